@@ -1,0 +1,1 @@
+"""Many files: which they are, where each goes, and how they share the cores."""

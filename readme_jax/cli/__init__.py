@@ -1,0 +1,1 @@
+"""The `readme-jax` command."""

@@ -1,0 +1,101 @@
+"""Choosing between CUDA and the CPU, and opening an onnxruntime session on either."""
+
+import contextlib
+import ctypes
+import io
+import logging
+import os
+import sys
+from functools import cache
+from typing import Any, Literal, TypeAlias
+
+from readme_jax.errors import ReadmeError
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read once, by the import below
+import onnxruntime
+
+Device: TypeAlias = Literal["auto", "cpu", "cuda"]
+CUDA = "CUDAExecutionProvider"
+CUDA_OPTIONS = {
+    "cudnn_conv_algo_search": "HEURISTIC",  # the default spends seconds on each new shape
+    "use_tf32": "0",  # TF32 is too coarse for a mark of a fraction of a grey level
+}
+INSTALL_HINT = (
+    "install the `cuda` extra (pip install 'onnxruntime-gpu[cuda,cudnn]') and a CUDA 13 driver"
+)
+FATAL_ONLY = 4
+
+log = logging.getLogger("readme_jax")
+
+
+@cache
+def gpu_count() -> int:
+    """Asks the NVIDIA driver, which answers even when the CUDA libraries are missing."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return 0
+    count = ctypes.c_int(0)
+    failed = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))
+    return 0 if failed else count.value
+
+
+def open_session(model: bytes, device: str, threads: int) -> Any:
+    """A session on `device`, `cpu` or `cuda`, which never falls back to the other."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.log_severity_level = FATAL_ONLY
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    providers = [(CUDA, CUDA_OPTIONS)] if device == "cuda" else ["CPUExecutionProvider"]
+    session = onnxruntime.InferenceSession(model, options, providers, enable_fallback=0)
+    if device == "cuda" and CUDA not in session.get_providers():
+        raise RuntimeError("the CUDA provider did not start")
+    return session
+
+
+@cache
+def cuda_works() -> bool:
+    """Runs one convolution, since cuDNN is only loaded when the first one runs."""
+    import numpy as np
+    from onnx import parser
+
+    if CUDA not in onnxruntime.get_available_providers():
+        return False
+    probe = parser.parse_model(
+        '<ir_version: 8, opset_import: ["": 18]>'
+        "probe (float[1,1,3,3] x) => (float[1,1,1,1] y) { y = Conv(x, x) }"
+    )
+    onnxruntime.set_default_logger_severity(FATAL_ONLY)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):  # it prints, and `--json` owns stdout
+            onnxruntime.preload_dlls()
+            session = open_session(probe.SerializeToString(), "cuda", 1)
+            session.run(None, {"x": np.ones((1, 1, 3, 3), np.float32)})
+    except Exception:  # onnxruntime's errors share no base class
+        return False
+    return True
+
+
+@cache
+def choose_device(wanted: str) -> str:
+    """`cpu` or `cuda`. Cached, so that an unusable GPU is mentioned once."""
+    if wanted not in ("auto", "cpu", "cuda"):
+        raise ReadmeError(f"there is no device {wanted!r}; choose 'auto', 'cpu' or 'cuda'")
+    if wanted == "cpu":
+        return "cpu"
+    if not gpu_count():
+        if wanted == "cuda":
+            raise ReadmeError("CUDA was asked for, but no NVIDIA GPU was found; use --device cpu")
+        return "cpu"
+    if cuda_works():
+        return "cuda"
+    if wanted == "cuda":
+        raise ReadmeError(f"CUDA was asked for, but cannot start; {INSTALL_HINT}")
+    log.warning("a GPU is there but CUDA cannot start, so the CPU is used; %s", INSTALL_HINT)
+    return "cpu"
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,38 @@
+"""Distinct Circular Subsum Sequences: where ERPA paints each error (Choi et al., section 3.2)."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+from readme_jax.frame import BITS
+
+OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's; its distances are 1, 2, 4, 5, 8, 10 and 34
+
+
+def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
+    """Whether all differences are distinct, so that two errors share at most one painted bit.
+
+    >>> is_dcss(OFFSETS), is_dcss((0, 1, 2))
+    (True, False)
+    """
+    differences = [(a - b) % length for a, b in permutations(offsets, 2)]
+    return 0 not in differences and len(set(differences)) == len(differences)
+
+
+def find_dcss(count: int, length: int = BITS) -> tuple[int, ...] | None:
+    """The first DCSS of `count` offsets in dictionary order, or None if there is none.
+
+    >>> find_dcss(4)
+    (0, 1, 3, 7)
+    """
+
+    def extend(offsets: tuple[int, ...], used: frozenset[int]) -> tuple[int, ...] | None:
+        if len(offsets) == count:
+            return offsets
+        for offset in range(offsets[-1] + 1, length):
+            new = {sign * (offset - old) % length for old in offsets for sign in (1, -1)}
+            fits = len(new) == 2 * len(offsets) and used.isdisjoint(new)
+            if fits and (found := extend((*offsets, offset), used | new)):
+                return found
+        return None
+
+    return extend((0,), frozenset()) if 0 < count * count - count + 1 <= length and count else None

@@ -1,0 +1,1 @@
+"""The `robust` scheme: Ed25519 over a fingerprint, through the compact network and LDPC."""
