@@ -79,7 +79,7 @@ class Carrier(nn.Module):
         """In turns. Bands widen as readings grow, since a change of contrast moves those most."""
         period, knee = self.scale.exp()
         x = reading / knee
-        return knee / period * torch.asinh(x)
+        return knee / period * torch.log(x + (x * x + 1).sqrt())  # asinh, which does not export
 
     def reading(self, phase: Tensor) -> Tensor:
         period, knee = self.scale.exp()

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -78,11 +79,18 @@ class Backbone:
         return runner
 
 
+@cache
+def _shipped(scheme: Scheme, device: str, threads: int | None) -> Backbone:
+    return Backbone(SHIPPED / scheme, device, threads)
+
+
 def load_backbone(
     scheme: Scheme, model: StrPath | None = None, device: str = "auto", threads: int | None = None
 ) -> Backbone:
     """The shipped backbone for `scheme`, or the user's `model` if that serves it."""
-    backbone = Backbone(SHIPPED / scheme if model is None else model, device, threads)
+    if model is None:
+        return _shipped(scheme, device, threads)
+    backbone = Backbone(model, device, threads)
     if backbone.scheme != scheme:
         raise ReadmeError(
             f"the model in {backbone.folder} serves the {backbone.scheme} scheme, "

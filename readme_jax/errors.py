@@ -1,8 +1,24 @@
 """The one error that the library raises for anything a user can mend."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class ReadmeError(Exception):
     """A picture, key, model or path cannot be used. The message names the cause."""
+
+
+class Refusal(ReadmeError):
+    """Says what is wrong with a thing whose name only a caller knows: "is empty"."""
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts the name in front of a `Refusal`."""
+    try:
+        yield
+    except Refusal as error:
+        raise ReadmeError(f"{subject} {error}") from None
 
 
 def reason(error: BaseException) -> str:

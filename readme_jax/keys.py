@@ -11,7 +11,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 
-from readme_jax.errors import ReadmeError
+from readme_jax.errors import ReadmeError, about
 from readme_jax.limits import MAX_KEY_BYTES
 from readme_jax.storage import read_file, write_file
 
@@ -136,10 +136,8 @@ def load_public_key(path: StrPath) -> PublicKey:
 
 def _key_text(path: Path) -> bytes:
     """The file as plain lines, however an editor or a Windows shell saved it."""
-    try:
+    with about(f"the key file {path}"):
         data = read_file(path, MAX_KEY_BYTES)
-    except ReadmeError as error:
-        raise ReadmeError(f"the key file {path} {error}") from None
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
     lines = [line.strip() for line in text.splitlines()]

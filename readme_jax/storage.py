@@ -8,7 +8,7 @@ import stat
 from collections.abc import Callable
 from pathlib import Path
 
-from readme_jax.errors import ReadmeError, reason
+from readme_jax.errors import ReadmeError, Refusal, reason
 
 HEAD_BYTES = 64
 
@@ -18,18 +18,26 @@ def read_file(path: Path, limit: int, check_head: Callable[[bytes], object] | No
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):  # opening a pipe would wait for ever
-            raise ReadmeError("is a folder" if path.is_dir() else "is not a regular file")
+            raise Refusal("is a folder" if path.is_dir() else "is not a regular file")
         if status.st_size > limit:
-            raise ReadmeError(f"has {status.st_size:,} bytes; the limit is {limit:,}")
+            raise Refusal(f"has {status.st_size:,} bytes; the limit is {limit:,}")
         with path.open("rb", buffering=0) as file:
             if check_head:
                 check_head(file.read(HEAD_BYTES))
                 file.seek(0)
             return file.readall()
     except FileNotFoundError:
-        raise ReadmeError("does not exist") from None
+        raise Refusal("does not exist") from None
     except (OSError, ValueError) as error:
-        raise ReadmeError(f"cannot be read: {reason(error)}") from None
+        raise Refusal(f"cannot be read: {reason(error)}") from None
+
+
+def same_file(a: Path, b: Path) -> bool:
+    """Through links, and on a disk that ignores letter case."""
+    try:
+        return a.samefile(b)
+    except OSError:
+        return False
 
 
 def write_file(path: Path, data: bytes, *, replace: bool = False, mode: int = 0o666) -> None:

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from readme_jax.errors import ReadmeError
+from readme_jax.errors import ReadmeError, about
 from readme_jax.keys import sha256
 from readme_jax.limits import MAX_FILE_BYTES
 from readme_jax.storage import read_file
@@ -16,10 +16,10 @@ SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.pa
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    with about(f"{folder} is not a model folder: its {MANIFEST}"):
+        text = read_file(folder / MANIFEST, 1 << 20)
     try:
-        manifest = json.loads(read_file(folder / MANIFEST, 1 << 20))
-    except ReadmeError as error:
-        raise ReadmeError(f"{folder} is not a model folder: its {MANIFEST} {error}") from None
+        manifest = json.loads(text)
     except (ValueError, RecursionError):
         manifest = None
     if not isinstance(manifest, dict) or not isinstance(manifest.get("sha256"), dict):
@@ -30,10 +30,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def read_checked(folder: Path, name: str) -> bytes:
     """A model file's bytes, if they are the ones that the manifest names."""
     expected = read_manifest(folder)["sha256"].get(name)
-    try:
+    with about(f"the model {folder / name}"):
         data = read_file(folder / name, MAX_FILE_BYTES)
-    except ReadmeError as error:
-        raise ReadmeError(f"the model {folder / name} {error}") from None
     if sha256(data).hex() != expected:
         raise ReadmeError(
             f"the model {folder / name} does not match its checksum; reinstall or export it again"

@@ -1,0 +1,88 @@
+"""Running a job on a Ray cluster, in a pool of actors that each load the models once."""
+
+import json
+import logging
+import os
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import cv2
+
+from readme_jax.batch.jobs import Job, Record
+from readme_jax.batch.plan import Task
+from readme_jax.errors import ReadmeError, reason
+
+os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+try:
+    import ray
+    import ray.data
+except ImportError:
+    raise ReadmeError("Ray is not installed; install the `ray` extra") from None
+
+FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat
+
+
+class Worker:
+    def __init__(self, job: Job) -> None:
+        cv2.setNumThreads(1)
+        self.job = job
+        job.load()
+
+
+class _CommandWorker(Worker):
+    """Tasks and records travel as bytes, since Arrow's strings cannot hold every file name."""
+
+    def __call__(self, batch: dict[str, Any]) -> dict[str, list[str]]:
+        return {"record": [json.dumps(self.job(pickle.loads(task))) for task in batch["task"]]}
+
+
+def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_format: str) -> Any:
+    on_gpu = job.options.get("device") == "cuda"
+    share = {"num_gpus": 0.25} if on_gpu else {}  # decoding, not the network, is the limit
+    size = {"size": workers} if workers else {"min_size": 1}
+    return dataset.map_batches(
+        worker,
+        fn_constructor_args=(replace(job, options=job.options | {"threads": 1}),),
+        compute=ray.data.ActorPoolStrategy(**size),
+        batch_size=None,
+        batch_format=batch_format,
+        num_cpus=1,
+        max_restarts=-1,
+        max_task_retries=-1,
+        **share,
+    )
+
+
+def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Record]:
+    """One record for each task, as they finish. `local` starts a Ray on this machine."""
+    own = {"include_dashboard": False, "num_cpus": workers, "_node_ip_address": "127.0.0.1"}
+    try:
+        options = own if address == "local" else {}
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+    except (ConnectionError, ValueError, RuntimeError) as error:
+        raise ReadmeError(f"cannot reach Ray at {address}: {reason(error)}") from None
+    try:
+        logging.getLogger("ray.data").setLevel(logging.CRITICAL)
+        ray.data.DataContext.get_current().enable_progress_bars = False
+        cores = int(ray.cluster_resources().get("CPU", 1))
+        if address == "local" or workers:
+            workers = max(1, min(workers or cores, cores, len(tasks)))
+        blocks = min(len(tasks), max(4 * cores, len(tasks) // FILES_PER_BLOCK))
+        rows = [{"task": pickle.dumps(_absolute(task))} for task in tasks]
+        dataset = ray.data.from_items(rows, override_num_blocks=blocks)
+        given = {os.path.abspath(n): n for task in tasks for n in (task.path, task.output) if n}
+        for row in in_pool(dataset, _CommandWorker, job, workers, "numpy").iter_rows():
+            record = json.loads(row["record"])
+            yield record | {k: given[record[k]] for k in ("path", "output", "map") if record.get(k)}
+    except ray.exceptions.RayError as error:
+        raise ReadmeError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
+    finally:
+        ray.shutdown()
+
+
+def _absolute(task: Task) -> Task:
+    """Workers do not share the command's working folder."""
+    output = task.output and os.path.abspath(task.output)
+    return replace(task, path=os.path.abspath(task.path), output=output)

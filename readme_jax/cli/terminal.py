@@ -1,0 +1,101 @@
+"""Everything the command prints. Users' text stays text: no escape or markup in it is obeyed."""
+
+import io
+import json
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+GOOD = ("signed", "skipped", "verified")
+EXPLANATIONS = {
+    "unknown_key": "a mark is there, but none of the given keys signed it",
+    "no_signature": "none can be read, which does not show that the picture is fake",
+}
+
+
+def plain(text: str) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def complain(message: str) -> None:
+    print(f"readme-jax: {plain(message)}", file=sys.stderr, flush=True)
+
+
+class _Complaints(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        complain(record.getMessage())
+
+
+def set_up() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("readme_jax")
+    log.handlers, log.propagate = [_Complaints()], False
+    logging.getLogger("PIL").setLevel(logging.CRITICAL)
+
+
+def describe(record: dict[str, Any]) -> str:
+    if record.get("status") == "signed":
+        detail = f"{record['scheme']}, {record['psnr']:.1f} dB"
+        return f"signed  {record['path']} -> {record['output']}  ({detail})"
+    if record.get("status") == "skipped":
+        return f"skipped  {record['path']} -> {record['output']}  (already done)"
+    details = [EXPLANATIONS.get(record["verdict"]) or f"key {record['key_id']}, {record['signed_at']}"]
+    if record["regions"]:
+        details.append("changed in " + ", ".join(map(str, record["regions"])))
+    if record["verdict"] == "partial":
+        details.append(f"the signed picture lies at {record['box']}")
+    details += [*record["notes"], *([f"map in {record['map']}"] if record["map"] else [])]
+    return f"{record['verdict']}  {record['path']}  ({'; '.join(details)})"
+
+
+def report(records: Iterable[dict[str, Any]], total: int, as_json: bool) -> int:
+    """Prints each record as it comes, then a summary. Gives the exit status."""
+    counts: Counter[str] = Counter()
+    status, started = 0, time.monotonic()
+    with _progress(total) as advance:
+        for record in records:
+            outcome = record.get("status") or record["verdict"]
+            counts[outcome] += 1
+            status = max(status, 2 if record["error"] else int(outcome not in GOOD))
+            if as_json:
+                print(json.dumps(record), flush=True)
+            elif outcome != "error":
+                print(plain(describe(record)), flush=True)
+            for notice in record.get("notices", ()):
+                complain(f"{record['path']}: {notice}")
+            if record["error"]:
+                complain(record["error"])
+            advance()
+    if total > 1:
+        seconds = time.monotonic() - started
+        tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
+        complain(f"{tally}, in {seconds:.1f} s ({total / seconds:.1f} files/s)")
+    return status
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[], None]]:
+    if total < 2 or not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TextColumn("{task.fields[rate]:.1f} files/s"),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),  # else results would leave a pipe for the terminal
+    )
+    task = bar.add_task("", total=total, rate=0.0)
+    with bar:
+        yield lambda: bar.update(task, advance=1, rate=bar.tasks[0].speed or 0.0)

@@ -1,0 +1,56 @@
+"""Telling formats apart, by content for input and by extension for output."""
+
+from readme_jax.errors import ReadmeError, Refusal
+
+EXTENSIONS = {
+    "JPEG": (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
+    "PNG": (".png",),
+    "WebP": (".webp",),
+    "TIFF": (".tif", ".tiff"),
+    "AVIF": (".avif",),
+    "HEIC": (".heic", ".heif", ".hif"),
+}
+BY_EXTENSION = {suffix: name for name, suffixes in EXTENSIONS.items() for suffix in suffixes}
+SUPPORTED = "JPEG, PNG, WebP, TIFF, AVIF or HEIC"
+MAGIC = {
+    "JPEG": (b"\xff\xd8\xff",),
+    "PNG": (b"\x89PNG\r\n\x1a\n",),
+    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+}
+UNSUPPORTED = {
+    "a GIF, a format for animations and palettes": (b"GIF87a", b"GIF89a"),
+    "a PDF": (b"%PDF",),
+    "a Photoshop document": (b"8BPS",),
+    "a JPEG XL": (b"\xff\x0a", b"\0\0\0\x0cJXL "),
+    "a BMP": (b"BM",),
+}
+
+
+def sniff(head: bytes) -> str | None:
+    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
+        return "WebP"
+    if head[4:8] == b"ftyp":
+        brands = head[8 : min(64, int.from_bytes(head[:4]))]
+        if b"avif" in brands or b"avis" in brands:
+            return "AVIF"
+        if any(brand in brands for brand in (b"heic", b"heix", b"hevc", b"mif1", b"msf1")):
+            return "HEIC"
+    return next((name for name, starts in MAGIC.items() if head.startswith(starts)), None)
+
+
+def format_of(head: bytes) -> str:
+    if name := sniff(head):
+        return name
+    if not head:
+        raise Refusal("is empty")
+    for description, starts in UNSUPPORTED.items():
+        if head.startswith(starts):
+            raise Refusal(f"is {description}; convert it to {SUPPORTED}")
+    raise Refusal(f"is not a picture in {SUPPORTED} format")
+
+
+def format_named(name: str) -> str:
+    """From an extension or a format's name, in any case, with or without the dot."""
+    if found := BY_EXTENSION.get("." + name.lower().lstrip(".")):
+        return found
+    raise ReadmeError(f"{name or 'a name with no extension'} names no format; use {SUPPORTED}")

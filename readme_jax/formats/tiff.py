@@ -1,0 +1,154 @@
+"""TIFF: pixels read through libvips, tags through Pillow, and a plain writer for any depth."""
+
+import io
+import struct
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from PIL import ExifTags, Image, TiffTags
+from PIL.TiffImagePlugin import IFDRational, ImageFileDirectory_v2, TiffImageFile
+
+from readme_jax.errors import Refusal
+from readme_jax.formats import losses, vips
+from readme_jax.formats.metadata import (
+    EXIF_PREFIX,
+    IPTC_RESOURCE,
+    iptc_of,
+    iptc_resource,
+    resolution,
+    resources,
+)
+from readme_jax.picture import Metadata, Mode, Picture, Source, check_size, from_channels
+
+Tag = ExifTags.Base
+PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
+C2PA_TAG, LAYERS_TAG = 52545, 37724
+DEFLATE, DIFFERENCES, STRAIGHT_ALPHA, PER_CENTIMETRE = 8, 2, 2, 3
+ROWS_PER_STRIP = 64
+# The first directory's tags that describe the photo, and not how this file stores its pixels.
+DESCRIPTIVE = (269, 270, 271, 272, 274, 285, 305, 306, 315, 316, 18246, 18249, 33432)
+DESCRIPTIVE += tuple(range(40091, 40096))  # type: ignore[assignment]
+
+
+def descriptive_tags(exif: Image.Exif) -> dict[int, Any]:
+    tags = {tag: exif[tag] for tag in DESCRIPTIVE if tag in exif}
+    for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
+        if entries := dict(exif.get_ifd(directory)):
+            entries.pop(ExifTags.IFD.Interop, None)  # an offset into the old file
+            tags[int(directory)] = entries
+    return tags
+
+
+def _metadata(tags: Image.Exif, image: Any) -> Metadata:
+    def blob(name: str) -> bytes:
+        return bytes(image.get(name)) if image.get_typeof(name) else b""
+
+    exif = Image.Exif()
+    exif.update(descriptive_tags(tags))
+    photoshop, iptc = blob("photoshop-data"), blob("iptc-data")
+    if iptc:
+        others = (block for number, _, block in resources(photoshop) if number != IPTC_RESOURCE)
+        photoshop = iptc_resource(iptc) + b"".join(others)
+    unit = {1: 0, PER_CENTIMETRE: 2.54}.get(tags.get(Tag.ResolutionUnit, 2), 1)
+    return Metadata(
+        exif=exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None,
+        xmp=blob("xmp-data") or None,
+        photoshop=photoshop or None,
+        dpi=resolution(*(float(tags.get(t, 0)) * unit for t in (Tag.XResolution, Tag.YResolution))),
+    )
+
+
+def read(data: bytes, side: float | None) -> Picture:
+    tags = Image.Exif()
+    tags.load_from_fp(io.BytesIO(data))
+    if Tag.DNGVersion in tags or data[8:10] == b"CR" or (Tag.SubIFDs in tags and tags.get(254)):
+        raise Refusal("is a camera raw file; export a picture from it first")
+    check_size(tags.get(Tag.ImageWidth, 1), tags.get(Tag.ImageLength, 1))
+    image = vips.load("tiff", data)
+    pages = image.get("n-pages") if image.get_typeof("n-pages") else 1
+    if pages > 1 and not _previews_only(data, pages):
+        raise Refusal(f"is a TIFF of {pages} pages; only single pictures are supported")
+    if tags.get(Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]:
+        if image.format != "uchar" or image.coding != "labq":
+            raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
+        lab = TiffImageFile(io.BytesIO(data))
+        picture = from_channels(np.asarray(lab), "LAB")
+        tags.pop(Tag.Orientation, None)  # Pillow has turned it upright
+    else:
+        picture = from_channels(_samples(image, tags), "CMYK" if image.interpretation == "cmyk" else None)
+    notices = [losses.C2PA] if C2PA_TAG in tags else []
+    if LAYERS_TAG in tags:
+        notices.append("the Photoshop layers are not kept")
+    source = Source("TIFF", 8 * picture.pixels.itemsize)
+    profile = tags.get(Tag.InterColorProfile)
+    picture = replace(picture, profile=profile, metadata=_metadata(tags, image), source=source)
+    return picture.noting(*notices)
+
+
+def _samples(image: Any, tags: Image.Exif) -> np.ndarray:
+    bits = np.max(tags.get(Tag.BitsPerSample, 8))
+    if image.format == "float" and bits in (8, 16) and np.max(tags.get(Tag.SampleFormat, 1)) == 1:
+        image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
+    return vips.pixels_of(image)
+
+
+def _previews_only(data: bytes, pages: int) -> bool:
+    """Whether every page after the first calls itself a reduced copy, as Capture One's do."""
+    try:
+        image = TiffImageFile(io.BytesIO(data))
+        for page in range(1, pages):
+            image.seek(page)
+            if not image.tag_v2.get(Tag.NewSubfileType, 0) & 1:
+                return False
+    except (SyntaxError, OSError, EOFError):
+        return False
+    return True
+
+
+def write(picture: Picture) -> tuple[bytes, list[str]]:
+    samples, metadata = picture.stacked(), picture.metadata
+    height, width, channels = samples.shape
+    strips = []
+    for top in range(0, height, ROWS_PER_STRIP):
+        rows = samples[top : top + ROWS_PER_STRIP]
+        differences = np.diff(rows, axis=1, prepend=np.zeros_like(rows[:, :1]))
+        strips.append(zlib.compress(differences.astype(f"<u{rows.itemsize}").tobytes(), 3))
+    lengths = [len(strip) for strip in strips]
+    header = b"II*\0" + struct.pack("<I", 8)
+    tags = ImageFileDirectory_v2(header)
+    if metadata.exif:
+        exif = Image.Exif()
+        exif.load(metadata.exif)
+        tags.update(descriptive_tags(exif))
+    tags.update(
+        {
+            Tag.ImageWidth: width,
+            Tag.ImageLength: height,
+            Tag.BitsPerSample: (8 * samples.itemsize,) * channels,
+            Tag.Compression: DEFLATE,
+            Tag.Predictor: DIFFERENCES,
+            Tag.PhotometricInterpretation: PHOTOMETRIC[picture.mode],
+            Tag.SamplesPerPixel: channels,
+            Tag.RowsPerStrip: ROWS_PER_STRIP,
+            Tag.StripByteCounts: tuple(lengths),
+            # Pillow counts these from the end of the directory.
+            Tag.StripOffsets: tuple(np.cumsum([0, *lengths[:-1]]).tolist()),
+        }
+    )
+    if picture.alpha is not None:
+        tags[Tag.ExtraSamples] = STRAIGHT_ALPHA
+    if metadata.dpi:
+        across, down = (IFDRational(round(dots * 1000), 1000) for dots in metadata.dpi)
+        tags.update({Tag.XResolution: across, Tag.YResolution: down, Tag.ResolutionUnit: 2})
+    for tag, kind, blob in (
+        (Tag.InterColorProfile, TiffTags.UNDEFINED, picture.profile),
+        (Tag.XMLPacket, TiffTags.BYTE, metadata.xmp),
+        (Tag.IPTCNAA, TiffTags.UNDEFINED, iptc_of(metadata.photoshop)),
+        (Tag.ImageResources, TiffTags.BYTE, metadata.photoshop),
+    ):
+        if blob:
+            tags.tagtype[tag] = kind
+            tags[tag] = blob
+    return b"".join([header, tags.tobytes(len(header)), *strips]), []

@@ -1,0 +1,152 @@
+"""Signing and verifying in JAX pipelines.
+
+`sign_batch` and `verify_batch` use keys and the clock, so they run outside `jit`. All the other
+functions are written for one example, and work inside `jit`, `vmap` and `lax.scan`.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from readme_jax.backbone import Backbone, load_backbone
+from readme_jax.device import Device, usable_cores
+from readme_jax.errors import ReadmeError
+from readme_jax.frame import BITS, GRID, Array, cells_to_patches, patches_to_cells, recompose
+from readme_jax.images import like, to_picture
+from readme_jax.keys import Scheme, StrPath
+from readme_jax.marking import add_change
+from readme_jax.paper import mark as paper_mark
+from readme_jax.paper.embed import seen_frame
+from readme_jax.paper.erpa import decode as erpa_decode
+from readme_jax.paper.erpa import paint as erpa_paint
+from readme_jax.results import Verification
+from readme_jax.robust import mark as robust_mark
+from readme_jax.robust.ldpc import decode as ldpc_decode
+from readme_jax.robust.ldpc import encode as ldpc_encode
+from readme_jax.signer import Signer
+from readme_jax.verifier import Verifier
+from readme_jax.view import view_of
+
+__all__ = [
+    "embed",
+    "erpa_decode",
+    "erpa_paint",
+    "ldpc_decode",
+    "ldpc_encode",
+    "read",
+    "sign_batch",
+    "verify_batch",
+]
+
+BIT_SHAPE = (GRID * GRID, BITS)
+
+
+def sign_batch(images: ArrayLike, signer: Signer) -> jax.Array:
+    """Signs `(N, H, W, C)` images, uint8 or float in [0, 1], on all cores.
+
+    The result has the input's type and sharding.
+    """
+    signed = _each(signer.sign, images)
+    stacked = np.stack(signed) if signed else images
+    return jax.device_put(stacked, getattr(images, "sharding", None))
+
+
+def verify_batch(images: ArrayLike, verifier: Verifier) -> list[Verification]:
+    """Verifies `(N, H, W, C)` images, uint8 or float in [0, 1], on all cores."""
+    return _each(verifier.verify, images)
+
+
+def embed(
+    image: ArrayLike,
+    bits: ArrayLike,
+    strength: ArrayLike = 0.0,
+    *,
+    scheme: Scheme = "robust",
+    model: StrPath | None = None,
+    device: Device = "auto",
+) -> jax.Array:
+    """Hides `(64, 64)` bits, a row for each patch, in one `(H, W, 3)` image. This signs nothing.
+
+    The result has the image's shape and type. Floats are clipped to [0, 1]. There is no gradient.
+
+    Args:
+        strength: a scalar from -1.5 to 2; one step is about 3 dB.
+    """
+    pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
+    if jnp.shape(bits) != BIT_SHAPE or jnp.shape(strength):
+        raise ReadmeError(f"bits must have shape {BIT_SHAPE}, and the strength be a scalar")
+    backbone.runner("encoder")  # a callback must not raise, so any fault shows here
+
+    def callback(*arrays: Any) -> Array:
+        return _embed(backbone, *map(np.asarray, arrays))
+
+    result = jax.ShapeDtypeStruct(pixels.shape, pixels.dtype)
+    return jax.pure_callback(callback, result, pixels, bits, strength, vmap_method="sequential")
+
+
+def read(
+    image: ArrayLike,
+    *,
+    scheme: Scheme = "robust",
+    model: StrPath | None = None,
+    device: Device = "auto",
+) -> jax.Array:
+    """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image."""
+    pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
+    backbone.runner("decoder")
+    result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
+    return jax.pure_callback(
+        lambda array: _read(backbone, np.asarray(array)), result, pixels, vmap_method="sequential"
+    )
+
+
+def _each(function: Callable[[Array], Any], images: ArrayLike) -> list[Any]:
+    if isinstance(images, jax.core.Tracer):
+        raise ReadmeError("keys and the clock cannot be traced; inside jit, use `embed` and `read`")
+    if np.ndim(images) != 4:
+        raise ReadmeError(f"a batch has shape (N, H, W, C), not {np.shape(images)}")
+
+    def numbered(index: int, image: Array) -> Any:
+        try:
+            return function(image)
+        except ReadmeError as error:
+            raise ReadmeError(f"item {index} of the batch: {error}") from None
+
+    host = np.asarray(images)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(numbered, range(len(host)), host))
+
+
+def _one_image(image: ArrayLike) -> jax.Array:
+    pixels = jnp.asarray(image)
+    if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
+        raise ReadmeError(f"an image has shape (H, W, 3), not {pixels.shape}; vmap over a batch")
+    if jnp.issubdtype(pixels.dtype, jnp.floating):
+        return jnp.nan_to_num(pixels).clip(0, 1)
+    if pixels.dtype != jnp.uint8:
+        raise ReadmeError(f"an image is uint8 or float, not {pixels.dtype}")
+    return pixels
+
+
+def _embed(backbone: Backbone, image: Array, bits: Array, strength: Array) -> Array:
+    picture = to_picture(image)
+    if backbone.scheme == "robust":
+        patches = robust_mark.grey_patches(robust_mark.frame_of(view_of(picture).brightness))
+        change = robust_mark.write_cells(backbone, patches, patches_to_cells(bits > 0), float(strength))
+    else:
+        patches = paper_mark.patches_of(seen_frame(picture)[0])
+        change = recompose(backbone.encode(patches, bits > 0, float(strength)) - patches) * 127.5
+    return like(add_change(picture, change, dither=backbone.scheme == "robust"), image)
+
+
+def _read(backbone: Backbone, image: Array) -> Array:
+    picture = to_picture(image)
+    if backbone.scheme == "paper":
+        return backbone.decode(paper_mark.patches_of(seen_frame(picture)[0]))
+    frame = robust_mark.frame_of(view_of(picture).brightness)
+    return cells_to_patches(robust_mark.read_cells(backbone, frame))

@@ -1,0 +1,98 @@
+"""Stages for a Ray Dataset of file names. Needs the `ray` extra.
+
+Every worker must see the files under the same paths.
+"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from readme_jax.batch.cluster import Worker, in_pool
+from readme_jax.batch.jobs import SignJob, VerifyJob
+from readme_jax.batch.plan import Task
+from readme_jax.device import Device
+from readme_jax.formats.names import BY_EXTENSION
+from readme_jax.keys import PrivateKey, StrPath, private_pem, public_pem
+from readme_jax.signer import Strength, private_key
+from readme_jax.verifier import Keys, public_keys
+
+__all__ = ["sign_dataset", "verify_dataset"]
+
+
+def sign_dataset(
+    dataset: Any,
+    key: PrivateKey | StrPath,
+    *,
+    workers: int | None = None,
+    force: bool = False,
+    strip: bool = False,
+    strength: Strength = "normal",
+    keep_size: bool = False,
+    model: StrPath | None = None,
+    device: Device = "auto",
+) -> Any:
+    """Signs each row's `path` into its `output`, and adds the fields of `sign --json` as columns.
+
+    An output that is already done is `skipped`, so the stage is safe to retry and to run again.
+
+    Args:
+        key: a path, which each worker reads from its own disk; or a key, which travels through
+            Ray's object store.
+        workers: the size of the pool; by default it grows to fill the cluster.
+    """
+    is_path = isinstance(key, str | os.PathLike)
+    sent = os.path.abspath(str(key)) if is_path else private_pem(private_key(key))
+    options = {"strength": strength, "keep_size": keep_size} | _placed(model, device)
+    return in_pool(dataset, _Stage, SignJob(sent, options, force, strip), workers, "pyarrow")
+
+
+def verify_dataset(
+    dataset: Any,
+    keys: Keys,
+    *,
+    workers: int | None = None,
+    quick: bool = False,
+    model: StrPath | None = None,
+    device: Device = "auto",
+) -> Any:
+    """Verifies each row's `path`, and adds the fields of `verify --json` as columns."""
+    options = {"quick": quick} | _placed(model, device)
+    job = VerifyJob([public_pem(key) for key in public_keys(keys)], options)
+    return in_pool(dataset, _Stage, job, workers, "pyarrow")
+
+
+def _placed(model: StrPath | None, device: Device) -> dict[str, Any]:
+    return {"model": model and os.path.abspath(model), "device": device}
+
+
+class _Stage(Worker):
+    def __call__(self, table: Any) -> Any:
+        import pyarrow as pa
+
+        # Spelled out, because a block whose errors are all null would get another type.
+        types = {
+            "psnr": pa.float64(),
+            "notices": pa.list_(pa.string()),
+            "notes": pa.list_(pa.string()),
+            "regions": pa.list_(pa.list_(pa.int64())),
+            "box": pa.list_(pa.int64()),
+            "missing": pa.list_(pa.float64()),
+            "rotation": pa.int64(),
+            "mirrored": pa.bool_(),
+        }
+        tasks = [Task(str(path)) for path in table["path"].to_pylist()]
+        if isinstance(self.job, SignJob):
+            tasks = list(map(_to_output, tasks, table["output"].to_pylist()))
+        records = [self.job(task) for task in tasks]
+        for name in self.job.failure(Task(""), ""):
+            if name not in ("path", "output", "map"):
+                column = pa.array([record[name] for record in records], types.get(name, pa.string()))
+                table = table.select([n for n in table.column_names if n != name])
+                table = table.append_column(name, column)
+        return table
+
+
+def _to_output(task: Task, output: str | None) -> Task:
+    if name := BY_EXTENSION.get(Path(output or "").suffix.lower()):
+        return Task(task.path, output, name)
+    return Task(task.path, error=f"{task.path} has an output, {output}, that names no format")

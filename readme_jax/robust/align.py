@@ -1,0 +1,72 @@
+"""Reading the cells at a placement, and moving its edges to where the mark reads best."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from readme_jax.backbone import Backbone
+from readme_jax.frame import CELLS, FRAME, GRID, Array, Box
+from readme_jax.robust.mark import cells_within, frame_of, read_cells
+from readme_jax.robust.placement import Placement, extent, overlap
+
+PROBES = (1.2, 0.7, 0.5)  # frame pixels to either side, in each round
+SETTLED = 0.2  # frame pixels
+SNAP = 0.5  # an edge this many frame pixels from the picture's own is taken to be it
+
+
+def read_box(backbone: Backbone, brightness: Array, box: Box, visible: Box) -> Array:
+    """`(64, 64)` log-odds, with the cells that cannot be seen erased."""
+    return read_cells(backbone, frame_of(brightness, box)) * cells_within(box, visible)
+
+
+def read_placed(backbone: Backbone, placement: Placement) -> Array:
+    return read_box(backbone, placement.view.brightness, placement.box, placement.visible)
+
+
+def refine(
+    backbone: Backbone, placement: Placement, log_odds: Array, bits: Array | None = None
+) -> tuple[Placement, Array]:
+    """Climbs on agreement with `bits`, or while they are unknown, on the decoder's confidence."""
+    brightness = placement.view.brightness
+    seen = overlap(placement.window or placement.visible, placement.visible)
+    counted = cells_within(placement.box, seen)
+
+    def fit(reading: Array) -> Array:
+        votes = np.tanh(reading / 2)
+        return counted * (votes * votes if bits is None else np.where(bits, votes, -votes))
+
+    for probe in PROBES:
+        pixel, here = np.tile(extent(placement.box), 2) / FRAME, fit(log_odds)
+        move = np.zeros(4)
+        for axis in (0, 1):
+            shift = probe * pixel * np.tile(np.eye(2)[axis], 2)
+            boxes = (tuple(placement.box + way * shift) for way in (-1, 1))
+            before, after = (fit(read_cells(backbone, frame_of(brightness, b))) for b in boxes)
+            bands = (x.sum(axis).reshape(GRID, -1).sum(1) for x in (before, here, after))
+            move[axis::2] = probe * _peak_at_both_ends(*bands)
+        moved = replace(placement, box=_snapped(placement.box + move * pixel, placement))
+        if moved.box == placement.box:
+            break
+        reading = read_placed(backbone, moved)
+        if fit(reading).sum() <= here.sum():
+            break
+        placement, log_odds = moved, reading
+        if np.abs(move).max() < SETTLED:
+            break
+    return placement, log_odds
+
+
+def _peak_at_both_ends(before: Array, here: Array, after: Array) -> Array:
+    """Each band's peak, from a bell curve through its three fits; then a line through those."""
+    low, middle, high = (np.log(np.maximum(x, 0) + CELLS / 4) for x in (before, here, after))
+    slope = (high - low) / 2
+    bend = np.maximum(2 * middle - low - high, np.abs(slope) / 2 + 1e-4)
+    at = (np.arange(GRID) + 0.5) / GRID
+    weight = np.sqrt(bend * (np.maximum(here, 0) + 1e-3))
+    ends = np.stack([1 - at, at], 1) * weight[:, None]
+    return np.linalg.lstsq(ends, slope / bend * weight)[0].clip(-3, 3)
+
+
+def _snapped(box: Array, placement: Placement) -> Box:
+    near = np.abs(box - placement.view.box) < SNAP * np.tile(extent(placement.box), 2) / FRAME
+    return tuple(np.where(near, placement.view.box, box).tolist())

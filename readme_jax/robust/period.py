@@ -1,0 +1,1 @@
+def grids(a,b): return []
