@@ -13,14 +13,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-CELLS, HALF, TAPS = 8, 64, 16  # cells and half-resolution pixels along a patch; filter length
-LUMA = torch.tensor([0.299, 0.587, 0.114]).view(1, 3, 1, 1)
-WEAKEST, STRONGEST = -1.5, 2.0
+from readme_jax.robust.strength import COARSE_FROM, COARSE_SCALE
+
+CELLS, HALF, TAPS = 8, 64, 24  # cells and half-resolution pixels along a patch; filter length
+LUMA = torch.tensor([0.299, 0.587, 0.114]).view(1, 3)
+# Readings from one band to the next of its kind, and the reading past which bands widen. Left to
+# training, the period shrinks to 30, which a platform's sharpening then upsets.
+PERIOD, KNEE = 36.0, 300.0
 
 
 def brightness(pixels: Tensor) -> Tensor:
     """`(N, 3, 128, 128)` in [-1, 1] to `(N, 1, 64, 64)` in grey levels about mid-grey."""
-    return F.conv2d(pixels, 127.5 / 4 * LUMA.repeat(1, 1, 2, 2), stride=2)
+    # Pooling and a sum run several times as fast in onnxruntime as a convolution to one channel.
+    planes = F.avg_pool2d(pixels, 2).flatten(2)
+    return (127.5 * LUMA @ planes).view(-1, 1, HALF, HALF)
 
 
 def placements(border_sign: float) -> Tensor:
@@ -60,10 +66,9 @@ class Carrier(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         t = torch.arange(TAPS) - (TAPS - 1) / 2
-        wave = torch.sin(2 * math.pi * t / 11) * torch.cos(math.pi * t / TAPS) ** 1.5
+        wave = torch.sin(2 * math.pi * t / 10) * torch.cos(math.pi * t / TAPS) ** 3
         self.read = nn.Parameter(wave / wave.norm())
         self.write = nn.Parameter(wave / wave.norm())
-        self.scale = nn.Parameter(torch.tensor([math.log(45.0), math.log(200.0)]))
         cosines, sines = band_limit(waves(HALF).cos()), band_limit(waves(HALF).sin())
         self.register_buffer("read_places", cosines @ placements(1.0), persistent=False)
         self.register_buffer("write_places", sines @ placements(-1.0), persistent=False)
@@ -77,14 +82,12 @@ class Carrier(nn.Module):
 
     def phase(self, reading: Tensor) -> Tensor:
         """In turns. Bands widen as readings grow, since a change of contrast moves those most."""
-        period, knee = self.scale.exp()
-        x = reading / knee
-        return knee / period * torch.log(x + (x * x + 1).sqrt())  # asinh, which does not export
+        x = reading / KNEE
+        return KNEE / PERIOD * torch.log(x + (x * x + 1).sqrt())  # asinh, which does not export
 
     def reading(self, phase: Tensor) -> Tensor:
-        period, knee = self.scale.exp()
-        growth = (phase * period / knee).exp()
-        return knee * (growth - 1 / growth) / 2
+        growth = (phase * PERIOD / KNEE).exp()
+        return KNEE * (growth - 1 / growth) / 2
 
 
 def local_mean(x: Tensor) -> Tensor:
@@ -138,7 +141,7 @@ class Compact(nn.Module):
         self.reader = Context(6, 7, 3)
         self.look = nn.Conv2d(6, 16, 3, padding=1)
         self.cover = nn.Conv2d(16, 1, 1)
-        self.writer = Context(16, 8, 2)
+        self.writer = Context(16, 9, 2)
         self.fixed: tuple[Tensor, Tensor] | None = None
         spread = F.interpolate(torch.eye(16)[None], HALF, mode="linear")[0]
         self.register_buffer("spread", spread, persistent=False)
@@ -156,7 +159,10 @@ class Compact(nn.Module):
         return self.eval()
 
     def read(self, half: Tensor) -> Tensor:
-        """Log-odds, `(N, 1, 8, 8)`. A bit is 1 near a phase of 1/4, and 0 near 3/4."""
+        """Log-odds, `(N, 1, 8, 8)`. A bit is 1 near a phase of 1/4, and 0 near 3/4.
+
+        A coarse mark is read from a picture whose contrast was divided by `COARSE_SCALE`.
+        """
         read, _ = self.fixed or self.carrier.filters()
         reading = read @ (half @ read.T)
         turn = 2 * math.pi * self.carrier.phase(reading)
@@ -169,7 +175,9 @@ class Compact(nn.Module):
     def write(self, half: Tensor, bits: Tensor, strength: Tensor) -> Tensor:
         """What to add to `half`, for bits `(N, 1, 8, 8)` and a strength `(N, 1, 1, 1)`."""
         read, write = self.fixed or self.carrier.filters()
-        reading = read @ (half @ read.T)
+        coarse = (strength >= COARSE_FROM).float()
+        scale = 1 + (COARSE_SCALE - 1) * coarse
+        reading = read @ (half @ read.T) / scale
         sign, phase = 2 * bits - 1, self.carrier.phase(reading)
         target = (phase - sign / 4 + 0.5).floor() + sign / 4
         gap = self.carrier.reading(target) - reading
@@ -184,9 +192,11 @@ class Compact(nn.Module):
         turn = 2 * math.pi * phase
         own = [sign * turn.sin(), turn.cos(), (gap.abs() + 1).log() / 2, room.log()]
         own += [(reading.abs() + 0.5).log() / 2, (sign * reading / 8).tanh(), gap.abs() / 30]
-        share, limit = self.writer(seen, *own, strength.expand_as(bits)).chunk(2, 1)
-        limit = 15 * (limit + 0.5 * strength + 0.5 * room.log()).exp()
-        wanted = limit * (1.5 * (0.5 + 2 * share).sigmoid() * gap / limit).tanh()
+        level = strength - 2 * coarse  # about the same range on either scale
+        own += [level.expand_as(bits), coarse.expand_as(bits)]
+        share, limit = self.writer(seen, *own).chunk(2, 1)
+        limit = 15 * (limit + 0.5 * level + 0.5 * room.log()).exp()
+        wanted = scale * limit * (1.5 * (0.5 + 2 * share).sigmoid() * gap / limit).tanh()
 
         # Uneven cover leaks into the neighbours' readings; one correction takes most of it back.
         change = cover * (write.T @ (wanted / room @ write))

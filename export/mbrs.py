@@ -12,7 +12,9 @@ LOG_ODDS_PER_UNIT = 8.0  # turns the distance from the threshold into log-odds
 
 
 def unit(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU())
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU()
+    )
 
 
 def doubling(width: int) -> nn.Sequential:

@@ -15,7 +15,12 @@ from torch import Tensor
 from export.distortions import jpeg_tables, quantise
 
 FILTERS = (Image.Resampling.LANCZOS,) * 3 + (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR)
-SHIFTS = (-0.25, -0.1, 0.1, 0.25)  # frame pixels: what is left after the verifier has aligned a crop
+SHIFTS = (
+    -0.25,
+    -0.1,
+    0.1,
+    0.25,
+)  # frame pixels: what is left after the verifier has aligned a crop
 
 
 @cache
@@ -66,9 +71,9 @@ def retouch(plane: Tensor) -> Tensor:
     return plane
 
 
-def draw_step(small: bool) -> tuple[int, str, int]:
-    """A longer side, a codec and a quality that a small or a camera-size photo may meet."""
-    if small:
+def draw_step(coarse: bool) -> tuple[int, str, int]:
+    """A longer side, a codec and a quality that a coarse or a fine mark should survive."""
+    if coarse:
         choices = [(640, "JPEG", 50), (640, "JPEG", 55), (640, "JPEG", 78), (480, "JPEG", 75)]
         choices += [(480, "JPEG", 75), (1024, "JPEG", 50), (1080, "WEBP", 75), (640, "JPEG", 88)]
     else:
@@ -78,12 +83,12 @@ def draw_step(small: bool) -> tuple[int, str, int]:
     return longer, codec, quality + random.randint(-4, 4)
 
 
-def platform(piece: Tensor, change: Tensor, small: bool) -> Tensor:
+def platform(piece: Tensor, change: Tensor, coarse: bool) -> Tensor:
     """Marks a square piece of the frame and posts it once or twice.
 
     `change` and the result are at half the frame's resolution, as the network is.
     """
-    steps = [draw_step(small) for _ in range(2 if not small and random.random() < 0.2 else 1)]
+    steps = [draw_step(coarse) for _ in range(2 if not coarse and random.random() < 0.35 else 1)]
     shape = [1, random.uniform(0.6, 0.8)]
     random.shuffle(shape)
     plane = piece

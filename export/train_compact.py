@@ -1,6 +1,6 @@
 """Trains the compact network. Run it again with the same arguments to resume.
 
-    python -m export.train_compact PHOTOS runs/compact.pt
+python -m export.train_compact PHOTOS runs/compact.pt
 """
 
 import argparse
@@ -17,13 +17,16 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor, nn
 
-from export.compact import HALF, STRONGEST, WEAKEST, Compact
+from export.compact import HALF, Compact
 from export.platforms import platform
 from export.training import FRAME, Muon, photos_in, resume, save_checkpoint
+from readme_jax.robust.strength import COARSE_FROM, COARSE_SCALE, STRONGEST, WEAKEST
 
 PIECES, SIDE = 8, 256  # a batch is 8 pieces of 2x2 patches
 CALM_VARIANCE = 39.0  # texture below this variance, in grey levels squared, hides nothing
-SCALE_WEIGHTS = (0.3, 0.45, 0.25)  # of the frame at a half, a quarter and an eighth
+# Of the frame at 1/2, 1/4, 1/8 and 1/16. A small photo is seen smaller, so coarser scales count.
+FINE_WEIGHTS, COARSE_WEIGHTS = (0.25, 0.5, 0.25, 0.0), (0.05, 0.2, 0.45, 0.3)
+COARSE_PIECES = 3
 ENERGY_WEIGHT = 0.05  # what a change costs even in the busiest texture
 Planes = list[NDArray[np.float16]]
 
@@ -88,15 +91,21 @@ def local_variance(plane: Tensor) -> Tensor:
     return (square - mean * mean).clamp(min=0)
 
 
-def visibility(plane: Tensor, change: Tensor) -> Tensor:
-    """For each piece, the change's power against the texture that hides it, at three scales."""
+def visibility(plane: Tensor, change: Tensor, weights: Tensor) -> Tensor:
+    """For each piece, the change's power against the texture that hides it, at four scales."""
     total = ENERGY_WEIGHT * change.square().mean((1, 2, 3))
-    for weight in SCALE_WEIGHTS:
+    for weight in weights.T:
         shown = local_variance(change) / (1 + local_variance(plane) / CALM_VARIANCE)
         blotches = (shown.square().mean((1, 2, 3)) + 1e-8).sqrt()
         total = total + weight * (0.7 * shown.mean((1, 2, 3)) + 0.3 * blotches)
         plane, change = F.avg_pool2d(plane, 2), F.avg_pool2d(change, 2)
     return total
+
+
+def price(strength: Tensor) -> Tensor:
+    """Of visibility, in nats a cell. It starts high again where the mark turns coarse."""
+    coarse = 1.2 - 1.7 * (strength - COARSE_FROM)
+    return torch.where(strength < COARSE_FROM, -1.4 * strength, coarse).exp()
 
 
 def train(photos: Path, checkpoint: Path, steps: int) -> None:
@@ -113,21 +122,31 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     started, seen = time.monotonic(), []
     for step in range(resume(checkpoint, parts), steps):
         rate = min((step + 1) / 50, 1, 0.01 + (1 - step / steps) / 0.8)
-        for group, peak in zip(muon.param_groups + adam.param_groups, (6e-3, 2e-3, 1e-3), strict=True):
+        for group, peak in zip(
+            muon.param_groups + adam.param_groups, (6e-3, 2e-3, 6e-4), strict=True
+        ):
             group["lr"] = peak * rate
-        is_small = [index % 8 < 3 for index in range(PIECES)]
-        pieces = torch.stack([piece(small if flag else large) for flag in is_small])
-        strength = torch.tensor(
-            [random.uniform(*((-0.7, STRONGEST) if flag else (WEAKEST, 0.8))) for flag in is_small]
+        coarse = [index < COARSE_PIECES for index in range(PIECES)]
+        pieces = torch.stack(
+            [piece(small if c and random.random() < 0.85 else large) for c in coarse]
         )
+        ranges = [(COARSE_FROM, STRONGEST) if c else (WEAKEST, COARSE_FROM) for c in coarse]
+        strength = torch.tensor([random.uniform(*limits) for limits in ranges])
         bits = torch.randint(0, 2, (4 * PIECES, 1, 8, 8)).float()
         halves = F.avg_pool2d(pieces, 2)
-        change = net.write(to_patches(halves), bits, strength.repeat_interleave(4).view(-1, 1, 1, 1))
+        change = net.write(
+            to_patches(halves), bits, strength.repeat_interleave(4).view(-1, 1, 1, 1)
+        )
         change = to_pieces(change)
-        received = torch.cat(list(map(platform, pieces.split(1), change.split(1), is_small)))
+        received = torch.cat(list(map(platform, pieces.split(1), change.split(1), coarse)))
+        received = received / torch.tensor([COARSE_SCALE if c else 1 for c in coarse]).view(
+            -1, 1, 1, 1
+        )
         error = F.binary_cross_entropy_with_logits(net.read(to_patches(received)), bits)
-        shown = visibility(halves, change)
-        loss = error + (torch.exp(-1.4 * strength) * shown).mean()
+        shown = visibility(
+            halves, change, torch.tensor([COARSE_WEIGHTS if c else FINE_WEIGHTS for c in coarse])
+        )
+        loss = error + (price(strength) * shown).mean()
         net.zero_grad()
         loss.backward()  # type: ignore[no-untyped-call]
         nn.utils.clip_grad_norm_(net.parameters(), 1.0, foreach=True)
@@ -148,7 +167,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
     parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("--steps", type=int, default=10000)
+    parser.add_argument("--steps", type=int, default=11000)
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
     torch.set_num_threads(args.threads)

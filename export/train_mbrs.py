@@ -1,6 +1,6 @@
 """Trains a narrow MBRS. Run it again with the same arguments to resume.
 
-    python -m export.train_mbrs PHOTOS runs/mbrs.pt
+python -m export.train_mbrs PHOTOS runs/mbrs.pt
 """
 
 import argparse
@@ -28,6 +28,7 @@ from export.training import (
 )
 
 FIRST_PSNR, FINAL_PSNR = 32.0, 44.8
+EXPORT_PSNR = 45.05  # rounding to bytes then leaves about 44.9 on the training photos
 ANNEAL_UNTIL = 0.14  # of the run: a loud mark is found quickly, and then made faint
 SMALL_CROPS_UNTIL = 0.8  # the network is convolutional, and small crops give varied batches
 PIXELS_PER_BATCH = 4 * 128 * 128
@@ -63,7 +64,7 @@ class Trainee(nn.Module):
         return residual * (self.power + power - power.detach()).rsqrt() * amplitude(psnr)
 
     @torch.no_grad()
-    def finished(self, psnr: float = FINAL_PSNR) -> MBRS:
+    def finished(self, psnr: float = EXPORT_PSNR) -> MBRS:
         """Folds the scale and the input's share into the last layer: plain MBRS again."""
         net = MBRS(self.net.encoder.output.in_channels - 3)
         net.load_state_dict(self.net.state_dict())

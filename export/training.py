@@ -81,8 +81,8 @@ def resume(path: Path, parts: dict[str, Any]) -> int:
     step = 0
     if path.exists():
         saved = torch.load(path, weights_only=True)
-        for name, part in parts.items():
-            part.load_state_dict(saved[name])
+        for name in parts.keys() & saved.keys():  # the shipped ones have no optimiser state
+            parts[name].load_state_dict(saved[name])
         step = int(saved["step"])
     random.seed(step)
     torch.manual_seed(step)

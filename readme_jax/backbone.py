@@ -75,7 +75,9 @@ class Backbone:
         except Exception as error:  # onnxruntime's errors share no base class
             raise ReadmeError(f"the {name} in {self.folder} cannot run: {reason(error)}") from None
         if output.shape[1:] != expected:
-            raise ReadmeError(f"the {name} in {self.folder} gives {output.shape[1:]}, not {expected}")
+            raise ReadmeError(
+                f"the {name} in {self.folder} gives {output.shape[1:]}, not {expected}"
+            )
         return runner
 
 

@@ -24,7 +24,9 @@ GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}  # viewers show H.273's other standard curves 
 HDR_CURVES = {16: "PQ", 18: "HLG"}
 SRGB_CURVE = (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
 D50 = np.array([0.9642, 1.0, 0.8249])
-BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
+BRADFORD = np.array(
+    [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
+)
 
 
 @lru_cache(maxsize=16)
@@ -64,7 +66,9 @@ def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:
     return matrix_profile(PRIMARIES.get(primaries, PRIMARIES[1]), GAMMAS.get(curve), mode)
 
 
-def matrix_profile(chromaticities: Sequence[float], gamma: float | None, mode: Mode) -> bytes | None:
+def matrix_profile(
+    chromaticities: Sequence[float], gamma: float | None, mode: Mode
+) -> bytes | None:
     """An ICC profile from white, red, green and blue as x, y pairs, and a gamma or sRGB's curve."""
     if gamma is None and (mode == "L" or np.allclose(chromaticities, PRIMARIES[1], atol=2e-3)):
         return None
@@ -95,5 +99,7 @@ def matrix_profile(chromaticities: Sequence[float], gamma: float | None, mode: M
         table += struct.pack(">4sII", name, start + len(body), len(data))
         body += data + bytes(-len(data) % 4)
     space = b"GRAY" if mode == "L" else b"RGB "
-    header = struct.pack(">I4xI4s4s4s12x4s28x", start + len(body), 0x4300000, b"mntr", space, b"XYZ ", b"acsp")
+    header = struct.pack(
+        ">I4xI4s4s4s12x4s28x", start + len(body), 0x4300000, b"mntr", space, b"XYZ ", b"acsp"
+    )
     return (header + numbers(D50)).ljust(128, b"\0") + table + body

@@ -1,6 +1,6 @@
 """The square frame that both schemes mark, and the paper's crop and recompose."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import cv2
 import numpy as np
@@ -52,19 +52,29 @@ def resize(array: Array, size: tuple[int, int]) -> Array:
     return array
 
 
-def resample(array: Array, box: Box, size: tuple[int, int]) -> Array:
-    """`resize` for a box that may end between pixels, or outside the array."""
-    height, width = array.shape[:2]
+def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
+    """`resize` for a float plane's box, which may end between pixels or outside the plane."""
+    height, width = plane.shape
     if box == (0, 0, width, height):
-        return resize(array, size)
-    for axis, (start, end, count) in enumerate(((*box[::2], size[0]), (*box[1::2], size[1]))):
-        step = (end - start) / count
-        if step > 1.2:  # the blur that averaging by area would have had
-            kernel = cv2.getGaussianKernel(2 * int(step) + 1, 0.32 * step, cv2.CV_32F)
-            array = cv2.filter2D(array, -1, kernel if axis else kernel.T)
-    across, down = (box[2] - box[0]) / size[0], (box[3] - box[1]) / size[1]
-    to_source = [[across, 0, box[0] + (across - 1) / 2], [0, down, box[1] + (down - 1) / 2]]
-    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-    return cv2.warpAffine(
-        array, np.array(to_source), size, flags=flags, borderMode=cv2.BORDER_REPLICATE
-    )
+        return resize(plane, size)
+    rows = _weights(box[1], box[3], size[1], height) @ plane
+    return cv2.transpose(_weights(box[0], box[2], size[0], width) @ cv2.transpose(rows))
+
+
+def _weights(start: float, end: float, count: int, length: int) -> Any:
+    """A sparse `(count, length)` matrix with the same filters as `resize`."""
+    from scipy.sparse import csr_array  # slow to import, and only the search needs it
+
+    step = (end - start) / count
+    centres = start + step * (np.arange(count)[:, None] + 0.5) - 0.5
+    reach = max(2, int(step / 2 + 1.5))
+    taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)
+    away = np.abs(taps - centres)
+    if step > 1:
+        weights = ((step + 1) / 2 - away).clip(0, 1) / step
+    else:
+        near, far = (1.25 * away - 2.25) * away**2 + 1, -0.75 * (away - 1) * (away - 2) ** 2
+        weights = np.where(away < 1, near, far)
+    starts = np.arange(count + 1) * 2 * reach
+    entries = (weights.astype(np.float32).ravel(), taps.clip(0, length - 1).ravel(), starts)
+    return csr_array(entries, shape=(count, length))

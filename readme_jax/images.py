@@ -27,7 +27,9 @@ def to_picture(image: Any) -> Picture:
     if "float" in array.dtype.name:  # by name, since JAX's bfloat16 is no NumPy float
         array = array.astype(np.float32)
         if not -FLOAT_SLACK <= array.min() <= array.max() <= 1 + FLOAT_SLACK:
-            raise Refusal(f"has values from {array.min():g} to {array.max():g}; floats must be in [0, 1]")
+            raise Refusal(
+                f"has values from {array.min():g} to {array.max():g}; floats must be in [0, 1]"
+            )
         array = (array.clip(0, 1) * 255).round().astype(np.uint8)
     if array.dtype not in (np.uint8, np.uint16):
         raise Refusal(f"has type {array.dtype}; expected uint8, uint16 or float")
@@ -50,10 +52,14 @@ def _from_pillow(image: Image.Image) -> Picture:
     elif mode in ("CMYK", "LAB"):
         array = np.asarray(image)
     else:
-        plain = ("L" if mode in ("1", "L", "LA", "La") else "RGB") + "A" * image.has_transparency_data
+        plain = (
+            "L" if mode in ("1", "L", "LA", "La") else "RGB"
+        ) + "A" * image.has_transparency_data
         array = np.asarray(image if plain == mode else image.convert(plain))
     own: Any = mode if mode in ("CMYK", "LAB") else None
-    return upright(from_channels(array, own, profile=info.get("icc_profile"), metadata=from_info(info)))
+    return upright(
+        from_channels(array, own, profile=info.get("icc_profile"), metadata=from_info(info))
+    )
 
 
 def like(picture: Picture, image: Any) -> Any:

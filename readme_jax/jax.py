@@ -28,6 +28,7 @@ from readme_jax.results import Verification
 from readme_jax.robust import mark as robust_mark
 from readme_jax.robust.ldpc import decode as ldpc_decode
 from readme_jax.robust.ldpc import encode as ldpc_encode
+from readme_jax.robust.strength import scale_of
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
 from readme_jax.view import view_of
@@ -75,7 +76,7 @@ def embed(
     The result has the image's shape and type. Floats are clipped to [0, 1]. There is no gradient.
 
     Args:
-        strength: a scalar from -1.5 to 2; one step is about 3 dB.
+        strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
     """
     pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
     if jnp.shape(bits) != BIT_SHAPE or jnp.shape(strength):
@@ -91,18 +92,26 @@ def embed(
 
 def read(
     image: ArrayLike,
+    strength: ArrayLike = 0.0,
     *,
     scheme: Scheme = "robust",
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> jax.Array:
-    """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image."""
+    """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image.
+
+    Args:
+        strength: as given to `embed`. It only says whether a `robust` mark is fine or coarse.
+    """
     pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
     backbone.runner("decoder")
     result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
-    return jax.pure_callback(
-        lambda array: _read(backbone, np.asarray(array)), result, pixels, vmap_method="sequential"
-    )
+
+    def callback(*arrays: Any) -> Array:
+        return _read(backbone, *map(np.asarray, arrays))
+
+    level = jnp.reshape(strength, ())
+    return jax.pure_callback(callback, result, pixels, level, vmap_method="sequential")
 
 
 def _each(function: Callable[[Array], Any], images: ArrayLike) -> list[Any]:
@@ -137,16 +146,18 @@ def _embed(backbone: Backbone, image: Array, bits: Array, strength: Array) -> Ar
     picture = to_picture(image)
     if backbone.scheme == "robust":
         patches = robust_mark.grey_patches(robust_mark.frame_of(view_of(picture).brightness))
-        change = robust_mark.write_cells(backbone, patches, patches_to_cells(bits > 0), float(strength))
+        change = robust_mark.write_cells(
+            backbone, patches, patches_to_cells(bits > 0), float(strength)
+        )
     else:
         patches = paper_mark.patches_of(seen_frame(picture)[0])
         change = recompose(backbone.encode(patches, bits > 0, float(strength)) - patches) * 127.5
     return like(add_change(picture, change, dither=backbone.scheme == "robust"), image)
 
 
-def _read(backbone: Backbone, image: Array) -> Array:
+def _read(backbone: Backbone, image: Array, strength: Array) -> Array:
     picture = to_picture(image)
     if backbone.scheme == "paper":
         return backbone.decode(paper_mark.patches_of(seen_frame(picture)[0]))
     frame = robust_mark.frame_of(view_of(picture).brightness)
-    return cells_to_patches(robust_mark.read_cells(backbone, frame))
+    return cells_to_patches(robust_mark.read_cells(backbone, frame, scale_of(float(strength))))

@@ -21,7 +21,9 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
     drawn = seen // 3 + 70
     drawn[_slices(signed)] = seen[_slices(signed)]
     for region in result.regions:
-        drawn[_slices(region)] = (0.7 * seen[_slices(region)] + 0.3 * np.array(RED)).astype(np.uint8)
+        drawn[_slices(region)] = (0.7 * seen[_slices(region)] + 0.3 * np.array(RED)).astype(
+            np.uint8
+        )
         _outline(drawn, region, RED, line)
     if not result.regions or signed != (0, 0, width, height):
         colour = OUTLINES[Verdict.PARTIAL if result.regions else result.verdict]
@@ -36,4 +38,6 @@ def _slices(region: Region) -> tuple[slice, slice]:
 def _outline(pixels: Array, region: Region, colour: tuple[int, int, int], line: int) -> None:
     left, top, right, bottom = region
     half = line // 2
-    cv2.rectangle(pixels, (left + half, top + half), (right - half - 1, bottom - half - 1), colour, line)
+    cv2.rectangle(
+        pixels, (left + half, top + half), (right - half - 1, bottom - half - 1), colour, line
+    )

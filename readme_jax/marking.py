@@ -46,7 +46,9 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
         else:
             levels, zero, unit = levels.astype(np.uint16), 128, 257 / (1 << bits)
         if levels.ndim == 2 and channels > 1:
-            levels = cv2.merge([levels if way else levels * 0 + zero for way in BRIGHTER[picture.mode]])
+            levels = cv2.merge(
+                [levels if way else levels * 0 + zero for way in BRIGHTER[picture.mode]]
+            )
         unit *= BRIGHTER[picture.mode][0]
         cv2.addWeighted(own, 1, levels, unit, -zero * unit, dst=marked[top : top + STRIP])
     if picture.alpha is not None:
@@ -63,7 +65,9 @@ def _response(picture: Picture) -> Array | None:
     step = PROBE_STEP * np.array(BRIGHTER[picture.mode], np.int16)
     darker, brighter = (
         cv2.cvtColor(
-            to_srgb((own + way * step).clip(0, 255).astype(np.uint8), picture.mode, picture.profile),
+            to_srgb(
+                (own + way * step).clip(0, 255).astype(np.uint8), picture.mode, picture.profile
+            ),
             cv2.COLOR_RGB2GRAY,
         ).astype(np.float32)
         for way in (-1, 1)

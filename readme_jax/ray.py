@@ -86,7 +86,9 @@ class _Stage(Worker):
         records = [self.job(task) for task in tasks]
         for name in self.job.failure(Task(""), ""):
             if name not in ("path", "output", "map"):
-                column = pa.array([record[name] for record in records], types.get(name, pa.string()))
+                column = pa.array(
+                    [record[name] for record in records], types.get(name, pa.string())
+                )
                 table = table.select([n for n in table.column_names if n != name])
                 table = table.append_column(name, column)
         return table

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from readme_jax.colour import to_srgb
-from readme_jax.frame import Array, resample
+from readme_jax.frame import Array
 from readme_jax.keys import sha256
 from readme_jax.picture import Picture, eight_bit
 
@@ -52,7 +52,9 @@ def in_srgb(picture: Picture) -> Picture:
     alpha = None if picture.alpha is None else eight_bit(picture.alpha)
     pixels = to_srgb(picture.pixels, picture.mode, picture.profile)
     source = replace(picture.source, bits=8, colour_chunks=(), implied_profile=False)
-    converted = replace(picture, pixels=pixels, mode="RGB", alpha=alpha, profile=None, source=source)
+    converted = replace(
+        picture, pixels=pixels, mode="RGB", alpha=alpha, profile=None, source=source
+    )
     return converted.noting(f"converted from {picture.mode.replace('LAB', 'Lab')} to 8-bit sRGB")
 
 
@@ -77,5 +79,10 @@ def reduce(pixels: Array, side: float) -> Array:
 def edge_to_edge(small: Array, size: tuple[int, int], factor: int) -> Array:
     """Reducing rounds the size up, which would shift the mark's cells by part of a pixel."""
     height, width, channels = small.shape
-    box = (0, 0, size[0] / factor, size[1] / factor)
-    return np.reshape(resample(small, box, (width, height)), (height, width, channels))
+    across, down = size[0] / factor / width, size[1] / factor / height
+    if across == down == 1:
+        return small
+    to_source = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2]])
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    exact = cv2.warpAffine(small, to_source, (width, height), None, flags, cv2.BORDER_REPLICATE)
+    return exact.reshape(height, width, channels)

@@ -30,7 +30,10 @@ def ledger_for(output: Path, single: bool) -> Path:
 
 def holds(ledger: Path, wanted: bytes) -> bool:
     try:
-        with ledger.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        with (
+            ledger.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text,
+        ):
             return text.find(wanted) >= 0
     except (OSError, ValueError):  # no ledger, or an empty one
         return False
@@ -43,7 +46,9 @@ def record(ledger: Path, line: bytes) -> None:
             if sys.platform != "win32":
                 import fcntl
 
-                with contextlib.suppress(OSError):  # appends over NFS need it; not all disks have it
+                with contextlib.suppress(
+                    OSError
+                ):  # appends over NFS need it; not all disks have it
                     fcntl.flock(file, fcntl.LOCK_EX)
             file.write(line + b"\n")
     except OSError as error:

@@ -25,9 +25,12 @@ Inputs = Annotated[
     list[str], typer.Argument(metavar="INPUT...", help="Pictures, or folders to search in depth.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace existing outputs, but never an input.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Replace existing outputs, but never an input.")
+]
 Model = Annotated[
-    str | None, typer.Option(metavar="DIR", help="A model folder to use in place of the shipped one.")
+    str | None,
+    typer.Option(metavar="DIR", help="A model folder to use in place of the shipped one."),
 ]
 DeviceOption = Annotated[Device, typer.Option(help="Where the networks run.")]
 Jobs = Annotated[
@@ -48,7 +51,8 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Hide a public-key signature in a photo's pixels, and verify it from the pixels alone."""
@@ -106,10 +110,14 @@ def sign(
 @app.command()
 def verify(
     inputs: Inputs,
-    key: Annotated[list[str], typer.Option(metavar="NAME.pub", help="A public key; may be repeated.")],
+    key: Annotated[
+        list[str], typer.Option(metavar="NAME.pub", help="A public key; may be repeated.")
+    ],
     map_: Annotated[
         str | None,
-        typer.Option("--map", metavar="PATH", help="Draw each verdict on its picture: a file or folder."),
+        typer.Option(
+            "--map", metavar="PATH", help="Draw each verdict on its picture: a file or folder."
+        ),
     ] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Do not search for crops, turns or borders.")

@@ -25,7 +25,9 @@ def unlock(path: str) -> keys.PrivateKey:
     except keys.PassphraseNeeded:
         if not sys.stdin.isatty():
             raise
-    return keys.load_private_key(path, passphrase=getpass.getpass(f"Passphrase for {plain(path)}: "))
+    return keys.load_private_key(
+        path, passphrase=getpass.getpass(f"Passphrase for {plain(path)}: ")
+    )
 
 
 def _new_passphrase() -> str:

@@ -45,7 +45,9 @@ def describe(record: dict[str, Any]) -> str:
         return f"signed  {record['path']} -> {record['output']}  ({detail})"
     if record.get("status") == "skipped":
         return f"skipped  {record['path']} -> {record['output']}  (already done)"
-    details = [EXPLANATIONS.get(record["verdict"]) or f"key {record['key_id']}, {record['signed_at']}"]
+    details = [
+        EXPLANATIONS.get(record["verdict"]) or f"key {record['key_id']}, {record['signed_at']}"
+    ]
     if record["regions"]:
         details.append("changed in " + ", ".join(map(str, record["regions"])))
     if record["verdict"] == "partial":

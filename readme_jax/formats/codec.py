@@ -10,8 +10,8 @@ from readme_jax.errors import Refusal, reason
 from readme_jax.formats import heif, jpeg, png, tiff, webp
 from readme_jax.formats.metadata import freshen, iptc_of, orientation_of
 from readme_jax.formats.names import format_of
-from readme_jax.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.limits import MAX_FILE_BYTES
+from readme_jax.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.storage import read_file
 from readme_jax.view import in_srgb
 
@@ -69,7 +69,9 @@ def upright(picture: Picture) -> Picture:
         full_size=picture.full_size and picture.full_size[::-1],
         metadata=replace(picture.metadata, dpi=dpi and dpi[::-1]),
         # Colour that was halved across is now halved down, which 4:2:2 cannot say.
-        source=replace(source, tables=tuple(map(tuple, finest)), subsampling=source.subsampling & 2),
+        source=replace(
+            source, tables=tuple(map(tuple, finest)), subsampling=source.subsampling & 2
+        ),
     )
 
 
@@ -97,7 +99,10 @@ def conform(picture: Picture, name: str, strip: bool = False) -> Picture:
         metadata = replace(metadata, comments=())
         picture = picture.noting(f"the file's comments are not kept in {name}")
     if not target.iptc_and_dpi:
-        for what, had in (("IPTC record", iptc_of(metadata.photoshop)), ("resolution", metadata.dpi)):
+        for what, had in (
+            ("IPTC record", iptc_of(metadata.photoshop)),
+            ("resolution", metadata.dpi),
+        ):
             if had:
                 picture = picture.noting(f"the {what} is not kept: {name} has no place for it")
     return replace(picture, metadata=metadata)
@@ -106,7 +111,11 @@ def conform(picture: Picture, name: str, strip: bool = False) -> Picture:
 def encode(picture: Picture, name: str) -> tuple[bytes, list[str]]:
     """The file's bytes, and notices. `picture` must have been through `conform`."""
     metadata = freshen(picture.metadata, picture.size)
-    lost = ["the EXIF is not kept: it is damaged"] if picture.metadata.exif and not metadata.exif else []
+    lost = (
+        ["the EXIF is not kept: it is damaged"]
+        if picture.metadata.exif and not metadata.exif
+        else []
+    )
     try:
         data, notices = FORMATS[name].write(replace(picture, metadata=metadata))
     except (Refusal, MemoryError):

@@ -42,7 +42,9 @@ def read(data: bytes, side: float | None) -> Picture:
     more_xmp = segments("APP1", MORE_XMP_PREFIX)
     notices = [losses.C2PA] if any(b"c2pa" in body for body in segments("APP11")) else []
     if segments("APP2", b"MPF\0"):
-        notices.append(losses.GAIN_MAP if any(s in data for s in GAIN_MAP_SIGNS) else losses.OTHER_IMAGES)
+        notices.append(
+            losses.GAIN_MAP if any(s in data for s in GAIN_MAP_SIGNS) else losses.OTHER_IMAGES
+        )
     if any(b"GImage:Data" in body or b"xmpGImg:image" in body for body in more_xmp):
         notices.append("the extended XMP is not kept: it holds an unsigned copy of the picture")
         more_xmp = []
@@ -78,7 +80,9 @@ def _tables(picture: Picture) -> list[list[int]]:
     """No step is coarser than the source's."""
     own = picture.source.tables
     brightness, colour = _standard_tables(QUALITY if own else NEW_QUALITY)
-    tables = [brightness, colour, colour] if picture.mode == "RGB" else [brightness] * len(picture.mode)
+    tables = (
+        [brightness, colour, colour] if picture.mode == "RGB" else [brightness] * len(picture.mode)
+    )
     if len(own) != len(tables):
         own = (np.min(own, axis=0),) * len(tables) if own else tables  # type: ignore[assignment]
     finest: list[list[int]] = np.minimum(tables, own).clip(1).tolist()
@@ -88,7 +92,10 @@ def _tables(picture: Picture) -> list[list[int]]:
 def write(picture: Picture) -> tuple[bytes, list[str]]:
     metadata, notices = picture.metadata, []
     segments = []
-    for name, prefix, body in (("EXIF", EXIF_PREFIX, metadata.exif), ("XMP", XMP_PREFIX, metadata.xmp)):
+    for name, prefix, body in (
+        ("EXIF", EXIF_PREFIX, metadata.exif),
+        ("XMP", XMP_PREFIX, metadata.xmp),
+    ):
         if body and len(prefix + body) > SEGMENT_BYTES:
             notices.append(f"the {name} is not kept: it is too large for JPEG")
         elif body:

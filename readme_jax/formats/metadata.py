@@ -103,7 +103,11 @@ def resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
         start = at + 10 + (name_length + 2 & ~1)
         length = int.from_bytes(photoshop[start - 4 : start])
         end = start + length + length % 2
-        yield number, photoshop[start : start + length], photoshop[at:end].ljust(min(end, len(photoshop) + 1) - at, b"\0")
+        yield (
+            number,
+            photoshop[start : start + length],
+            photoshop[at:end].ljust(min(end, len(photoshop) + 1) - at, b"\0"),
+        )
         at = end
 
 

@@ -3,7 +3,9 @@
 import io
 import struct
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -26,10 +28,24 @@ Tag = ExifTags.Base
 PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
 C2PA_TAG, LAYERS_TAG = 52545, 37724
 DEFLATE, DIFFERENCES, STRAIGHT_ALPHA, PER_CENTIMETRE = 8, 2, 2, 3
-ROWS_PER_STRIP = 64
+ROWS_PER_STRIP, MOST_DIRECTORIES = 64, 1000
 # The first directory's tags that describe the photo, and not how this file stores its pixels.
-DESCRIPTIVE = (269, 270, 271, 272, 274, 285, 305, 306, 315, 316, 18246, 18249, 33432)
-DESCRIPTIVE += tuple(range(40091, 40096))  # type: ignore[assignment]
+DESCRIPTIVE = (
+    269,
+    270,
+    271,
+    272,
+    274,
+    285,
+    305,
+    306,
+    315,
+    316,
+    18246,
+    18249,
+    33432,
+    *range(40091, 40096),
+)
 
 
 def descriptive_tags(exif: Image.Exif) -> dict[int, Any]:
@@ -41,70 +57,84 @@ def descriptive_tags(exif: Image.Exif) -> dict[int, Any]:
     return tags
 
 
-def _metadata(tags: Image.Exif, image: Any) -> Metadata:
-    def blob(name: str) -> bytes:
-        return bytes(image.get(name)) if image.get_typeof(name) else b""
+def _metadata(tags: Image.Exif) -> Metadata:
+    def blob(tag: int) -> bytes:
+        value = tags.get(tag, b"")
+        if isinstance(value, tuple) and value and isinstance(value[0], int):  # Photoshop's IPTC
+            return struct.pack(f"{tags.endian}{len(value)}I", *value)
+        value = value[0] if isinstance(value, tuple) else value
+        return value.encode("latin-1") if isinstance(value, str) else bytes(value)
 
     exif = Image.Exif()
     exif.update(descriptive_tags(tags))
-    photoshop, iptc = blob("photoshop-data"), blob("iptc-data")
+    photoshop, iptc = blob(Tag.ImageResources), blob(Tag.IPTCNAA)
     if iptc:
         others = (block for number, _, block in resources(photoshop) if number != IPTC_RESOURCE)
         photoshop = iptc_resource(iptc) + b"".join(others)
     unit = {1: 0, PER_CENTIMETRE: 2.54}.get(tags.get(Tag.ResolutionUnit, 2), 1)
     return Metadata(
         exif=exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None,
-        xmp=blob("xmp-data") or None,
+        xmp=blob(Tag.XMLPacket) or None,
         photoshop=photoshop or None,
         dpi=resolution(*(float(tags.get(t, 0)) * unit for t in (Tag.XResolution, Tag.YResolution))),
     )
 
 
+def _header(data: bytes) -> ImageFileDirectory_v2:
+    return ImageFileDirectory_v2(data[: 16 if b"+" in data[2:4] else 8])
+
+
+def _directories(data: bytes) -> Iterator[ImageFileDirectory_v2]:
+    directory, file, seen = _header(data), io.BytesIO(data), set()
+    while directory.next not in seen and 0 < directory.next < len(data):
+        seen.add(directory.next)
+        file.seek(directory.next)
+        directory.load(file)
+        yield directory
+
+
+def _is_page(directory: ImageFileDirectory_v2) -> bool:
+    """A preview, such as Capture One appends, calls itself a reduced copy."""
+    return Tag.ImageWidth in directory and not directory.get(Tag.NewSubfileType, 0) & 1
+
+
 def read(data: bytes, side: float | None) -> Picture:
     tags = Image.Exif()
-    tags.load_from_fp(io.BytesIO(data))
-    if Tag.DNGVersion in tags or data[8:10] == b"CR" or (Tag.SubIFDs in tags and tags.get(254)):
+    tags.endian, tags.bigtiff = "<" if data[:2] == b"II" else ">", b"+" in data[2:4]
+    tags.load_from_fp(io.BytesIO(data), _header(data).next)
+    if Tag.ImageWidth not in tags:
+        raise Refusal("is a TIFF that is damaged or cut short")
+    has_main_image = Tag.SubIFDs in tags and tags.get(Tag.NewSubfileType)
+    if Tag.DNGVersion in tags or data[8:10] == b"CR" or has_main_image:
         raise Refusal("is a camera raw file; export a picture from it first")
     check_size(tags.get(Tag.ImageWidth, 1), tags.get(Tag.ImageLength, 1))
-    image = vips.load("tiff", data)
-    pages = image.get("n-pages") if image.get_typeof("n-pages") else 1
-    if pages > 1 and not _previews_only(data, pages):
-        raise Refusal(f"is a TIFF of {pages} pages; only single pictures are supported")
+    if any(map(_is_page, islice(_directories(data), 1, MOST_DIRECTORIES))):
+        raise Refusal("is a TIFF of several pages; only single pictures are supported")
     if tags.get(Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]:
-        if image.format != "uchar" or image.coding != "labq":
+        if tags.get(Tag.BitsPerSample) != (8, 8, 8):
             raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
         lab = TiffImageFile(io.BytesIO(data))
+        lab.load()
         picture = from_channels(np.asarray(lab), "LAB")
         tags.pop(Tag.Orientation, None)  # Pillow has turned it upright
     else:
-        picture = from_channels(_samples(image, tags), "CMYK" if image.interpretation == "cmyk" else None)
+        picture = _plain_picture(data, tags)
     notices = [losses.C2PA] if C2PA_TAG in tags else []
     if LAYERS_TAG in tags:
         notices.append("the Photoshop layers are not kept")
     source = Source("TIFF", 8 * picture.pixels.itemsize)
     profile = tags.get(Tag.InterColorProfile)
-    picture = replace(picture, profile=profile, metadata=_metadata(tags, image), source=source)
+    profile = profile if isinstance(profile, bytes) else None
+    picture = replace(picture, profile=profile, metadata=_metadata(tags), source=source)
     return picture.noting(*notices)
 
 
-def _samples(image: Any, tags: Image.Exif) -> np.ndarray:
+def _plain_picture(data: bytes, tags: Image.Exif) -> Picture:
+    image = vips.load("tiff", data)
     bits = np.max(tags.get(Tag.BitsPerSample, 8))
     if image.format == "float" and bits in (8, 16) and np.max(tags.get(Tag.SampleFormat, 1)) == 1:
         image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
-    return vips.pixels_of(image)
-
-
-def _previews_only(data: bytes, pages: int) -> bool:
-    """Whether every page after the first calls itself a reduced copy, as Capture One's do."""
-    try:
-        image = TiffImageFile(io.BytesIO(data))
-        for page in range(1, pages):
-            image.seek(page)
-            if not image.tag_v2.get(Tag.NewSubfileType, 0) & 1:
-                return False
-    except (SyntaxError, OSError, EOFError):
-        return False
-    return True
+    return from_channels(vips.pixels_of(image), "CMYK" if image.interpretation == "cmyk" else None)
 
 
 def write(picture: Picture) -> tuple[bytes, list[str]]:

@@ -39,6 +39,8 @@ def image_of(picture: Picture) -> Any:
     stacked = np.ascontiguousarray(picture.stacked())
     height, width, bands = stacked.shape
     deep = stacked.dtype == np.uint16
-    image = library().Image.new_from_memory(stacked.data, width, height, bands, "ushort" if deep else "uchar")
+    image = library().Image.new_from_memory(
+        stacked.data, width, height, bands, "ushort" if deep else "uchar"
+    )
     names = ("b-w", "grey16") if picture.mode == "L" else ("srgb", "rgb16")
     return image.copy(interpretation=names[deep])

@@ -38,7 +38,12 @@ def seen_frame(picture: Picture) -> tuple[Array, Array | None]:
 
 
 def attempts(
-    backbone: Backbone, picture: Picture, key: RSAPrivateKey, time: int, strong: bool, keep_size: bool
+    backbone: Backbone,
+    picture: Picture,
+    key: RSAPrivateKey,
+    time: int,
+    strong: bool,
+    keep_size: bool,
 ) -> Iterator[tuple[Picture, Picture]]:
     """The picture at its output size and its marked copy; then stronger ones, if asked for."""
     if picture.mode != "RGB":  # MBRS marks colour as well as brightness
@@ -51,10 +56,17 @@ def attempts(
         raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
     signature = seal(summarise(frame, alpha), time, key)
 
+    def marked_with(change: Array) -> Picture:
+        return add_change(picture, change, dither=False)
+
     def rehearse(change: Array) -> Array:
-        marked = add_change(picture, change, dither=False)
-        return square(mark.jpeg(view_of(marked, np.inf).rgb))
+        return square(mark.jpeg(view_of(marked_with(change), np.inf).rgb))
 
     for strength in STRENGTHS:
         change = mark.write(backbone, frame, signature, rehearse, strength + strong)
-        yield picture, add_change(picture, change, dither=False)
+        yield picture, marked_with(change)
+    if min(picture.size) < FRAME:
+        raise Refusal(
+            "is {}×{}, too small to hold the paper scheme's mark at its own size; "
+            "leave out --keep-size, or use the robust scheme".format(*picture.size)
+        )

@@ -1,6 +1,6 @@
 """Trains ERPA's decoder as the paper does: one linear layer, Adam at 1e-2, batches of 64.
 
-    python -m readme_jax.paper.train_erpa weights/erpa
+python -m readme_jax.paper.train_erpa weights/erpa
 """
 
 import argparse

@@ -1,47 +1,78 @@
 """Reading the cells at a placement, and moving its edges to where the mark reads best."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from readme_jax.backbone import Backbone
 from readme_jax.frame import CELLS, FRAME, GRID, Array, Box
-from readme_jax.robust.mark import cells_within, frame_of, read_cells
+from readme_jax.robust.layout import pilot_score
+from readme_jax.robust.mark import cells_within, information, read_cells
 from readme_jax.robust.placement import Placement, extent, overlap
+from readme_jax.robust.strength import COARSE_SCALE
 
 PROBES = (1.2, 0.7, 0.5)  # frame pixels to either side, in each round
+GAIN_STEP, MOST_GAIN_STEPS = 1.04, 5
 SETTLED = 0.2  # frame pixels
 SNAP = 0.5  # an edge this many frame pixels from the picture's own is taken to be it
 
 
-def read_box(backbone: Backbone, brightness: Array, box: Box, visible: Box) -> Array:
-    """`(64, 64)` log-odds, with the cells that cannot be seen erased."""
-    return read_cells(backbone, frame_of(brightness, box)) * cells_within(box, visible)
-
-
 def read_placed(backbone: Backbone, placement: Placement) -> Array:
-    return read_box(backbone, placement.view.brightness, placement.box, placement.visible)
+    """`(64, 64)` log-odds, with the cells that cannot be seen erased."""
+    seen = cells_within(placement.box, placement.visible)
+    return read_cells(backbone, placement.frame, placement.scale * placement.gain) * seen
+
+
+def better_scale(
+    backbone: Backbone, placement: Placement, log_odds: Array, bits: Array | None = None
+) -> tuple[Placement, Array]:
+    """Fine or coarse. In flat areas both read alike, so a wrong choice can still decode."""
+    other = replace(placement, scale=COARSE_SCALE / placement.scale)
+    reading = read_placed(backbone, other)
+    score = pilot_score if bits is None else partial(information, bits=bits)
+    return (other, reading) if score(reading) > score(log_odds) else (placement, log_odds)
+
+
+def better_gain(
+    backbone: Backbone, placement: Placement, log_odds: Array, bits: Array | None = None
+) -> tuple[Placement, Array]:
+    """Sharpening scales every reading, which moves the large ones out of their bands."""
+    for step in (GAIN_STEP, 1 / GAIN_STEP):
+        for _ in range(MOST_GAIN_STEPS):
+            other = replace(placement, gain=placement.gain * step)
+            reading = read_placed(backbone, other)
+            if _fit(reading, bits).sum() < 1.01 * _fit(log_odds, bits).sum():
+                break
+            placement, log_odds = other, reading
+        if placement.gain != 1:
+            break
+    return placement, log_odds
+
+
+def _fit(log_odds: Array, bits: Array | None) -> Array:
+    """Each cell's agreement with `bits`, or while those are unknown, the decoder's confidence."""
+    votes = np.tanh(log_odds / 2)
+    return votes * votes if bits is None else np.where(bits, votes, -votes)
 
 
 def refine(
     backbone: Backbone, placement: Placement, log_odds: Array, bits: Array | None = None
 ) -> tuple[Placement, Array]:
-    """Climbs on agreement with `bits`, or while they are unknown, on the decoder's confidence."""
-    brightness = placement.view.brightness
+    """Moves the box's edges, each by part of a pixel or a few, to where the mark fits best."""
     seen = overlap(placement.window or placement.visible, placement.visible)
     counted = cells_within(placement.box, seen)
 
     def fit(reading: Array) -> Array:
-        votes = np.tanh(reading / 2)
-        return counted * (votes * votes if bits is None else np.where(bits, votes, -votes))
+        return counted * _fit(reading, bits)
 
     for probe in PROBES:
         pixel, here = np.tile(extent(placement.box), 2) / FRAME, fit(log_odds)
         move = np.zeros(4)
         for axis in (0, 1):
             shift = probe * pixel * np.tile(np.eye(2)[axis], 2)
-            boxes = (tuple(placement.box + way * shift) for way in (-1, 1))
-            before, after = (fit(read_cells(backbone, frame_of(brightness, b))) for b in boxes)
+            probes = (replace(placement, box=tuple(placement.box + way * shift)) for way in (-1, 1))
+            before, after = (fit(read_cells(backbone, p.frame, p.scale * p.gain)) for p in probes)
             bands = (x.sum(axis).reshape(GRID, -1).sum(1) for x in (before, here, after))
             move[axis::2] = probe * _peak_at_both_ends(*bands)
         moved = replace(placement, box=_snapped(placement.box + move * pixel, placement))

@@ -64,7 +64,9 @@ def unpack(body: bytes) -> Claim | None:
     version, transparent, hint, time, width, height = (int(take(n)) for n in HEADER_WIDTHS)
     if version != VERSION or not width or not height:
         return None
-    planes = tuple(Plane(int(take(8)), int(take(8)), take(4, n, n)) for n in GRIDS[transparent == 1])
+    planes = tuple(
+        Plane(int(take(8)), int(take(8)), take(4, n, n)) for n in GRIDS[transparent == 1]
+    )
     summary = Fingerprint(planes)
     if transparent:
         alpha = take(2, ALPHA_GRID, ALPHA_GRID)

@@ -8,7 +8,9 @@ import numpy as np
 from readme_jax.frame import Array, Box
 from readme_jax.view import View
 
-TO_YCBCR = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
+TO_YCBCR = np.array(
+    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
+)
 OFFSETS = (0, 128, 128)
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
 TOLERANCES = (4.0, 3.0, 3.0)  # beyond a step's own edges: what resizing and recompression may do
@@ -104,7 +106,9 @@ def differences(signed: Fingerprint, view: View, box: Box, visible: Box) -> list
         clear = _Means((view.alpha < OPAQUE).astype(np.uint8), box, _inside(visible, view))
         return [*grids, clear.on_grid(ALPHA_GRID)[0][..., 0] > 1e-6]
     means, shares = _Means(view.alpha, box, visible).on_grid(ALPHA_GRID)
-    excess = _excess(means[..., 0], shares, ALPHA_EDGES[signed.alpha], ALPHA_EDGES[signed.alpha + 1])
+    excess = _excess(
+        means[..., 0], shares, ALPHA_EDGES[signed.alpha], ALPHA_EDGES[signed.alpha + 1]
+    )
     return [*grids, excess > ALPHA_TOLERANCE]
 
 

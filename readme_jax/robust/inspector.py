@@ -11,18 +11,20 @@ import cv2
 import numpy as np
 
 from readme_jax.device import open_session
-from readme_jax.frame import CELLS, Array
-from readme_jax.robust.mark import evidence
+from readme_jax.frame import CELLS, Array, Box
+from readme_jax.robust.mark import cells_within, evidence
+from readme_jax.robust.placement import Placement, extent
 from readme_jax.weights import SHIPPED, read_checked
 
-ALARM = 3.0  # log-odds of an edit at which a picture is called altered
+ALARM = 30.0  # log-odds of an edit at which a picture is called altered
 OUTLINE = -0.5  # and down to which the region around an alarm is drawn
-FEATURES = 10
+FEATURES = 11
 
 
-def features(frame: Array, log_odds: Array, bits: Array, seen: Array, cell_pixels: float) -> Array:
-    """`(10, 64, 64)`, all zero where the picture cannot be `seen`."""
-    pyramid = [frame]
+def features(placement: Placement, visible: Box, log_odds: Array, bits: Array) -> Array:
+    """`(11, 64, 64)`, all zero outside `visible`."""
+    cell_pixels = np.sqrt(np.prod(extent(placement.box))) / CELLS
+    pyramid = [placement.frame]
     while len(pyramid[-1]) > CELLS:
         pyramid.append(cv2.resize(pyramid[-1], None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA))
     contrast = []
@@ -40,8 +42,9 @@ def features(frame: Array, log_odds: Array, bits: Array, seen: Array, cell_pixel
         level,
         (np.abs(level) - 0.94).clip(0) * 16,
         np.full_like(votes, np.log(min(cell_pixels, 16) / 10)),
+        np.full_like(votes, placement.scale > 1),
     ]
-    return (np.stack(planes) * seen).astype(np.float32)
+    return (np.stack(planes) * cells_within(placement.box, visible)).astype(np.float32)
 
 
 @cache

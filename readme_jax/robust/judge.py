@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from readme_jax.frame import CELLS, FRAME, Array, Box
+from readme_jax.frame import FRAME, Array, Box
 from readme_jax.results import Region, Verdict, Verification
 from readme_jax.robust import inspector
 from readme_jax.robust.claim import Claim
 from readme_jax.robust.fingerprint import differences
-from readme_jax.robust.mark import cells_within
 from readme_jax.robust.placement import HISTORY, Placement, extent, overlap
 from readme_jax.robust.regions import regions_of
 from readme_jax.robust.surround import holds_more
@@ -19,21 +18,23 @@ ROUNDING = 1.0  # pixels by which a resize may miss each side
 SIDES = ("left", "top", "right", "bottom")
 
 
-def judge(claim: Claim, placement: Placement, frame: Array, log_odds: Array, bits: Array) -> Verification:
-    result = _judge(claim, placement, placement.visible, frame, log_odds, bits)
+def judge(claim: Claim, placement: Placement, log_odds: Array, bits: Array) -> Verification:
+    result = _judge(claim, placement, placement.visible, log_odds, bits)
     if result.regions and placement.window:
         # A page or border where the rest of the picture would be makes a crop, not an edit.
-        inner = _judge(claim, placement, overlap(placement.visible, placement.window), frame, log_odds, bits)
+        inner = _judge(
+            claim, placement, overlap(placement.visible, placement.window), log_odds, bits
+        )
         if inner.missing:
             return inner
     return result
 
 
 def _judge(
-    claim: Claim, placement: Placement, visible: Box, frame: Array, log_odds: Array, bits: Array
+    claim: Claim, placement: Placement, visible: Box, log_odds: Array, bits: Array
 ) -> Verification:
     view, box = placement.view, placement.box
-    cells = inspector.features(frame, log_odds, bits, cells_within(box, visible), cell_pixels(box))
+    cells = inspector.features(placement, visible, log_odds, bits)
     damaged = inspector.damaged_cells(inspector.suspicion(cells))
     regions = regions_of(damaged, differences(claim.fingerprint, view, box, visible), box, visible)
     mirrored, rotation = HISTORY[placement.orientation]
@@ -69,10 +70,6 @@ def _judge(
     if rotation:
         return replace(result, notes=(*result.notes, f"it was turned {rotation}° clockwise"))
     return result
-
-
-def cell_pixels(box: Box) -> float:
-    return float(np.sqrt(np.prod(extent(box)))) / CELLS
 
 
 def _stretched(claim: Claim, placement: Placement) -> bool:

@@ -1,5 +1,6 @@
 """Writing and reading the 64×64 cells of a frame's brightness, through a backbone."""
 
+import cv2
 import numpy as np
 
 from readme_jax.backbone import PIXELS, Backbone
@@ -18,13 +19,13 @@ from readme_jax.frame import (
 
 def frame_of(brightness: Array, box: Box | None = None) -> Array:
     """`(1024, 1024)` in [-1, 1], from grey levels. Floats, since the mark is under one level."""
-    scaled = brightness * np.float32(1 / 127.5)
-    scaled -= 1
+    scaled = cv2.addWeighted(brightness, 1 / 127.5, brightness, 0, -1, dtype=cv2.CV_32F)
     return resample(scaled, box or (0, 0, *brightness.shape[::-1]), (FRAME, FRAME))
 
 
-def grey_patches(frame: Array) -> Array:
+def grey_patches(frame: Array, contrast: float = 1.0) -> Array:
     patches = crop(frame[..., None])
+    patches *= np.float32(contrast)
     return np.broadcast_to(patches, (len(patches), *PIXELS))
 
 
@@ -35,9 +36,9 @@ def write_cells(backbone: Backbone, patches: Array, bits: Array, strength: float
     return recompose(change)[..., 0]
 
 
-def read_cells(backbone: Backbone, frame: Array) -> Array:
-    """`(64, 64)` log-odds."""
-    return patches_to_cells(backbone.decode(grey_patches(frame)))
+def read_cells(backbone: Backbone, frame: Array, scale: float) -> Array:
+    """`(64, 64)` log-odds, for a fine or a coarse mark."""
+    return patches_to_cells(backbone.decode(grey_patches(frame, 1 / scale)))
 
 
 def cells_within(box: Box, visible: Box) -> Array:
@@ -55,5 +56,5 @@ def evidence(log_odds: Array, bits: Array) -> Array:
 
 
 def information(log_odds: Array, bits: Array) -> float:
-    """Bits a cell. The code needs about 0.46."""
+    """Bits a cell. The code needs about 0.45."""
     return max(float(evidence(log_odds * trust, bits).mean()) for trust in (1.0, 0.6))

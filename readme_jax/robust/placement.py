@@ -1,11 +1,13 @@
 """Where the signed picture lies in a given one, and which way up."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from readme_jax.frame import Box
+from readme_jax.frame import Array, Box
 from readme_jax.picture import turned
+from readme_jax.robust.mark import frame_of
 from readme_jax.view import View
 
 INVERSES = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
@@ -28,20 +30,28 @@ class Placement:
 
     view: View
     box: Box
+    scale: float  # of the mark: fine or coarse
     orientation: int = 1
     window: Box | None = None  # set where a page or border may hide part of the box
+    gain: float = 1.0  # by which sharpening, softening or a change of contrast scaled the mark
+
+    @cached_property
+    def frame(self) -> Array:
+        return frame_of(self.view.brightness, self.box)
 
     @property
     def visible(self) -> Box:
         return overlap(self.box, self.view.box)
 
     def in_given_pixels(self, box: Box) -> Box:
-        scale = np.tile(np.divide(self.view.size, self.view.box[2:]), 2)
+        ratio = np.tile(np.divide(self.view.size, self.view.box[2:]), 2)
         back = INVERSES.get(self.orientation, self.orientation)
-        return turned_box(tuple(box * scale), self.view.size, back)
+        return turned_box(tuple(box * ratio), self.view.size, back)
 
 
-def place(view: View, box: Box, orientation: int, window: Box | None = None) -> Placement:
+def place(
+    view: View, box: Box, orientation: int, scale: float, window: Box | None = None
+) -> Placement:
     """From boxes in the given view's own pixels."""
     size = view.box[2:]
     upright = replace(
@@ -51,7 +61,7 @@ def place(view: View, box: Box, orientation: int, window: Box | None = None) -> 
         size=view.size[::-1] if orientation >= 5 else view.size,
     )
     window = window and turned_box(window, size, orientation)
-    return Placement(upright, turned_box(box, size, orientation), orientation, window)
+    return Placement(upright, turned_box(box, size, orientation), scale, orientation, window)
 
 
 def turned_box(box: Box, size: tuple[int, int], orientation: int) -> Box:

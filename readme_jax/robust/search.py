@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 from scipy import fft
@@ -10,28 +10,32 @@ from scipy import fft
 from readme_jax.backbone import Backbone
 from readme_jax.frame import CELLS, Array, Box
 from readme_jax.picture import turned
-from readme_jax.robust.align import read_box
 from readme_jax.robust.layout import PILOT_SIGNS
+from readme_jax.robust.mark import cells_within, frame_of, read_cells
 from readme_jax.robust.period import grids
 from readme_jax.robust.placement import HISTORY, INVERSES, Placement, extent, place
 from readme_jax.robust.surround import LEAST_SIDE, windows
 from readme_jax.view import View
 
 MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
-MOST_READS = 14
+MOST_GUESSES, GRIDS_PER_AREA = 11, 4
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
 PADDED = (2 * CELLS, 2 * CELLS)
 
 
-def candidates(backbone: Backbone, view: View, direct: Array) -> Iterator[Placement]:
-    """Placements whose pilots match, cheapest first. `direct` is the whole picture's reading."""
+def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Placement]:
+    """Placements whose pilots match, cheapest first. `direct` holds the readings so far."""
     if min(view.size) < LEAST_SIDE:
         return
-    if (found := _match(direct, view.box)) and found != (view.box, 1):
-        yield place(view, *found)
-    for _, (box, window) in zip(range(MOST_READS), _guesses(view), strict=False):
-        if found := _match(read_box(backbone, view.brightness, box, window or view.box), box):
-            yield place(view, *found, window)
+    for scale, log_odds in direct.items():
+        if (found := _match(log_odds, view.box)) and found != (view.box, 1):
+            yield place(view, *found, scale)
+    for box, window in islice(_guesses(view), MOST_GUESSES):
+        frame, seen = frame_of(view.brightness, box), cells_within(box, window or view.box)
+        for scale in direct:
+            if found := _match(read_cells(backbone, frame, scale) * seen, box):
+                yield place(view, *found, scale, window)
+                break
 
 
 def _guesses(view: View) -> Iterator[tuple[Box, Box | None]]:
@@ -40,7 +44,7 @@ def _guesses(view: View) -> Iterator[tuple[Box, Box | None]]:
     for window in inner:
         yield window, window
     for area in (*inner[:1], None):
-        for box in grids(view.brightness, area or view.box):
+        for box in islice(grids(view.brightness, area or view.box), GRIDS_PER_AREA):
             yield box, area
     width, height = extent(view.box)
     for shape, wide in product(USUAL_SHAPES, (True, False)):  # a feed's centred crop

@@ -34,7 +34,9 @@ def _backgrounds(rgb: Array) -> list[Array]:
         _, first, counts = np.unique(pixels @ np.array([1 << 16, 1 << 8, 1]), True, False, True)
         for index in np.argsort(-counts)[:2]:
             colour = pixels[first[index]].astype(int)
-            if counts[index] > least * len(pixels) and all(np.abs(colour - c).max() > FLAT for c in colours):
+            if counts[index] > least * len(pixels) and all(
+                np.abs(colour - c).max() > FLAT for c in colours
+            ):
                 colours.append(colour)
     return colours[:3]
 
@@ -43,7 +45,9 @@ def _solid_shapes(differs: Array) -> list[Box]:
     """The two largest, once text and rules have been eroded away."""
     solid = cv2.morphologyEx(differs, cv2.MORPH_OPEN, np.ones((15, 15), np.uint8))
     shapes = sorted(
-        map(cv2.boundingRect, cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]),
+        map(
+            cv2.boundingRect, cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+        ),
         key=lambda shape: -shape[2] * shape[3],
     )
     return [(x, y, x + w, y + h) for x, y, w, h in shapes[:2] if min(w, h) >= LEAST_SIDE]

@@ -1,0 +1,33 @@
+# Each target sets up what it needs in .venv. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: install demo test develop
+
+install: $(VENV)/.plain
+develop: $(VENV)/.develop
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/demo.py $(if $(PHOTO),"$$PHOTO")
+
+test: $(VENV)/.develop
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+$(VENV)/.plain: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.demo: $(VENV)/.plain
+	$(INSTALL) scikit-image
+	touch $@
+
+# The version of PyTorch that the shipped models were exported with.
+$(VENV)/.develop: $(VENV)/.plain
+	$(INSTALL) torch==2.13.0 --editable '.[heic,ray,benchmarks,test]'
+	touch $@

@@ -1,0 +1,1 @@
+"""Measurements. Each script says in its docstring how to run it."""

@@ -1,0 +1,58 @@
+"""Running the installed command, as a user would."""
+
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+from typing import Any
+
+COMMAND = str(Path(sysconfig.get_path("scripts"), "readme-jax"))
+# A child inherits its parent's peak memory as its own, so a small process stands between them.
+MEASURE = """
+import resource, subprocess, sys
+code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)
+"""
+
+
+def records(*arguments: object) -> list[dict[str, Any]]:
+    done = subprocess.run([COMMAND, *map(str, arguments), "--json"], capture_output=True, text=True)
+    if not done.stdout:
+        raise SystemExit(done.stderr)
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+def keys(folder: Path, scheme: str, name: str = "") -> tuple[Path, Path]:
+    stem = folder / f"{scheme}{name}"
+    if not stem.with_suffix(".key").exists():
+        arguments = [COMMAND, "keygen", str(stem), "--scheme", scheme]
+        subprocess.run(arguments, check=True, capture_output=True)
+    return stem.with_suffix(".key"), stem.with_suffix(".pub")
+
+
+def cost(*arguments: object) -> tuple[float, float]:
+    """Seconds and peak megabytes, of the largest process."""
+    started = time.perf_counter()
+    line = [sys.executable, "-S", "-c", MEASURE, COMMAND, *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"the command failed: {done.stderr}")
+    return time.perf_counter() - started, int(done.stdout) / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def use_cores(cores: list[int]) -> None:
+    """For this thread, and all that it starts. Only Linux can."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores)
+
+
+def all_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))

@@ -1,0 +1,181 @@
+"""Examples for the inspector: photos marked by the real signer, then edited or not, and posted."""
+
+import io
+import math
+import random
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image, ImageFilter
+
+from readme_jax.backbone import Backbone
+from readme_jax.frame import CELLS, Array, resize
+from readme_jax.marking import add_change
+from readme_jax.picture import from_channels
+from readme_jax.robust.align import read_placed
+from readme_jax.robust.embed import choose_strength
+from readme_jax.robust.inspector import features
+from readme_jax.robust.mark import frame_of, grey_patches, information, write_cells
+from readme_jax.robust.placement import Placement
+from readme_jax.robust.strength import SMALL_SIDE, scale_of
+from readme_jax.view import view_of
+
+FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
+UNREADABLE = 0.42  # bits a cell; the inspector never meets a copy with less
+
+
+def variants(path: Path) -> Iterator[Array]:
+    """In grey, which is all that the mark is in. Camera-size photos are few, so each gives many."""
+    photo = Image.open(path).convert("L")
+    camera = max(photo.size) > SMALL_SIDE
+    for index in range(8 if camera else 1 + (random.random() < 0.45)):
+        variant = photo
+        if camera or index:
+            zoom = random.uniform(1, 3.5 if camera else 2)
+            width, height = int(photo.width / zoom), int(photo.height / zoom)
+            left, top = (
+                random.randint(0, photo.width - width),
+                random.randint(0, photo.height - height),
+            )
+            longer = (
+                random.randint(1400, 2600)
+                if camera
+                else random.choice((400, 800, 1024, 1500, 1800))
+            )
+            size = [max(256, round(side * longer / max(width, height))) for side in (width, height)]
+            variant = photo.resize(
+                size, Image.Resampling.LANCZOS, (left, top, left + width, top + height)
+            )
+        pixels = np.array(variant)
+        if random.random() < 0.12:
+            pixels = _as_graphic(pixels)
+        yield pixels
+
+
+def _as_graphic(pixels: Array) -> Array:
+    """Flat colours, white or black backgrounds and text, as in drawings and screenshots."""
+    kind = random.randrange(3)
+    if kind == 0:
+        return cv2.medianBlur(pixels, 7) // 51 * 51
+    pixels = pixels.copy()
+    pixels[_shape(pixels.shape, random.uniform(0.1, 0.5))] = random.choice((0, 255, 255, 245, 30))
+    for row in range(30, len(pixels), random.randint(25, 90)) if kind == 2 else ():
+        cv2.putText(
+            pixels, "Lorem ipsum dolor sit amet " * 3, (10, row), 0, 0.7, random.choice((0, 90))
+        )
+    return pixels
+
+
+def _shape(shape: tuple[int, ...], share: float) -> Array:
+    """A rectangle or an ellipse over about `share` of the area."""
+    stretch = math.exp(random.uniform(-0.5, 0.5))
+    height, width = (
+        min(n, int(n * math.sqrt(share) * s))
+        for n, s in zip(shape, (stretch, 1 / stretch), strict=True)
+    )
+    top, left = random.randint(0, shape[0] - height), random.randint(0, shape[1] - width)
+    mask = np.zeros(shape, np.uint8)
+    if random.random() < 0.25:
+        cv2.ellipse(
+            mask,
+            (left + width // 2, top + height // 2),
+            (width // 2, height // 2),
+            0,
+            0,
+            360,
+            1,
+            -1,
+        )
+    else:
+        mask[top : top + height, left : left + width] = 1
+    return mask > 0
+
+
+def edit(pixels: Array, other: Array, count: int) -> tuple[Array, Array]:
+    """The edited picture, and how much of each cell was edited."""
+    edited, everywhere = pixels.copy(), np.zeros(pixels.shape, np.float32)
+    for _ in range(count):
+        mask = _shape(pixels.shape, random.choice((0.005, 0.01, 0.01, 0.01, 0.015, 0.03, 0.1)))
+        left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
+        area, draw = np.s_[top : top + height, left : left + width], random.random()
+        if draw < 0.45:
+            sigma = max(pixels.shape) * math.exp(random.uniform(math.log(0.003), math.log(0.015)))
+            new = np.asarray(Image.fromarray(pixels[area]).filter(ImageFilter.GaussianBlur(sigma)))
+        elif draw < 0.92:
+            source = pixels if draw < 0.7 else resize(other, pixels.shape[::-1])
+            y, x = (
+                random.randint(0, len(source) - height),
+                random.randint(0, source.shape[1] - width),
+            )
+            new = source[y : y + height, x : x + width]
+        else:
+            new = np.full((height, width), random.choice((0, 255, pixels[area].mean())), np.uint8)
+        np.copyto(edited[area], new, where=mask[area])
+        everywhere[mask] = 1
+    return edited, resize(everywhere, (CELLS, CELLS))
+
+
+def post(pixels: Array, harsh: bool) -> Array:
+    image = Image.fromarray(pixels)
+    for _ in range(1 + (harsh and random.random() < 0.35)):
+        codec, quality, ratio = "JPEG", random.choice((75, 80, 80, 80, 85, 90, 95)), 1.0
+        if harsh:
+            codec = "WEBP" if random.random() < 0.22 else "JPEG"
+            quality = random.choice(
+                (75, 80) if codec == "WEBP" else (45, 50, 50, 60, 70, 75, 75, 80)
+            )
+            longer = random.choice((800, 800, 1080, 1280, 1600, 2000, 9999))
+            ratio = (
+                longer / max(image.size)
+                if max(pixels.shape) > SMALL_SIDE
+                else random.choice((1, 1, 0.75))
+            )
+        elif max(image.size) > SMALL_SIDE and random.random() < 0.4:
+            ratio = 1600 / max(image.size)
+        if ratio < 1:
+            image = image.resize(
+                [round(side * ratio) for side in image.size], random.choice(FILTERS)
+            )
+        if random.random() < 0.06:
+            image = image.filter(
+                ImageFilter.UnsharpMask(random.uniform(0.5, 1.2), random.randint(20, 70), 0)
+            )
+        if random.random() < 0.06:
+            gain, offset = random.uniform(0.97, 1.03), random.uniform(-3, 3)
+            image = image.point(
+                np.clip(np.arange(256) * gain + offset + 0.5, 0, 255).astype(int).tolist()
+            )
+        stored = io.BytesIO()
+        image.save(stored, codec, quality=quality, method=2)
+        image = Image.open(stored).convert("L")
+    return np.asarray(image)
+
+
+def examples(
+    backbone: Backbone, pixels: Array, other: Array, copies: int
+) -> Iterator[tuple[Array, Array]]:
+    """The inspector's features, and how much of each cell was edited."""
+    picture = from_channels(pixels)
+    view = view_of(picture)
+    bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
+    change_at = partial(write_cells, backbone, grey_patches(frame_of(view.brightness)), bits)
+    strength = choose_strength(backbone, view, bits, change_at, strong=random.random() < 0.1)
+    marked = add_change(picture, change_at(strength)).pixels[..., 0]
+    for _ in range(copies):
+        harsh = random.random() < 0.5
+        edited, truth = edit(marked, other, random.choice((0, 0, 0, 2) if harsh else (0, 2, 3, 4)))
+        copy = view_of(
+            from_channels(post(edited, harsh) if harsh or random.random() < 0.9 else edited)
+        )
+        box = visible = copy.box
+        if random.random() < 0.2:  # a crop, found to within part of a pixel
+            size = np.tile(box[2:], 2)
+            visible = tuple(box + size * (1, 1, -1, -1) * [random.uniform(0, 0.15) for _ in box])
+            box = tuple(box + size / 1024 * [random.gauss(0, 0.15) for _ in box])
+        placement = Placement(copy, box, scale_of(strength))
+        log_odds = read_placed(backbone, placement)
+        if information(log_odds, bits) > UNREADABLE:
+            yield features(placement, visible, log_odds, bits), truth

@@ -1,0 +1,81 @@
+"""Choosing the faintest mark that survives a rehearsal of what platforms do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from readme_jax.frame import Array, resize
+from readme_jax.robust.strength import COARSE_FROM, SMALL_SIDE, STRONGEST, WEAKEST
+from readme_jax.view import View
+
+CLOSE_ENOUGH = 0.25  # a step of strength no longer than this is taken without another rehearsal
+MOST_REHEARSALS = 3
+LEAST_SHORTER_SIDE = 420  # a panorama is not rehearsed at a size that no mark could survive
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    posts: tuple[tuple[int, int], ...]  # a longer side and a JPEG quality, in turn
+    target: float  # bits a cell that must be left; the code needs 0.45
+    strengths: tuple[float, float, float]  # the least, the first guess and the most
+    slope: float  # bits a cell that one step of strength buys, near the target
+
+
+FINE = Rehearsal(((1080, 75), (800, 75)), 0.52, (WEAKEST, -0.7, COARSE_FROM - 0.01), 0.4)
+COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.9, 2.0), 0.25)
+STRONG = Rehearsal(((800, 25),), 0.6, (1.0, 1.7, STRONGEST), 0.25)
+
+
+def rehearsals_for(size: tuple[int, int], strong: bool) -> tuple[Rehearsal, ...]:
+    """To be tried in order, until one's target is near enough."""
+    if strong:
+        return (STRONG,)
+    return (COARSE,) if max(size) <= SMALL_SIDE else (FINE, COARSE)
+
+
+class Stage:
+    """The picture's brightness at the rehearsal's size, on which changes are tried."""
+
+    def __init__(self, view: View, rehearsal: Rehearsal) -> None:
+        self.posts = []
+        for longer_side, quality in rehearsal.posts:
+            ratio = min(1, max(longer_side / max(view.size), LEAST_SHORTER_SIDE / min(view.size)))
+            size = round(view.size[0] * ratio), round(view.size[1] * ratio)
+            self.posts.append((size, quality))
+        self.size = self.posts[0][0]
+        self.host = resize(view.brightness.astype(np.float32), self.size)
+        self.opacity = (
+            None if view.alpha is None else resize(view.alpha, self.size) / np.float32(255)
+        )
+
+    def posted(self, change: Array) -> Array:
+        change = cv2.resize(change, self.size)
+        if self.opacity is not None:
+            change *= self.opacity
+        plane = cv2.add(self.host, change, dtype=cv2.CV_8U)
+        for size, quality in self.posts:
+            plane = cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC)
+            coded = cv2.imencode(".jpg", plane, (cv2.IMWRITE_JPEG_QUALITY, quality))[1]
+            plane = np.asarray(cv2.imdecode(coded, cv2.IMREAD_GRAYSCALE))
+        return plane
+
+
+def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> tuple[float, float]:
+    """The strength, and the bits a cell that the last rehearsal left."""
+    least, strength, most = rehearsal.strengths
+    slope, previous = rehearsal.slope, None
+    for _ in range(MOST_REHEARSALS):
+        left = left_after(strength)
+        if previous:  # this picture's own slope, within reason
+            slope = float(
+                np.clip((left - previous[1]) / (strength - previous[0]), slope / 3, slope * 2)
+            )
+        wanted = float(np.clip(strength + (rehearsal.target - left) / slope, least, most))
+        if -0.1 < wanted - strength < 0.03:
+            break
+        previous, strength = (strength, left), wanted
+        if abs(strength - previous[0]) < CLOSE_ENOUGH:
+            break
+    return strength, left

@@ -1,0 +1,100 @@
+import json
+import os
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from pictures import photo
+
+import readme_jax
+
+ROOT = Path(__file__).parents[1]
+COMMAND = str(Path(sysconfig.get_path("scripts"), "readme-jax"))
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ.pop("README_JAX_PASSPHRASE", None)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        pytest.skip("the sample files in ../shared are not here")
+    return folder
+
+
+class Keys:
+    def __init__(self, scheme, folder):
+        self.key = readme_jax.generate_key(scheme)
+        self.private, self.public = readme_jax.save_key(self.key, folder / scheme)
+        self.signer = readme_jax.Signer(self.private, threads=1)
+        self.verifier = readme_jax.Verifier(self.public, threads=1)
+        self.sign, self.sign_file = self.signer.sign, self.signer.sign_file
+        self.verify = self.verifier.verify
+
+
+@pytest.fixture(scope="session")
+def robust(tmp_path_factory):
+    return Keys("robust", tmp_path_factory.mktemp("keys"))
+
+
+@pytest.fixture(scope="session")
+def paper(tmp_path_factory):
+    return Keys("paper", tmp_path_factory.mktemp("keys"))
+
+
+@pytest.fixture(scope="session")
+def signed(robust):
+    """A camera-size picture, which gets a fine mark."""
+    return robust.sign(photo("coffee", (1800, 1200)))
+
+
+@pytest.fixture(scope="session")
+def signed_small(robust):
+    """A small one, which gets a coarse mark."""
+    return robust.sign(photo("rocket"))
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Runs the installed command in the test's folder."""
+
+    def run(*arguments, env=None, **options):
+        done = subprocess.run(
+            [COMMAND, *map(str, arguments)],
+            cwd=tmp_path,
+            env=os.environ | (env or {}),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=240,
+            **options,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        if "--json" in arguments:
+            done.records = [json.loads(line) for line in done.stdout.splitlines()]
+        return done
+
+    return run
