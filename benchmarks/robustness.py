@@ -111,7 +111,7 @@ def visibility(run: Run) -> None:
     original, copy = run.work / "original.png", run.work / "copy.png"
     for group, photos in (("camera-size", run.camera), ("small", run.small)):
         sample = spread(photos, run.sample)
-        outputs = {
+        outputs: dict[str, tuple[list[Path], list[Any]]] = {
             "signed, PNG": (photos, trial.sign(photos, *PNG)),
             "signed, default output": (sample, trial.sign(sample)),
             "unsigned, JPEG 90": (sample, sample),

@@ -89,7 +89,7 @@ def main() -> None:
             ["work", "files a second", "median (ms)", "95th percentile"],
             rows,
         )
-        rates |= {row[0]: row[1] for row in rows}
+        rates |= {name: 1 / np.mean(times) for name, times in others.items() if times}
         report.bars(list(rates), {"rate": list(rates.values())}, "files a second", log=True)
 
         rows = []

@@ -37,7 +37,7 @@ def robust(photo: Path) -> list[tuple[str, Path]]:
     run("sign", photo, "--key", private, "--out", signed, "--force")
 
     print("\n# Shrink it, compress it to JPEG 80 and drop its metadata")
-    image = Image.open(signed)
+    image: Image.Image = Image.open(signed)
     image.thumbnail((min(1280, max(image.size) * 0.85),) * 2, Image.Resampling.LANCZOS)
     profile = image.info.get("icc_profile") if image.mode.startswith("RGB") else None
     image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))

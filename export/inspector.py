@@ -1,7 +1,5 @@
 """The inspector: from how each cell's mark reads, the log-odds that the cell was edited."""
 
-from typing import cast
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -10,6 +8,7 @@ from readme_jax.robust.inspector import FEATURES
 
 READINGS = slice(1, 4)  # the features that come from the mark; those after it, from the content
 KINDS = 8
+PRIOR = -3.0  # log-odds: few cells are edited
 
 
 class Inspector(nn.Module):
@@ -36,4 +35,4 @@ class Inspector(nn.Module):
         hidden = F.relu(self.down(F.relu(self.cell(inputs)) * seen))
         for layer in self.around:
             hidden = hidden + F.relu(layer(hidden))
-        return cast(Tensor, F.interpolate(self.head(hidden), scale_factor=2.0, mode="bilinear") - 3)
+        return F.interpolate(self.head(hidden), scale_factor=2.0, mode="bilinear") + PRIOR

@@ -69,7 +69,7 @@ class Trainee(nn.Module):
         net = MBRS(self.net.encoder.output.in_channels - 3)
         net.load_state_dict(self.net.state_dict())
         for parameter in net.encoder.output.parameters():
-            parameter *= amplitude(psnr) * self.power.rsqrt()
+            parameter.mul_(amplitude(psnr) * self.power.rsqrt())
         net.encoder.output.weight[:, -3:, 0, 0] = torch.eye(3)
         return net.eval()
 

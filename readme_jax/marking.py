@@ -24,8 +24,8 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     Without dither, a change of less than half a level would round to nothing.
     """
     height, width, channels = picture.pixels.shape
-    if change.ndim == 2 and (response := _response(picture)) is not None:
-        change = change / response
+    if change.ndim == 2:
+        change = compensated(change, picture)
     peak = cv2.norm(change, cv2.NORM_INF)
     bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FINEST_BITS))
     coded = cv2.addWeighted(change, 1 << bits, change, 0, 128, dtype=cv2.CV_8U)
@@ -42,7 +42,8 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     for top in range(0, height, STRIP):
         own, levels = picture.pixels[top : top + STRIP], coded[top : top + STRIP]
         if own.dtype == np.uint8:
-            levels, zero, unit = cv2.add(levels, thresholds[: len(own)]) >> bits, 128 >> bits, 1.0
+            levels = np.right_shift(cv2.add(levels, thresholds[: len(own)]), bits)
+            zero, unit = 128 >> bits, 1.0
         else:
             levels, zero, unit = levels.astype(np.uint16), 128, 257 / (1 << bits)
         if levels.ndim == 2 and channels > 1:
@@ -56,24 +57,33 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     return replace(picture, pixels=marked)
 
 
-def _response(picture: Picture) -> Array | None:
-    """How much sRGB brightness one of the picture's own levels buys, over the frame."""
-    if picture.mode in ("L", "RGB") and transform(picture.mode, picture.profile) is None:
-        return None
-    probe = cv2.resize(picture.pixels, (PROBE_SIDE, PROBE_SIDE), interpolation=cv2.INTER_LINEAR)
-    own = eight_bit(probe).reshape(PROBE_SIDE, PROBE_SIDE, -1).astype(np.int16)
-    step = PROBE_STEP * np.array(BRIGHTER[picture.mode], np.int16)
-    darker, brighter = (
-        cv2.cvtColor(
-            to_srgb(
-                (own + way * step).clip(0, 255).astype(np.uint8), picture.mode, picture.profile
-            ),
-            cv2.COLOR_RGB2GRAY,
-        ).astype(np.float32)
-        for way in (-1, 1)
+def compensated(change: Array, picture: Picture) -> Array:
+    """Allows for how much sRGB brightness one of the picture's own levels buys, up and down.
+
+    That is less than one where a channel is clipped, and anything in another colour space.
+    """
+    size = (PROBE_SIDE, PROBE_SIDE)
+    probe = eight_bit(cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST))
+    plain = picture.mode in ("L", "RGB") and transform(picture.mode, picture.profile) is None
+    if plain and clipped_share(probe) < 0.01:
+        return change
+    own, step = probe.reshape(*size, -1).astype(np.int16), 2 if plain else PROBE_STEP
+
+    def brightness(way: int) -> Array:
+        moved = own + way * step * np.array(BRIGHTER[picture.mode], np.int16)
+        seen = to_srgb(moved.clip(0, 255).astype(np.uint8), picture.mode, picture.profile)
+        return cv2.cvtColor(seen.astype(np.float32), cv2.COLOR_RGB2GRAY)
+
+    darker, same, brighter = map(brightness, (-1, 0, 1))
+    down, up = (
+        cv2.resize(1 / cv2.blur(response / step, (3, 3)).clip(0.5, 3), (FRAME, FRAME))
+        for response in (same - darker, brighter - same)
     )
-    response = cv2.blur((brighter - darker) / (2 * PROBE_STEP), (3, 3)).clip(0.7, 3)
-    return cv2.resize(response, (FRAME, FRAME))
+    return change * cv2.copyTo(up, (change > 0).view(np.uint8), down)
+
+
+def clipped_share(pixels: Array) -> float:
+    return float(np.mean((pixels == 0) | (pixels == 255)))
 
 
 def psnr(original: Array, marked: Array) -> float:

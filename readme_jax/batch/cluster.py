@@ -41,7 +41,7 @@ class _CommandWorker(Worker):
 def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_format: str) -> Any:
     on_gpu = job.options.get("device") == "cuda"
     share = {"num_gpus": 0.25} if on_gpu else {}  # decoding, not the network, is the limit
-    size = {"size": workers} if workers else {"min_size": 1}
+    size: dict[str, Any] = {"size": workers} if workers else {"min_size": 1}
     return dataset.map_batches(
         worker,
         fn_constructor_args=(replace(job, options=job.options | {"threads": 1}),),
@@ -59,7 +59,7 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
     """One record for each task, as they finish. `local` starts a Ray on this machine."""
     own = {"include_dashboard": False, "num_cpus": workers, "_node_ip_address": "127.0.0.1"}
     try:
-        options = own if address == "local" else {}
+        options: dict[str, Any] = own if address == "local" else {}
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
     except (ConnectionError, ValueError, RuntimeError) as error:
         raise ReadmeError(f"cannot reach Ray at {address}: {reason(error)}") from None

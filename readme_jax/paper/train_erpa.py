@@ -49,7 +49,8 @@ def _fit(painted: jax.Array, errors: jax.Array, seed: int) -> Weights:
 
     batches = (painted.reshape(-1, BATCH, BITS), errors.reshape(-1, BATCH, BITS))
     (state, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), batches)
-    return Weights(state["kernel"][...], state["bias"][...])
+    trained = nnx.to_pure_dict(state)
+    return Weights(trained["kernel"], trained["bias"])
 
 
 def fit(painted: np.ndarray, errors: np.ndarray, seed: int = 0) -> Weights:

@@ -19,7 +19,7 @@ from readme_jax.robust.strength import STRONGEST, scale_of
 from readme_jax.view import View, view_of
 
 RETRY_STEP = 0.6
-READABLE = 0.45  # bits a cell
+HOPELESS = 0.3  # bits a cell after a rehearsal, below which a coarse mark is worth its show
 
 
 def attempts(
@@ -47,6 +47,6 @@ def choose_strength(
 
     for rehearsal in rehearsals_for(view.size, strong):
         strength, left = faintest(rehearsal, partial(left_after, Stage(view, rehearsal)))
-        if left > READABLE or strength < rehearsal.strengths[-1]:
+        if left > HOPELESS:
             break
     return strength

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from readme_jax.robust.codes import CLAIM_CODE, Code, message_bits_of_checks, message_length
 
+State = tuple[jax.Array, jax.Array, jax.Array]  # iterations, beliefs, and the checks' advice
 MAX_ITERATIONS = 120
 CERTAIN = 30.0  # log-odds
 ALMOST_ONE = 1 - 1e-6  # keeps float32 messages finite
@@ -46,7 +47,7 @@ def decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array, jax
     def satisfied(beliefs: jax.Array) -> jax.Array:
         return (jnp.sign(at_checks(beliefs)).prod(axis=0) > 0).all()
 
-    def iterate(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def iterate(state: State) -> State:
         count, beliefs, advice = state
         votes = list(jnp.tanh((at_checks(beliefs) - advice) / 2))
         others = jnp.stack([reduce(mul, votes[:i] + votes[i + 1 :]) for i in range(len(votes))])

@@ -20,7 +20,7 @@ from readme_jax.frame import (
 def frame_of(brightness: Array, box: Box | None = None) -> Array:
     """`(1024, 1024)` in [-1, 1], from grey levels. Floats, since the mark is under one level."""
     scaled = cv2.addWeighted(brightness, 1 / 127.5, brightness, 0, -1, dtype=cv2.CV_32F)
-    return resample(scaled, box or (0, 0, *brightness.shape[::-1]), (FRAME, FRAME))
+    return resample(scaled, box or (0, 0, scaled.shape[1], scaled.shape[0]), (FRAME, FRAME))
 
 
 def grey_patches(frame: Array, contrast: float = 1.0) -> Array:

@@ -46,7 +46,7 @@ class Placement:
     def in_given_pixels(self, box: Box) -> Box:
         ratio = np.tile(np.divide(self.view.size, self.view.box[2:]), 2)
         back = INVERSES.get(self.orientation, self.orientation)
-        return turned_box(tuple(box * ratio), self.view.size, back)
+        return turned_box(tuple(np.multiply(box, ratio)), self.view.size, back)
 
 
 def place(

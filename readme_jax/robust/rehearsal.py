@@ -7,11 +7,14 @@ import cv2
 import numpy as np
 
 from readme_jax.frame import Array, resize
+from readme_jax.marking import clipped_share, compensated
+from readme_jax.picture import Picture
 from readme_jax.robust.strength import COARSE_FROM, SMALL_SIDE, STRONGEST, WEAKEST
 from readme_jax.view import View
 
 CLOSE_ENOUGH = 0.25  # a step of strength no longer than this is taken without another rehearsal
 MOST_REHEARSALS = 3
+SATURATED = 0.08  # of the samples, at 0 or 255
 LEAST_SHORTER_SIDE = 420  # a panorama is not rehearsed at a size that no mark could survive
 
 
@@ -23,9 +26,9 @@ class Rehearsal:
     slope: float  # bits a cell that one step of strength buys, near the target
 
 
-FINE = Rehearsal(((1080, 75), (800, 75)), 0.52, (WEAKEST, -0.7, COARSE_FROM - 0.01), 0.4)
-COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.9, 2.0), 0.25)
-STRONG = Rehearsal(((800, 25),), 0.6, (1.0, 1.7, STRONGEST), 0.25)
+FINE = Rehearsal(((1080, 75), (800, 75)), 0.51, (WEAKEST, -0.6, 0.1), 0.35)
+COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.75, 2.0), 0.25)
+STRONG = Rehearsal(((800, 40),), 0.68, (1.0, 1.5, STRONGEST), 0.25)
 
 
 def rehearsals_for(size: tuple[int, int], strong: bool) -> tuple[Rehearsal, ...]:
@@ -36,7 +39,7 @@ def rehearsals_for(size: tuple[int, int], strong: bool) -> tuple[Rehearsal, ...]
 
 
 class Stage:
-    """The picture's brightness at the rehearsal's size, on which changes are tried."""
+    """The picture at the rehearsal's size, on which changes are tried."""
 
     def __init__(self, view: View, rehearsal: Rehearsal) -> None:
         self.posts = []
@@ -45,21 +48,25 @@ class Stage:
             size = round(view.size[0] * ratio), round(view.size[1] * ratio)
             self.posts.append((size, quality))
         self.size = self.posts[0][0]
-        self.host = resize(view.brightness.astype(np.float32), self.size)
-        self.opacity = (
-            None if view.alpha is None else resize(view.alpha, self.size) / np.float32(255)
-        )
+        # Brightness is enough, but for saturated colours, which each decoding clips afresh.
+        self.in_colour = clipped_share(view.rgb[::8, ::8]) > SATURATED
+        self.seen = Picture(view.rgb)
+        own = view.rgb[..., ::-1] if self.in_colour else view.brightness  # OpenCV codes BGR
+        self.host = resize(own.astype(np.float32), self.size)
+        self.opacity = None if view.alpha is None else resize(view.alpha, self.size)
 
     def posted(self, change: Array) -> Array:
-        change = cv2.resize(change, self.size)
+        """The brightness that is left."""
+        change = cv2.resize(compensated(change, self.seen) if self.in_colour else change, self.size)
         if self.opacity is not None:
-            change *= self.opacity
-        plane = cv2.add(self.host, change, dtype=cv2.CV_8U)
+            change *= self.opacity / np.float32(255)
+        change = cv2.merge([change] * 3) if self.in_colour else change
+        copy = cv2.add(self.host, change, dtype=cv2.CV_8U)
         for size, quality in self.posts:
-            plane = cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC)
-            coded = cv2.imencode(".jpg", plane, (cv2.IMWRITE_JPEG_QUALITY, quality))[1]
-            plane = np.asarray(cv2.imdecode(coded, cv2.IMREAD_GRAYSCALE))
-        return plane
+            copy = cv2.resize(copy, size, interpolation=cv2.INTER_CUBIC)
+            coded = cv2.imencode(".jpg", copy, (cv2.IMWRITE_JPEG_QUALITY, quality))[1]
+            copy = np.asarray(cv2.imdecode(coded, cv2.IMREAD_UNCHANGED))
+        return cv2.cvtColor(copy, cv2.COLOR_BGR2GRAY) if self.in_colour else copy
 
 
 def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> tuple[float, float]:
@@ -73,7 +80,7 @@ def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> tupl
                 np.clip((left - previous[1]) / (strength - previous[0]), slope / 3, slope * 2)
             )
         wanted = float(np.clip(strength + (rehearsal.target - left) / slope, least, most))
-        if -0.1 < wanted - strength < 0.03:
+        if -0.15 < wanted - strength < 0.05:
             break
         previous, strength = (strength, left), wanted
         if abs(strength - previous[0]) < CLOSE_ENOUGH:
