@@ -56,7 +56,7 @@ def in_turn(*steps: Step) -> Step:
 
 def two_of(steps: list[Step]) -> Step:
     def step(image: Image.Image, random: Random) -> Image.Image:
-        first, second = random.choice(len(steps), 2, replace=False)
+        first, second = sorted(random.choice(len(steps), 2, replace=False))
         return in_turn(steps[first], steps[second])(image, random)
 
     return step

@@ -22,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import baselines, command
 from benchmarks.baselines import seconds
 from benchmarks.copies import posted
-from benchmarks.photos import by_size, enlarged, load, photos_in, spread
+from benchmarks.photos import as_shown, by_size, enlarged, photos_in, spread
 from benchmarks.report import Report, share
 from benchmarks.stages import STAGES, Clock
 from readme_jax import Signer, Verifier
@@ -72,7 +72,7 @@ class Bench:
                     ),
                 ]
             )
-            signed = load(self.output(path))
+            signed = as_shown(self.output(path))
             copies = [
                 signed,
                 *(posted(75, scale=s)(signed, np.random.default_rng()) for s in (1, 0.75)),

@@ -24,7 +24,7 @@ from readme_jax.marking import psnr
 PNG = ("--format", "png")
 ANY_SIZE: dict[str, Step | None] = {
     "nothing": None,
-    "metadata stripped": lambda image, _: image,
+    "converted to sRGB, metadata stripped": lambda image, _: image,
     "JPEG 90": posted(90),
 }
 FEEDS = {
@@ -35,8 +35,9 @@ FEEDS = {
     "800 px, JPEG 75": posted(75, 800),
 }
 CAMERA = FEEDS | {
-    "two of those five in turn": copies.two_of(list(FEEDS.values())),
+    "two of those five, in that order": copies.two_of(list(FEEDS.values())),
     "1080 px wide, then 800 px": in_turn(posted(75, width=1080), posted(75, 800)),
+    "800 px, then JPEG 50": in_turn(posted(75, 800), posted(50)),
     "2000 px, WebP 80": posted(80, 2000, codec="WEBP"),
     "1280 px, sharpened, JPEG 80": in_turn(posted(95, 1280), copies.sharpened, posted(80)),
     "halved bilinearly, JPEG 80": in_turn(copies.halved_bilinear, posted(80)),

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import command
 from benchmarks.copies import Step
-from benchmarks.photos import load
+from benchmarks.photos import as_shown
 
 
 class Trial:
@@ -44,9 +44,8 @@ class Trial:
                 elif step is None:
                     shutil.copy(path, copy)
                 else:
-                    image = load(path)
-                    image.info = {}
-                    image = step(image, np.random.default_rng(zlib.crc32(path.stem.encode())))
+                    random = np.random.default_rng(zlib.crc32(path.stem.encode()))
+                    image = step(as_shown(path), random)
                     if "file" in image.info:
                         copy.write_bytes(image.info["file"])
                     else:

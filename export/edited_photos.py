@@ -4,7 +4,6 @@ import io
 import math
 import random
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import cv2
@@ -16,9 +15,9 @@ from readme_jax.frame import CELLS, Array, resize
 from readme_jax.marking import add_change
 from readme_jax.picture import from_channels
 from readme_jax.robust.align import read_placed
-from readme_jax.robust.embed import choose_strength
+from readme_jax.robust.embed import changes_for, choose_strength
 from readme_jax.robust.inspector import features
-from readme_jax.robust.mark import frame_of, grey_patches, information, write_cells
+from readme_jax.robust.mark import information
 from readme_jax.robust.placement import Placement
 from readme_jax.robust.strength import SMALL_SIDE, scale_of
 from readme_jax.view import view_of
@@ -161,7 +160,7 @@ def examples(
     picture = from_channels(pixels)
     view = view_of(picture)
     bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
-    change_at = partial(write_cells, backbone, grey_patches(frame_of(view.brightness)), bits)
+    change_at = changes_for(backbone, view, bits)
     strength = choose_strength(backbone, view, bits, change_at, strong=random.random() < 0.1)
     marked = add_change(picture, change_at(strength)).pixels[..., 0]
     for _ in range(copies):

@@ -6,6 +6,7 @@ functions are written for one example, and work inside `jit`, `vmap` and `lax.sc
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,6 +45,7 @@ __all__ = [
     "verify_batch",
 ]
 
+PIECE_BYTES = 100_000
 BIT_SHAPE = (GRID * GRID, BITS)
 
 
@@ -83,11 +85,8 @@ def embed(
         raise ReadmeError(f"bits must have shape {BIT_SHAPE}, and the strength be a scalar")
     backbone.runner("encoder")  # a callback must not raise, so any fault shows here
 
-    def callback(*arrays: Any) -> Array:
-        return _embed(backbone, *map(np.asarray, arrays))
-
     result = jax.ShapeDtypeStruct(pixels.shape, pixels.dtype)
-    return jax.pure_callback(callback, result, pixels, bits, strength, vmap_method="sequential")
+    return _on_host(partial(_embed, backbone), result, pixels, bits, strength)
 
 
 def read(
@@ -106,12 +105,22 @@ def read(
     pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
     backbone.runner("decoder")
     result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
+    return _on_host(partial(_read, backbone), result, pixels, jnp.reshape(strength, ()))
 
-    def callback(*arrays: Any) -> Array:
-        return _read(backbone, *map(np.asarray, arrays))
 
-    level = jnp.reshape(strength, ())
-    return jax.pure_callback(callback, result, pixels, level, vmap_method="sequential")
+def _on_host(function: Callable[..., Array], result: Any, pixels: jax.Array, *rest: Any) -> Any:
+    """The image crosses in pieces that are small enough for JAX to copy at once.
+
+    It hands a larger copy to its thread pool, which on one core is the thread that waits for it.
+    """
+    pieces = jnp.array_split(pixels.ravel(), 1 + pixels.size * pixels.dtype.itemsize // PIECE_BYTES)
+    shape = pixels.shape
+
+    def callback(parts: list[Any], *others: Any) -> Array:
+        image = np.concatenate([np.asarray(part) for part in parts]).reshape(shape)
+        return function(image, *map(np.asarray, others))
+
+    return jax.pure_callback(callback, result, pieces, *rest, vmap_method="sequential")
 
 
 def _each(function: Callable[[Array], Any], images: ArrayLike) -> list[Any]:

@@ -3,14 +3,18 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 
 import psutil
 import pytest
+import ray
 from conftest import COMMAND
 from pictures import photo
 
 from readme_jax import ReadmeError, storage
+from readme_jax.batch.cluster import local_ray
 from readme_jax.batch.plan import plan
+from readme_jax.ray import sign_dataset, verify_dataset
 
 
 def fill(folder, count):
@@ -26,7 +30,9 @@ def statuses(done):
 def start(tmp_path, *arguments):
     line = [COMMAND, "sign", "in", "--out", "out", "--json", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(line, cwd=tmp_path, text=True, **pipes)
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(line, cwd=tmp_path, text=True, preexec_fn=listen, **pipes)
 
 
 def wait_for_outputs(tmp_path, process, count):
@@ -93,22 +99,20 @@ def test_ray_finishes_though_a_worker_is_killed(command, robust, tmp_path):
 
 
 def test_ray_stages_for_a_users_own_dataset(robust, tmp_path):
-    from readme_jax.ray import sign_dataset, verify_dataset  # before Ray: it turns off usage stats
-
-    ray = pytest.importorskip("ray")
     fill(tmp_path / "in", 3)
     (tmp_path / "in/02.jpg").write_bytes(b"")
     rows = [
         {"id": n, "path": str(tmp_path / f"in/0{n}.jpg"), "output": str(tmp_path / f"out/{n}.png")}
         for n in range(3)
     ]
-    ray.init("local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1")
-    try:
+    with local_ray(2):
+        family = psutil.Process().children()
+        (reporter,) = (child for child in family if "dashboard.py" in " ".join(child.cmdline()))
+        # With this file, Ray does not ask the clouds' metadata services where it is.
+        assert os.path.exists(f"{reporter.environ()['HOME']}/ray_bootstrap_config.yaml")
         signed = sign_dataset(ray.data.from_items(rows), robust.private, workers=1).take_all()
         outputs = ray.data.from_items([{"path": row["output"]} for row in rows])
         checked = verify_dataset(outputs, robust.public, workers=1).take_all()
-    finally:
-        ray.shutdown()
     assert {row["id"]: row["status"] for row in signed} == {0: "signed", 1: "signed", 2: "error"}
     assert sorted(row["verdict"] for row in checked) == ["error", "verified", "verified"]
 

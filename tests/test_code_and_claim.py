@@ -44,7 +44,7 @@ def test_noise_and_silence_are_no_codeword(random):
         ldpc.decode(np.zeros(4096))
 
 
-@given(st.sampled_from([2, 3]), st.binary(min_size=127, max_size=127))
+@given(st.integers(4, 7), st.binary(min_size=127, max_size=127))
 def test_every_bit_of_a_claim_means_something(first, rest):
     body = bytes([first]) + rest
     parsed = claim.unpack(body)
@@ -55,7 +55,7 @@ def test_every_bit_of_a_claim_means_something(first, rest):
 @given(st.binary(max_size=200))
 def test_other_versions_and_lengths_are_not_parsed(body):
     assert claim.unpack(body[:127]) is None
-    assert claim.unpack((b"\4" + body).ljust(128, b"\1")[:128]) is None
+    assert claim.unpack((b"\10" + body).ljust(128, b"\1")[:128]) is None
 
 
 def test_no_bit_of_a_sealed_claim_can_be_changed():

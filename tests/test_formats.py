@@ -260,3 +260,13 @@ def test_a_refusal_names_its_cause_and_writes_nothing(sign, tmp_path, cause, mak
     with pytest.raises(ReadmeError, match=cause):
         sign(make(), ".png")
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+def test_places_that_can_hold_no_mark_are_no_edit(robust, sign):
+    holes, vivid = photo(size=(900, 600)).convert("RGBA"), photo(size=(900, 600))
+    holes.paste((0, 0, 0, 0), (200, 200, 300, 300))
+    assert robust.verify(posted(on_white(robust.sign(holes))))
+    vivid.paste((0, 0, 255), (200, 200, 300, 300))
+    assert robust.verify(
+        posted(in_srgb(Image.open(sign(stored(vivid, icc_profile=REC_2020), ".png").output)))
+    )

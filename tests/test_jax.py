@@ -84,3 +84,17 @@ def test_the_flax_example():
         [sys.executable, ROOT / "examples/sign_flax_output.py"], capture_output=True, text=True
     )
     assert [line.split()[0] for line in done.stdout.splitlines()] == ["verified"] * 4, done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs to be held to one core")
+def test_a_pending_input_does_not_hang_a_callback_on_one_core():
+    code = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, readme_jax.jax as rj
+memory = np.zeros(3 * 2**20 + 128, np.uint8)  # JAX copies an unaligned array in the background
+image = memory[-memory.ctypes.data % 64 + 16 :][: 3 * 2**20].reshape(1024, 1024, 3)
+for function in (rj.read, jax.jit(rj.read), jax.jit(lambda x: rj.embed(x, np.ones((64, 64))))):
+    function(image).block_until_ready()
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=25).returncode == 0

@@ -4,9 +4,14 @@ import json
 import logging
 import os
 import pickle
+import site
+import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import cv2
 
@@ -21,6 +26,7 @@ try:
 except ImportError:
     raise ReadmeError("Ray is not installed; install the `ray` extra") from None
 
+QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat
 
 
@@ -55,12 +61,37 @@ def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_for
     )
 
 
+@contextmanager
+def local_ray(cores: int | None) -> Iterator[None]:
+    """A Ray on the loopback address that makes no request to any other.
+
+    Even with usage statistics off, Ray asks the clouds' metadata services where it is running,
+    unless it finds a cluster's configuration in its home folder. So it gets a home with one.
+    """
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        changed = {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
+        with patch.dict(os.environ, changed):
+            ray.init(
+                "local",
+                num_cpus=cores,
+                include_dashboard=False,
+                _node_ip_address="127.0.0.1",
+                **QUIET,
+            )
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+
 def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Record]:
     """One record for each task, as they finish. `local` starts a Ray on this machine."""
-    own = {"include_dashboard": False, "num_cpus": workers, "_node_ip_address": "127.0.0.1"}
+    connection = ExitStack()
     try:
-        options: dict[str, Any] = own if address == "local" else {}
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+        connection.enter_context(
+            local_ray(workers) if address == "local" else ray.init(address, **QUIET)
+        )
     except (ConnectionError, ValueError, RuntimeError) as error:
         raise ReadmeError(f"cannot reach Ray at {address}: {reason(error)}") from None
     try:
@@ -79,7 +110,7 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
     except ray.exceptions.RayError as error:
         raise ReadmeError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
     finally:
-        ray.shutdown()
+        connection.close()
 
 
 def _absolute(task: Task) -> Task:

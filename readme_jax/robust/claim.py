@@ -20,7 +20,7 @@ from readme_jax.robust.fingerprint import (
 VERSION = 1
 CONTEXT = b"readme-jax robust claim\0"  # so that no other use of the key can yield a claim
 BODY_BYTES = 128
-HEADER_WIDTHS = (7, 1, 32, 36, 18, 18)  # version, transparency, key id, time, width, height
+HEADER_WIDTHS = (6, 1, 1, 32, 36, 18, 18)  # version, two flags, key id, time, width, height
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Claim:
     time: int  # seconds since 1970, UTC
     size: tuple[int, int]
     fingerprint: Fingerprint
+    wide_gamut: bool = False  # colours beyond sRGB, which can carry no mark there
 
 
 def key_hint(key: Ed25519PublicKey) -> int:
@@ -41,7 +42,8 @@ def _bits(values: Array | int | list[int], width: int) -> Array:
 
 def pack(claim: Claim) -> bytes:
     summary = claim.fingerprint
-    header = (VERSION, summary.alpha is not None, claim.key_hint, claim.time, *claim.size)
+    flags = claim.wide_gamut, summary.alpha is not None
+    header = (VERSION, *flags, claim.key_hint, claim.time, *claim.size)
     fields = [_bits(value, width) for value, width in zip(header, HEADER_WIDTHS, strict=True)]
     for plane in summary.planes:
         fields += [_bits([plane.lowest, plane.highest], 8), _bits(plane.steps, 4)]
@@ -61,7 +63,7 @@ def unpack(body: bytes) -> Claim | None:
 
     if len(body) != BODY_BYTES:
         return None
-    version, transparent, hint, time, width, height = (int(take(n)) for n in HEADER_WIDTHS)
+    version, wide, transparent, hint, time, width, height = (int(take(n)) for n in HEADER_WIDTHS)
     if version != VERSION or not width or not height:
         return None
     planes = tuple(
@@ -71,7 +73,7 @@ def unpack(body: bytes) -> Claim | None:
     if transparent:
         alpha = take(2, ALPHA_GRID, ALPHA_GRID)
         summary = Fingerprint(planes, alpha, bytes(take(8, ALPHA_DIGEST_BYTES).tolist()))
-    return Claim(hint, time, (width, height), summary)
+    return Claim(hint, time, (width, height), summary, wide == 1)
 
 
 def seal(claim: Claim, key: Ed25519PrivateKey) -> Array:

@@ -3,16 +3,20 @@
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
+import cv2
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from readme_jax.backbone import Backbone
+from readme_jax.colour import transform
 from readme_jax.frame import Array
 from readme_jax.marking import add_change
 from readme_jax.picture import Picture
 from readme_jax.robust import layout, ldpc
+from readme_jax.robust.beacon import beacon_for
 from readme_jax.robust.claim import Claim, key_hint, seal
 from readme_jax.robust.fingerprint import fingerprint_of
+from readme_jax.robust.gaps import beyond_srgb
 from readme_jax.robust.mark import frame_of, grey_patches, information, read_cells, write_cells
 from readme_jax.robust.rehearsal import Stage, faintest, rehearsals_for
 from readme_jax.robust.strength import STRONGEST, scale_of
@@ -27,15 +31,28 @@ def attempts(
 ) -> Iterator[tuple[Picture, Picture]]:
     """The picture and its marked copy; then, for as long as they are asked for, stronger ones."""
     view = view_of(picture)
-    claim = Claim(key_hint(key.public_key()), time, picture.size, fingerprint_of(view))
+    wide = transform(picture.mode, picture.profile) is not None and beyond_srgb(view.rgb).any()
+    claim = Claim(key_hint(key.public_key()), time, picture.size, fingerprint_of(view), bool(wide))
     bits = layout.spread(np.asarray(ldpc.encode(seal(claim, key))))
-    patches = grey_patches(frame_of(view.brightness))
-    change_at = lru_cache(1)(partial(write_cells, backbone, patches, bits))
+    change_at = changes_for(backbone, view, bits)
     strength = choose_strength(backbone, view, bits, change_at, strong)
     yield picture, add_change(picture, change_at(strength))
     while strength < STRONGEST:
         strength = min(strength + RETRY_STEP, STRONGEST)
         yield picture, add_change(picture, change_at(strength))
+
+
+def changes_for(backbone: Backbone, view: View, bits: Array) -> Callable[[float], Array]:
+    """From a strength to the change on the frame. The encoder allows for the beacon."""
+    frame = frame_of(view.brightness)
+    beacon = beacon_for(frame)
+    patches = grey_patches(frame + beacon)
+
+    @lru_cache(1)
+    def change_at(strength: float) -> Array:
+        return cv2.scaleAdd(beacon, 127.5, write_cells(backbone, patches, bits, strength))
+
+    return change_at
 
 
 def choose_strength(

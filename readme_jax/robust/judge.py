@@ -9,6 +9,7 @@ from readme_jax.results import Region, Verdict, Verification
 from readme_jax.robust import inspector
 from readme_jax.robust.claim import Claim
 from readme_jax.robust.fingerprint import differences
+from readme_jax.robust.gaps import excused_cells
 from readme_jax.robust.placement import HISTORY, Placement, extent, overlap
 from readme_jax.robust.regions import regions_of
 from readme_jax.robust.surround import holds_more
@@ -35,7 +36,7 @@ def _judge(
 ) -> Verification:
     view, box = placement.view, placement.box
     cells = inspector.features(placement, visible, log_odds, bits)
-    damaged = inspector.damaged_cells(inspector.suspicion(cells))
+    damaged = inspector.damaged_cells(inspector.suspicion(cells * ~excused_cells(claim, placement)))
     regions = regions_of(damaged, differences(claim.fingerprint, view, box, visible), box, visible)
     mirrored, rotation = HISTORY[placement.orientation]
     changes = []

@@ -1,4 +1,4 @@
-"""Finding the mark's grid from its own period.
+"""Finding the mark's grid from its own period, which shows in calm areas.
 
 Filtered with the carrier and squared, a marked picture has bright spots at the cells' centres,
 whatever the bits. Their spectrum has a sharp line at twice the number of cells along each axis,

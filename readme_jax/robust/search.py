@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import islice, product
+from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -10,6 +11,8 @@ from scipy import fft
 from readme_jax.backbone import Backbone
 from readme_jax.frame import CELLS, Array, Box
 from readme_jax.picture import turned
+from readme_jax.robust.align import refine
+from readme_jax.robust.beacon import patch_grids
 from readme_jax.robust.layout import PILOT_SIGNS
 from readme_jax.robust.mark import cells_within, frame_of, read_cells
 from readme_jax.robust.period import grids
@@ -18,7 +21,7 @@ from readme_jax.robust.surround import LEAST_SIDE, windows
 from readme_jax.view import View
 
 MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
-MOST_GUESSES, GRIDS_PER_AREA = 11, 4
+MOST_READS, GRIDS_PER_AREA = 24, 3
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
 PADDED = (2 * CELLS, 2 * CELLS)
 
@@ -30,28 +33,46 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
     for scale, log_odds in direct.items():
         if (found := _match(log_odds, view.box)) and found != (view.box, 1):
             yield place(view, *found, scale)
-    for box, window in islice(_guesses(view), MOST_GUESSES):
+    for box, window, scale, log_odds in islice(_readings(backbone, view, list(direct)), MOST_READS):
+        if found := _match(log_odds, box):
+            yield place(view, *found, scale, window)
+
+
+def _readings(
+    backbone: Backbone, view: View, scales: list[float]
+) -> Iterator[tuple[Box, Box | None, float, Array]]:
+    """Of boxes of 64×64 cells that may lie on the mark's grid, each with the window it is in."""
+
+    def read(box: Box, window: Box | None, tried: list[float]) -> Iterator[Any]:
         frame, seen = frame_of(view.brightness, box), cells_within(box, window or view.box)
-        for scale in direct:
-            if found := _match(read_cells(backbone, frame, scale) * seen, box):
-                yield place(view, *found, scale, window)
-                break
+        return ((box, window, scale, read_cells(backbone, frame, scale) * seen) for scale in tried)
 
-
-def _guesses(view: View) -> Iterator[tuple[Box, Box | None]]:
-    """Boxes of 64×64 cells that may lie on the mark's grid, each with the window it is in."""
     inner = windows(view)
     for window in inner:
-        yield window, window
-    for area in (*inner[:1], None):
+        yield from read(window, window, scales)
+    areas = (*inner[:2], None)
+    for area in areas:
+        for box in islice(patch_grids(view.brightness, area or view.box), 2):
+            readings = list(read(box, area, scales))
+            yield from readings
+            *_, scale, log_odds = max(readings, key=lambda r: np.abs(np.tanh(r[-1] / 2)).sum())
+            # The beacon places the grid to a pixel or two, which is not enough in heavy texture.
+            aligned, log_odds = refine(backbone, Placement(view, box, scale, window=area), log_odds)
+            yield aligned.box, area, scale, log_odds
+    for area in areas:
         for box in islice(grids(view.brightness, area or view.box), GRIDS_PER_AREA):
-            yield box, area
+            yield from read(box, area, scales)
+    for box in _centred_crops(view):
+        yield from read(box, None, scales)
+
+
+def _centred_crops(view: View) -> Iterator[Box]:
+    """Where a photo of a usual shape would lie, had a feed cut this from its middle."""
     width, height = extent(view.box)
-    for shape, wide in product(USUAL_SHAPES, (True, False)):  # a feed's centred crop
-        across = max(0, height * (shape if wide else 1 / shape) - width) / 2
-        down = max(0, width / (shape if wide else 1 / shape) - height) / 2
-        if 0.01 < across / width + down / height < 0.4:
-            yield (-across, -down, width + across, height + down), None
+    for shape in (*USUAL_SHAPES, *(1 / shape for shape in USUAL_SHAPES[:2])):
+        across, down = max(0, height * shape - width) / 2, max(0, width / shape - height) / 2
+        if 0.01 < across / width + down / height < 0.3:
+            yield -across, -down, width + across, height + down
 
 
 @cache
