@@ -68,11 +68,11 @@ class Run:
         """The small photos at 1024×1024: the paper's test."""
         (folder := self.work / "squares").mkdir(parents=True, exist_ok=True)
         for path in self.small:
-            if not (square := folder / f"{path.stem}.png").exists():
+            if not (square := folder / f"{path.stem}-square.png").exists():
                 load(path).resize((1024, 1024), Image.Resampling.BICUBIC).save(
                     square, compress_level=1
                 )
-        return [folder / f"{path.stem}.png" for path in self.small]
+        return [folder / f"{path.stem}-square.png" for path in self.small]
 
 
 def platforms(run: Run, schemes: tuple[str, ...] = ("robust",)) -> None:

@@ -161,7 +161,7 @@ def examples(
     view = view_of(picture)
     bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
     change_at = changes_for(backbone, view, bits)
-    strength = choose_strength(backbone, view, bits, change_at, strong=random.random() < 0.1)
+    strength, _ = choose_strength(backbone, view, bits, change_at, strong=random.random() < 0.1)
     marked = add_change(picture, change_at(strength)).pixels[..., 0]
     for _ in range(copies):
         harsh = random.random() < 0.5

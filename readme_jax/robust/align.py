@@ -12,7 +12,7 @@ from readme_jax.robust.mark import cells_within, information, read_cells
 from readme_jax.robust.placement import Placement, extent, overlap
 from readme_jax.robust.strength import COARSE_SCALE
 
-PROBES = (1.2, 0.7, 0.5)  # frame pixels to either side, in each round
+PROBES = (1.2, 0.8, 0.6, 0.4)  # frame pixels to either side, in each round
 GAIN_STEP, MOST_GAIN_STEPS = 1.04, 5
 SETTLED = 0.2  # frame pixels
 SNAP = 0.5  # an edge this many frame pixels from the picture's own is taken to be it
@@ -80,7 +80,7 @@ def refine(
             break
         reading = read_placed(backbone, moved)
         if fit(reading).sum() <= here.sum():
-            break
+            continue
         placement, log_odds = moved, reading
         if np.abs(move).max() < SETTLED:
             break

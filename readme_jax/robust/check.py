@@ -17,14 +17,14 @@ from readme_jax.robust import layout
 from readme_jax.robust.align import better_gain, better_scale, read_placed, refine
 from readme_jax.robust.claim import unseal
 from readme_jax.robust.judge import judge
+from readme_jax.robust.layout import MARK_PRESENT
 from readme_jax.robust.mark import read_cells
 from readme_jax.robust.placement import Placement
 from readme_jax.robust.search import candidates
 from readme_jax.robust.strength import likely_scales
 from readme_jax.view import View
 
-MARK_PRESENT = 4.5  # pilot score; chance reaches it in fewer than 1 picture in 100,000
-MARK_CLEAR = 9.5  # so high that the other scale is not worth reading
+MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
 IMPROVEMENTS = (better_scale, refine, better_gain)
 MOST_CANDIDATES = 4
 TRUST = (1.0, 0.6)  # the decoder cannot always tell how noisy a copy is

@@ -18,12 +18,12 @@ from readme_jax.robust.claim import Claim, key_hint, seal
 from readme_jax.robust.fingerprint import fingerprint_of
 from readme_jax.robust.gaps import beyond_srgb
 from readme_jax.robust.mark import frame_of, grey_patches, information, read_cells, write_cells
-from readme_jax.robust.rehearsal import Stage, faintest, rehearsals_for
-from readme_jax.robust.strength import STRONGEST, scale_of
+from readme_jax.robust.rehearsal import COARSE, FINE, Stage, faintest, rehearsal_for
+from readme_jax.robust.strength import COARSE_SCALE, STRONGEST, scale_of
 from readme_jax.view import View, view_of
 
 RETRY_STEP = 0.6
-HOPELESS = 0.3  # bits a cell after a rehearsal, below which a coarse mark is worth its show
+FRAGILE = 0.35  # bits a cell after the rehearsal; drawings and very small pictures fall short
 
 
 def attempts(
@@ -35,7 +35,11 @@ def attempts(
     claim = Claim(key_hint(key.public_key()), time, picture.size, fingerprint_of(view), bool(wide))
     bits = layout.spread(np.asarray(ldpc.encode(seal(claim, key))))
     change_at = changes_for(backbone, view, bits)
-    strength = choose_strength(backbone, view, bits, change_at, strong)
+    strength, left = choose_strength(backbone, view, bits, change_at, strong)
+    if left < FRAGILE:
+        picture = picture.noting(
+            "its mark is fragile: it may not survive shrinking or a low quality"
+        )
     yield picture, add_change(picture, change_at(strength))
     while strength < STRONGEST:
         strength = min(strength + RETRY_STEP, STRONGEST)
@@ -57,13 +61,22 @@ def changes_for(backbone: Backbone, view: View, bits: Array) -> Callable[[float]
 
 def choose_strength(
     backbone: Backbone, view: View, bits: Array, change_at: Callable[[float], Array], strong: bool
-) -> float:
+) -> tuple[float, float]:
+    """The strength, and the bits a cell that its last rehearsal left."""
+
     def left_after(stage: Stage, strength: float) -> float:
         frame = frame_of(stage.posted(change_at(strength)))
         return information(read_cells(backbone, frame, scale_of(strength)), bits)
 
-    for rehearsal in rehearsals_for(view.size, strong):
-        strength, left = faintest(rehearsal, partial(left_after, Stage(view, rehearsal)))
-        if left > HOPELESS:
-            break
-    return strength
+    rehearsal = rehearsal_for(view.size, strong)
+    if rehearsal is FINE and _has_coarse_mark(backbone, view):
+        rehearsal = COARSE  # a fine mark would leave the earlier signature readable
+    return faintest(rehearsal, partial(left_after, Stage(view, rehearsal)))
+
+
+def _has_coarse_mark(backbone: Backbone, view: View) -> bool:
+    frame = frame_of(view.brightness)
+    coarse = layout.pilot_score(read_cells(backbone, frame, COARSE_SCALE))
+    return coarse > layout.MARK_PRESENT and coarse > 1 + layout.pilot_score(
+        read_cells(backbone, frame, 1.0)
+    )

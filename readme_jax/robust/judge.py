@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from readme_jax.frame import FRAME, Array, Box
+from readme_jax.frame import CELLS, FRAME, Array, Box
 from readme_jax.results import Region, Verdict, Verification
 from readme_jax.robust import inspector
 from readme_jax.robust.claim import Claim
@@ -35,7 +35,7 @@ def _judge(
     claim: Claim, placement: Placement, visible: Box, log_odds: Array, bits: Array
 ) -> Verification:
     view, box = placement.view, placement.box
-    cells = inspector.features(placement, visible, log_odds, bits)
+    cells = inspector.features(placement, _readable(box, visible), log_odds, bits)
     damaged = inspector.damaged_cells(inspector.suspicion(cells * ~excused_cells(claim, placement)))
     regions = regions_of(damaged, differences(claim.fingerprint, view, box, visible), box, visible)
     mirrored, rotation = HISTORY[placement.orientation]
@@ -71,6 +71,13 @@ def _judge(
     if rotation:
         return replace(result, notes=(*result.notes, f"it was turned {rotation}° clockwise"))
     return result
+
+
+def _readable(box: Box, visible: Box) -> Box:
+    """A cell's carrier reaches into its neighbours, so the cells along a cut edge read badly."""
+    cell = np.tile(extent(box), 2) / CELLS
+    cut = np.abs(np.subtract(visible, box)) > cell / 8
+    return tuple(visible + cut * cell * (1, 1, -1, -1))
 
 
 def _stretched(claim: Claim, placement: Placement) -> bool:

@@ -6,6 +6,7 @@ from cryptography.hazmat.primitives import hashes
 from readme_jax.frame import CELLS, Array
 
 PILOTS = 128  # known bits, from which a verifier tells a mark from none and finds the first cell
+MARK_PRESENT = 4.5  # a pilot score that chance reaches in fewer than 1 picture in 100,000
 
 
 def _stream(label: bytes, length: int) -> bytes:

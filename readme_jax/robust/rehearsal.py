@@ -31,11 +31,8 @@ COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.75, 2.0), 0
 STRONG = Rehearsal(((800, 40),), 0.68, (1.0, 1.5, STRONGEST), 0.25)
 
 
-def rehearsals_for(size: tuple[int, int], strong: bool) -> tuple[Rehearsal, ...]:
-    """To be tried in order, until one's target is near enough."""
-    if strong:
-        return (STRONG,)
-    return (COARSE,) if max(size) <= SMALL_SIDE else (FINE, COARSE)
+def rehearsal_for(size: tuple[int, int], strong: bool) -> Rehearsal:
+    return STRONG if strong else COARSE if max(size) <= SMALL_SIDE else FINE
 
 
 class Stage:
