@@ -23,9 +23,9 @@ PERIOD, KNEE = 36.0, 300.0
 
 
 def brightness(pixels: Tensor) -> Tensor:
-    """`(N, 3, 128, 128)` in [-1, 1] to `(N, 1, 64, 64)` in grey levels about mid-grey."""
+    """`(N, 3 or 1, 128, 128)` in [-1, 1] to `(N, 1, 64, 64)` in grey levels about mid-grey."""
     # Pooling and a sum run several times as fast in onnxruntime as a convolution to one channel.
-    planes = F.avg_pool2d(pixels, 2).flatten(2)
+    planes = F.avg_pool2d(pixels, 2).flatten(2).expand(-1, 3, -1)
     return (127.5 * LUMA @ planes).view(-1, 1, HALF, HALF)
 
 

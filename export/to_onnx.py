@@ -46,6 +46,10 @@ class Traceable(nn.Module):
 
 def to_onnx(net: nn.Module, function: Network, inputs: tuple[str, ...], output: str) -> bytes:
     """With a dynamic batch. The tracing exporter writes no source paths into the file."""
+    axes = {name: {0: "batch"} for name in (*inputs, output)}
+    if isinstance(net, Compact):  # it sees only brightness, so one channel may stand for three
+        for name in axes.keys() & {"pixels", "marked"}:
+            axes[name][1] = "channels"
     stored = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
@@ -54,7 +58,7 @@ def to_onnx(net: nn.Module, function: Network, inputs: tuple[str, ...], output: 
             stored,  # type: ignore[arg-type]
             input_names=list(inputs),
             output_names=[output],
-            dynamic_axes={name: {0: "batch"} for name in (*inputs, output)},
+            dynamic_axes=axes,
             opset_version=OPSET,
             dynamo=False,
         )

@@ -56,7 +56,7 @@ def report(net: Inspector, cells: Tensor, truth: Tensor) -> None:
     ):
         count, labels = cv2.connectedComponents(mask)
         peaks += [score[labels == label].max() for label in range(1, count)]
-    for alarm in range(7):
+    for alarm in range(9):
         false, found = (unedited > alarm).float().mean(), np.mean(np.greater(peaks, alarm))
         print(
             f"alarm {alarm}: {false:.2%} of {len(unedited)} unedited copies, {found:.1%} of edits"

@@ -18,8 +18,15 @@ class SlicedRunner:
     def __init__(self, session: Any, slice_size: int) -> None:
         self.session, self.slice_size = session, slice_size
         self.names = [entry.name for entry in session.get_inputs()]
+        self.takes_grey = session.get_inputs()[0].shape[1] == "channels"
 
     def __call__(self, *inputs: Array) -> Array:
+        pixels = inputs[0]
+        if (
+            self.takes_grey and pixels.shape[1] > 1 and pixels.strides[1] == 0
+        ):  # one plane, broadcast to three
+            output = self(pixels[:, :1], *inputs[1:])
+            return np.broadcast_to(output, pixels.shape) if output.ndim == 4 else output
         outputs = []
         for start in range(0, len(inputs[0]), self.slice_size):
             parts = (np.ascontiguousarray(x[start : start + self.slice_size]) for x in inputs)

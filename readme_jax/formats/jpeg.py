@@ -5,6 +5,7 @@ import struct
 from dataclasses import replace
 from functools import cache
 
+import cv2
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
@@ -17,6 +18,7 @@ from readme_jax.view import edge_to_edge, reduction
 QUALITY = 92  # coarser tables than this erase a faint mark
 NEW_QUALITY = 95  # for a picture that was not a JPEG before
 SEGMENT_BYTES = 65533
+STRIP = 32  # rows
 XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 MORE_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
@@ -31,7 +33,7 @@ def read(data: bytes, side: float | None) -> Picture:
     check_size(*size)
     if side and (wanted := min(8, reduction(size, side))) > 1:
         image.draft(None, (size[0] // wanted, size[1] // wanted))
-    picture = from_channels(np.asarray(image), image.mode)  # type: ignore[arg-type]
+    picture = from_channels(_samples(image), image.mode)  # type: ignore[arg-type]
     if image.size != size:
         small = edge_to_edge(picture.pixels, size, round(size[0] / image.width))
         picture = replace(picture, pixels=small, full_size=size)
@@ -66,6 +68,15 @@ def read(data: bytes, side: float | None) -> Picture:
     )
     profile = image.info.get("icc_profile")
     return replace(picture, profile=profile, metadata=metadata, source=source).noting(*notices)
+
+
+def _samples(image: Image.Image) -> np.ndarray:
+    """In strips, because Pillow's own conversion makes two more copies of the whole."""
+    samples = np.empty((image.height, image.width, len(image.mode)), np.uint8)
+    for top in range(0, image.height, STRIP):
+        strip = samples[top : top + STRIP]
+        strip[:] = np.atleast_3d(np.asarray(image.crop((0, top, image.width, top + len(strip)))))
+    return samples
 
 
 @cache
@@ -105,7 +116,10 @@ def write(picture: Picture) -> tuple[bytes, list[str]]:
         segments.append((APP13, PHOTOSHOP_PREFIX + photoshop[start : start + room]))
     segments += metadata.comments
     stored = io.BytesIO()
-    pillow_image(picture.pixels, picture.mode).save(
+    pixels, mode = picture.pixels, str(picture.mode)
+    if mode == "RGB":  # Pillow's own layout, which it takes without a slower copy
+        pixels, mode = cv2.cvtColor(pixels, cv2.COLOR_RGB2RGBA), "RGBX"
+    pillow_image(pixels, mode).save(
         stored,
         "JPEG",
         qtables=_tables(picture),

@@ -29,7 +29,7 @@ class Claim:
     time: int  # seconds since 1970, UTC
     size: tuple[int, int]
     fingerprint: Fingerprint
-    wide_gamut: bool = False  # colours beyond sRGB, which can carry no mark there
+    clipped: bool = False  # by the conversion to sRGB, which leaves no mark in those places
 
 
 def key_hint(key: Ed25519PublicKey) -> int:
@@ -42,7 +42,7 @@ def _bits(values: Array | int | list[int], width: int) -> Array:
 
 def pack(claim: Claim) -> bytes:
     summary = claim.fingerprint
-    flags = claim.wide_gamut, summary.alpha is not None
+    flags = claim.clipped, summary.alpha is not None
     header = (VERSION, *flags, claim.key_hint, claim.time, *claim.size)
     fields = [_bits(value, width) for value, width in zip(header, HEADER_WIDTHS, strict=True)]
     for plane in summary.planes:
@@ -63,7 +63,7 @@ def unpack(body: bytes) -> Claim | None:
 
     if len(body) != BODY_BYTES:
         return None
-    version, wide, transparent, hint, time, width, height = (int(take(n)) for n in HEADER_WIDTHS)
+    version, clipped, transparent, hint, time, width, height = (int(take(n)) for n in HEADER_WIDTHS)
     if version != VERSION or not width or not height:
         return None
     planes = tuple(
@@ -73,7 +73,7 @@ def unpack(body: bytes) -> Claim | None:
     if transparent:
         alpha = take(2, ALPHA_GRID, ALPHA_GRID)
         summary = Fingerprint(planes, alpha, bytes(take(8, ALPHA_DIGEST_BYTES).tolist()))
-    return Claim(hint, time, (width, height), summary, wide == 1)
+    return Claim(hint, time, (width, height), summary, clipped == 1)
 
 
 def seal(claim: Claim, key: Ed25519PrivateKey) -> Array:

@@ -16,7 +16,7 @@ from readme_jax.robust import layout, ldpc
 from readme_jax.robust.beacon import beacon_for
 from readme_jax.robust.claim import Claim, key_hint, seal
 from readme_jax.robust.fingerprint import fingerprint_of
-from readme_jax.robust.gaps import beyond_srgb
+from readme_jax.robust.gaps import clipped_by_profile
 from readme_jax.robust.mark import frame_of, grey_patches, information, read_cells, write_cells
 from readme_jax.robust.rehearsal import COARSE, FINE, Stage, faintest, rehearsal_for
 from readme_jax.robust.strength import COARSE_SCALE, STRONGEST, scale_of
@@ -31,8 +31,13 @@ def attempts(
 ) -> Iterator[tuple[Picture, Picture]]:
     """The picture and its marked copy; then, for as long as they are asked for, stronger ones."""
     view = view_of(picture)
-    wide = transform(picture.mode, picture.profile) is not None and beyond_srgb(view.rgb).any()
-    claim = Claim(key_hint(key.public_key()), time, picture.size, fingerprint_of(view), bool(wide))
+    clipped = (
+        transform(picture.mode, picture.profile) is not None
+        and clipped_by_profile(view.rgb[::4, ::4]).any()
+    )
+    claim = Claim(
+        key_hint(key.public_key()), time, picture.size, fingerprint_of(view), bool(clipped)
+    )
     bits = layout.spread(np.asarray(ldpc.encode(seal(claim, key))))
     change_at = changes_for(backbone, view, bits)
     strength, left = choose_strength(backbone, view, bits, change_at, strong)

@@ -13,7 +13,7 @@ TO_YCBCR = np.array(
 )
 OFFSETS = (0, 128, 128)
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
-TOLERANCES = (4.0, 3.0, 3.0)  # beyond a step's own edges: what resizing and recompression may do
+TOLERANCE = 4.0  # beyond a step's own edges: what resizing and recompression may do
 GRIDS = {False: (12, 6, 6), True: (10, 4, 4)}  # for Y, Cb and Cr; alpha needs room of its own
 ALPHA_GRID = 12
 ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])  # clear, mostly clear, mostly opaque, opaque
@@ -98,8 +98,7 @@ def _excess(means: Array, shares: Array, low: Array, high: Array) -> Array:
 
 def differences(signed: Fingerprint, view: View, box: Box, visible: Box) -> list[Array]:
     """Grids over `box`, true where the picture is not what was signed."""
-    found = excesses(signed, view, box, visible)
-    grids = [excess > tolerance for excess, tolerance in zip(found, TOLERANCES, strict=True)]
+    grids = [excess > TOLERANCE for excess in excesses(signed, view, box, visible)]
     if view.alpha is None:  # flattened onto white, which the planes already describe
         return grids
     if signed.alpha is None:

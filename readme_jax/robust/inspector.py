@@ -16,8 +16,8 @@ from readme_jax.robust.mark import cells_within, evidence
 from readme_jax.robust.placement import Placement, extent
 from readme_jax.weights import SHIPPED, read_checked
 
-ALARM = 4.0  # log-odds of an edit at which a picture is called altered
-OUTLINE = -0.5  # and down to which the region around an alarm is drawn
+ALARM = 7.0  # log-odds of an edit at which a picture is called altered
+OUTLINE = 0.0  # and down to which the region around an alarm is drawn
 FEATURES = 11
 
 
