@@ -88,7 +88,8 @@ def main() -> None:
     if len(sys.argv) == 1:
         from skimage import data
 
-        Image.fromarray(data.rocket()).save(photo)
+        # Enlarged, so that it is marked as a camera's photo would be.
+        Image.fromarray(data.rocket()).resize((1920, 1281), Image.Resampling.LANCZOS).save(photo)
     side_by_side(robust(photo)).save(FOLDER / "demo.jpg", quality=90)
     paper(photo)
     print(f"\nOpen {FOLDER / 'demo.jpg'} to see the pictures side by side.")

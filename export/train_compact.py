@@ -3,7 +3,6 @@
 python -m export.train_compact PHOTOS runs/compact.pt
 """
 
-import argparse
 import math
 import random
 import time
@@ -19,7 +18,7 @@ from torch import Tensor, nn
 
 from export.compact import HALF, Compact
 from export.platforms import platform
-from export.training import FRAME, Muon, photos_in, resume, save_checkpoint
+from export.training import FRAME, Muon, arguments, photos_in, resume, save_checkpoint
 from readme_jax.robust.strength import COARSE_FROM, COARSE_SCALE, STRONGEST, WEAKEST
 
 PIECES, SIDE = 8, 256  # a batch is 8 pieces of 2x2 patches
@@ -163,17 +162,6 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
             save_checkpoint(checkpoint, step + 1, parts)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("--steps", type=int, default=11000)
-    parser.add_argument("--threads", type=int, default=1)
-    args = parser.parse_args()
-    torch.set_num_threads(args.threads)
-    torch.set_flush_denormal(True)
-    train(args.photos, args.checkpoint, args.steps)
-
-
 if __name__ == "__main__":
-    main()
+    args = arguments(__doc__, steps=11000)
+    train(args.photos, args.checkpoint, args.steps)

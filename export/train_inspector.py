@@ -3,7 +3,6 @@
 python -m export.train_inspector PHOTOS runs/inspector.pt
 """
 
-import argparse
 import random
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from export.edited_photos import examples, variants
 from export.inspector import Inspector
-from export.training import Muon, photos_in, resume, save_checkpoint
+from export.training import Muon, arguments, photos_in, resume, save_checkpoint
 from readme_jax.backbone import load_backbone
 
 BATCH, COPIES = 16, 12
@@ -96,17 +95,6 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     report(net, *gather(held_out, checkpoint.with_suffix(".held-out.npy")))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("--steps", type=int, default=4000)
-    parser.add_argument("--threads", type=int, default=1)
-    args = parser.parse_args()
-    torch.set_num_threads(args.threads)
-    torch.set_flush_denormal(True)
-    train(args.photos, args.checkpoint, args.steps)
-
-
 if __name__ == "__main__":
-    main()
+    args = arguments(__doc__, steps=4000)
+    train(args.photos, args.checkpoint, args.steps)

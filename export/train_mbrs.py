@@ -3,7 +3,6 @@
 python -m export.train_mbrs PHOTOS runs/mbrs.pt
 """
 
-import argparse
 import random
 import time
 from pathlib import Path
@@ -20,6 +19,7 @@ from export.mbrs import CELL, MBRS, Block
 from export.training import (
     Frames,
     Muon,
+    arguments,
     frame_of,
     photos_in,
     random_crops,
@@ -146,18 +146,6 @@ def train(photos: Path, checkpoint: Path, width: int, steps: int) -> None:
             save_checkpoint(checkpoint, step + 1, parts)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("--width", type=int, default=16)
-    parser.add_argument("--steps", type=int, default=2600)
-    parser.add_argument("--threads", type=int, default=1)
-    args = parser.parse_args()
-    torch.set_num_threads(args.threads)
-    torch.set_flush_denormal(True)
-    train(args.photos, args.checkpoint, args.width, args.steps)
-
-
 if __name__ == "__main__":
-    main()
+    args = arguments(__doc__, steps=2600, width=16)
+    train(args.photos, args.checkpoint, args.width, args.steps)

@@ -1,5 +1,6 @@
-"""What both trainers share: the photos, the optimiser and the resumable checkpoint."""
+"""What the trainers share: the photos, the optimiser, checkpoints and arguments."""
 
+import argparse
 import os
 import random
 from collections.abc import Iterable
@@ -87,3 +88,18 @@ def resume(path: Path, parts: dict[str, Any]) -> int:
     random.seed(step)
     torch.manual_seed(step)
     return step
+
+
+def arguments(description: str | None, steps: int, width: int | None = None) -> argparse.Namespace:
+    """Parses a trainer's command line, and sets PyTorch up as it asks."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("photos", type=Path)
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("--steps", type=int, default=steps)
+    parser.add_argument("--threads", type=int, default=1)
+    if width:
+        parser.add_argument("--width", type=int, default=width)
+    args = parser.parse_args()
+    torch.set_num_threads(args.threads)
+    torch.set_flush_denormal(True)
+    return args

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -81,13 +82,20 @@ def test_an_interrupted_run_finishes_when_run_again(command, robust, tmp_path, h
     assert_all_signed(robust, tmp_path, 40)
 
 
+def ray_workers(process):
+    found = []
+    for child in psutil.Process(process.pid).children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            found += [child] if "_CommandWorker" in " ".join(child.cmdline()) else []
+    return found
+
+
 def test_ray_finishes_though_a_worker_is_killed(command, robust, tmp_path):
     fill(tmp_path / "in", 40)
     with start(tmp_path, "--key", robust.private, "--jobs", 2, "--ray") as process:
         wait_for_outputs(tmp_path, process, 4)
-        family = psutil.Process(process.pid).children(recursive=True)
-        workers = [child for child in family if "_CommandWorker" in " ".join(child.cmdline())]
-        assert len(workers) == 2
+        while len(workers := ray_workers(process)) < 2:
+            assert process.poll() is None, process.stderr.read()
         workers[0].kill()
         output, errors = process.communicate(timeout=240)
     assert process.returncode == 0, errors
@@ -106,7 +114,7 @@ def test_ray_stages_for_a_users_own_dataset(robust, tmp_path):
         for n in range(3)
     ]
     with local_ray(2):
-        family = psutil.Process().children()
+        family = [c for c in psutil.Process().children() if c.status() != psutil.STATUS_ZOMBIE]
         (reporter,) = (child for child in family if "dashboard.py" in " ".join(child.cmdline()))
         # With this file, Ray does not ask the clouds' metadata services where it is.
         assert os.path.exists(f"{reporter.environ()['HOME']}/ray_bootstrap_config.yaml")

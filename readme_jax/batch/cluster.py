@@ -55,8 +55,6 @@ def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_for
         batch_size=None,
         batch_format=batch_format,
         num_cpus=1,
-        max_restarts=-1,
-        max_task_retries=-1,
         **share,
     )
 
@@ -71,6 +69,7 @@ def local_ray(cores: int | None) -> Iterator[None]:
     with tempfile.TemporaryDirectory() as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         changed = {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
+        changed["RAY_worker_niceness"] = "0"  # or any other busy process starves the workers
         with patch.dict(os.environ, changed):
             ray.init(
                 "local",
@@ -87,6 +86,7 @@ def local_ray(cores: int | None) -> Iterator[None]:
 
 def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Record]:
     """One record for each task, as they finish. `local` starts a Ray on this machine."""
+    os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # its chatter would fill the terminal
     connection = ExitStack()
     try:
         connection.enter_context(
