@@ -189,3 +189,12 @@ def test_one_flat_colours_signature_does_not_pass_on_another(robust):
     )
     moved = (green + (robust.sign(blue).astype(int) - blue)).astype(np.uint8)
     assert robust.verify(moved).verdict == "altered"
+
+
+def test_a_blown_highlight_is_no_edit_but_white_paint_is(robust, signed):
+    original, box = photo("coffee", (1800, 1200)), (1200, 300, 1380, 420)
+    original.paste("white", box)
+    assert robust.verify(posted(robust.sign(original), 75, 800))
+    painted = signed.copy()
+    painted.paste("white", box)
+    assert robust.verify(posted(painted)).verdict == "altered"

@@ -7,6 +7,7 @@ from readme_jax.robust.claim import Claim
 from readme_jax.robust.placement import Placement
 
 NEAR = 6  # grey levels from 0 or 255 that compression may leave of a clipped channel
+BLOWN = 3  # and of green from 255, in a highlight
 SHARE = 0.15  # of a cell
 
 
@@ -17,12 +18,25 @@ def clipped_by_profile(rgb: Array) -> Array:
 
 
 def excused_cells(claim: Claim, placement: Placement) -> Array:
-    """`(64, 64)`. None, unless the signed claim says that the picture had such places."""
+    """`(64, 64)`: blown highlights, and other such places if the signed claim says it had them.
+
+    White painted over anything darker still moves the fingerprint.
+    """
     view = placement.view
-    if not claim.clipped and claim.fingerprint.alpha is None:
-        return np.zeros((CELLS, CELLS), bool)
-    gaps = clipped_by_profile(view.rgb) & claim.clipped
+
+    def share(pixels: Array) -> Array:
+        plane = pixels.astype(np.float32)
+        return (
+            resample(plane, placement.box, (CELLS, CELLS))
+            if pixels.any()
+            else np.zeros((CELLS, CELLS))
+        )
+
+    excused = share(view.rgb[..., 1] >= 255 - BLOWN) > 0.6
+    if claim.clipped:
+        excused |= share(clipped_by_profile(view.rgb)) > SHARE
     if claim.fingerprint.alpha is not None:  # once flattened, any white may have been transparent
-        gaps |= view.brightness >= 255 - NEAR if view.alpha is None else view.alpha < 128
-    shares = resample(gaps.astype(np.float32), placement.box, (CELLS, CELLS))
-    return shares > SHARE
+        excused |= (
+            share(view.brightness >= 255 - NEAR if view.alpha is None else view.alpha < 128) > SHARE
+        )
+    return excused

@@ -36,7 +36,11 @@ def _judge(
 ) -> Verification:
     view, box = placement.view, placement.box
     cells = inspector.features(placement, _readable(box, visible), log_odds, bits)
-    damaged = inspector.damaged_cells(inspector.suspicion(cells * ~excused_cells(claim, placement)))
+    damaged = inspector.damaged_cells(inspector.suspicion(cells))
+    if damaged.any():
+        damaged = inspector.damaged_cells(
+            inspector.suspicion(cells * ~excused_cells(claim, placement))
+        )
     regions = regions_of(damaged, differences(claim.fingerprint, view, box, visible), box, visible)
     mirrored, rotation = HISTORY[placement.orientation]
     changes = []
