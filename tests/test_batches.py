@@ -148,7 +148,7 @@ def test_the_search_goes_by_content_and_ends_on_a_loop(tmp_path):
     found = plan([str(tmp_path)], None)
     assert ([task.path for task in found.tasks], found.passed_over) == (
         [str(tmp_path / "download")],
-        1,
+        [str(tmp_path / "raw.NEF")],
     )
 
 

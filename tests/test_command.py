@@ -58,6 +58,8 @@ def test_a_map_is_drawn_only_for_a_trusted_signature(command, robust, signed_sma
     ("line", "cause"),
     [
         ("gone.jpg --key K --out b.png", "gone.jpg does not exist"),
+        ("photoz --key K --out signed", "photoz does not exist"),
+        ("a.jpg --key K --out signed", "signed needs an extension"),
         ("cut.jpg --key K --out b.png", "cut short"),
         ("pipe.jpg --key K --out b.png", "not a regular file"),
         ("a.jpg --key P --out b.png", "is a public key"),

@@ -24,7 +24,7 @@ try:
     import ray
     import ray.data
 except ImportError:
-    raise ReadmeError("Ray is not installed; install the `ray` extra") from None
+    raise ReadmeError("Ray is not installed: pip install 'ray[data]' (the `ray` extra)") from None
 
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat

@@ -28,7 +28,7 @@ class Task:
 @dataclass(frozen=True)
 class Plan:
     tasks: list[Task]
-    passed_over: int  # files in the folders that are no pictures
+    passed_over: list[str]  # files in the folders that are no pictures
     single: bool  # one file, to an output that names a file
 
 
@@ -42,20 +42,24 @@ def plan(
     if "" in (*inputs, out):
         raise ReadmeError("a path is empty")
     if out and len(inputs) == 1 and not os.path.isdir(inputs[0]) and not _names_folder(out):
+        if not os.path.lexists(inputs[0]):  # perhaps a mistyped folder, so `out` may be anything
+            return Plan([Task(inputs[0], error=f"{inputs[0]} does not exist")], [], single=True)
+        if not Path(out).suffix:
+            raise ReadmeError(f"{out} needs an extension to pick the format, or a / to be a folder")
         name = format_named(Path(out).suffix)
         if format_name and format_name != name:
             raise ReadmeError(f"{out} names {name}, but --format asks for {format_name}")
-        return Plan(_guarded([Task(inputs[0], out, name)]), 0, single=True)
+        return Plan(_guarded([Task(inputs[0], out, name)]), [], single=True)
     if out and os.path.lexists(out) and not os.path.isdir(out):
         raise ReadmeError(f"{out} is a file, but several inputs need a folder")
-    tasks, passed_over, format_name = [], 0, format_name or default_format
+    tasks, passed_over, format_name = [], [], format_name or default_format
     for given in dict.fromkeys(inputs):
         is_folder = os.path.isdir(given)
         if is_folder and out and same_file(Path(given), Path(out)):
             raise ReadmeError(f"{out} is the input folder; an output never replaces an input")
         for task in _search(given, out) if is_folder else [Task(given)]:
-            if task is None:
-                passed_over += 1
+            if isinstance(task, str):
+                passed_over.append(task)
             elif out and not task.error:
                 name = os.path.relpath(task.path, given) if is_folder else os.path.basename(given)
                 output = os.path.join(out, _renamed(name, format_name))
@@ -86,8 +90,8 @@ def _identity(path: str) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _search(folder: str, out: str | None) -> Iterator[Task | None]:
-    """In depth and in order of name, with None for each file that is no picture."""
+def _search(folder: str, out: str | None) -> Iterator[Task | str]:
+    """In depth and in order of name, with just the path of a file that is no picture."""
     seen = {_identity(folder), _identity(out or folder)}  # also ends a loop of links
     failures: list[OSError] = []
     for parent, folders, names in os.walk(folder, onerror=failures.append, followlinks=True):
@@ -100,7 +104,7 @@ def _search(folder: str, out: str | None) -> Iterator[Task | None]:
         for name in sorted(names):
             path = os.path.join(parent, name)
             if not name.startswith("."):
-                yield Task(path) if _is_picture(path) else None
+                yield Task(path) if _is_picture(path) else path
     for failure in failures:
         yield Task(failure.filename, error=f"{failure.filename} cannot be read: {reason(failure)}")
 

@@ -22,11 +22,11 @@ RAY_ADDRESS = re.compile(r"auto|local|\w+://.+|[\w.\[\]:-]+:\d+")
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 Inputs = Annotated[
-    list[str], typer.Argument(metavar="INPUT...", help="Pictures, or folders to search in depth.")
+    list[str], typer.Argument(metavar="INPUT", help="Pictures, or folders to search in depth.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
 Force = Annotated[
-    bool, typer.Option("--force", help="Replace existing outputs, but never an input.")
+    bool, typer.Option("--force", help="Replace existing outputs or maps, but never an input.")
 ]
 Model = Annotated[
     str | None,
@@ -116,7 +116,9 @@ def verify(
     map_: Annotated[
         str | None,
         typer.Option(
-            "--map", metavar="PATH", help="Draw each verdict on its picture: a file or folder."
+            "--map",
+            metavar="PATH",
+            help="Draw changes on pictures that a key signed: a file or folder.",
         ),
     ] = None,
     quick: Annotated[
@@ -131,7 +133,8 @@ def verify(
 ) -> int:
     """Say who signed pictures, and whether they were changed.
 
-    Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
+    The verdicts are verified, altered, partial (a crop, or more than was signed), unknown_key,
+    no_signature and error. Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
     """
     from readme_jax.cli import commands
 

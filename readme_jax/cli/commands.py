@@ -60,7 +60,10 @@ def _execute(job: Job, work: Plan, run: Run) -> int:
     if run.ray in (None, "local"):
         job.load()  # so that a bad model or device fails once, and not for every file
     if work.passed_over:
-        terminal.complain(f"passed over {work.passed_over} file(s) in the folders: not pictures")
+        first, others = work.passed_over[0], len(work.passed_over) - 1
+        terminal.complain(
+            f"not a picture, so passed over: {first}" + f" and {others} more" * bool(others)
+        )
     cv2.setNumThreads(threads)
     records: Any
     if run.ray:

@@ -49,7 +49,9 @@ def describe(record: dict[str, Any]) -> str:
         EXPLANATIONS.get(record["verdict"]) or f"key {record['key_id']}, {record['signed_at']}"
     ]
     if record["regions"]:
-        details.append("changed in " + ", ".join(map(str, record["regions"])))
+        details.append(
+            "changed in [left, top, right, bottom] " + ", ".join(map(str, record["regions"]))
+        )
     if record["verdict"] == "partial":
         details.append(f"the signed picture lies at {record['box']}")
     details += [*record["notes"], *([f"map in {record['map']}"] if record["map"] else [])]
@@ -76,8 +78,8 @@ def report(records: Iterable[dict[str, Any]], total: int, as_json: bool) -> int:
             advance()
     if total > 1:
         seconds = time.monotonic() - started
-        tally = ", ".join(f"{count} {outcome}" for outcome, count in counts.most_common())
-        complain(f"{tally}, in {seconds:.1f} s ({total / seconds:.1f} files/s)")
+        tally = ", ".join(f"{outcome}: {count}" for outcome, count in counts.most_common())
+        complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} files/s)")
     return status
 
 

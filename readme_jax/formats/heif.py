@@ -120,7 +120,7 @@ def _pillow_heif() -> Any:
     try:
         import pillow_heif
     except ImportError:
-        raise Refusal("needs HEIC support: install the `heic` extra (pillow-heif)") from None
+        raise Refusal("needs HEIC support: pip install pillow-heif (the `heic` extra)") from None
     return pillow_heif
 
 
