@@ -16,6 +16,17 @@ Random: TypeAlias = np.random.Generator
 Step: TypeAlias = Callable[[Image.Image, Random], Image.Image]
 Region: TypeAlias = tuple[int, int, int, int]
 FEED_SHAPES = (4 / 5, 1.0, 1.91)
+OFFLINE_BROWSER = (
+    "--headless",
+    "--hide-scrollbars",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+)
 PAGE = """<body style="margin:0;font:16px/1.5 sans-serif;background:#fff;color:#222">
 <div style="background:#1d3557;color:#fff;padding:18px 40px;font-size:22px">The Daily Example</div>
 <div style="width:1000px;margin:24px auto"><h1>A photograph, and some words about it</h1>
@@ -130,18 +141,7 @@ def screenshot(image: Image.Image, _: Random) -> Image.Image:
         folder = Path(name)
         image.save(folder / "photo.png", compress_level=1)
         (folder / "page.html").write_text(PAGE.format("Nothing in this text was signed. " * 30))
-        flags = [
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--no-first-run",
-            "--disable-sync",
-        ]
-        flags += [
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--hide-scrollbars",
-        ]
+        flags = list(OFFLINE_BROWSER)
         flags += [f"--user-data-dir={folder / 'profile'}", f"--screenshot={folder / 'shot.png'}"]
         flags.append(f"--window-size=1366,{round(1000 * image.height / image.width) + 450}")
         if hasattr(os, "geteuid") and os.geteuid() == 0:

@@ -43,7 +43,7 @@ class Clock:
         for stage, module, name in places:
             owner, _, attribute = name.rpartition(".")
             home = sys.modules[f"readme_jax.{module}"]
-            original = vars(getattr(home, owner) if owner else home)[attribute]
+            original: Any = vars(getattr(home, owner) if owner else home)[attribute]
             modules = [m for n, m in sys.modules.items() if n.startswith("readme_jax.")]
             for holder in [getattr(home, owner)] if owner else modules:
                 if vars(holder).get(attribute) is original:
