@@ -2,7 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+
+# Compiling every installed file takes minutes, so Python keeps just those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test develop
 
@@ -28,6 +31,7 @@ $(VENV)/.demo: $(VENV)/.plain
 	touch $@
 
 # The version of PyTorch that the shipped models were exported with.
-$(VENV)/.develop: $(VENV)/.plain
+$(VENV)/.develop: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch==2.13.0 --editable '.[heic,ray,benchmarks,test]'
-	touch $@
+	touch $(VENV)/.plain $(VENV)/.demo $@

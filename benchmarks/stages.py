@@ -43,11 +43,12 @@ class Clock:
         for stage, module, name in places:
             owner, _, attribute = name.rpartition(".")
             home = sys.modules[f"readme_jax.{module}"]
-            original: Any = vars(getattr(home, owner) if owner else home)[attribute]
+            original = vars(getattr(home, owner) if owner else home)[attribute]
+            timed = self._timed(stage, original)
             modules = [m for n, m in sys.modules.items() if n.startswith("readme_jax.")]
             for holder in [getattr(home, owner)] if owner else modules:
                 if vars(holder).get(attribute) is original:
-                    setattr(holder, attribute, self._timed(stage, original))
+                    setattr(holder, attribute, timed)
 
     def measure(self, function: Callable[..., object], *arguments: Any) -> dict[str, float]:
         """Seconds in each stage, in the rest, and in all."""

@@ -8,6 +8,7 @@ import pytest
 from pictures import photo, stored
 from PIL import Image
 
+from readme_jax.cli import terminal
 from readme_jax.cli.app import with_ray_address
 from readme_jax.device import gpu_count
 
@@ -114,6 +115,7 @@ def test_a_full_disk_leaves_no_partial_picture(command, robust, tmp_path):
     done = command(
         *("sign", "a.png", "--key", robust.private, "--out", "out/b.png", "--force"),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
+        env={"PYTHONDONTWRITEBYTECODE": "1"},  # the limit would leave Python's own files cut short
     )
     assert done.returncode == 2 and "cannot write out/b.png" in done.stderr
     assert [path.read_bytes() for path in (tmp_path / "out").iterdir()] == [b"earlier"]
@@ -139,3 +141,22 @@ def test_the_address_of_ray_may_be_left_out():
     assert with_ray_address(["--ray"]) == ["--ray=local"]
     for address in ("auto", "head:6379", "ray://head:10001"):
         assert with_ray_address(["--ray", address]) == ["--ray", address]
+
+
+def test_standard_output_holds_nothing_but_records(capsys):
+    def records():
+        print("a library's chatter")
+        yield {"verdict": "verified", "error": None}
+
+    assert terminal.report(records(), 1, as_json=True) == 0
+    assert capsys.readouterr() == (
+        '{"verdict": "verified", "error": null}\n',
+        "a library's chatter\n",
+    )
+
+
+def test_a_broken_install_is_not_blamed_on_the_file(command, robust, tmp_path):
+    photo().save(tmp_path / "a.tif")
+    (tmp_path / "pyvips.py").write_text("raise OSError('no libvips')")
+    done = command("verify", "a.tif", "--key", robust.public, env={"PYTHONPATH": str(tmp_path)})
+    assert done.returncode == 2 and "a.tif needs pyvips, which does not load" in done.stderr

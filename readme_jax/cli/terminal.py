@@ -7,8 +7,8 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, TextIO
 
 GOOD = ("signed", "skipped", "verified")
 EXPLANATIONS = {
@@ -62,15 +62,15 @@ def report(records: Iterable[dict[str, Any]], total: int, as_json: bool) -> int:
     """Prints each record as it comes, then a summary. Gives the exit status."""
     counts: Counter[str] = Counter()
     status, started = 0, time.monotonic()
-    with _progress(total) as advance:
+    with _progress(total) as advance, _standard_output_reserved() as output:
         for record in records:
             outcome = record.get("status") or record["verdict"]
             counts[outcome] += 1
             status = max(status, 2 if record["error"] else int(outcome not in GOOD))
             if as_json:
-                print(json.dumps(record), flush=True)
+                print(json.dumps(record), file=output, flush=True)
             elif outcome != "error":
-                print(plain(describe(record)), flush=True)
+                print(plain(describe(record)), file=output, flush=True)
             for notice in record.get("notices", ()):
                 complain(f"{record['path']}: {notice}")
             if record["error"]:
@@ -81,6 +81,14 @@ def report(records: Iterable[dict[str, Any]], total: int, as_json: bool) -> int:
         tally = ", ".join(f"{outcome}: {count}" for outcome, count in counts.most_common())
         complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} files/s)")
     return status
+
+
+@contextmanager
+def _standard_output_reserved() -> Iterator[TextIO]:
+    """What a library prints, as Ray does when a worker dies, goes to standard error."""
+    output = sys.stdout
+    with redirect_stdout(sys.stderr):
+        yield output
 
 
 @contextmanager

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from readme_jax.errors import Refusal
+from readme_jax.errors import Refusal, reason
 from readme_jax.frame import Array
 from readme_jax.picture import Picture, check_size
 
 
 @cache
 def library() -> Any:
-    import pyvips
+    try:
+        import pyvips
+    except Exception as error:  # or a broken install would be blamed on the user's file
+        raise Refusal(f"needs pyvips, which does not load: {reason(error)}") from None
 
     pyvips.cache_set_max(0)  # its cache would keep whole pictures alive
     logging.getLogger("pyvips").setLevel(logging.ERROR)
