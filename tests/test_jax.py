@@ -62,6 +62,8 @@ def test_a_second_picture_compiles_nothing(robust, paper):
         events.clear()
         for keys in (robust, paper):
             assert keys.verify(keys.sign(image))
+        if not expected:  # no signature is found until ERPA has been tried too
+            assert not paper.verify(image)
         assert any("compile" in name for name in events) == expected
 
 

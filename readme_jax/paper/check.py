@@ -43,6 +43,7 @@ def _guesses(backbone: Backbone, frame: Array) -> Iterator[bytes]:
     """Cheapest first: the B patches are read only when the A patches are not enough."""
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
+    mark.error_chances(raw)  # the first picture compiles it, so no later one has to wait
     yield from _with_flips(raw)
     chances = mark.error_chances(backbone.decode(error_patches)).clip(1e-6, 1 - 1e-6)
     yield np.packbits((raw > 0) ^ (chances > 0.5)).tobytes()
