@@ -22,9 +22,8 @@ class SlicedRunner:
 
     def __call__(self, *inputs: Array) -> Array:
         pixels = inputs[0]
-        if (
-            self.takes_grey and pixels.shape[1] > 1 and pixels.strides[1] == 0
-        ):  # one plane, broadcast to three
+        one_plane_broadcast = pixels.shape[1] > 1 and pixels.strides[1] == 0
+        if self.takes_grey and one_plane_broadcast:
             output = self(pixels[:, :1], *inputs[1:])
             return np.broadcast_to(output, pixels.shape) if output.ndim == 4 else output
         outputs = []

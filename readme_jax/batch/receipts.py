@@ -46,9 +46,8 @@ def record(ledger: Path, line: bytes) -> None:
             if sys.platform != "win32":
                 import fcntl
 
-                with contextlib.suppress(
-                    OSError
-                ):  # appends over NFS need it; not all disks have it
+                # Appends over NFS need the lock, but not every disk has one.
+                with contextlib.suppress(OSError):
                     fcntl.flock(file, fcntl.LOCK_EX)
             file.write(line + b"\n")
     except OSError as error:

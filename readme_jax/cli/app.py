@@ -1,5 +1,7 @@
 """The command line's arguments. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -155,6 +157,7 @@ def main() -> int:
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on our cores
+    atexit.register(gc.freeze)  # a last search for garbage among JAX's objects takes 0.2 s
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # Pillow's, about damaged metadata, name no file
     terminal.set_up()

@@ -51,9 +51,8 @@ def patch_grids(brightness: Array, area: Box) -> Iterator[Box]:
     detail, power = _detail(
         resize(brightness[top:bottom, left:right].astype(np.float32), (SIDE, SIDE))
     )
-    even = (
-        detail * np.sqrt(power.clip(0)) / (power + 4 * CALM**2)
-    )  # the beacon is as loud as its cover
+    # The beacon is as loud as its cover.
+    even = detail * np.sqrt(power.clip(0)) / (power + 4 * CALM**2)
     spectrum = np.abs(fft.rfft2(even, (SIDE * PADDING,) * 2)) ** 2
     noise = cv2.blur(spectrum, (31, 31)) + 1e-9
     spectrum = np.minimum(spectrum / noise, 12)  # one strong line, as JPEG makes, is not enough

@@ -20,7 +20,6 @@ from readme_jax.robust.judge import judge
 from readme_jax.robust.layout import MARK_PRESENT
 from readme_jax.robust.mark import read_cells
 from readme_jax.robust.placement import Placement
-from readme_jax.robust.search import candidates
 from readme_jax.robust.strength import likely_scales
 from readme_jax.view import View
 
@@ -44,6 +43,8 @@ def check(
     if score > MARK_PRESENT and (result := _read(backbone, placement, log_odds, keys)) is not None:
         return result
     if not quick:
+        from readme_jax.robust.search import candidates  # SciPy is slow to import
+
         found = candidates(backbone, view, {p.scale: reading for _, p, reading in readings})
         for placement in islice(found, MOST_CANDIDATES):
             result = _read(backbone, placement, read_placed(backbone, placement), keys)
