@@ -34,6 +34,13 @@ def median(timings: Timings, name: str = "total") -> float:
     return 1000 * float(np.median([timing[name] for timing in timings]))
 
 
+def survival(verifier: Verifier, path: Path) -> list[bool]:
+    """As it is, after JPEG 75, and after JPEG 75 at three-quarter size."""
+    signed, random = as_shown(path), np.random.default_rng()
+    copies = [signed, *(posted(75, scale=scale)(signed, random) for scale in (1, 0.75))]
+    return [bool(verifier.verify(copy)) for copy in copies]
+
+
 class Bench:
     def __init__(self, work: Path, report: Report) -> None:
         self.work, self.report, self.clock = work, report, Clock()
@@ -59,25 +66,11 @@ class Bench:
         runs: dict[str, Timings] = {}
         for path in paths:  # in turn, so that a busy moment slows every contender alike
             found = dict(zip(("sign", "verify"), self.both(signer, verifier, path), strict=True))
-            floor, decode = (
-                seconds(baselines.resave, path),
-                seconds(baselines.decode, self.output(path)),
-            )
-            rows.append(
-                [
-                    path.name,
-                    *(
-                        1000 * t
-                        for t in (found["sign"]["total"], floor, found["verify"]["total"], decode)
-                    ),
-                ]
-            )
-            signed = as_shown(self.output(path))
-            copies = [
-                signed,
-                *(posted(75, scale=s)(signed, np.random.default_rng()) for s in (1, 0.75)),
-            ]
-            survived.append([bool(verifier.verify(copy)) for copy in copies])
+            floor = seconds(baselines.resave, path)
+            decode = seconds(baselines.decode, self.output(path))
+            times = found["sign"]["total"], floor, found["verify"]["total"], decode
+            rows.append([path.name, *(1000 * time for time in times)])
+            survived.append(survival(verifier, self.output(path)))
             if find_spec("torch"):
                 with baselines.eager_pytorch(signer._backbone):
                     if not runs:
@@ -86,11 +79,8 @@ class Bench:
             for name, timing in found.items():
                 runs.setdefault(name, []).append(timing)
         title = f"{scheme}, {group}"
-        self.report.table(
-            f"{title}: each picture, warm (ms)",
-            ["file", "sign", "floor", "verify", "full decode"],
-            rows,
-        )
+        header = ["file", "sign", "floor", "verify", "full decode"]
+        self.report.table(f"{title}: each picture, warm (ms)", header, rows)
         self.stage_table(title, runs, cold)
         sign, floor, verify, decode = np.median([row[1:] for row in rows], 0)
         ratios = [["sign / floor", sign / floor], ["verify / full decode", verify / decode]]
@@ -126,12 +116,8 @@ class Bench:
             [name, *(median(t, name) for t in runs.values())]
             for name in (*STAGES, "the rest", "total")
         ]
-        rows.append(
-            [
-                "95th percentile",
-                *(1000 * np.percentile([x["total"] for x in t], 95) for t in runs.values()),
-            ]
-        )
+        slow = (np.percentile([timing["total"] for timing in t], 95) for t in runs.values())
+        rows.append(["95th percentile", *(1000 * time for time in slow)])
         blank = ["–"] * (len(runs) - 2)
         rows.append(["cold: the whole command", *(1000 * time for time, _ in cold), *blank])
         rows.append(["its peak memory (MB)", *(memory for _, memory in cold), *blank])
@@ -140,32 +126,16 @@ class Bench:
     def peers(
         self, group: str, paths: list[Path], ours: tuple[float, float, list[Any]], environment: Path
     ) -> None:
-        rows = [
-            [
-                "readme-jax",
-                "1536, signed",
-                ours[0],
-                1.0,
-                ours[1],
-                *map(share, np.transpose(ours[2])),
-            ]
-        ]
+        survived = map(share, np.transpose(ours[2]))
+        rows = [["readme-jax", "1536, signed", ours[0], 1.0, ours[1], *survived]]
         for peer in baselines.PEERS:
             found = baselines.peer_results(peer, paths, environment)
             mark, read = 1000 * np.median([result["seconds"] for result in found], 0)
             survived = map(share, np.transpose([result["survived"] for result in found]))
             rows.append([peer, "64", mark, mark / ours[0], read, *survived])
             self.totals[f"{peer}, {group}: mark"] = mark
-        header = [
-            "tool",
-            "bits",
-            "mark (ms)",
-            "against ours",
-            "read (ms)",
-            "own output",
-            "JPEG 75",
-            "3/4 size, JPEG 75",
-        ]
+        header = ["tool", "bits", "mark (ms)", "against ours", "read (ms)"]
+        header += ["own output", "JPEG 75", "3/4 size, JPEG 75"]
         self.report.table(f"Peers, {group}", header, rows)
 
 

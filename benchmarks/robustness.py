@@ -34,14 +34,19 @@ FEEDS = {
     "1080 px wide, JPEG 75": posted(75, width=1080),
     "800 px, JPEG 75": posted(75, 800),
 }
-CAMERA = FEEDS | {
+THEN_JPEG_50 = {
+    f"{name}, then JPEG 50": in_turn(step, posted(50)) for name, step in list(FEEDS.items())[1:]
+}
+CAMERA = {
+    **FEEDS,
     "two of those five, in that order": copies.two_of(list(FEEDS.values())),
     "1080 px wide, then 800 px": in_turn(posted(75, width=1080), posted(75, 800)),
-    "800 px, then JPEG 50": in_turn(posted(75, 800), posted(50)),
+    **THEN_JPEG_50,
     "2000 px, WebP 80": posted(80, 2000, codec="WEBP"),
     "1280 px, sharpened, JPEG 80": in_turn(posted(95, 1280), copies.sharpened, posted(80)),
     "halved bilinearly, JPEG 80": in_turn(copies.halved_bilinear, posted(80)),
 }
+STRONG = {"1080 px, WebP 75": posted(75, 1080, codec="WEBP"), **THEN_JPEG_50}
 SMALL = {"JPEG 75": posted(75), "JPEG 50": posted(50), "3/4 size, JPEG 75": posted(75, scale=0.75)}
 GEOMETRY = {
     "a quarter or half turn": (copies.turned, "verified"),
@@ -78,12 +83,7 @@ class Run:
 def platforms(run: Run, schemes: tuple[str, ...] = ("robust",)) -> None:
     groups: list[tuple[str, list[Path], tuple[str, ...], dict[str, Any]]] = [
         ("camera-size", run.camera, (), ANY_SIZE | CAMERA),
-        (
-            "camera-size, strong",
-            run.camera,
-            ("--strength", "strong"),
-            {"1080 px, WebP 75": posted(75, 1080, codec="WEBP")},
-        ),
+        ("camera-size, strong", run.camera, ("--strength", "strong"), STRONG),
         ("small", run.small, (), ANY_SIZE | SMALL),
         ("small, at 1024×1024", run.squares(), PNG, {"JPEG 50": posted(50)}),
     ]

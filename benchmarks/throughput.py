@@ -61,15 +61,8 @@ def main() -> None:
                 [group, count, len(used), count / sign, sign_memory, count / verify, verify_memory]
             )
             rates[f"sign {count} {group}, {len(used)} core(s)"] = count / sign
-        header = [
-            "photos",
-            "files",
-            "cores",
-            "signed a second",
-            "peak MB",
-            "verified a second",
-            "peak MB ",
-        ]
+        header = ["photos", "files", "cores", "signed a second", "peak MB"]
+        header += ["verified a second", "peak MB to verify"]
         report.table("Folders, start-up included", header, rows)
 
         command.use_cores(cores[:1])
@@ -84,32 +77,21 @@ def main() -> None:
         rows = [
             [n, 1 / np.mean(t), *1000 * np.percentile(t, (50, 95))] for n, t in others.items() if t
         ]
-        report.table(
-            "Baselines on one core",
-            ["work", "files a second", "median (ms)", "95th percentile"],
-            rows,
-        )
+        header = ["work", "files a second", "median (ms)", "95th percentile"]
+        report.table("Baselines on one core", header, rows)
         rates |= {name: 1 / np.mean(times) for name, times in others.items() if times}
         report.bars(list(rates), {"rate": list(rates.values())}, "files a second", log=True)
 
         rows = []
         for size in SIZES:
-            photo, megapixels = (
-                enlarged((camera or small)[0], work / "big.jpg", size),
-                np.prod(size) / 1e6,
-            )
+            photo = enlarged((camera or small)[0], work / "big.jpg", size)
+            megapixels = np.prod(size) / 1e6
             one, memory = both(filled(work / f"one-{size[0]}", [photo], 1), keys, cores[:1])[:2]
             five = both(filled(work / f"five-{size[0]}", [photo], 5), keys, cores[:1])[0]
             rows.append(
                 [megapixels, one, (five - one) / 4, 250 * (five - one) / megapixels, memory]
             )
-        header = [
-            "megapixels",
-            "one file, cold (s)",
-            "each further (s)",
-            "ms a megapixel",
-            "peak MB",
-        ]
+        header = ["megapixels", "one, cold (s)", "each further (s)", "ms a megapixel", "peak MB"]
         report.table("Signing by size", header, rows)
     command.use_cores(cores)
     report.table(
