@@ -15,12 +15,8 @@ from torch import Tensor
 from export.distortions import jpeg_tables, quantise
 
 FILTERS = (Image.Resampling.LANCZOS,) * 3 + (Image.Resampling.BICUBIC, Image.Resampling.BILINEAR)
-SHIFTS = (
-    -0.25,
-    -0.1,
-    0.1,
-    0.25,
-)  # frame pixels: what is left after the verifier has aligned a crop
+# Frame pixels: what is left after the verifier has aligned a crop.
+SHIFTS = (-0.25, -0.1, 0.1, 0.25)
 
 
 @cache
