@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from dataclasses import dataclass
 from functools import partial
 
 import psutil
@@ -13,8 +14,9 @@ from conftest import COMMAND
 from pictures import photo
 
 from readme_jax import ReadmeError, storage
+from readme_jax.batch import pool
 from readme_jax.batch.cluster import local_ray
-from readme_jax.batch.plan import plan
+from readme_jax.batch.plan import Task, plan
 from readme_jax.ray import sign_dataset, verify_dataset
 
 
@@ -80,6 +82,28 @@ def test_an_interrupted_run_finishes_when_run_again(command, robust, tmp_path, h
     assert done.returncode == 0 and statuses(done).count("skipped") == len(before) < 40
     assert all(path.read_bytes() == data for path, data in before.items())
     assert_all_signed(robust, tmp_path, 40)
+
+
+@dataclass
+class CrashingJob:
+    """Its worker dies on one file, as it would if a decoder crashed."""
+
+    def load(self):
+        return "cpu"
+
+    def __call__(self, task):
+        if task.path == "7":
+            os._exit(1)
+        return task.path
+
+    def failure(self, task, message):
+        return message
+
+
+def test_a_pool_outlives_a_file_that_crashes_its_worker():
+    found = list(pool.run(CrashingJob(), [Task(str(n)) for n in range(40)], 5))
+    assert "crashed its worker" in found.pop(7)
+    assert found == [str(n) for n in range(40) if n != 7]
 
 
 def ray_workers(process):

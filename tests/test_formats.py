@@ -15,6 +15,7 @@ from PIL import Image, ImageCms, ImageDraw, ImageOps, PngImagePlugin
 from readme_jax import ReadmeError
 from readme_jax.formats.codec import decode, encode
 from readme_jax.picture import Picture, Source
+from readme_jax.view import view_of
 
 REFUSED_SAMPLES = {
     "anim.webp": "animation",
@@ -270,3 +271,44 @@ def test_places_that_can_hold_no_mark_are_no_edit(robust, sign):
     assert robust.verify(
         posted(in_srgb(Image.open(sign(stored(vivid, icc_profile=REC_2020), ".png").output)))
     )
+
+
+def with_chunk(image, kind, body):
+    data = stored(image)
+    chunk = struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+    return data[:33] + chunk + data[33:]
+
+
+def test_cicp_counts_as_a_profile():
+    tagged = decode(with_chunk(photo(), b"cICP", bytes([12, 13, 0, 1])))
+    shown = in_srgb(Image.open(io.BytesIO(stored(photo(), icc_profile=DISPLAY_P3))))
+    assert difference(view_of(tagged).rgb, shown) < 0.5 < 3 < difference(shown, photo())
+
+
+@pytest.mark.parametrize(("curve", "name"), [(16, "PQ"), (18, "HLG")])
+def test_hdr_is_refused(robust, curve, name):
+    with pytest.raises(ReadmeError, match=rf"HDR \({name}\)"):
+        robust.verify(with_chunk(photo(), b"cICP", bytes([9, curve, 0, 1])))
+
+
+def test_a_camera_raw_file_is_refused(sign):
+    with pytest.raises(ReadmeError, match="camera raw"):
+        sign(stored(photo(), "TIFF", tiffinfo={50706: b"\1\4\0\0"}), ".png")
+
+
+def test_a_motion_photos_video_is_named(sign):
+    data = stored(photo(), "JPEG", xmp=b'<x GCamera:MotionPhoto="1"/>') + b"\0\0\0\x18ftypmp42"
+    assert any("video" in notice for notice in sign(data, ".jpg").notices)
+
+
+def test_a_fragile_mark_is_named(sign):
+    noise = np.random.default_rng(0).integers(0, 256, (256, 256, 3), np.uint8)
+    assert any("fragile" in n for n in sign(stored(Image.fromarray(noise)), ".png").notices)
+    assert sign(stored(photo()), ".png").notices == ()
+
+
+def test_a_few_pixels_of_alpha_changed_at_the_signed_size_are_altered(robust):
+    pixels = np.array(robust.sign(logo()))
+    pixels[400:402, 400:402, 3] = 253
+    result = robust.verify(pixels)
+    assert result.verdict == "altered" and "transparency" in result.notes[0]

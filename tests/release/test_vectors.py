@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from pathlib import Path
+import shutil
 
 import numpy as np
 import onnxruntime
@@ -15,14 +15,15 @@ from PIL import Image
 import readme_jax
 from readme_jax.weights import SHIPPED
 
-VECTORS = Path(__file__).parent / "vectors"
+VECTORS = ROOT / "tests/vectors"
 EXPECTED = json.loads((VECTORS / "expected.json").read_text())
+PASSPHRASE = "open sesame"  # of locked.key, which exists only for these tests
 
 
 @pytest.mark.parametrize("name", EXPECTED["pictures"])
 def test_a_frozen_picture_still_gets_its_verdict(name):
     expected = EXPECTED["pictures"][name]
-    result = readme_jax.verify(VECTORS / name, VECTORS / f"{expected['scheme']}.pub")
+    result = readme_jax.verify(VECTORS / name, sorted(VECTORS.glob("*.pub")))
     found = {field: str(getattr(result, field)) for field in expected}
     assert found == expected
 
@@ -30,6 +31,18 @@ def test_a_frozen_picture_still_gets_its_verdict(name):
 @pytest.mark.parametrize("name", EXPECTED["decoders"])
 def test_a_released_decoder_never_changes(name):
     assert hashlib.sha256((SHIPPED / name).read_bytes()).hexdigest() == EXPECTED["decoders"][name]
+
+
+def test_an_encrypted_key_still_opens():
+    key = readme_jax.load_private_key(VECTORS / "locked.key", passphrase=PASSPHRASE)
+    assert key.public_key() == readme_jax.load_public_key(VECTORS / "locked.pub")
+
+
+def test_receipts_still_skip_what_is_done(command, tmp_path):
+    shutil.copytree(VECTORS / "batch", tmp_path, dirs_exist_ok=True)
+    line = ["sign", "in", "--out", "out", "--key", VECTORS / "locked.key", "--json"]
+    done = command(*line, env={"README_JAX_PASSPHRASE": PASSPHRASE})
+    assert [record["status"] for record in done.records] == ["skipped"]
 
 
 def test_the_format_page_is_enough_to_read_a_claim():
