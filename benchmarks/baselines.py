@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from readme_jax.backbone import Backbone
+from readme_jax.networks.backbone import Backbone
 
 PEERS = ("dwtDct", "dwtDctSvd", "blind-watermark")
 CHECKPOINTS = Path(__file__).parents[1] / "export" / "checkpoints"

@@ -17,13 +17,14 @@ from benchmarks import copies
 from benchmarks.photos import load, photos_in
 from benchmarks.report import Report, share
 from readme_jax import Signer, Verifier, generate_key
-from readme_jax.backbone import load_backbone
-from readme_jax.frame import Array, resize
-from readme_jax.marking import add_change
-from readme_jax.picture import Picture
-from readme_jax.robust import layout, ldpc, mark
-from readme_jax.robust.strength import COARSE_SCALE
-from readme_jax.view import view_of
+from readme_jax.imaging.change import add_change
+from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
+from readme_jax.networks.backbone import load_backbone
+from readme_jax.robust.claim import layout, ldpc
+from readme_jax.robust.mark import cells as mark
+from readme_jax.robust.mark.strength import COARSE_SCALE
 
 AREAS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1)
 STRENGTH = 1.5  # a coarse mark, loud enough to drown the one that is there

@@ -26,6 +26,7 @@ from benchmarks.photos import as_shown, by_size, enlarged, photos_in, spread
 from benchmarks.report import Report, share
 from benchmarks.stages import STAGES, Clock
 from readme_jax import Signer, Verifier
+from readme_jax.networks.backbone import load_backbone
 
 Timings = list[dict[str, float]]
 
@@ -72,7 +73,7 @@ class Bench:
             rows.append([path.name, *(1000 * time for time in times)])
             survived.append(survival(verifier, self.output(path)))
             if find_spec("torch"):
-                with baselines.eager_pytorch(signer._backbone):
+                with baselines.eager_pytorch(load_backbone(signer.scheme, None, "auto", 1)):
                     if not runs:
                         self.both(signer, verifier, path)
                     found["sign, eager"], found["verify, eager"] = self.both(signer, verifier, path)

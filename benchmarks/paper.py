@@ -19,9 +19,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import painting, parts
 from benchmarks.photos import load, photos_in, spread
 from benchmarks.report import Report, interval
-from readme_jax.backbone import load_backbone
-from readme_jax.frame import BITS, PATCH, recompose
-from readme_jax.marking import psnr
+from readme_jax.imaging.change import psnr
+from readme_jax.imaging.frame import BITS, PATCH, recompose
+from readme_jax.networks.backbone import load_backbone
 from readme_jax.paper import mark, train_erpa
 
 # Rows by grid and ERPA. Clean: PSNR, SSIM, Z.B.I.R, BER. JPEG 50: Z.B.I.R, BER.

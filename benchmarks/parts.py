@@ -9,14 +9,14 @@ import numpy as np
 
 from benchmarks.photos import load
 from benchmarks.report import Report, interval
-from readme_jax.backbone import Backbone
-from readme_jax.frame import BITS, FRAME, Array, recompose
-from readme_jax.keys import sha256
-from readme_jax.marking import psnr
+from readme_jax.hashing import sha256
+from readme_jax.imaging.change import psnr
+from readme_jax.imaging.frame import BITS, FRAME, Array, recompose
+from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
-from readme_jax.robust import ldpc
-from readme_jax.robust.codes import HALF_RATE_CODE
-from readme_jax.robust.strength import COARSE_SCALE
+from readme_jax.robust.claim import ldpc
+from readme_jax.robust.claim.codes import HALF_RATE_CODE
+from readme_jax.robust.mark.strength import COARSE_SCALE
 
 QUALITIES = (30, 40, 50, 60, 75, 90, None)
 COMPACT_STRENGTH = 1.5  # chosen on the training photos to stay above the paper's 44.62 dB

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageCms, ImageOps
 
-from readme_jax.limits import MIN_SIDE
+from readme_jax.files.limits import MIN_SIDE
 
 CAMERA_SIDE = 1200  # a longer side above this counts as camera-size
 

@@ -19,7 +19,7 @@ from benchmarks.copies import Step, in_turn, posted
 from benchmarks.photos import by_size, load, photos_in, spread
 from benchmarks.report import Report, share
 from benchmarks.trial import Trial, are
-from readme_jax.marking import psnr
+from readme_jax.imaging.change import psnr
 
 PNG = ("--format", "png")
 ANY_SIZE: dict[str, Step | None] = {

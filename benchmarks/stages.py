@@ -10,22 +10,22 @@ from typing import Any
 import jax
 
 STAGES = {
-    "decode file": ["formats.codec:decode"],
-    "resize, colour": ["view:view_of", "robust.mark:frame_of", "paper.embed:square"],
-    "networks": ["backbone:Backbone.encode", "backbone:Backbone.decode"],
+    "decode file": ["files.codec:decode"],
+    "resize, colour": ["imaging.view:view_of", "robust.mark.cells:frame_of", "paper.sign:square"],
+    "networks": ["networks.backbone:Backbone.encode", "networks.backbone:Backbone.decode"],
     "rehearsal": [
-        "robust.rehearsal:Stage.__init__",
-        "robust.rehearsal:Stage.posted",
+        "robust.mark.rehearsal:StandIn.__init__",
+        "robust.mark.rehearsal:StandIn.after_platform",
         "paper.mark:jpeg",
     ],
-    "LDPC, ERPA": ["robust.check:_decode", "paper.mark:error_chances"],
+    "LDPC, ERPA": ["robust.read:decode_message", "paper.mark:error_chances"],
     "compare content": [
-        "robust.judge:judge",
-        "robust.fingerprint:fingerprint_of",
+        "robust.compare.checks:findings_of",
+        "robust.claim.summary:summary_of",
         "paper.claim:summarise",
     ],
-    "add the mark": ["marking:add_change"],
-    "encode, write": ["formats.codec:encode", "storage:write_file"],
+    "add the mark": ["imaging.change:add_change"],
+    "encode, write": ["files.codec:encode", "files.storage:write_file"],
 }
 
 
@@ -38,7 +38,7 @@ class Clock:
         self.compilations = 0
         jax.monitoring.register_event_duration_secs_listener(self._heard)
         places = [(stage, *name.split(":")) for stage, names in STAGES.items() for name in names]
-        for module in ("signer", "robust.embed", "paper.check", *(place[1] for place in places)):
+        for module in ("signer", "robust.scheme", "paper.scheme", *(place[1] for place in places)):
             import_module(f"readme_jax.{module}")
         for stage, module, name in places:
             owner, _, attribute = name.rpartition(".")

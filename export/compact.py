@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from readme_jax.robust.strength import COARSE_FROM, COARSE_SCALE
+from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE
 
 CELLS, HALF, TAPS = 8, 64, 24  # cells and half-resolution pixels along a patch; filter length
 LUMA = torch.tensor([0.299, 0.587, 0.114]).view(1, 3)

@@ -10,17 +10,17 @@ import cv2
 import numpy as np
 from PIL import Image, ImageFilter
 
-from readme_jax.backbone import Backbone
-from readme_jax.frame import CELLS, Array, resize
-from readme_jax.marking import add_change
-from readme_jax.picture import from_channels
-from readme_jax.robust.align import read_placed
-from readme_jax.robust.embed import changes_for, choose_strength
-from readme_jax.robust.inspector import features
-from readme_jax.robust.mark import information
-from readme_jax.robust.placement import Placement
-from readme_jax.robust.strength import SMALL_SIDE, scale_of
-from readme_jax.view import view_of
+from readme_jax.imaging.change import add_change
+from readme_jax.imaging.frame import CELLS, Array, resize
+from readme_jax.imaging.picture import from_channels
+from readme_jax.imaging.view import view_of
+from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.compare.inspector import features
+from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.locate.refine import read_aligned
+from readme_jax.robust.mark.cells import information
+from readme_jax.robust.mark.choice import changes_for, choose_strength
+from readme_jax.robust.mark.strength import SMALL_SIDE, scale_of
 
 FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
 UNREADABLE = 0.42  # bits a cell; the inspector never meets a copy with less
@@ -174,7 +174,7 @@ def examples(
             size = np.tile(box[2:], 2)
             visible = tuple(box + size * (1, 1, -1, -1) * [random.uniform(0, 0.15) for _ in box])
             box = tuple(box + size / 1024 * [random.gauss(0, 0.15) for _ in box])
-        placement = Placement(copy, box, scale_of(strength))
-        log_odds = read_placed(backbone, placement)
+        alignment = Alignment(copy, box, scale_of(strength))
+        log_odds = read_aligned(backbone, alignment)
         if information(log_odds, bits) > UNREADABLE:
-            yield features(placement, visible, log_odds, bits), truth
+            yield features(alignment, visible, log_odds, bits), truth

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from readme_jax.robust.inspector import FEATURES
+from readme_jax.robust.compare.inspector import FEATURES
 
 READINGS = slice(1, 4)  # the features that come from the mark; those after it, from the content
 KINDS = 8

@@ -20,8 +20,8 @@ from export.import_mbrs import from_published, read_checkpoint
 from export.inspector import Inspector
 from export.mbrs import MBRS
 from export.train_mbrs import EXPORT_PSNR, Trainee
-from readme_jax.robust.inspector import FEATURES
-from readme_jax.weights import write_folder
+from readme_jax.networks.weights import write_folder
+from readme_jax.robust.compare.inspector import FEATURES
 
 Network = Callable[..., Tensor]
 OPSET = 18

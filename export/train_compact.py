@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from export.compact import HALF, Compact
 from export.platforms import platform
 from export.training import FRAME, Muon, arguments, photos_in, resume, save_checkpoint
-from readme_jax.robust.strength import COARSE_FROM, COARSE_SCALE, STRONGEST, WEAKEST
+from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE, STRONGEST, WEAKEST
 
 PIECES, SIDE = 8, 256  # a batch is 8 pieces of 2x2 patches
 CALM_VARIANCE = 39.0  # texture below this variance, in grey levels squared, hides nothing

@@ -15,7 +15,7 @@ from torch import Tensor
 from export.edited_photos import examples, variants
 from export.inspector import Inspector
 from export.training import Muon, arguments, photos_in, resume, save_checkpoint
-from readme_jax.backbone import load_backbone
+from readme_jax.networks.backbone import load_backbone
 
 BATCH, COPIES = 16, 12
 HELD_OUT = 6  # every sixth photo, to choose the alarm level on

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from readme_jax.errors import ReadmeError
-    from readme_jax.keys import generate_key, load_private_key, load_public_key, save_key
-    from readme_jax.results import SignedFile, Verdict, Verification
+    from readme_jax.keys.files import generate_key, load_private_key, load_public_key, save_key
+    from readme_jax.results import SignedBytes, SignedFile, Verdict, Verification
     from readme_jax.signer import Signer, sign
     from readme_jax.verifier import Verifier, verify
 
 __version__ = "0.1.0"
 __all__ = [
     "ReadmeError",
+    "SignedBytes",
     "SignedFile",
     "Signer",
     "Verdict",
@@ -33,7 +34,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module in ("errors", "keys", "results", "verifier", "signer"):  # lightest first
+        for module in ("errors", "keys.files", "results", "verifier", "signer"):  # lightest first
             if found := getattr(import_module(f"readme_jax.{module}"), name, None):
                 return found
     raise AttributeError(f"module 'readme_jax' has no attribute {name!r}")

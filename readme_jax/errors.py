@@ -13,7 +13,7 @@ class Refusal(ReadmeError):
 
 
 @contextmanager
-def about(subject: object) -> Iterator[None]:
+def naming(subject: object) -> Iterator[None]:
     """Puts the name in front of a `Refusal`."""
     try:
         yield

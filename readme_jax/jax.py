@@ -14,25 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from readme_jax.backbone import Backbone, load_backbone
-from readme_jax.device import Device, usable_cores
 from readme_jax.errors import ReadmeError
-from readme_jax.frame import BITS, GRID, Array, cells_to_patches, patches_to_cells, recompose
-from readme_jax.images import like, to_picture
-from readme_jax.keys import Scheme, StrPath
-from readme_jax.marking import add_change
-from readme_jax.paper import mark as paper_mark
-from readme_jax.paper.embed import seen_frame
+from readme_jax.files.images import as_input_type, to_picture
+from readme_jax.files.storage import StrPath
+from readme_jax.imaging.frame import (
+    BITS,
+    GRID,
+    Array,
+)
+from readme_jax.networks.device import Device, usable_cores
 from readme_jax.paper.erpa import decode as erpa_decode
 from readme_jax.paper.erpa import paint as erpa_paint
 from readme_jax.results import Verification
-from readme_jax.robust import mark as robust_mark
-from readme_jax.robust.ldpc import decode as ldpc_decode
-from readme_jax.robust.ldpc import encode as ldpc_encode
-from readme_jax.robust.strength import scale_of
+from readme_jax.robust.claim.ldpc import decode as ldpc_decode
+from readme_jax.robust.claim.ldpc import encode as ldpc_encode
+from readme_jax.scheme.interface import Scheme, load_scheme
+from readme_jax.schemes import SchemeName
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
-from readme_jax.view import view_of
 
 __all__ = [
     "embed",
@@ -69,7 +68,7 @@ def embed(
     bits: ArrayLike,
     strength: ArrayLike = 0.0,
     *,
-    scheme: Scheme = "robust",
+    scheme: SchemeName = "robust",
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> jax.Array:
@@ -80,20 +79,20 @@ def embed(
     Args:
         strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
     """
-    pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
+    pixels, chosen = _one_image(image), load_scheme(scheme, model, device)
     if jnp.shape(bits) != BIT_SHAPE or jnp.shape(strength):
         raise ReadmeError(f"bits must have shape {BIT_SHAPE}, and the strength be a scalar")
-    backbone.runner("encoder")  # a callback must not raise, so any fault shows here
+    chosen.backbone.runner("encoder")  # a callback must not raise, so any fault shows here
 
     result = jax.ShapeDtypeStruct(pixels.shape, pixels.dtype)
-    return _on_host(partial(_embed, backbone), result, pixels, bits, strength)
+    return _on_host(partial(_embed, chosen), result, pixels, bits, strength)
 
 
 def read(
     image: ArrayLike,
     strength: ArrayLike = 0.0,
     *,
-    scheme: Scheme = "robust",
+    scheme: SchemeName = "robust",
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> jax.Array:
@@ -102,10 +101,10 @@ def read(
     Args:
         strength: as given to `embed`. It only says whether a `robust` mark is fine or coarse.
     """
-    pixels, backbone = _one_image(image), load_backbone(scheme, model, device)
-    backbone.runner("decoder")
+    pixels, chosen = _one_image(image), load_scheme(scheme, model, device)
+    chosen.backbone.runner("decoder")
     result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
-    return _on_host(partial(_read, backbone), result, pixels, jnp.reshape(strength, ()))
+    return _on_host(partial(_read, chosen), result, pixels, jnp.reshape(strength, ()))
 
 
 def _on_host(function: Callable[..., Array], result: Any, pixels: jax.Array, *rest: Any) -> Any:
@@ -151,22 +150,9 @@ def _one_image(image: ArrayLike) -> jax.Array:
     return pixels
 
 
-def _embed(backbone: Backbone, image: Array, bits: Array, strength: Array) -> Array:
-    picture = to_picture(image)
-    if backbone.scheme == "robust":
-        patches = robust_mark.grey_patches(robust_mark.frame_of(view_of(picture).brightness))
-        change = robust_mark.write_cells(
-            backbone, patches, patches_to_cells(bits > 0), float(strength)
-        )
-    else:
-        patches = paper_mark.patches_of(seen_frame(picture)[0])
-        change = recompose(backbone.encode(patches, bits > 0, float(strength)) - patches) * 127.5
-    return like(add_change(picture, change, dither=backbone.scheme == "robust"), image)
+def _embed(scheme: Scheme[Any], image: Array, bits: Array, strength: Array) -> Array:
+    return as_input_type(scheme.embed_bits(to_picture(image), bits > 0, float(strength)), image)
 
 
-def _read(backbone: Backbone, image: Array, strength: Array) -> Array:
-    picture = to_picture(image)
-    if backbone.scheme == "paper":
-        return backbone.decode(paper_mark.patches_of(seen_frame(picture)[0]))
-    frame = robust_mark.frame_of(view_of(picture).brightness)
-    return cells_to_patches(robust_mark.read_cells(backbone, frame, scale_of(float(strength))))
+def _read(scheme: Scheme[Any], image: Array, strength: Array) -> Array:
+    return scheme.read_bits(to_picture(image), float(strength))

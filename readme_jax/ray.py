@@ -8,13 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from readme_jax.batch.cluster import Worker, in_pool
+from readme_jax.batch.columns import columns_of
 from readme_jax.batch.jobs import SignJob, VerifyJob
 from readme_jax.batch.plan import Task
-from readme_jax.device import Device
-from readme_jax.formats.names import BY_EXTENSION
-from readme_jax.keys import PrivateKey, StrPath, private_pem, public_pem
-from readme_jax.signer import Strength, private_key
-from readme_jax.verifier import Keys, public_keys
+from readme_jax.batch.rows import PATH_FIELDS, SignRow, VerifyRow
+from readme_jax.files.names import BY_EXTENSION
+from readme_jax.files.storage import StrPath
+from readme_jax.keys.files import Keys, private_key, private_pem, public_keys, public_pem
+from readme_jax.networks.device import Device
+from readme_jax.scheme.interface import Strength
+from readme_jax.schemes import PrivateKey
 
 __all__ = ["sign_dataset", "verify_dataset"]
 
@@ -67,28 +70,12 @@ def _placed(model: StrPath | None, device: Device) -> dict[str, Any]:
 
 class _Stage(Worker):
     def __call__(self, table: Any) -> Any:
-        import pyarrow as pa
-
-        # Spelled out, because a block whose errors are all null would get another type.
-        types = {
-            "psnr": pa.float64(),
-            "notices": pa.list_(pa.string()),
-            "notes": pa.list_(pa.string()),
-            "regions": pa.list_(pa.list_(pa.int64())),
-            "box": pa.list_(pa.int64()),
-            "missing": pa.list_(pa.float64()),
-            "rotation": pa.int64(),
-            "mirrored": pa.bool_(),
-        }
         tasks = [Task(str(path)) for path in table["path"].to_pylist()]
         if isinstance(self.job, SignJob):
             tasks = list(map(_to_output, tasks, table["output"].to_pylist()))
-        records = [self.job(task) for task in tasks]
-        for name in self.job.failure(Task(""), ""):
-            if name not in ("path", "output", "map"):
-                column = pa.array(
-                    [record[name] for record in records], types.get(name, pa.string())
-                )
+        row_type = SignRow if isinstance(self.job, SignJob) else VerifyRow
+        for name, column in columns_of([self.job(task) for task in tasks], row_type).items():
+            if name not in PATH_FIELDS:
                 table = table.select([n for n in table.column_names if n != name])
                 table = table.append_column(name, column)
         return table

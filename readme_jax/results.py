@@ -1,14 +1,31 @@
 """What signing and verifying report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from readme_jax.keys import Scheme
+from readme_jax.schemes import SchemeName
 
 Region: TypeAlias = tuple[int, int, int, int]  # left, top, right, bottom, in the given pixels
+
+
+@dataclass(frozen=True)
+class _Result:
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as `--json` gives them. Bulky ones, such as a file's bytes, are left out."""
+        return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.repr}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime):
+        return value.strftime("%Y-%m-%dT%H:%M:%SZ")
+    if isinstance(value, _Result):
+        return value.to_dict()
+    return str(value) if isinstance(value, StrEnum | Path) else value
 
 
 class Verdict(StrEnum):
@@ -27,11 +44,11 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verification:
+class Verification(_Result):
     """True only when the verdict is `verified`. Signed fields are None unless a key vouched."""
 
     verdict: Verdict
-    scheme: Scheme | None = None
+    scheme: SchemeName | None = None
     key_id: str | None = None
     signed_at: datetime | None = None  # by the signer's own clock
     regions: tuple[Region, ...] = ()
@@ -47,10 +64,21 @@ class Verification:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SignedFile:
-    output: Path
-    scheme: Scheme
+class Signing(_Result):
+    """What is known of any signed picture."""
+
+    scheme: SchemeName
     key_id: str
     device: str
     psnr: float  # of the marked pixels against the originals, before any lossy coding
     notices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignedFile(Signing):
+    output: Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignedBytes(Signing):
+    data: bytes = field(repr=False)  # the signed file

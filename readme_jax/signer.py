@@ -3,27 +3,28 @@
 import os
 import time
 from collections.abc import Iterator
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import TypeVar, get_args
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-
-from readme_jax.backbone import load_backbone
-from readme_jax.device import Device
-from readme_jax.errors import ReadmeError, Refusal, about
-from readme_jax.formats.codec import conform, decode, encode, read_picture_file
-from readme_jax.formats.names import format_named
-from readme_jax.images import like, to_picture
-from readme_jax.keys import PrivateKey, PublicKey, StrPath, key_id, load_private_key, scheme_of
-from readme_jax.limits import MIN_SIDE
-from readme_jax.marking import psnr
-from readme_jax.picture import Picture
-from readme_jax.results import SignedFile
-from readme_jax.storage import same_file, write_file
-from readme_jax.verifier import check, decoding_side
+from readme_jax.errors import ReadmeError, Refusal, naming
+from readme_jax.files.codec import decode, encode, fitted_to_format, read_picture_file
+from readme_jax.files.images import as_input_type, to_picture
+from readme_jax.files.limits import MIN_SIDE
+from readme_jax.files.names import format_named
+from readme_jax.files.storage import StrPath, same_file, write_file
+from readme_jax.imaging.change import psnr
+from readme_jax.imaging.picture import Picture
+from readme_jax.keys.files import private_key
+from readme_jax.keys.identity import key_id
+from readme_jax.networks.device import Device
+from readme_jax.results import SignedBytes, SignedFile, Signing
+from readme_jax.scheme.interface import Attempt, Strength, Wishes, load_scheme
+from readme_jax.scheme.steps import verify_with
+from readme_jax.schemes import PrivateKey, scheme_of
 
 ImageT = TypeVar("ImageT")
-Strength = Literal["normal", "strong"]
+MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
 
 
 class Signer:
@@ -38,6 +39,10 @@ class Signer:
         model: a model folder, used in place of the shipped one.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
+
+    Attributes:
+        scheme, key_id, device: as its results give them.
+        model_checksums: the SHA-256 of each of the model's files.
     """
 
     def __init__(
@@ -51,10 +56,15 @@ class Signer:
         threads: int | None = None,
     ) -> None:
         self._key = private_key(key)
-        if strength not in ("normal", "strong"):
-            raise ReadmeError(f"there is no strength {strength!r}; choose 'normal' or 'strong'")
-        self._strong, self._keep_size = strength == "strong", keep_size
-        self._backbone = load_backbone(scheme_of(self._key), model, device, threads)
+        if strength not in get_args(Strength):
+            choices = ", ".join(map(repr, get_args(Strength)))
+            raise ReadmeError(f"there is no strength {strength!r}; choose from {choices}")
+        self._wishes = Wishes(strength=strength, keep_size=keep_size)
+        self.scheme = scheme_of(self._key)
+        self._scheme = load_scheme(self.scheme, model, device, threads)
+        self.key_id = key_id(self._key.public_key())
+        self.device = self._scheme.backbone.device
+        self.model_checksums = self._scheme.backbone.checksums
 
     def sign(self, image: ImageT) -> ImageT:
         """Takes a Pillow image or a NumPy or JAX array, and gives a signed one of the same kind.
@@ -64,11 +74,11 @@ class Signer:
         Raises:
             ReadmeError: if the picture is too small or cannot carry the mark.
         """
-        with about("the image"):
+        with naming("the image"):
             picture = to_picture(image)
-            for _, marked in self._attempts(picture):
-                if self._verifies(marked):
-                    return like(marked, image)
+            for attempt in self._attempts(picture):
+                if self._verifies(attempt.marked):
+                    return as_input_type(attempt.marked, image)
             raise _cannot_carry(picture)
 
     def sign_file(
@@ -86,52 +96,62 @@ class Signer:
             raise ReadmeError(f"{output} is the input; an output never replaces an input")
         if os.path.lexists(output) and not force:
             raise ReadmeError(f"{output} already exists; pass force=True to replace it")
-        with about(source):
-            data, result = self._sign_bytes(read_picture_file(source), output, name, strip)
-        write_file(output, data, replace=force)
-        return result
+        with naming(source):
+            signed = self._sign_data(read_picture_file(source), name, strip)
+        write_file(output, signed.data, replace=force)
+        shared = {field.name: getattr(signed, field.name) for field in fields(Signing)}
+        return SignedFile(output=output, **shared)
 
-    def _sign_bytes(
-        self, data: bytes, output: Path, name: str | None, strip: bool
-    ) -> tuple[bytes, SignedFile]:
-        """The bytes for `output`, in the format `name`, or else in the input's."""
+    def sign_bytes(
+        self,
+        data: bytes,
+        *,
+        format: str | None = None,
+        strip: bool = False,
+        name: str = "the image",
+    ) -> SignedBytes:
+        """Signs a file that is in memory. The result's `data` is the signed file.
+
+        Args:
+            format: such as `png` or `.jpg`; the input's own by default.
+            strip: drop all metadata but the colour profile.
+            name: what an error calls the picture.
+        """
+        with naming(name):
+            if not isinstance(data, bytes | bytearray | memoryview):
+                raise Refusal(f"is a {type(data).__name__}, not a file's bytes")
+            return self._sign_data(bytes(data), format and format_named(format), strip)
+
+    def _sign_data(self, data: bytes, format_name: str | None, strip: bool) -> SignedBytes:
         picture = decode(data)
-        name = name or str(picture.source.format)
-        picture = conform(picture, name, strip)
-        scheme = self._backbone.scheme
-        for original, marked in self._attempts(picture):
-            signed, notices = encode(marked, name)
-            result = SignedFile(
-                output=output,
-                scheme=scheme,
-                key_id=key_id(self._key.public_key()),
-                device=self._backbone.device,
-                psnr=round(psnr(original.pixels, marked.pixels), 2),
-                notices=(*marked.notices, *notices),
+        format_name = format_name or str(picture.source.format)
+        picture = fitted_to_format(picture, format_name, strip)
+        for attempt in self._attempts(picture):
+            signed, notices = encode(attempt.marked, format_name)
+            result = SignedBytes(
+                data=signed,
+                scheme=self.scheme,
+                key_id=self.key_id,
+                device=self.device,
+                psnr=round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
+                notices=(*attempt.marked.notices, *notices),
             )
-            del marked  # a 200-megapixel copy is worth freeing before the next is decoded
-            if self._verifies(decode(signed, decoding_side([scheme]))):
-                return signed, result
+            del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
+            if self._verifies(decode(signed, self._scheme.decoding_side)):
+                return result
         raise _cannot_carry(picture)
 
-    def _attempts(self, picture: Picture) -> Iterator[tuple[Picture, Picture]]:
+    def _attempts(self, picture: Picture) -> Iterator[Attempt]:
         if min(picture.size) < MIN_SIDE:
             raise Refusal(
                 "is {}×{}; signing needs at least {} pixels on the shorter side".format(
                     *picture.size, MIN_SIDE
                 )
             )
-        now = int(time.time())
-        if isinstance(self._key, Ed25519PrivateKey):
-            from readme_jax.robust.embed import attempts as robust
-
-            return robust(self._backbone, picture, self._key, now, self._strong)
-        from readme_jax.paper.embed import attempts as paper
-
-        return paper(self._backbone, picture, self._key, now, self._strong, self._keep_size)
+        return self._scheme.attempts(picture, self._key, int(time.time()), self._wishes)
 
     def _verifies(self, picture: Picture) -> bool:
-        return bool(check(self._backbone, picture, [self._key.public_key()], quick=True))
+        return bool(verify_with(self._scheme, picture, [self._key.public_key()], quick=True))
 
 
 def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
@@ -139,17 +159,8 @@ def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
     return Signer(key).sign(image)
 
 
-def private_key(key: Any) -> PrivateKey:
-    if isinstance(key, str | os.PathLike):
-        return load_private_key(key)
-    if isinstance(key, PublicKey):
-        raise ReadmeError("signing needs the private key, not the public one")
-    scheme_of(key)
-    return key
-
-
 def _cannot_carry(picture: Picture) -> Refusal:
-    if picture.alpha is not None and (clear := (picture.alpha == 0).mean()) > 0.2:
+    if picture.alpha is not None and (clear := (picture.alpha == 0).mean()) > MOSTLY_CLEAR:
         return Refusal(
             f"cannot carry the mark: {clear:.0%} of it is transparent; crop it or flatten it"
         )

@@ -1,24 +1,23 @@
 """Verifying a picture against one or more public keys."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from readme_jax.backbone import Backbone, load_backbone
-from readme_jax.device import Device
-from readme_jax.errors import ReadmeError, about
-from readme_jax.formats import losses
-from readme_jax.formats.codec import decode, read_picture_file
-from readme_jax.images import to_picture
-from readme_jax.keys import PrivateKey, PublicKey, Scheme, StrPath, load_public_key, scheme_of
-from readme_jax.picture import Picture
+from readme_jax.errors import naming
+from readme_jax.files import losses
+from readme_jax.files.codec import decode, read_picture_file
+from readme_jax.files.images import to_picture
+from readme_jax.files.storage import StrPath
+from readme_jax.imaging.picture import Picture
+from readme_jax.keys.files import Keys, public_keys
+from readme_jax.networks.device import Device, choose_device
+from readme_jax.networks.weights import read_manifest
 from readme_jax.results import Verdict, Verification
-from readme_jax.view import WORKING_SIDE, view_of
-from readme_jax.weights import read_manifest
-
-Keys = PublicKey | StrPath | Iterable[PublicKey | StrPath]
+from readme_jax.scheme.interface import load_scheme
+from readme_jax.scheme.steps import verify_with
+from readme_jax.schemes import SCHEMES, SchemeName, scheme_of
 
 
 class Verifier:
@@ -30,6 +29,9 @@ class Verifier:
         model: a model folder, used in place of the shipped one for the scheme that it serves.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
+
+    Attributes:
+        device: where the networks run, `cpu` or `cuda`.
     """
 
     def __init__(
@@ -42,37 +44,41 @@ class Verifier:
         threads: int | None = None,
     ) -> None:
         self._quick = quick
-        self._keys: dict[Scheme, list[Any]] = {}
+        self._keys: dict[SchemeName, list[Any]] = {}
         for key in public_keys(keys):
             self._keys.setdefault(scheme_of(key), []).append(key)
         served = None if model is None else read_manifest(Path(model)).get("scheme")
-        self._backbones = {
-            scheme: load_backbone(
-                scheme, model if scheme == served or len(self._keys) == 1 else None, device, threads
+        self._schemes = {
+            name: load_scheme(
+                name, model if name == served or len(self._keys) == 1 else None, device, threads
             )
-            for scheme in sorted(self._keys, reverse=True)  # robust first: it is far quicker
+            for name in SCHEMES
+            if name in self._keys
         }
+        sides = [scheme.decoding_side for scheme in self._schemes.values()]
+        self._decoding_side = max(filter(None, sides)) if all(sides) else None
+        self.device = choose_device(device)
 
-    def verify(self, image: Any) -> Verification:
+    def verify(self, image: Any, *, name: str = "the image") -> Verification:
         """Takes a path, a file's bytes, a Pillow image or an array.
+
+        Args:
+            name: what an error calls a picture that has no path.
 
         Raises:
             ReadmeError: if it is not a picture that can be read.
         """
         is_path = isinstance(image, str | os.PathLike)
-        with about(image if is_path else "the image"):
+        with naming(image if is_path else name):
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):
-                return self._verify_bytes(bytes(data))
+                return self._verify_picture(decode(bytes(data), self._decoding_side))
             return self._verify_picture(to_picture(image))
-
-    def _verify_bytes(self, data: bytes) -> Verification:
-        return self._verify_picture(decode(data, decoding_side(self._keys)))
 
     def _verify_picture(self, picture: Picture) -> Verification:
         result = Verification(verdict=Verdict.NO_SIGNATURE)
-        for scheme, backbone in self._backbones.items():
-            found = check(backbone, picture, self._keys[scheme], self._quick)
+        for name, scheme in self._schemes.items():
+            found = verify_with(scheme, picture, self._keys[name], self._quick)
             if found.key_id and losses.GAIN_MAP in picture.notices:
                 return replace(found, notes=(*found.notes, "its HDR gain map is not vouched for"))
             if found.key_id:
@@ -85,28 +91,3 @@ class Verifier:
 def verify(image: Any, keys: Keys) -> Verification:
     """`Verifier(keys).verify(image)`."""
     return Verifier(keys).verify(image)
-
-
-def public_keys(keys: Keys) -> list[PublicKey]:
-    several = isinstance(keys, Iterable) and not isinstance(keys, str | bytes)
-    given: list[Any] = list(keys) if several else [keys]  # type: ignore[arg-type]
-    if not given:
-        raise ReadmeError("verifying needs at least one public key")
-    if any(isinstance(key, PrivateKey) for key in given):
-        raise ReadmeError("verifying needs the public key: pass `key.public_key()`")
-    return [load_public_key(k) if isinstance(k, str | os.PathLike) else k for k in given]
-
-
-def decoding_side(schemes: Iterable[Scheme]) -> float | None:
-    """The paper scheme's finer mark needs every pixel."""
-    return None if "paper" in schemes else WORKING_SIDE
-
-
-def check(backbone: Backbone, picture: Picture, keys: list[Any], quick: bool) -> Verification:
-    if backbone.scheme == "robust":
-        from readme_jax.robust.check import check as check_robust
-
-        return check_robust(backbone, view_of(picture), keys, quick)
-    from readme_jax.paper.check import check as check_paper
-
-    return check_paper(backbone, picture, keys)

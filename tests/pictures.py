@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageCms
 from skimage import data
 
-from readme_jax.colour import PRIMARIES, matrix_profile
+from readme_jax.imaging.colour import PRIMARIES, matrix_profile
 
 DISPLAY_P3 = matrix_profile(PRIMARIES[12], None, "RGB")
 REC_2020 = matrix_profile(PRIMARIES[9], 2.2, "RGB")

@@ -1,6 +1,5 @@
 """Running a job on a Ray cluster, in a pool of actors that each load the models once."""
 
-import json
 import logging
 import os
 import pickle
@@ -11,12 +10,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import cv2
 
-from readme_jax.batch.jobs import Job, Record
+from readme_jax.batch.jobs import Job
 from readme_jax.batch.plan import Task
+from readme_jax.batch.rows import PATH_FIELDS, Row
 from readme_jax.errors import ReadmeError, reason
 
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
@@ -38,10 +37,10 @@ class Worker:
 
 
 class _CommandWorker(Worker):
-    """Tasks and records travel as bytes, since Arrow's strings cannot hold every file name."""
+    """Tasks and rows travel as bytes, since Arrow's strings cannot hold every file name."""
 
-    def __call__(self, batch: dict[str, Any]) -> dict[str, list[str]]:
-        return {"record": [json.dumps(self.job(pickle.loads(task))) for task in batch["task"]]}
+    def __call__(self, batch: dict[str, Any]) -> dict[str, list[bytes]]:
+        return {"row": [pickle.dumps(self.job(pickle.loads(task))) for task in batch["task"]]}
 
 
 def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_format: str) -> Any:
@@ -60,17 +59,30 @@ def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_for
 
 
 @contextmanager
-def local_ray(cores: int | None) -> Iterator[None]:
-    """A Ray on the loopback address that makes no request to any other.
+def _without_cloud_probes(home: str) -> Iterator[None]:
+    """Keeps a Ray that starts meanwhile from asking the clouds' metadata services where it is.
 
-    Even with usage statistics off, Ray asks the clouds' metadata services where it is running,
-    unless it finds a cluster's configuration in its home folder. So it gets a home with one.
+    It asks even with usage statistics off, unless it finds a cluster's configuration in its home
+    folder. So it gets a home with one.
     """
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+    changed = {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
+    changed["RAY_worker_niceness"] = "0"  # or any other busy process starves the workers
+    before = {name: os.environ[name] for name in changed if name in os.environ}
+    os.environ.update(changed)
+    try:
+        yield
+    finally:
+        for name in changed:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def local_ray(cores: int | None) -> Iterator[None]:
+    """A Ray on the loopback address that makes no request to any other."""
     with tempfile.TemporaryDirectory() as home:
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        changed = {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
-        changed["RAY_worker_niceness"] = "0"  # or any other busy process starves the workers
-        with patch.dict(os.environ, changed):
+        with _without_cloud_probes(home):
             ray.init(
                 "local",
                 num_cpus=cores,
@@ -84,8 +96,8 @@ def local_ray(cores: int | None) -> Iterator[None]:
             ray.shutdown()
 
 
-def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Record]:
-    """One record for each task, as they finish. `local` starts a Ray on this machine."""
+def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Row]:
+    """One row for each task, as they finish. `local` starts a Ray on this machine."""
     os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # its chatter would fill the terminal
     connection = ExitStack()
     try:
@@ -104,9 +116,10 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
         rows = [{"task": pickle.dumps(_absolute(task))} for task in tasks]
         dataset = ray.data.from_items(rows, override_num_blocks=blocks)
         given = {os.path.abspath(n): n for task in tasks for n in (task.path, task.output) if n}
-        for row in in_pool(dataset, _CommandWorker, job, workers, "numpy").iter_rows():
-            record = json.loads(row["record"])
-            yield record | {k: given[record[k]] for k in ("path", "output", "map") if record.get(k)}
+        for sent in in_pool(dataset, _CommandWorker, job, workers, "numpy").iter_rows():
+            row = pickle.loads(sent["row"])
+            paths = {name: getattr(row, name, None) for name in PATH_FIELDS}
+            yield replace(row, **{name: given[path] for name, path in paths.items() if path})
     except ray.exceptions.RayError as error:
         raise ReadmeError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
     finally:

@@ -1,11 +1,11 @@
 """The work for one file, as an object that can be sent to another process or machine.
 
-A job never raises for a file. It gives a record, the one that `--json` prints.
+A job never raises for a file. It gives a row, the one that `--json` prints.
 """
 
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,18 +13,16 @@ from typing import Any, TypeAlias
 from cryptography.hazmat.primitives import serialization
 
 from readme_jax.batch import receipts
+from readme_jax.batch.maps import draw_map
 from readme_jax.batch.plan import Task
-from readme_jax.errors import ReadmeError, Refusal, about, reason
-from readme_jax.formats.codec import decode, encode, read_picture_file
-from readme_jax.keys import key_id
-from readme_jax.limits import MAX_FILE_BYTES
-from readme_jax.map import draw_map
+from readme_jax.batch.rows import SignRow, VerifyRow, fields_of
+from readme_jax.errors import ReadmeError, Refusal, naming, reason
+from readme_jax.files.codec import decode, encode, read_picture_file
+from readme_jax.files.limits import MAX_FILE_BYTES
+from readme_jax.files.storage import read_file, same_file, write_file
 from readme_jax.results import Verdict, Verification
 from readme_jax.signer import Signer
-from readme_jax.storage import read_file, same_file, write_file
 from readme_jax.verifier import Verifier
-
-Record: TypeAlias = dict[str, Any]
 
 
 def _message(path: str, error: Exception) -> str:
@@ -52,57 +50,56 @@ class SignJob:
 
     def load(self) -> str:
         """Loads the key and the model, and gives the device."""
-        return self.signer._backbone.device
+        return self.signer.device
 
-    def __call__(self, task: Task) -> Record:
+    def __call__(self, task: Task) -> SignRow:
         if task.error:
             return self.failure(task, task.error)
         try:
-            return self._record(task) | self._sign(task, Path(str(task.output)))
+            return self._sign(task, Path(str(task.output)))
         except Exception as error:  # one bad file never stops the rest
             return self.failure(task, _message(task.path, error))
 
-    def failure(self, task: Task, message: str) -> Record:
-        return self._record(task) | {"status": "error", "output": None, "error": message}
+    def failure(self, task: Task, message: str) -> SignRow:
+        return replace(self._skipped(task), status="error", output=None, error=message)
 
-    def _record(self, task: Task) -> Record:
-        return {
-            "path": task.path,
-            "status": "skipped",
-            "output": task.output,
-            "scheme": self.signer._backbone.scheme,
-            "key_id": key_id(self.signer._key.public_key()),
-            "device": self.load(),
-            "psnr": None,
-            "notices": [],
-            "error": None,
-        }
+    def _skipped(self, task: Task) -> SignRow:
+        return SignRow(
+            path=task.path,
+            status="skipped",
+            output=task.output,
+            scheme=self.signer.scheme,
+            key_id=self.signer.key_id,
+            device=self.signer.device,
+        )
 
     def _settings(self, task: Task) -> str:
         """All that decides the output, but for the device and the time."""
-        signer = self.signer
-        chosen = [signer._strong, signer._keep_size, self.strip, task.format]
-        return json.dumps([key_id(signer._key.public_key()), signer._backbone.checksums, *chosen])
+        strong, keep_size = self.options["strength"] == "strong", self.options["keep_size"]
+        chosen = [strong, keep_size, self.strip, task.format]
+        return json.dumps([self.signer.key_id, self.signer.model_checksums, *chosen])
 
-    def _sign(self, task: Task, output: Path) -> Record:
+    def _sign(self, task: Task, output: Path) -> SignRow:
         source = read_picture_file(Path(task.path))
         ledger = receipts.ledger_for(output, self.single)
         if same_file(Path(task.path), output):
             raise ReadmeError(f"{output} is an input; an output never replaces one")
         if os.path.lexists(output):
-            with about(output):
+            with naming(output):
                 existing = read_file(output, MAX_FILE_BYTES) if output.exists() else b""
             if receipts.holds(ledger, receipts.receipt(source, existing, self._settings(task))):
-                return {}
+                return self._skipped(task)
             if not self.force:
                 raise ReadmeError(
                     f"{output} already exists, and is not this input signed with this key and "
                     "these options; --force replaces it"
                 )
-        signed, result = self.signer._sign_bytes(source, output, task.format, self.strip)
-        receipts.record(ledger, receipts.receipt(source, signed, self._settings(task)))
-        write_file(output, signed, replace=self.force)
-        return {"status": "signed", "psnr": result.psnr, "notices": list(result.notices)}
+        signed = self.signer.sign_bytes(
+            source, format=task.format, strip=self.strip, name=task.path
+        )
+        receipts.record(ledger, receipts.receipt(source, signed.data, self._settings(task)))
+        write_file(output, signed.data, replace=self.force)
+        return SignRow(path=task.path, status="signed", output=task.output, **fields_of(signed))
 
 
 @dataclass
@@ -118,32 +115,27 @@ class VerifyJob:
 
     def load(self) -> str:
         """Loads the keys and the models, and gives the device."""
-        return next(iter(self.verifier._backbones.values())).device
+        return self.verifier.device
 
-    def __call__(self, task: Task) -> Record:
+    def __call__(self, task: Task) -> VerifyRow:
         if task.error and not task.output:
             return self.failure(task, task.error)
         try:
             data = read_picture_file(Path(task.path))
-            result = self.verifier._verify_bytes(data)
+            result = self.verifier.verify(data, name=task.path)
         except Exception as error:  # one bad file never stops the rest
             return self.failure(task, _message(task.path, error))
-        record = self._record(task, result)
+        row = VerifyRow(path=task.path, **fields_of(result))
         if not (task.output and result.key_id):  # nothing is drawn that no key vouches for
-            return record
+            return row
         try:
             self._draw(task, data, result)
         except Exception as error:  # the verdict stands
-            return record | {"error": _message(task.path, error)}
-        return record | {"map": task.output}
+            return replace(row, error=_message(task.path, error))
+        return replace(row, map=task.output)
 
-    def failure(self, task: Task, message: str) -> Record:
-        return self._record(task, Verification(verdict=Verdict.ERROR, error=message))
-
-    def _record(self, task: Task, result: Verification) -> Record:
-        time = result.signed_at and result.signed_at.strftime("%Y-%m-%dT%H:%M:%SZ")
-        fields = asdict(result) | {"signed_at": time, "map": None}
-        return json.loads(json.dumps({"path": task.path} | fields))
+    def failure(self, task: Task, message: str) -> VerifyRow:
+        return VerifyRow(path=task.path, verdict=Verdict.ERROR, error=message)
 
     def _draw(self, task: Task, data: bytes, result: Verification) -> None:
         output = Path(str(task.output))

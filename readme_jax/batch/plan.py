@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from readme_jax.errors import ReadmeError, reason
-from readme_jax.formats.names import BY_EXTENSION, EXTENSIONS, format_named, sniff
-from readme_jax.storage import HEAD_BYTES, same_file
+from readme_jax.files.names import BY_EXTENSION, EXTENSIONS, format_named, sniff
+from readme_jax.files.storage import HEAD_BYTES, same_file
 
 # Camera raw files start as a TIFF does, and sit beside the JPEGs that were made from them.
 RAW_EXTENSIONS = {".3fr", ".arw", ".cr2", ".dng", ".erf", ".iiq", ".nef", ".nrw", ".pef", ".srw"}

@@ -17,8 +17,9 @@ from dataclasses import replace
 
 import cv2
 
-from readme_jax.batch.jobs import Job, Record
+from readme_jax.batch.jobs import Job
 from readme_jax.batch.plan import Task
+from readme_jax.batch.rows import Row
 
 # Decoders and networks release the GIL, so a few threads scale, start at once, and can share a
 # GPU. Past that the Python between them is the limit, and processes repay their slow start.
@@ -29,8 +30,8 @@ QUEUED_PER_WORKER = 8  # names, not pictures: enough that one slow file idles no
 _job: Job
 
 
-def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Record]:
-    """One record for each task, in order."""
+def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Row]:
+    """One row for each task, in order."""
     many = len(tasks) >= FILES_WORTH_A_PROCESS * workers
     if workers <= MOST_THREADS or not many or job.load() == "cuda":
         yield from _in_order(ThreadPoolExecutor(workers), job, deque(tasks), workers)
@@ -48,17 +49,17 @@ def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Record]:
 
 
 def _in_order(
-    pool: Executor, work: Callable[[Task], Record], left: deque[Task], workers: int
-) -> Iterator[Record]:
-    """Takes a task off `left` only once its record is in."""
-    running: deque[Future[Record]] = deque()
+    pool: Executor, work: Callable[[Task], Row], left: deque[Task], workers: int
+) -> Iterator[Row]:
+    """Takes a task off `left` only once its row is in."""
+    running: deque[Future[Row]] = deque()
     try:
         while left:
             while len(running) < min(len(left), QUEUED_PER_WORKER * workers):
                 running.append(pool.submit(work, left[len(running)]))
-            record = running.popleft().result()
+            row = running.popleft().result()
             left.popleft()
-            yield record
+            yield row
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -82,5 +83,5 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _work(task: Task) -> Record:
+def _work(task: Task) -> Row:
     return _job(task)

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 from readme_jax.errors import ReadmeError, reason
-from readme_jax.keys import sha256
+from readme_jax.hashing import sha256
 
 NAME = ".readme-jax-receipts"
 

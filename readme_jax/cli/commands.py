@@ -12,9 +12,9 @@ from readme_jax.batch.jobs import Job, SignJob, VerifyJob
 from readme_jax.batch.plan import Plan, plan
 from readme_jax.cli import terminal
 from readme_jax.cli.credentials import unlock
-from readme_jax.device import usable_cores
-from readme_jax.formats.names import format_named
-from readme_jax.keys import load_public_key, private_pem, public_pem
+from readme_jax.files.names import format_named
+from readme_jax.keys.files import load_public_key, private_pem, public_pem
+from readme_jax.networks.device import usable_cores
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ def _execute(job: Job, work: Plan, run: Run) -> int:
             f"not a picture, so passed over: {first}" + f" and {others} more" * bool(others)
         )
     cv2.setNumThreads(threads)
-    records: Any
+    rows: Any
     if run.ray:
         from readme_jax.batch import cluster
 
-        records = cluster.run(job, work.tasks, run.ray, run.jobs)
+        rows = cluster.run(job, work.tasks, run.ray, run.jobs)
     else:
-        records = pool.run(job, work.tasks, workers)
-    with closing(records):
-        return terminal.report(records, len(work.tasks), run.json)
+        rows = pool.run(job, work.tasks, workers)
+    with closing(rows):
+        return terminal.report(rows, len(work.tasks), run.json)

@@ -5,9 +5,11 @@ import os
 import sys
 from typing import Any
 
-from readme_jax import keys
 from readme_jax.cli.terminal import plain
 from readme_jax.errors import ReadmeError
+from readme_jax.keys import files as keys
+from readme_jax.keys.identity import key_id
+from readme_jax.schemes import PrivateKey
 
 
 def make_keys(name: str, scheme: Any, encrypt: bool) -> None:
@@ -16,10 +18,10 @@ def make_keys(name: str, scheme: Any, encrypt: bool) -> None:
     key = keys.generate_key(scheme)
     private, public = keys.save_key(key, name, passphrase=_new_passphrase() if encrypt else None)
     print(plain(f"{private}  signs; keep it secret"))
-    print(plain(f"{public}  verifies; publish it  (key {keys.key_id(key.public_key())}, {scheme})"))
+    print(plain(f"{public}  verifies; publish it  (key {key_id(key.public_key())}, {scheme})"))
 
 
-def unlock(path: str) -> keys.PrivateKey:
+def unlock(path: str) -> PrivateKey:
     try:
         return keys.load_private_key(path)
     except keys.PassphraseNeeded:

@@ -8,7 +8,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
+
+if TYPE_CHECKING:
+    from readme_jax.batch.rows import Row
 
 GOOD = ("signed", "skipped", "verified")
 EXPLANATIONS = {
@@ -39,7 +42,8 @@ def set_up() -> None:
     logging.getLogger("PIL").setLevel(logging.CRITICAL)
 
 
-def describe(record: dict[str, Any]) -> str:
+def describe(row: "Row") -> str:
+    record = row.to_dict()
     if record.get("status") == "signed":
         detail = f"{record['scheme']}, {record['psnr']:.1f} dB"
         return f"signed  {record['path']} -> {record['output']}  ({detail})"
@@ -58,23 +62,22 @@ def describe(record: dict[str, Any]) -> str:
     return f"{record['verdict']}  {record['path']}  ({'; '.join(details)})"
 
 
-def report(records: Iterable[dict[str, Any]], total: int, as_json: bool) -> int:
-    """Prints each record as it comes, then a summary. Gives the exit status."""
+def report(rows: Iterable["Row"], total: int, as_json: bool) -> int:
+    """Prints each row as it comes, then a summary. Gives the exit status."""
     counts: Counter[str] = Counter()
     status, started = 0, time.monotonic()
     with _progress(total) as advance, _standard_output_reserved() as output:
-        for record in records:
-            outcome = record.get("status") or record["verdict"]
-            counts[outcome] += 1
-            status = max(status, 2 if record["error"] else int(outcome not in GOOD))
+        for row in rows:
+            counts[row.outcome] += 1
+            status = max(status, 2 if row.error else int(row.outcome not in GOOD))
             if as_json:
-                print(json.dumps(record), file=output, flush=True)
-            elif outcome != "error":
-                print(plain(describe(record)), file=output, flush=True)
-            for notice in record.get("notices", ()):
-                complain(f"{record['path']}: {notice}")
-            if record["error"]:
-                complain(record["error"])
+                print(json.dumps({"path": row.path} | row.to_dict()), file=output, flush=True)
+            elif row.outcome != "error":
+                print(plain(describe(row)), file=output, flush=True)
+            for notice in getattr(row, "notices", ()):
+                complain(f"{row.path}: {notice}")
+            if row.error:
+                complain(row.error)
             advance()
     if total > 1:
         seconds = time.monotonic() - started

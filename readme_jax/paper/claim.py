@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.utils import Prehashed
 from cryptography.hazmat.primitives.hashes import SHA256
 from PIL import Image
 
-from readme_jax.frame import BITS, Array
+from readme_jax.imaging.frame import BITS, Array
 
 # Any signature by the key gives back some 32 bytes. Only ours start with these 16.
 TAG = b"readme-jax/pap/1"
@@ -48,14 +48,14 @@ def structure(frame: Array) -> float:
     return float(np.median(np.abs(terms)))
 
 
-def seal(summary: Summary, time: int, key: RSAPrivateKey) -> Array:
+def signature_bits(summary: Summary, time: int, key: RSAPrivateKey) -> Array:
     """The signature, as `(32, 64)` bits."""
     signed = LAYOUT.pack(TAG, summary.phash, time, summary.colour)
     signature = key.sign(signed, PKCS1v15(), Prehashed(SHA256()))
     return np.unpackbits(np.frombuffer(signature, np.uint8)).reshape(-1, BITS) == 1
 
 
-def unseal(
+def open_signature(
     guesses: Iterable[bytes], keys: Sequence[RSAPublicKey]
 ) -> tuple[Summary, int, RSAPublicKey] | None:
     """The summary, time and key of the first guess that is a true signature."""

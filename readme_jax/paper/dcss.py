@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import permutations
 
-from readme_jax.frame import BITS
+from readme_jax.imaging.frame import BITS
 
 OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's; its distances are 1, 2, 4, 5, 8, 10 and 34
 

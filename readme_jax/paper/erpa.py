@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.paper.dcss import OFFSETS
-from readme_jax.weights import SHIPPED, read_checked
 
 
 class Weights(NamedTuple):

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image
 
-from readme_jax.backbone import Backbone
-from readme_jax.frame import PATCH, Array, crop, recompose
+from readme_jax.imaging.frame import PATCH, Array, crop, recompose
+from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import erpa
 
 REHEARSED_QUALITY = 50

@@ -15,10 +15,10 @@ import numpy as np
 import optax
 from flax import nnx
 
-from readme_jax.frame import BITS
+from readme_jax.imaging.frame import BITS
+from readme_jax.networks.weights import write_folder
 from readme_jax.paper.dcss import OFFSETS
 from readme_jax.paper.erpa import Weights, paint
-from readme_jax.weights import write_folder
 
 NOISE, LEARNING_RATE, BATCH, STEPS = 0.07, 1e-2, 64, 8000
 

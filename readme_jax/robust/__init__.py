@@ -1,1 +1,1 @@
-"""The `robust` scheme: Ed25519 over a fingerprint, through the compact network and LDPC."""
+"""The `robust` scheme: an Ed25519 claim, through the compact network and an LDPC code."""

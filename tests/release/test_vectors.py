@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from PIL import Image
 
 import readme_jax
-from readme_jax.weights import SHIPPED
+from readme_jax.networks.weights import SHIPPED
 
 VECTORS = ROOT / "tests/vectors"
 EXPECTED = json.loads((VECTORS / "expected.json").read_text())

@@ -1,0 +1,43 @@
+"""Drawing a verdict over its picture: edits in red, and what nobody vouches for greyed out."""
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
+from readme_jax.results import Region, Verdict, Verification
+
+RED = (230, 30, 40)
+OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Verdict.ALTERED: RED}
+
+
+def draw_map(picture: Picture, result: Verification) -> Picture:
+    seen = view_of(picture, np.inf).rgb
+    width, height = picture.size
+    line = max(2, max(width, height) // 300)
+    left, top, right, bottom = result.box or (0, 0, width, height)
+    signed = max(left, 0), max(top, 0), min(right, width), min(bottom, height)
+    drawn = seen // 3 + 70
+    drawn[_slices(signed)] = seen[_slices(signed)]
+    for region in result.regions:
+        drawn[_slices(region)] = (0.7 * seen[_slices(region)] + 0.3 * np.array(RED)).astype(
+            np.uint8
+        )
+        _outline(drawn, region, RED, line)
+    if not result.regions or signed != (0, 0, width, height):
+        colour = OUTLINES[Verdict.PARTIAL if result.regions else result.verdict]
+        _outline(drawn, signed, colour, line)
+    return Picture(drawn)
+
+
+def _slices(region: Region) -> tuple[slice, slice]:
+    return slice(region[1], region[3]), slice(region[0], region[2])
+
+
+def _outline(pixels: Array, region: Region, colour: tuple[int, int, int], line: int) -> None:
+    left, top, right, bottom = region
+    half = line // 2
+    cv2.rectangle(
+        pixels, (left + half, top + half), (right - half - 1, bottom - half - 1), colour, line
+    )

@@ -1,0 +1,1 @@
+"""Bytes to a `Picture` and back: codecs, metadata, limits and atomic writes."""

@@ -1,0 +1,50 @@
+"""libvips, for the formats in which Pillow would lose depth. It is imported on first use."""
+
+import logging
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from readme_jax.errors import Refusal, reason
+from readme_jax.files.limits import check_size
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import Picture
+
+
+@cache
+def library() -> Any:
+    try:
+        import pyvips
+    except Exception as error:  # or a broken install would be blamed on the user's file
+        raise Refusal(f"needs pyvips, which does not load: {reason(error)}") from None
+
+    pyvips.cache_set_max(0)  # its cache would keep whole pictures alive
+    logging.getLogger("pyvips").setLevel(logging.ERROR)
+    return pyvips
+
+
+def load(loader: str, data: bytes, **options: Any) -> Any:
+    """Reads the header only."""
+    open_buffer = getattr(library().Image, f"{loader}load_buffer")
+    image = open_buffer(data, access="sequential", fail_on="error", **options)
+    check_size(image.width, image.height)
+    return image
+
+
+def pixels_of(image: Any) -> Array:
+    if image.format not in ("uchar", "ushort"):
+        raise Refusal("has floating-point, signed or 32-bit samples; save it with 8 or 16 bits")
+    kind = np.uint8 if image.format == "uchar" else np.uint16
+    return np.frombuffer(image.write_to_memory(), kind).reshape(image.height, image.width, -1)
+
+
+def image_of(picture: Picture) -> Any:
+    stacked = np.ascontiguousarray(picture.stacked())
+    height, width, bands = stacked.shape
+    deep = stacked.dtype == np.uint16
+    image = library().Image.new_from_memory(
+        stacked.data, width, height, bands, "ushort" if deep else "uchar"
+    )
+    names = ("b-w", "grey16") if picture.mode == "L" else ("srgb", "rgb16")
+    return image.copy(interpretation=names[deep])

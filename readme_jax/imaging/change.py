@@ -1,0 +1,93 @@
+"""Adding a change, made on the frame, to a picture's own pixels. They are never resampled."""
+
+import math
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.colour import to_srgb, transform
+from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.imaging.picture import Picture, eight_bit
+
+STRIP = 64  # rows at a time, to stay in the cache
+FINEST_BITS = 3  # a change is carried in eighths of a grey level, where they fit a byte
+BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
+PROBE_SIDE, PROBE_STEP = 256, 8
+RARELY_CLIPPED = 0.01  # of the samples: too few to be worth allowing for
+# Which way each channel goes to brighten. Lab's colour channels stay as they are.
+BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0, 0)}
+
+
+def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
+    """`change` is `(1024, 1024)` of brightness or `(1024, 1024, 3)` of RGB, in sRGB grey levels.
+
+    Without dither, a change of less than half a level would round to nothing.
+    """
+    height, width, channels = picture.pixels.shape
+    if change.ndim == 2:
+        change = compensated(change, picture)
+    peak = cv2.norm(change, cv2.NORM_INF)
+    bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FINEST_BITS))
+    coded = cv2.addWeighted(change, 1 << bits, change, 0, 128, dtype=cv2.CV_8U)
+    smooth = change.ndim == 2 and min(width, height) >= FRAME
+    kind = cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC
+    coded = cv2.resize(coded, (width, height), interpolation=kind)
+
+    thresholds = np.tile(BAYER, (STRIP // 4, width // 4 + 1))[:, :width] >> (4 - bits)
+    if not dither:
+        thresholds = np.full_like(thresholds, (1 << bits) // 2)
+    if change.ndim == 3:
+        thresholds = np.dstack([thresholds] * 3)
+    marked = np.empty(picture.pixels.shape, picture.pixels.dtype)
+    for top in range(0, height, STRIP):
+        own, levels = picture.pixels[top : top + STRIP], coded[top : top + STRIP]
+        if own.dtype == np.uint8:
+            levels = np.right_shift(cv2.add(levels, thresholds[: len(own)]), bits)
+            zero, unit = 128 >> bits, 1.0
+        else:
+            levels, zero, unit = levels.astype(np.uint16), 128, 257 / (1 << bits)
+        if levels.ndim == 2 and channels > 1:
+            levels = cv2.merge(
+                [levels if way else levels * 0 + zero for way in BRIGHTER[picture.mode]]
+            )
+        unit *= BRIGHTER[picture.mode][0]
+        cv2.addWeighted(own, 1, levels, unit, -zero * unit, dst=marked[top : top + STRIP])
+    if picture.alpha is not None:
+        np.copyto(marked, picture.pixels, where=picture.alpha[..., None] == 0)
+    return replace(picture, pixels=marked)
+
+
+def compensated(change: Array, picture: Picture) -> Array:
+    """Allows for how much sRGB brightness one of the picture's own levels buys, up and down.
+
+    That is less than one where a channel is clipped, and anything in another colour space.
+    """
+    size = (PROBE_SIDE, PROBE_SIDE)
+    probe = eight_bit(cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST))
+    plain = picture.mode in ("L", "RGB") and transform(picture.mode, picture.profile) is None
+    if plain and clipped_share(probe) < RARELY_CLIPPED:
+        return change
+    own, step = probe.reshape(*size, -1).astype(np.int16), 2 if plain else PROBE_STEP
+
+    def brightness(way: int) -> Array:
+        moved = own + way * step * np.array(BRIGHTER[picture.mode], np.int16)
+        seen = to_srgb(moved.clip(0, 255).astype(np.uint8), picture.mode, picture.profile)
+        return cv2.cvtColor(seen.astype(np.float32), cv2.COLOR_RGB2GRAY)
+
+    darker, same, brighter = map(brightness, (-1, 0, 1))
+    down, up = (
+        cv2.resize(1 / cv2.blur(response / step, (3, 3)).clip(0.5, 3), (FRAME, FRAME))
+        for response in (same - darker, brighter - same)
+    )
+    return change * cv2.copyTo(up, (change > 0).view(np.uint8), down)
+
+
+def clipped_share(pixels: Array) -> float:
+    return float(np.mean((pixels == 0) | (pixels == 255)))
+
+
+def psnr(original: Array, marked: Array) -> float:
+    """In dB. Capped at 100, so that it is always a JSON number."""
+    error = cv2.norm(original, marked, cv2.NORM_L2SQR) / original.size
+    return min(100.0, 10 * math.log10(np.iinfo(original.dtype).max ** 2 / max(error, 1e-12)))

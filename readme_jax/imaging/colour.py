@@ -1,0 +1,105 @@
+"""Colour management: from a picture's own colours to sRGB, as a viewer would show them."""
+
+import io
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from PIL import ImageCms
+
+from readme_jax.errors import Refusal
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import Mode, eight_bit, pillow_image
+
+D65 = (0.3127, 0.3290)
+# White, red, green and blue, by their code in ITU-T H.273, which PNG, AVIF and HEIC use.
+PRIMARIES = {
+    1: (*D65, 0.64, 0.33, 0.30, 0.60, 0.15, 0.06),
+    9: (*D65, 0.708, 0.292, 0.170, 0.797, 0.131, 0.046),
+    11: (0.314, 0.351, 0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
+    12: (*D65, 0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
+}
+GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}  # viewers show H.273's other standard curves as sRGB's
+HDR_CURVES = {16: "PQ", 18: "HLG"}
+SRGB_CURVE = (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
+D50 = np.array([0.9642, 1.0, 0.8249])
+BRADFORD = np.array(
+    [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
+)
+
+
+@lru_cache(maxsize=16)
+def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform | None:
+    """None where there is nothing to do: no profile, sRGB's, or one that viewers would ignore."""
+    srgb = ImageCms.createProfile("sRGB")
+    if mode == "LAB":
+        return ImageCms.buildTransform(ImageCms.createProfile("LAB"), srgb, mode, "RGB")
+    if not profile:
+        return None
+    try:
+        own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        built = ImageCms.buildTransform(own, srgb, mode, "RGB")
+    except (ImageCms.PyCMSError, OSError, ValueError):
+        return None
+    if mode == "RGB":
+        levels = np.arange(0, 256, 15, dtype=np.uint8)
+        probe = np.stack(np.meshgrid(levels, levels, levels), -1).reshape(1, -1, 3)
+        if np.abs(np.asarray(built.apply(pillow_image(probe, mode)), int) - probe).max() <= 1:
+            return None
+    return built
+
+
+def to_srgb(pixels: Array, mode: Mode, profile: bytes | None) -> Array:
+    """`(H, W, 3)` bytes."""
+    pixels, built = eight_bit(pixels), transform(mode, profile)
+    if built is None and mode == "RGB":
+        return pixels
+    image = pillow_image(pixels, mode)
+    return np.asarray(built.apply(image) if built else image.convert("RGB"))
+
+
+def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:
+    """The profile that a pair of H.273 codes stands for, or None for sRGB."""
+    if curve in HDR_CURVES:
+        raise Refusal(f"is HDR ({HDR_CURVES[curve]}); export it in standard range first")
+    return matrix_profile(PRIMARIES.get(primaries, PRIMARIES[1]), GAMMAS.get(curve), mode)
+
+
+def matrix_profile(
+    chromaticities: Sequence[float], gamma: float | None, mode: Mode
+) -> bytes | None:
+    """An ICC profile from white, red, green and blue as x, y pairs, and a gamma or sRGB's curve."""
+    if gamma is None and (mode == "L" or np.allclose(chromaticities, PRIMARIES[1], atol=2e-3)):
+        return None
+
+    def numbers(values: Sequence[float] | Array) -> bytes:
+        return b"".join(struct.pack(">i", round(value * 65536)) for value in values)
+
+    def text(words: str) -> bytes:
+        return struct.pack(">4s4xII4sII", b"mluc", 1, 12, b"enUS", 2 * len(words), 28) + (
+            words.encode("utf-16-be")
+        )
+
+    curve = struct.pack(">4s4xH2x", b"para", 0 if gamma else 3)
+    curve += numbers([gamma] if gamma else SRGB_CURVE)
+    tags = {b"desc": text("As the source file declared"), b"cprt": text("CC0")}
+    tags[b"wtpt"] = b"XYZ \0\0\0\0" + numbers(D50)
+    if mode == "L":
+        tags[b"kTRC"] = curve
+    else:
+        x, y = np.reshape(chromaticities, (4, 2)).T
+        white, corners = np.split(np.stack([x, y, 1 - x - y]) / y, [1], axis=1)
+        adapt = np.linalg.solve(BRADFORD, (BRADFORD @ D50[:, None] / (BRADFORD @ white)) * BRADFORD)
+        columns = (adapt @ corners * np.linalg.solve(corners, white).T).T
+        for name, column in zip((b"r", b"g", b"b"), columns, strict=True):
+            tags[name + b"XYZ"], tags[name + b"TRC"] = b"XYZ \0\0\0\0" + numbers(column), curve
+    table, body, start = struct.pack(">I", len(tags)), b"", 132 + 12 * len(tags)
+    for name, data in tags.items():
+        table += struct.pack(">4sII", name, start + len(body), len(data))
+        body += data + bytes(-len(data) % 4)
+    space = b"GRAY" if mode == "L" else b"RGB "
+    header = struct.pack(
+        ">I4xI4s4s4s12x4s28x", start + len(body), 0x4300000, b"mntr", space, b"XYZ ", b"acsp"
+    )
+    return (header + numbers(D50)).ljust(128, b"\0") + table + body

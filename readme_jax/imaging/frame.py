@@ -1,0 +1,81 @@
+"""The square frame that both schemes mark, and the paper's crop and recompose."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from readme_jax.imaging.geometry import Box
+
+GRID = 8  # patches along a side
+PATCH = 128
+BITS = 64  # in a patch
+FRAME = GRID * PATCH
+CELL = 16  # pixels along the side of the square that carries one bit
+CELLS = FRAME // CELL
+
+Array: TypeAlias = np.ndarray
+T = TypeVar("T", bound=np.generic)
+
+
+def crop(frame: NDArray[T], grid: int = GRID) -> NDArray[T]:
+    """Cuts `(H, W, C)` into `(grid², C, H / grid, W / grid)`, row by row."""
+    height, width, channels = frame.shape
+    tiles = frame.reshape(grid, height // grid, grid, width // grid, channels)
+    return tiles.transpose(0, 2, 4, 1, 3).reshape(-1, channels, height // grid, width // grid)
+
+
+def recompose(patches: NDArray[T], grid: int = GRID) -> NDArray[T]:
+    """The inverse of `crop`."""
+    _, channels, height, width = patches.shape
+    tiles = patches.reshape(grid, grid, channels, height, width)
+    return tiles.transpose(0, 3, 1, 4, 2).reshape(grid * height, grid * width, channels)
+
+
+def cells_to_patches(cells: NDArray[T]) -> NDArray[T]:
+    """One value a cell, from where it lies in the frame, `(64, 64)`, to `(patch, bit)`."""
+    return crop(cells[..., None]).reshape(GRID * GRID, BITS)
+
+
+def patches_to_cells(values: NDArray[T]) -> NDArray[T]:
+    return recompose(values.reshape(GRID * GRID, 1, PATCH // CELL, PATCH // CELL))[..., 0]
+
+
+def resize(array: Array, size: tuple[int, int]) -> Array:
+    """To `(width, height)`, edge to edge: by area where it shrinks, and cubic where it grows."""
+    height, width = array.shape[:2]
+    smaller = (min(size[0], width), min(size[1], height))
+    if smaller != (width, height):
+        array = cv2.resize(array, smaller, interpolation=cv2.INTER_AREA)
+    if smaller != size:
+        array = cv2.resize(array, size, interpolation=cv2.INTER_CUBIC)
+    return array
+
+
+def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
+    """`resize` for a float plane's box, which may end between pixels or outside the plane."""
+    height, width = plane.shape
+    if box == (0, 0, width, height):
+        return resize(plane, size)
+    rows = _weights(box[1], box[3], size[1], height) @ plane
+    return cv2.transpose(_weights(box[0], box[2], size[0], width) @ cv2.transpose(rows))
+
+
+def _weights(start: float, end: float, count: int, length: int) -> Any:
+    """A sparse `(count, length)` matrix with the same filters as `resize`."""
+    from scipy.sparse import csr_array  # slow to import, and only the search needs it
+
+    step = (end - start) / count
+    centres = start + step * (np.arange(count)[:, None] + 0.5) - 0.5
+    reach = max(2, int(step / 2 + 1.5))
+    taps = np.floor(centres).astype(int) + np.arange(1 - reach, reach + 1)
+    away = np.abs(taps - centres)
+    if step > 1:
+        weights = ((step + 1) / 2 - away).clip(0, 1) / step
+    else:
+        near, far = (1.25 * away - 2.25) * away**2 + 1, -0.75 * (away - 1) * (away - 2) ** 2
+        weights = np.where(away < 1, near, far)
+    starts = np.arange(count + 1) * 2 * reach
+    entries = (weights.astype(np.float32).ravel(), taps.clip(0, length - 1).ravel(), starts)
+    return csr_array(entries, shape=(count, length))

@@ -1,0 +1,83 @@
+"""Boxes, and the affine maps that carry them from one picture's pixels to another's."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, on pixel edges
+UNIT_BOX: Box = (0, 0, 1, 1)
+INVERSES = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Takes `(x, y)`, with y downwards, to `matrix @ (x, y, 1)`."""
+
+    matrix: np.ndarray  # (3, 3)
+
+    @classmethod
+    def scaling(cls, across: float, down: float) -> "Affine":
+        return cls(np.diag([across, down, 1.0]))
+
+    @classmethod
+    def onto(cls, box: Box) -> "Affine":
+        """From the unit square."""
+        width, height = extent(box)
+        return cls(np.array([[width, 0, box[0]], [0, height, box[1]], [0, 0, 1.0]]))
+
+    @classmethod
+    def turning(cls, size: tuple[int, int], orientation: int) -> "Affine":
+        """What showing a picture of `size` in an EXIF orientation does."""
+        matrix = np.eye(3)
+        if orientation >= 5:
+            matrix, size = matrix[[1, 0, 2]], size[::-1]
+        for axis, flipping in enumerate(((2, 3, 6, 7), (3, 4, 7, 8))):
+            if orientation in flipping:
+                matrix[axis] = size[axis] * matrix[2] - matrix[axis]
+        return cls(matrix)
+
+    def then(self, other: "Affine") -> "Affine":
+        return Affine(other.matrix @ self.matrix)
+
+    def corners(self, box: Box = UNIT_BOX) -> np.ndarray:
+        """`(4, 2)`: where the box's corners go, clockwise from its top left."""
+        points = np.take(box, [(0, 1), (2, 1), (2, 3), (0, 3)])
+        return (points[:, None] * self.matrix[:2, :2]).sum(2) + self.matrix[:2, 2]
+
+    def box(self, box: Box = UNIT_BOX) -> Box:
+        """The smallest upright box that holds where `box` goes."""
+        corners = self.corners(box)
+        return (*corners.min(0).tolist(), *corners.max(0).tolist())
+
+    @property
+    def mirrored(self) -> bool:
+        return bool(np.linalg.det(self.matrix) < 0)
+
+    @property
+    def degrees(self) -> float:
+        """Clockwise, after any mirroring from left to right."""
+        return math.degrees(math.atan2(-self.matrix[0, 1], self.matrix[1, 1]))
+
+    @property
+    def rotation(self) -> int:
+        """The nearest quarter turn: 0, 90, 180 or 270."""
+        return 90 * round(self.degrees / 90) % 360
+
+
+def turned_box(box: Box, size: tuple[int, int], orientation: int) -> Box:
+    return Affine.turning(size, orientation).box(box)
+
+
+def overlap(a: Box, b: Box) -> Box:
+    return max(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), min(a[3], b[3])
+
+
+def extent(box: Box) -> tuple[float, float]:
+    return box[2] - box[0], box[3] - box[1]
+
+
+def whole_pixels(box: Box) -> tuple[int, int, int, int]:
+    left, top, right, bottom = (round(float(edge)) for edge in box)
+    return left, top, right, bottom

@@ -1,0 +1,91 @@
+"""A picture in memory: its own pixels, upright, and all else that its file held."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from readme_jax.errors import Refusal
+from readme_jax.imaging.frame import Array
+
+Mode: TypeAlias = Literal["L", "RGB", "CMYK", "LAB"]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    exif: bytes | None = None  # a TIFF structure, with no "Exif" prefix
+    xmp: bytes | None = None
+    photoshop: bytes | None = None  # image resources, which hold the IPTC record
+    dpi: tuple[float, float] | None = None
+    comments: tuple[tuple[bytes, bytes], ...] = ()  # JPEG segments or PNG chunks, by their type
+
+
+@dataclass(frozen=True)
+class Source:
+    """How the file was coded, so that the output can be coded as well or better."""
+
+    format: str | None = None
+    bits: int = 8
+    lossless: bool = True
+    tables: tuple[tuple[int, ...], ...] = ()  # JPEG quantisation, for each component
+    subsampling: int = 0  # as Pillow counts: 4:4:4, 4:2:2, 4:2:0
+    colour_chunks: tuple[tuple[bytes, bytes], ...] = ()  # a PNG's own words for its colours
+    implied_profile: bool = False  # the profile was built from such words, not read
+
+
+@dataclass(frozen=True)
+class Picture:
+    pixels: Array  # (H, W, channels), uint8 or uint16
+    mode: Mode = "RGB"
+    alpha: Array | None = None  # (H, W), not premultiplied
+    profile: bytes | None = None
+    metadata: Metadata = field(default_factory=Metadata)
+    source: Source = field(default_factory=Source)
+    notices: tuple[str, ...] = ()
+    full_size: tuple[int, int] | None = None  # set when only a reduced copy was decoded
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.full_size or (self.pixels.shape[1], self.pixels.shape[0])
+
+    def noting(self, *notices: str) -> "Picture":
+        return replace(self, notices=(*self.notices, *notices))
+
+    def stacked(self) -> Array:
+        """Colour and alpha in one `(H, W, channels)` array."""
+        return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
+
+
+def from_channels(array: Array, mode: Mode | None = None, **fields: Any) -> Picture:
+    """From `(H, W)` or `(H, W, channels)`, where one channel more than the mode's is alpha."""
+    if array.ndim == 2:
+        array = array[..., None]
+    mode = mode or ("L" if array.shape[2] < 3 else "RGB")
+    if array.shape[2] == len(mode):
+        return Picture(array, mode, **fields)
+    if array.shape[2] != len(mode) + 1:
+        raise Refusal(f"has {array.shape[2]} channels; only {mode} and one alpha can be kept")
+    colour, alpha = map(np.ascontiguousarray, (array[..., :-1], array[..., -1]))
+    return Picture(colour, mode, alpha, **fields)
+
+
+def pillow_image(array: Array, mode: str) -> Image.Image:
+    """From `(H, W, channels)` bytes."""
+    size = (array.shape[1], array.shape[0])
+    return Image.frombuffer(mode, size, np.ascontiguousarray(array), "raw", mode, 0, 1)
+
+
+def eight_bit(array: Array) -> Array:
+    if array.dtype == np.uint8:
+        return array
+    return ((np.minimum(array, 0xFFFF - 128) + 128) // 257).astype(np.uint8)
+
+
+def turned(array: Array, orientation: int) -> Array:
+    """A contiguous copy, shown as an EXIF orientation says."""
+    result = cv2.transpose(array) if orientation >= 5 else array
+    flip = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}.get(orientation)
+    result = result if flip is None else cv2.flip(result, flip)
+    return result.reshape(*result.shape[:2], *array.shape[2:])

@@ -1,0 +1,88 @@
+"""What a viewer sees: sRGB, flattened onto white, and no larger than the schemes need."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from readme_jax.hashing import sha256
+from readme_jax.imaging.colour import to_srgb
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import Picture, eight_bit
+
+WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
+
+
+@dataclass(frozen=True)
+class View:
+    rgb: Array  # (h, w, 3) bytes, covering the picture edge to edge
+    size: tuple[int, int]  # the picture's own
+    alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
+    alpha_digest: bytes = b""  # of the full-size alpha
+
+    @cached_property
+    def brightness(self) -> Array:
+        return cv2.cvtColor(self.rgb, cv2.COLOR_RGB2GRAY)
+
+    @property
+    def box(self) -> tuple[int, int, int, int]:
+        return 0, 0, self.rgb.shape[1], self.rgb.shape[0]
+
+
+def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
+    """Halves the picture for as long as its shorter side keeps `side` pixels."""
+    if picture.alpha is None or (alpha := eight_bit(picture.alpha)).min() == 255:
+        pixels = reduce(picture.pixels, side)
+        return View(to_srgb(pixels, picture.mode, picture.profile), picture.size)
+    flat = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), alpha)
+    small_alpha = reduce(alpha[..., None], side)[..., 0]
+    return View(reduce(flat, side), picture.size, small_alpha, sha256(alpha.tobytes()))
+
+
+def on_white(rgb: Array, alpha: Array) -> Array:
+    return cv2.bitwise_not(
+        cv2.multiply(cv2.bitwise_not(rgb), cv2.cvtColor(alpha, cv2.COLOR_GRAY2RGB), scale=1 / 255)
+    )
+
+
+def in_srgb(picture: Picture) -> Picture:
+    """The same picture in 8-bit sRGB, for a format or scheme that cannot hold its colours."""
+    alpha = None if picture.alpha is None else eight_bit(picture.alpha)
+    pixels = to_srgb(picture.pixels, picture.mode, picture.profile)
+    source = replace(picture.source, bits=8, colour_chunks=(), implied_profile=False)
+    converted = replace(
+        picture, pixels=pixels, mode="RGB", alpha=alpha, profile=None, source=source
+    )
+    return converted.noting(f"converted from {picture.mode.replace('LAB', 'Lab')} to 8-bit sRGB")
+
+
+def reduction(size: tuple[int, int], side: float) -> int:
+    return 1 << int(math.log2(max(1, min(size) / side)))
+
+
+def reduce(pixels: Array, side: float) -> Array:
+    height, width, channels = pixels.shape
+    factor = reduction((width, height), side)
+    if factor == 1:
+        return pixels
+    for _ in range(factor.bit_length() - 1):
+        if pixels.shape[0] % 2 or pixels.shape[1] % 2:
+            pixels = cv2.copyMakeBorder(
+                pixels, 0, pixels.shape[0] % 2, 0, pixels.shape[1] % 2, cv2.BORDER_REPLICATE
+            )
+        pixels = cv2.resize(pixels, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    return edge_to_edge(pixels.reshape(*pixels.shape[:2], channels), (width, height), factor)
+
+
+def edge_to_edge(small: Array, size: tuple[int, int], factor: int) -> Array:
+    """Reducing rounds the size up, which would shift the mark's cells by part of a pixel."""
+    height, width, channels = small.shape
+    across, down = size[0] / factor / width, size[1] / factor / height
+    if across == down == 1:
+        return small
+    to_source = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2]])
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    exact = cv2.warpAffine(small, to_source, (width, height), None, flags, cv2.BORDER_REPLICATE)
+    return exact.reshape(height, width, channels)

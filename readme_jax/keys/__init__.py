@@ -1,0 +1,1 @@
+"""Key files, and the ids that name keys."""

@@ -1,0 +1,1 @@
+"""Running the encoders and decoders in onnxruntime."""

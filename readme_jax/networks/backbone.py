@@ -1,0 +1,107 @@
+"""A backbone: the ONNX encoder and decoder that put 64 bits in a patch and read them back."""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from readme_jax.errors import ReadmeError, reason
+from readme_jax.files.storage import StrPath
+from readme_jax.imaging.frame import BITS, PATCH, Array
+from readme_jax.networks.device import choose_device, open_session, usable_cores
+from readme_jax.networks.runners import BoundRunner, SlicedRunner
+from readme_jax.networks.weights import MANIFEST, SHIPPED, read_checked, read_manifest
+from readme_jax.schemes import SCHEMES, SchemeName
+
+PIXELS = (3, PATCH, PATCH)
+
+
+class Backbone:
+    """Loads a model folder. Each network's session opens on first use; threads may share it."""
+
+    def __init__(self, folder: StrPath, device: str = "auto", threads: int | None = None) -> None:
+        self.folder = Path(folder)
+        manifest = read_manifest(self.folder)
+        self.slice_size = manifest.get("cpu_slice", 1)
+        if manifest.get("scheme") not in tuple(SCHEMES):
+            raise ReadmeError(
+                f"{self.folder / MANIFEST} must name a scheme: {' or '.join(SCHEMES)}"
+            )
+        if not isinstance(self.slice_size, int) or self.slice_size < 1:
+            raise ReadmeError(f"{self.folder / MANIFEST}: cpu_slice must be 1 or more")
+        self.scheme: SchemeName = manifest["scheme"]
+        self.takes_strength = bool(manifest.get("strength"))
+        self.checksums: dict[str, str] = manifest["sha256"]
+        self.device = choose_device(device)
+        self.threads = threads or usable_cores()
+        self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
+        self._runners: dict[str, Callable[..., Array]] = {}
+        self._opening = threading.Lock()
+
+    def encode(self, patches: Array, bits: Array, strength: Array | float = 0.0) -> Array:
+        """Marks `(N, 3, 128, 128)` pixels in [-1, 1] with `(N, 64)` bits.
+
+        `strength` is one number or `(N,)`. An encoder that takes none has its change scaled.
+        """
+        levels = np.broadcast_to(np.asarray(strength, np.float32), len(patches))[:, None]
+        inputs = [patches, bits.astype(np.float32)]
+        if self.takes_strength:
+            return self.runner("encoder")(*inputs, levels)
+        marked = self.runner("encoder")(*inputs)
+        if not levels.any():
+            return marked
+        return patches + (marked - patches) * np.exp2(levels / 2)[..., None, None]
+
+    def decode(self, patches: Array) -> Array:
+        """`(N, 64)` log-odds, positive for 1."""
+        return self.runner("decoder")(patches)
+
+    def runner(self, name: str) -> Callable[..., Array]:
+        with self._opening:
+            if name not in self._runners:
+                self._runners[name] = self._open(name)
+            return self._runners[name]
+
+    def _open(self, name: str) -> Callable[..., Array]:
+        shapes: list[tuple[int, ...]] = [PIXELS]
+        if name == "encoder":
+            shapes += [(BITS,), (1,)] if self.takes_strength else [(BITS,)]
+        expected = PIXELS if name == "encoder" else (BITS,)
+        try:
+            session = open_session(self._models[name], self.device, self.threads)
+            runner: Callable[..., Array] = SlicedRunner(session, self.slice_size)
+            if self.device == "cuda":
+                runner = BoundRunner(session, "cuda", shapes)
+            output = runner(*(np.zeros((1, *shape), np.float32) for shape in shapes))
+        except Exception as error:  # onnxruntime's errors share no base class
+            raise ReadmeError(f"the {name} in {self.folder} cannot run: {reason(error)}") from None
+        if output.shape[1:] != expected:
+            raise ReadmeError(
+                f"the {name} in {self.folder} gives {output.shape[1:]}, not {expected}"
+            )
+        return runner
+
+
+@cache
+def _shipped(scheme: SchemeName, device: str, threads: int | None) -> Backbone:
+    return Backbone(SHIPPED / scheme, device, threads)
+
+
+def load_backbone(
+    scheme: SchemeName,
+    model: StrPath | None = None,
+    device: str = "auto",
+    threads: int | None = None,
+) -> Backbone:
+    """The shipped backbone for `scheme`, or the user's `model` if that serves it."""
+    if model is None:
+        return _shipped(scheme, device, threads)
+    backbone = Backbone(model, device, threads)
+    if backbone.scheme != scheme:
+        raise ReadmeError(
+            f"the model in {backbone.folder} serves the {backbone.scheme} scheme, "
+            f"but the key is for the {scheme} scheme"
+        )
+    return backbone

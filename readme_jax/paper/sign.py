@@ -1,0 +1,75 @@
+"""Signing with the paper scheme."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import cv2
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from PIL import Image
+
+from readme_jax.errors import Refusal
+from readme_jax.imaging.change import add_change
+from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import in_srgb, view_of
+from readme_jax.networks.backbone import Backbone
+from readme_jax.paper import mark
+from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
+from readme_jax.scheme.interface import Attempt, Wishes
+
+STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
+LOUDER = {"normal": 0.0, "strong": 1.0}
+
+
+def square(array: Array) -> Array:
+    """The paper's resize to 1024×1024, with Pillow's bicubic filter."""
+    if array.shape[:2] == (FRAME, FRAME):
+        return array
+    if array.dtype == np.uint8:
+        return np.asarray(Image.fromarray(array).resize((FRAME, FRAME), Image.Resampling.BICUBIC))
+    planes = (Image.fromarray(plane.astype(np.float32)) for plane in cv2.split(array))
+    resized = [np.asarray(p.resize((FRAME, FRAME), Image.Resampling.BICUBIC)) for p in planes]
+    return cv2.merge(resized).round().clip(0, 0xFFFF).astype(np.uint16)
+
+
+def seen_frame(picture: Picture) -> tuple[Array, Array | None]:
+    """What a viewer sees, on the frame, and the alpha behind it."""
+    view = view_of(picture, 2 * FRAME)
+    return square(view.rgb), view.alpha
+
+
+def attempts(
+    backbone: Backbone,
+    picture: Picture,
+    key: RSAPrivateKey,
+    time: int,
+    wishes: Wishes,
+) -> Iterator[Attempt]:
+    """The picture at its output size and its marked copy; then stronger ones, if asked for."""
+    if picture.mode != "RGB":  # MBRS marks colour as well as brightness
+        picture = in_srgb(picture)
+    if not wishes.keep_size:
+        alpha = None if picture.alpha is None else square(picture.alpha)
+        picture = replace(picture, pixels=square(picture.pixels), alpha=alpha)
+    frame, alpha = seen_frame(picture)
+    if structure(frame) < LEAST_STRUCTURE:
+        raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
+    signature = signature_bits(summarise(frame, alpha), time, key)
+
+    def marked_with(change: Array) -> Picture:
+        return add_change(picture, change, dither=False)
+
+    def rehearse(change: Array) -> Array:
+        return square(mark.jpeg(view_of(marked_with(change), np.inf).rgb))
+
+    for strength in STRENGTHS:
+        change = mark.write(
+            backbone, frame, signature, rehearse, strength + LOUDER[wishes.strength]
+        )
+        yield Attempt(picture, marked_with(change))
+    if min(picture.size) < FRAME:
+        raise Refusal(
+            "is {}×{}, too small to hold the paper scheme's mark at its own size; "
+            "leave out --keep-size, or use the robust scheme".format(*picture.size)
+        )

@@ -1,0 +1,79 @@
+"""The signed summary of a picture: mean brightness and colour on a grid, in plain arithmetic."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Box
+from readme_jax.imaging.view import View
+
+TO_YCBCR = np.array(
+    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
+)
+OFFSETS = (0, 128, 128)
+LEVELS = 16  # equal steps between a plane's lowest and highest mean
+GRIDS = {False: (12, 6, 6), True: (10, 4, 4)}  # for Y, Cb and Cr; alpha needs room of its own
+ALPHA_GRID = 12
+ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])  # clear, mostly clear, mostly opaque, opaque
+ALPHA_DIGEST_BYTES = 6
+
+
+@dataclass(frozen=True)
+class Plane:
+    lowest: int
+    highest: int
+    steps: Array  # (n, n), from 0 to 15
+
+    def bounds(self) -> tuple[Array, Array]:
+        step = (self.highest - self.lowest) / LEVELS
+        return self.lowest + self.steps * step, self.lowest + (self.steps + 1) * step
+
+
+@dataclass(frozen=True)
+class Summary:
+    planes: tuple[Plane, ...]
+    alpha: Array | None = None  # (12, 12) classes, between ALPHA_EDGES
+    alpha_digest: bytes = b""
+
+
+class Means:
+    """Exact means over any rectangles, counting a pixel that is cut by its share."""
+
+    def __init__(self, pixels: Array, box: Box, visible: Box) -> None:
+        depth = cv2.CV_32S if pixels.shape[0] * pixels.shape[1] < 1 << 23 else cv2.CV_64F
+        self.table = np.atleast_3d(cv2.integral(pixels, sdepth=depth))
+        self.box, self.visible = box, visible
+
+    def on_grid(self, count: int) -> tuple[Array, Array]:
+        """Each cell's mean over its visible part, and the share of it that is visible."""
+        (left, top, right, bottom), table = self.box, self.table
+        xs = np.linspace(left, right, count + 1).clip(*self.visible[::2])
+        ys = np.linspace(top, bottom, count + 1).clip(*self.visible[1::2])
+        for edges in (ys, xs):
+            below = np.minimum(edges.astype(int), len(table) - 2)
+            share = (edges - below)[:, None, None]
+            table = (table[below] * (1 - share) + table[below + 1] * share).swapaxes(0, 1)
+        areas = np.outer(np.diff(ys), np.diff(xs))
+        sums = np.diff(np.diff(table, axis=0), axis=1)
+        whole = (right - left) * (bottom - top) / count**2
+        return sums / np.maximum(areas, 1e-9)[..., None], areas / whole
+
+    def plane(self, index: int, count: int) -> tuple[Array, Array]:
+        means, shares = self.on_grid(count)
+        return means @ TO_YCBCR[index] + OFFSETS[index], shares
+
+
+def summary_of(view: View) -> Summary:
+    means, planes = Means(view.rgb, view.box, view.box), []
+    for index, count in enumerate(GRIDS[view.alpha is not None]):
+        values = means.plane(index, count)[0].clip(0, 255)
+        lowest, highest = int(np.floor(values.min())), int(np.ceil(values.max()))
+        steps = (values - lowest) * LEVELS / max(highest - lowest, 1)
+        planes.append(Plane(lowest, highest, np.minimum(steps.astype(int), LEVELS - 1)))
+    if view.alpha is None:
+        return Summary(tuple(planes))
+    opacity = Means(view.alpha, view.box, view.box).on_grid(ALPHA_GRID)[0][..., 0]
+    classes = np.digitize(opacity, ALPHA_EDGES[1:-1])
+    return Summary(tuple(planes), classes, view.alpha_digest[:ALPHA_DIGEST_BYTES])

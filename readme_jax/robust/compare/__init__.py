@@ -1,0 +1,1 @@
+"""The checks on content, a module for each. `checks.py` lists them."""

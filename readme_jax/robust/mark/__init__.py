@@ -1,0 +1,1 @@
+"""Writing and reading the cells, and choosing how strongly to write them."""

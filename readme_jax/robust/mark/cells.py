@@ -1,0 +1,63 @@
+"""Writing and reading the 64×64 cells of a frame's brightness, through a backbone."""
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import (
+    CELLS,
+    FRAME,
+    Array,
+    cells_to_patches,
+    crop,
+    patches_to_cells,
+    recompose,
+    resample,
+)
+from readme_jax.imaging.geometry import Box
+from readme_jax.networks.backbone import PIXELS, Backbone
+
+TRUSTS = (1.0, 0.6)  # factors on the log-odds: the decoder cannot always tell how noisy a copy is
+SLIVERS = 6  # a cell that lacks one part in so many still reads
+
+
+def frame_of(brightness: Array, box: Box | None = None) -> Array:
+    """`(1024, 1024)` in [-1, 1], from grey levels. Floats, since the mark is under one level."""
+    scaled = cv2.addWeighted(brightness, 1 / 127.5, brightness, 0, -1, dtype=cv2.CV_32F)
+    return resample(scaled, box or (0, 0, scaled.shape[1], scaled.shape[0]), (FRAME, FRAME))
+
+
+def grey_patches(frame: Array, contrast: float = 1.0) -> Array:
+    patches = crop(frame[..., None])
+    patches *= np.float32(contrast)
+    return np.broadcast_to(patches, (len(patches), *PIXELS))
+
+
+def write_cells(backbone: Backbone, patches: Array, bits: Array, strength: float) -> Array:
+    """The change, `(1024, 1024)` in grey levels, that makes the cells carry `(64, 64)` bits."""
+    change = backbone.encode(patches, cells_to_patches(bits), strength)[:, :1] - patches[:, :1]
+    change *= 127.5
+    return recompose(change)[..., 0]
+
+
+def read_cells(backbone: Backbone, frame: Array, scale: float) -> Array:
+    """`(64, 64)` log-odds, for a fine or a coarse mark."""
+    return patches_to_cells(backbone.decode(grey_patches(frame, 1 / scale)))
+
+
+def cells_within(box: Box, visible: Box) -> Array:
+    """`(64, 64)`, true for the cells of `box` that can be seen, but for a sliver."""
+    masks = []
+    for (start, end), (first, last) in ((box[1::2], visible[1::2]), (box[::2], visible[::2])):
+        edges, sliver = np.linspace(start, end, CELLS + 1), (end - start) / CELLS / SLIVERS
+        masks.append((edges[:-1] > first - sliver) & (edges[1:] < last + sliver))
+    return np.outer(*masks)
+
+
+def evidence(log_odds: Array, bits: Array) -> Array:
+    """What each cell's reading says for its known bit, in bits: at most 1, below 0 if wrong."""
+    return 1 - np.logaddexp(0, np.where(bits, -log_odds, log_odds)) / np.log(2)
+
+
+def information(log_odds: Array, bits: Array) -> float:
+    """Bits a cell. The code needs about 0.45."""
+    return max(float(evidence(log_odds * trust, bits).mean()) for trust in TRUSTS)

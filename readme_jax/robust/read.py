@@ -1,0 +1,132 @@
+"""Reading a claim: where the mark should be, and failing that, wherever the search suggests."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.view import View
+from readme_jax.networks.backbone import Backbone
+from readme_jax.results import Verdict
+from readme_jax.robust.claim import layout
+from readme_jax.robust.claim.layout import MARK_PRESENT
+from readme_jax.robust.claim.message import open_message
+from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.locate.refine import better_gain, better_scale, read_aligned, refine
+from readme_jax.robust.mark.cells import TRUSTS, read_cells
+from readme_jax.robust.mark.strength import likely_scales
+from readme_jax.robust.reading import RobustReading
+from readme_jax.scheme.findings import Finding
+from readme_jax.scheme.reading import Unvouched
+from readme_jax.scheme.verdict import decide
+
+MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
+IMPROVEMENTS = (better_scale, refine, better_gain)
+MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
+TRACES = "there are traces of a mark, too damaged to read"
+
+
+def read_claim(
+    backbone: Backbone, view: View, keys: Sequence[Ed25519PublicKey], quick: bool
+) -> RobustReading | Unvouched:
+    direct = _read_in_place(backbone, view)
+    score = max(score for score, _, _ in direct)
+    for alignment, log_odds in _candidates(backbone, direct, quick):
+        if decoded := _decode_improving(backbone, alignment, log_odds):
+            return _vouched(backbone, *decoded, keys)
+    return Unvouched(notes=(TRACES,) if score > MARK_PRESENT else ())
+
+
+def read_closer(
+    backbone: Backbone, reading: RobustReading, findings: Sequence[Finding]
+) -> RobustReading | None:
+    """What looks like damage may come from reading the mark a little wrongly."""
+    if decide(findings) is Verdict.VERIFIED:
+        return None
+    if not reading.refined:
+        refined = _refined(backbone, reading)
+        return None if refined.alignment is reading.alignment else refined
+    if reading.alignment.window and not reading.windowed and any(f.regions for f in findings):
+        # A page or border where the rest of the picture would be makes a crop, not an edit.
+        inner = replace(reading, windowed=True)
+        return inner if inner.missing else None
+    return None
+
+
+def _read_in_place(backbone: Backbone, view: View) -> list[tuple[float, Alignment, Array]]:
+    """The pilots' score and the cells, at one scale or both, if the mark fills the picture."""
+    readings = []
+    for scale in likely_scales(view.size):
+        alignment = Alignment(view, view.box, scale)
+        log_odds = read_cells(backbone, alignment.frame, scale)
+        readings.append((layout.pilot_score(log_odds), alignment, log_odds))
+        if readings[-1][0] > MARK_CLEAR:
+            break
+    return readings
+
+
+def _candidates(
+    backbone: Backbone, direct: list[tuple[float, Alignment, Array]], quick: bool
+) -> Iterator[tuple[Alignment, Array]]:
+    score, whole, log_odds = max(direct, key=itemgetter(0))
+    if score > MARK_PRESENT:
+        yield whole, log_odds
+    if not quick:
+        from readme_jax.robust.locate.search import candidates  # SciPy is slow to import
+
+        found = candidates(backbone, whole.view, {a.scale: cells for _, a, cells in direct})
+        for alignment in islice(found, MOST_CANDIDATES):
+            yield alignment, read_aligned(backbone, alignment)
+
+
+def _decode_improving(
+    backbone: Backbone, alignment: Alignment, log_odds: Array
+) -> tuple[Alignment, Array, Array] | None:
+    """The first alignment at which the cells hold a codeword, their log-odds, and the message."""
+    message = decode_message(log_odds)
+    for improve in IMPROVEMENTS:
+        if message is None:
+            improved, log_odds = improve(backbone, alignment, log_odds)
+            message = None if improved is alignment else decode_message(log_odds)
+            alignment = improved
+    return None if message is None else (alignment, log_odds, message)
+
+
+def decode_message(log_odds: Array) -> Array | None:
+    from readme_jax.robust.claim import ldpc  # an unmarked picture need not wait for JAX
+
+    for trust in TRUSTS:
+        message, valid = ldpc.decode(layout.gather(log_odds) * np.float32(trust))
+        if valid:
+            return np.asarray(message)
+    return None
+
+
+def _vouched(
+    backbone: Backbone,
+    alignment: Alignment,
+    log_odds: Array,
+    message: Array,
+    keys: Sequence[Ed25519PublicKey],
+) -> RobustReading | Unvouched:
+    from readme_jax.robust.claim import ldpc
+
+    if (opened := open_message(message, keys)) is None:
+        return Unvouched(marked=True)
+    claim, key = opened
+    bits = layout.spread(np.asarray(ldpc.encode(message)))
+    reading = RobustReading(
+        key=key, time=claim.time, claim=claim, alignment=alignment, log_odds=log_odds, bits=bits
+    )
+    return reading if alignment.box == alignment.view.box else _refined(backbone, reading)
+
+
+def _refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
+    alignment, log_odds = reading.alignment, reading.log_odds
+    for improve in IMPROVEMENTS:
+        alignment, log_odds = improve(backbone, alignment, log_odds, reading.bits)
+    return replace(reading, alignment=alignment, log_odds=log_odds, refined=True)

@@ -1,0 +1,1 @@
+"""What both schemes share: their interface, readings, findings and the verdict."""

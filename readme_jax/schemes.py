@@ -1,0 +1,61 @@
+"""The one table that picks between the schemes. A key's type picks its row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, TypeAlias
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.rsa import (
+    RSAPrivateKey,
+    RSAPublicKey,
+    generate_private_key,
+)
+
+from readme_jax.errors import ReadmeError
+
+SchemeName: TypeAlias = Literal["robust", "paper"]
+PrivateKey: TypeAlias = Ed25519PrivateKey | RSAPrivateKey
+PublicKey: TypeAlias = Ed25519PublicKey | RSAPublicKey
+
+RSA_BITS = 2048  # the signature must fill 32 patches of 64 bits exactly
+
+
+@dataclass(frozen=True)
+class Entry:
+    implementation: str  # of `scheme.interface.Scheme`; a name, so that `keygen` loads no network
+    key_types: tuple[type, type]
+    generate_key: Callable[[], PrivateKey]
+    key_bits: int | None = None  # where the type has several sizes
+
+
+# A verifier tries them in this order, the quicker first.
+SCHEMES: dict[SchemeName, Entry] = {
+    "robust": Entry(
+        "readme_jax.robust.scheme:Robust",
+        (Ed25519PrivateKey, Ed25519PublicKey),
+        Ed25519PrivateKey.generate,
+    ),
+    "paper": Entry(
+        "readme_jax.paper.scheme:Paper",
+        (RSAPrivateKey, RSAPublicKey),
+        partial(generate_private_key, 65537, RSA_BITS),
+        RSA_BITS,
+    ),
+}
+
+
+def entry_named(name: SchemeName) -> Entry:
+    if name not in SCHEMES:
+        raise ReadmeError(f"there is no scheme {name!r}; choose {' or '.join(map(repr, SCHEMES))}")
+    return SCHEMES[name]
+
+
+def scheme_of(key: object) -> SchemeName:
+    kind = f"of the wrong kind ({type(key).__name__})"
+    for name, entry in SCHEMES.items():
+        if isinstance(key, entry.key_types):
+            if (bits := getattr(key, "key_size", None)) == entry.key_bits:
+                return name
+            kind = f"a {bits}-bit RSA key"
+    raise ReadmeError(f"the key is {kind}; use Ed25519, or {RSA_BITS}-bit RSA for the paper scheme")

@@ -1,0 +1,100 @@
+import codecs
+import os
+import pty
+import subprocess
+
+import pytest
+from conftest import COMMAND
+from cryptography.hazmat.primitives import serialization as s
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from pictures import photo
+
+from readme_jax import ReadmeError, Signer, Verifier, load_private_key, load_public_key, save_key
+from readme_jax.keys.files import private_pem, public_pem
+
+SAVED_AS = {
+    "plain": lambda text: text,
+    "CRLF": lambda text: text.replace(b"\n", b"\r\n"),
+    "byte-order mark": lambda text: codecs.BOM_UTF8 + text,
+    "UTF-16": lambda text: text.decode().encode("utf-16"),
+    "pasted": lambda text: b"\n  " + text.replace(b"\n", b" \n  "),
+}
+
+
+@pytest.mark.parametrize("saved_as", SAVED_AS.values(), ids=SAVED_AS)
+@pytest.mark.parametrize("form", ["PEM", "OpenSSH"])
+def test_keys_load_however_they_were_saved(robust, paper, tmp_path, form, saved_as):
+    for key in (robust.key, paper.key):
+        private, public = private_pem(key), public_pem(key.public_key())
+        if form == "OpenSSH":
+            private = key.private_bytes(s.Encoding.PEM, s.PrivateFormat.OpenSSH, s.NoEncryption())
+            public = key.public_key().public_bytes(s.Encoding.OpenSSH, s.PublicFormat.OpenSSH)
+            public += " zoë@laptop\n".encode()
+        (tmp_path / "a").write_bytes(saved_as(private))
+        (tmp_path / "b").write_bytes(saved_as(public))
+        assert load_private_key(tmp_path / "a").public_key() == key.public_key()
+        assert load_public_key(tmp_path / "b") == key.public_key()
+
+
+@pytest.mark.parametrize("form", [s.PrivateFormat.PKCS8, s.PrivateFormat.OpenSSH])
+def test_a_passphrase(robust, tmp_path, monkeypatch, form):
+    path, protection = tmp_path / "locked", s.BestAvailableEncryption("sésame".encode())
+    path.write_bytes(robust.key.private_bytes(s.Encoding.PEM, form, protection))
+    with pytest.raises(ReadmeError, match=r"encrypted.*README_JAX_PASSPHRASE"):
+        load_private_key(path)
+    with pytest.raises(ReadmeError, match="wrong"):
+        load_private_key(path, passphrase="other")
+    monkeypatch.setenv("README_JAX_PASSPHRASE", "sésame")
+    assert load_private_key(path).public_key() == robust.key.public_key()
+    assert load_private_key(robust.private).public_key() == robust.key.public_key()
+
+
+def test_the_command_asks_for_a_passphrase_at_a_terminal(command, tmp_path):
+    assert (
+        command("keygen", "k", "--encrypt", env={"README_JAX_PASSPHRASE": "open"}).returncode == 0
+    )
+    photo().save(tmp_path / "a.png")
+    line = ["sign", "a.png", "--key", "k.key", "--out", "b.png"]
+    assert "encrypted" in command(*line).stderr
+    ours, theirs = pty.openpty()
+    options = {"stdin": theirs, "stderr": theirs, "cwd": tmp_path, "start_new_session": True}
+    with subprocess.Popen([COMMAND, *line], **options) as process:
+        os.close(theirs)
+        assert b"Passphrase" in os.read(ours, 1000)
+        os.write(ours, b"open\n")
+        assert process.wait(120) == 0
+    os.close(ours)
+
+
+def test_a_private_key_is_private_and_never_overwritten(robust, paper, tmp_path):
+    private, public = save_key(robust.key, tmp_path / "v1.2")
+    assert (private.name, private.stat().st_mode & 0o777) == ("v1.2.key", 0o600)
+    public.unlink()
+    with pytest.raises(ReadmeError, match="never overwritten"):
+        save_key(paper.key, tmp_path / "v1.2")
+    assert private.read_bytes() == private_pem(robust.key) and not public.exists()
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: private_pem(rsa.generate_private_key(65537, 3072)), "3072-bit"),
+        (lambda: private_pem(ec.generate_private_key(ec.SECP256R1())), "wrong kind"),
+        (bytes, "empty"),
+        (lambda: b"hello", "not a PEM or OpenSSH key"),
+        (lambda: bytes(1 << 20), "limit"),
+    ],
+)
+def test_a_key_of_the_wrong_kind_is_named(tmp_path, make, cause):
+    (tmp_path / "k").write_bytes(make())
+    with pytest.raises(ReadmeError, match=cause):
+        load_private_key(tmp_path / "k")
+
+
+def test_the_two_halves_are_not_confused(robust):
+    for half in (robust.public, robust.key.public_key()):
+        with pytest.raises(ReadmeError, match="needs the private"):
+            Signer(half)
+    for half in (robust.private, robust.key):
+        with pytest.raises(ReadmeError, match="needs the public"):
+            Verifier(half)

@@ -1,0 +1,30 @@
+import io
+import json
+
+import pytest
+from pictures import photo, stored
+from PIL import Image
+
+from readme_jax import ReadmeError
+
+
+@pytest.mark.parametrize(("wanted", "written"), [(None, "JPEG"), ("png", "PNG"), (".TIF", "TIFF")])
+def test_bytes_are_signed_in_their_own_format_or_another(robust, wanted, written):
+    signed = robust.signer.sign_bytes(stored(photo(), "JPEG"), format=wanted)
+    assert Image.open(io.BytesIO(signed.data)).format == written
+    assert robust.verify(signed.data).key_id == signed.key_id
+    assert "data" not in json.loads(json.dumps(signed.to_dict()))
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"), [(b"", "upload is empty"), ("a.jpg", "upload is a str")]
+)
+def test_an_error_calls_bytes_by_their_name(robust, data, cause):
+    with pytest.raises(ReadmeError, match=cause):
+        robust.signer.sign_bytes(data, name="upload")
+
+
+def test_to_dict_is_what_the_command_prints(command, robust, signed_small, tmp_path):
+    signed_small.crop((30, 20, 600, 400)).save(tmp_path / "a.png")
+    (row,) = command("verify", "a.png", "--key", robust.public, "--json").records
+    assert row == robust.verify(tmp_path / "a.png").to_dict() | {"path": "a.png", "map": None}
