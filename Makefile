@@ -7,13 +7,24 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # Compiling every installed file takes minutes, so Python keeps just those that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test develop
+.PHONY: install demo serve test fuzz lowest develop
 
 install: $(VENV)/.plain
 develop: $(VENV)/.develop
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(if $(PHOTO),"$$PHOTO")
+
+serve: demo
+	$(INSTALL) --editable '.[serve]'
+	$(BIN)/python examples/serve_demo.py
+
+fuzz: $(VENV)/.develop
+	$(BIN)/python -m tests.fuzz $(FUZZ)
+
+# The tests, on the oldest versions that pyproject.toml allows.
+lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 test: $(VENV)/.develop
 	$(BIN)/ruff check .
@@ -34,5 +45,5 @@ $(VENV)/.demo: $(VENV)/.plain
 # The version of PyTorch that the shipped models were exported with.
 $(VENV)/.develop: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) torch==2.13.0 --editable '.[heic,ray,benchmarks,test]'
+	$(INSTALL) torch==2.13.0 --editable '.[c2pa,heic,ray,serve,benchmarks,test]'
 	touch $(VENV)/.plain $(VENV)/.demo $@

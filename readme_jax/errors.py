@@ -1,6 +1,6 @@
 """The one error that the library raises for anything a user can mend."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -19,6 +19,11 @@ def naming(subject: object) -> Iterator[None]:
         yield
     except Refusal as error:
         raise ReadmeError(f"{subject} {error}") from None
+
+
+def check_choice(what: str, given: object, choices: Sequence[str]) -> None:
+    if given not in choices:
+        raise ReadmeError(f"there is no {what} {given!r}; choose from {', '.join(choices)}")
 
 
 def reason(error: BaseException) -> str:

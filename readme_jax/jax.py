@@ -26,8 +26,8 @@ from readme_jax.networks.device import Device, usable_cores
 from readme_jax.paper.erpa import decode as erpa_decode
 from readme_jax.paper.erpa import paint as erpa_paint
 from readme_jax.results import Verification
-from readme_jax.robust.claim.ldpc import decode as ldpc_decode
-from readme_jax.robust.claim.ldpc import encode as ldpc_encode
+from readme_jax.robust.claim import ldpc
+from readme_jax.robust.claim.codes import CLAIM_CODE, Code
 from readme_jax.scheme.interface import Scheme, load_scheme
 from readme_jax.schemes import SchemeName
 from readme_jax.signer import Signer
@@ -105,6 +105,18 @@ def read(
     chosen.backbone.runner("decoder")
     result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
     return _on_host(partial(_read, chosen), result, pixels, jnp.reshape(strength, ()))
+
+
+@partial(jax.jit, static_argnames="code")
+def ldpc_encode(message: ArrayLike, code: Code = CLAIM_CODE) -> jax.Array:
+    """`(1536,)` bits to a `(3968,)` bool codeword: the message, then its parity."""
+    return ldpc.encode(jnp.asarray(message), code)
+
+
+@partial(jax.jit, static_argnames="code")
+def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array, jax.Array]:
+    """`(3968,)` log-odds, positive for 1 and 0 if erased, to the message and whether it holds."""
+    return ldpc.decode(jnp.asarray(log_odds), code, jax.lax.while_loop)
 
 
 def _on_host(function: Callable[..., Array], result: Any, pixels: jax.Array, *rest: Any) -> Any:

@@ -14,8 +14,10 @@ from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import PATH_FIELDS, SignRow, VerifyRow
 from readme_jax.files.names import BY_EXTENSION
 from readme_jax.files.storage import StrPath
-from readme_jax.keys.files import Keys, private_key, private_pem, public_keys, public_pem
+from readme_jax.keys.files import private_key, private_pem
+from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
+from readme_jax.results import Basis, Source
 from readme_jax.scheme.interface import Strength
 from readme_jax.schemes import PrivateKey
 
@@ -31,6 +33,7 @@ def sign_dataset(
     strip: bool = False,
     strength: Strength = "normal",
     keep_size: bool = False,
+    source: Source | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
@@ -45,7 +48,9 @@ def sign_dataset(
     """
     is_path = isinstance(key, str | os.PathLike)
     sent = os.path.abspath(str(key)) if is_path else private_pem(private_key(key))
-    options = {"strength": strength, "keep_size": keep_size} | _placed(model, device)
+    options = {"strength": strength, "keep_size": keep_size, "source": source} | _placed(
+        model, device
+    )
     return in_pool(dataset, _Stage, SignJob(sent, options, force, strip), workers, "pyarrow")
 
 
@@ -55,12 +60,13 @@ def verify_dataset(
     *,
     workers: int | None = None,
     quick: bool = False,
+    require: Basis | str = Basis.SUMMARY,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
     """Verifies each row's `path`, and adds the fields of `verify --json` as columns."""
-    options = {"quick": quick} | _placed(model, device)
-    job = VerifyJob([public_pem(key) for key in public_keys(keys)], options)
+    options = {"quick": quick, "require": require} | _placed(model, device)
+    job = VerifyJob(keyring_of(keys), options)
     return in_pool(dataset, _Stage, job, workers, "pyarrow")
 
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from readme_jax.schemes import SchemeName
 
+Source: TypeAlias = Literal["capture", "generated", "edited"]
 Region: TypeAlias = tuple[int, int, int, int]  # left, top, right, bottom, in the given pixels
 
 
@@ -34,13 +35,34 @@ class Verdict(StrEnum):
     ALTERED = "altered"
     """The signature is this key's, and the content differs."""
     PARTIAL = "partial"
-    """As `verified`, but this is a crop of the signed picture, or holds more than it."""
+    """The key signed the claim and nothing contradicts it, but not all was confirmed."""
     UNKNOWN_KEY = "unknown_key"
     """A mark is there that none of the given keys signed. Nothing in it is trusted."""
     NO_SIGNATURE = "no_signature"
     """No signature can be read. This does not show that the picture is fake."""
     ERROR = "error"
     """In a batch: the file could not be read."""
+
+
+class Basis(StrEnum):
+    """What the content was compared with, from the weakest to the strongest."""
+
+    SUMMARY = "summary"
+    """Coarse means, or a pHash. A forger can put these on any picture."""
+    SEAL = "seal"
+    """A signed thumbnail."""
+    RECORD = "record"
+    """The signer's reference copy."""
+    EXACT = "exact"
+    """The signed file's own bytes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordWords(_Result):
+    """What the signer wrote in a record."""
+
+    creator: str | None = None
+    caption: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,13 +73,24 @@ class Verification(_Result):
     scheme: SchemeName | None = None
     key_id: str | None = None
     signed_at: datetime | None = None  # by the signer's own clock
+    signer: str | None = None  # the key's name in the verifier's own key file
+    format_version: int | None = None
+    mark_id: str | None = None  # names this one signing
+    source: Source | None = None  # what the signer said of its origin
+    basis: Basis | None = None  # the strongest check that passed; if altered, that was made
+    resolution: int | None = None  # the longer side, in pixels, of what the basis compared
+    record: RecordWords | None = None
     regions: tuple[Region, ...] = ()
     box: Region | None = None  # the whole signed picture; for a crop, it reaches past the edges
+    corners: tuple[tuple[float, ...], ...] | None = None  # its x and y, clockwise from its top left
     missing: tuple[float, float, float, float] | None = None  # shares cut from left, top, ...
     rotation: int = 0  # degrees clockwise from how it was signed, after any mirroring
+    angle: float | None = None  # degrees clockwise beyond `rotation`
     mirrored: bool = False  # left to right
     notes: tuple[str, ...] = ()
     error: str | None = None
+    # RGB bytes: the whole signed picture as the basis knows it, to be stretched over `corners`.
+    reference: Any = field(default=None, repr=False, compare=False)
 
     def __bool__(self) -> bool:
         return self.verdict is Verdict.VERIFIED
@@ -72,6 +105,9 @@ class Signing(_Result):
     device: str
     psnr: float  # of the marked pixels against the originals, before any lossy coding
     notices: tuple[str, ...] = ()
+    format_version: int | None = None
+    mark_id: str | None = None
+    record: Path | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

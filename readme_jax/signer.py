@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TypeVar, get_args
 
-from readme_jax.errors import ReadmeError, Refusal, naming
+from readme_jax.errors import ReadmeError, Refusal, check_choice, naming
 from readme_jax.files.codec import decode, encode, fitted_to_format, read_picture_file
 from readme_jax.files.images import as_input_type, to_picture
 from readme_jax.files.limits import MIN_SIDE
@@ -17,8 +17,9 @@ from readme_jax.imaging.change import psnr
 from readme_jax.imaging.picture import Picture
 from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
+from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
-from readme_jax.results import SignedBytes, SignedFile, Signing
+from readme_jax.results import SignedBytes, SignedFile, Signing, Source
 from readme_jax.scheme.interface import Attempt, Strength, Wishes, load_scheme
 from readme_jax.scheme.steps import verify_with
 from readme_jax.schemes import PrivateKey, scheme_of
@@ -34,14 +35,16 @@ class Signer:
 
     Args:
         key: a private key or the path of one. Ed25519 picks `robust`, and RSA-2048 `paper`.
-        strength: `strong` survives harsher platforms, and may be visible in a clear sky.
+        strength: `web` survives WebP and AVIF at small sizes. `strong` survives harsher platforms
+            still, and may be visible in a clear sky.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
+        source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
         model: a model folder, used in place of the shipped one.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
 
     Attributes:
-        scheme, key_id, device: as its results give them.
+        scheme, key_id, device, format_version: as its results give them.
         model_checksums: the SHA-256 of each of the model's files.
     """
 
@@ -51,17 +54,21 @@ class Signer:
         *,
         strength: Strength = "normal",
         keep_size: bool = False,
+        source: Source | None = None,
         model: StrPath | None = None,
         device: Device = "auto",
         threads: int | None = None,
     ) -> None:
         self._key = private_key(key)
-        if strength not in get_args(Strength):
-            choices = ", ".join(map(repr, get_args(Strength)))
-            raise ReadmeError(f"there is no strength {strength!r}; choose from {choices}")
-        self._wishes = Wishes(strength=strength, keep_size=keep_size)
+        check_choice("strength", strength, get_args(Strength))
+        if source is not None:
+            check_choice("source", source, get_args(Source))
+        self._wishes = Wishes(strength=strength, keep_size=keep_size, source=source)
         self.scheme = scheme_of(self._key)
         self._scheme = load_scheme(self.scheme, model, device, threads)
+        self._scheme.accept(self._wishes)
+        self._keyring = keyring_of(self._key.public_key())
+        self.format_version = self._scheme.format_version
         self.key_id = key_id(self._key.public_key())
         self.device = self._scheme.backbone.device
         self.model_checksums = self._scheme.backbone.checksums
@@ -133,6 +140,8 @@ class Signer:
                 scheme=self.scheme,
                 key_id=self.key_id,
                 device=self.device,
+                format_version=self.format_version,
+                mark_id=attempt.mark_id,
                 psnr=round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
                 notices=(*attempt.marked.notices, *notices),
             )
@@ -151,7 +160,7 @@ class Signer:
         return self._scheme.attempts(picture, self._key, int(time.time()), self._wishes)
 
     def _verifies(self, picture: Picture) -> bool:
-        return bool(verify_with(self._scheme, picture, [self._key.public_key()], quick=True))
+        return bool(verify_with(self._scheme, picture, self._keyring, quick=True))
 
 
 def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:

@@ -5,19 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from readme_jax.errors import naming
-from readme_jax.files import losses
+from readme_jax.errors import check_choice, naming
 from readme_jax.files.codec import decode, read_picture_file
 from readme_jax.files.images import to_picture
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.picture import Picture
-from readme_jax.keys.files import Keys, public_keys
+from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device, choose_device
 from readme_jax.networks.weights import read_manifest
-from readme_jax.results import Verdict, Verification
+from readme_jax.results import Basis, Verdict, Verification
 from readme_jax.scheme.interface import load_scheme
 from readme_jax.scheme.steps import verify_with
-from readme_jax.schemes import SCHEMES, SchemeName, scheme_of
+from readme_jax.schemes import SCHEMES
 
 
 class Verifier:
@@ -26,6 +25,7 @@ class Verifier:
     Args:
         keys: a public key or the path of one, or several of either.
         quick: read the mark only where it should be, with no search for crops, turns or borders.
+        require: the weakest basis on which a picture is `verified`; below it, it is `partial`.
         model: a model folder, used in place of the shipped one for the scheme that it serves.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
@@ -39,21 +39,22 @@ class Verifier:
         keys: Keys,
         *,
         quick: bool = False,
+        require: Basis | str = Basis.SUMMARY,
         model: StrPath | None = None,
         device: Device = "auto",
         threads: int | None = None,
     ) -> None:
         self._quick = quick
-        self._keys: dict[SchemeName, list[Any]] = {}
-        for key in public_keys(keys):
-            self._keys.setdefault(scheme_of(key), []).append(key)
+        check_choice("basis", require, list(Basis))
+        self._required, self._keys = Basis(require), keyring_of(keys)
+        wanted = self._keys.by_scheme
         served = None if model is None else read_manifest(Path(model)).get("scheme")
         self._schemes = {
             name: load_scheme(
-                name, model if name == served or len(self._keys) == 1 else None, device, threads
+                name, model if name == served or len(wanted) == 1 else None, device, threads
             )
             for name in SCHEMES
-            if name in self._keys
+            if name in wanted
         }
         sides = [scheme.decoding_side for scheme in self._schemes.values()]
         self._decoding_side = max(filter(None, sides)) if all(sides) else None
@@ -77,12 +78,10 @@ class Verifier:
 
     def _verify_picture(self, picture: Picture) -> Verification:
         result = Verification(verdict=Verdict.NO_SIGNATURE)
-        for name, scheme in self._schemes.items():
-            found = verify_with(scheme, picture, self._keys[name], self._quick)
-            if found.key_id and losses.GAIN_MAP in picture.notices:
-                return replace(found, notes=(*found.notes, "its HDR gain map is not vouched for"))
+        for scheme in self._schemes.values():
+            found = verify_with(scheme, picture, self._keys, self._quick, self._required)
             if found.key_id:
-                return found
+                return replace(found, notes=(*found.notes, *picture.unchecked))
             if found.notes or found.verdict is Verdict.UNKNOWN_KEY:
                 result = found
         return result

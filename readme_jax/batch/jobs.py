@@ -20,9 +20,12 @@ from readme_jax.errors import ReadmeError, Refusal, naming, reason
 from readme_jax.files.codec import decode, encode, read_picture_file
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.storage import read_file, same_file, write_file
+from readme_jax.keys.keyring import Keyring
 from readme_jax.results import Verdict, Verification
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
+
+FIRST_OPTIONS = ("strength", "keep_size", "model", "device", "threads")
 
 
 def _message(path: str, error: Exception) -> str:
@@ -77,6 +80,10 @@ class SignJob:
         """All that decides the output, but for the device and the time."""
         strong, keep_size = self.options["strength"] == "strong", self.options["keep_size"]
         chosen = [strong, keep_size, self.strip, task.format]
+        newer = {n: v for n, v in self.options.items() if v and n not in FIRST_OPTIONS}
+        if self.options["strength"] == "web":
+            newer["strength"] = "web"
+        chosen += [newer] if newer else []
         return json.dumps([self.signer.key_id, self.signer.model_checksums, *chosen])
 
     def _sign(self, task: Task, output: Path) -> SignRow:
@@ -104,14 +111,13 @@ class SignJob:
 
 @dataclass
 class VerifyJob:
-    keys: list[bytes]  # PEM
+    keys: Keyring
     options: dict[str, Any]  # for `Verifier`
     force: bool = False
 
     @cached_property
     def verifier(self) -> Verifier:
-        keys: list[Any] = [serialization.load_pem_public_key(key) for key in self.keys]
-        return Verifier(keys, **self.options)
+        return Verifier(self.keys, **self.options)
 
     def load(self) -> str:
         """Loads the keys and the models, and gives the device."""

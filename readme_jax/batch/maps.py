@@ -16,18 +16,19 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
     seen = view_of(picture, np.inf).rgb
     width, height = picture.size
     line = max(2, max(width, height) // 300)
-    left, top, right, bottom = result.box or (0, 0, width, height)
-    signed = max(left, 0), max(top, 0), min(right, width), min(bottom, height)
-    drawn = seen // 3 + 70
-    drawn[_slices(signed)] = seen[_slices(signed)]
+    whole = ((0, 0), (width, 0), (width, height), (0, height))
+    corners = np.rint(result.corners or whole).astype(np.int32)
+    signed = cv2.fillConvexPoly(np.zeros((height, width), np.uint8), corners, (1,))
+    drawn = np.where(signed[..., None], seen, seen // 3 + 70)
     for region in result.regions:
         drawn[_slices(region)] = (0.7 * seen[_slices(region)] + 0.3 * np.array(RED)).astype(
             np.uint8
         )
         _outline(drawn, region, RED, line)
-    if not result.regions or signed != (0, 0, width, height):
+    if not result.regions or not signed.all():
         colour = OUTLINES[Verdict.PARTIAL if result.regions else result.verdict]
-        _outline(drawn, signed, colour, line)
+        rim = signed > cv2.erode(signed, np.ones((2 * line + 1,) * 2), borderValue=(0,))
+        drawn[rim] = colour
     return Picture(drawn)
 
 

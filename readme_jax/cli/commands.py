@@ -13,7 +13,8 @@ from readme_jax.batch.plan import Plan, plan
 from readme_jax.cli import terminal
 from readme_jax.cli.credentials import unlock
 from readme_jax.files.names import format_named
-from readme_jax.keys.files import load_public_key, private_pem, public_pem
+from readme_jax.keys.files import private_pem
+from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import usable_cores
 
 
@@ -34,21 +35,21 @@ def sign(
     key: str,
     out: str,
     format_name: str | None,
-    strength: str,
     strip: bool,
-    keep_size: bool,
+    options: dict[str, Any],
     run: Run,
 ) -> int:
     private = private_pem(unlock(key))
     work = plan(inputs, out, None if format_name is None else format_named(format_name))
-    options = {"strength": strength, "keep_size": keep_size}
     return _execute(SignJob(private, options, run.force, strip, work.single), work, run)
 
 
-def verify(inputs: list[str], keys: list[str], map_path: str | None, quick: bool, run: Run) -> int:
-    public = [public_pem(load_public_key(key)) for key in keys]
+def verify(
+    inputs: list[str], keys: list[str], map_path: str | None, options: dict[str, Any], run: Run
+) -> int:
+    public = keyring_of(keys)
     work = plan(inputs, map_path, default_format="PNG")
-    return _execute(VerifyJob(public, {"quick": quick}, run.force), work, run)
+    return _execute(VerifyJob(public, options, run.force), work, run)
 
 
 def _execute(job: Job, work: Plan, run: Run) -> int:

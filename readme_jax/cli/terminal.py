@@ -10,14 +10,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, TextIO
 
+from readme_jax.cli.wording import describe
+
 if TYPE_CHECKING:
     from readme_jax.batch.rows import Row
 
 GOOD = ("signed", "skipped", "verified")
-EXPLANATIONS = {
-    "unknown_key": "a mark is there, but none of the given keys signed it",
-    "no_signature": "none can be read, which does not show that the picture is fake",
-}
 
 
 def plain(text: str) -> str:
@@ -40,26 +38,6 @@ def set_up() -> None:
     log = logging.getLogger("readme_jax")
     log.handlers, log.propagate = [_Complaints()], False
     logging.getLogger("PIL").setLevel(logging.CRITICAL)
-
-
-def describe(row: "Row") -> str:
-    record = row.to_dict()
-    if record.get("status") == "signed":
-        detail = f"{record['scheme']}, {record['psnr']:.1f} dB"
-        return f"signed  {record['path']} -> {record['output']}  ({detail})"
-    if record.get("status") == "skipped":
-        return f"skipped  {record['path']} -> {record['output']}  (already done)"
-    details = [
-        EXPLANATIONS.get(record["verdict"]) or f"key {record['key_id']}, {record['signed_at']}"
-    ]
-    if record["regions"]:
-        details.append(
-            "changed in [left, top, right, bottom] " + ", ".join(map(str, record["regions"]))
-        )
-    if record["verdict"] == "partial":
-        details.append(f"the signed picture lies at {record['box']}")
-    details += [*record["notes"], *([f"map in {record['map']}"] if record["map"] else [])]
-    return f"{record['verdict']}  {record['path']}  ({'; '.join(details)})"
 
 
 def report(rows: Iterable["Row"], total: int, as_json: bool) -> int:

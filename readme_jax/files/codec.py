@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from readme_jax.errors import Refusal, reason
+from readme_jax.files import losses
 from readme_jax.files.formats import heif, jpeg, png, tiff, webp
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.metadata import freshen, iptc_of, orientation_of
@@ -44,7 +45,10 @@ def decode(data: bytes, side: float | None = None) -> Picture:
     """With `side`, a format that can may decode a smaller copy whose shorter side keeps that."""
     name = format_of(data[:64])
     try:
-        return upright(FORMATS[name].read(data, side))
+        picture = upright(FORMATS[name].read(data, side))
+        if losses.GAIN_MAP in picture.notices:
+            return replace(picture, unchecked=("its HDR gain map is not vouched for",))
+        return picture
     except Refusal:
         raise
     except MemoryError:

@@ -65,6 +65,11 @@ class Affine:
         """The nearest quarter turn: 0, 90, 180 or 270."""
         return 90 * round(self.degrees / 90) % 360
 
+    @property
+    def tilt(self) -> float:
+        """Degrees clockwise beyond `rotation`."""
+        return (self.degrees + 45) % 90 - 45
+
 
 def turned_box(box: Box, size: tuple[int, int], orientation: int) -> Box:
     return Affine.turning(size, orientation).box(box)

@@ -43,7 +43,8 @@ class Picture:
     profile: bytes | None = None
     metadata: Metadata = field(default_factory=Metadata)
     source: Source = field(default_factory=Source)
-    notices: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()  # for a signer: what the output will not keep
+    unchecked: tuple[str, ...] = ()  # for a verifier: what the file holds beside these pixels
     full_size: tuple[int, int] | None = None  # set when only a reduced copy was decoded
 
     @property

@@ -4,9 +4,8 @@ import codecs
 import os
 import re
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
@@ -15,8 +14,6 @@ from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.limits import MAX_KEY_BYTES
 from readme_jax.files.storage import StrPath, read_file, write_file
 from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, scheme_of
-
-Keys: TypeAlias = PublicKey | StrPath | Iterable[PublicKey | StrPath]
 
 PASSPHRASE_VARIABLE = "README_JAX_PASSPHRASE"
 UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, OverflowError, NotImplementedError)
@@ -99,16 +96,6 @@ def private_key(key: Any) -> PrivateKey:
         raise ReadmeError("signing needs the private key, not the public one")
     scheme_of(key)
     return key
-
-
-def public_keys(keys: Keys) -> list[PublicKey]:
-    several = isinstance(keys, Iterable) and not isinstance(keys, str | bytes)
-    given: list[Any] = list(keys) if several else [keys]  # type: ignore[arg-type]
-    if not given:
-        raise ReadmeError("verifying needs at least one public key")
-    if any(isinstance(key, PrivateKey) for key in given):
-        raise ReadmeError("verifying needs the public key: pass `key.public_key()`")
-    return [load_public_key(k) if isinstance(k, str | os.PathLike) else k for k in given]
 
 
 def load_public_key(path: StrPath) -> PublicKey:

@@ -19,7 +19,7 @@ from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, s
 from readme_jax.scheme.interface import Attempt, Wishes
 
 STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
-LOUDER = {"normal": 0.0, "strong": 1.0}
+LOUDER = {"normal": 0.0, "web": 0.5, "strong": 1.0}
 
 
 def square(array: Array) -> Array:

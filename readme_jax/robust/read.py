@@ -6,15 +6,15 @@ from itertools import islice
 from operator import itemgetter
 
 import numpy as np
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
+from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone
 from readme_jax.results import Verdict
-from readme_jax.robust.claim import layout
+from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.layout import MARK_PRESENT
-from readme_jax.robust.claim.message import open_message
+from readme_jax.robust.claim.message import mark_id, open_message, unpack
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import better_gain, better_scale, read_aligned, refine
 from readme_jax.robust.mark.cells import TRUSTS, read_cells
@@ -28,10 +28,11 @@ MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth read
 IMPROVEMENTS = (better_scale, refine, better_gain)
 MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
 TRACES = "there are traces of a mark, too damaged to read"
+NEWER = "one of the keys signed it in a newer format; a newer release of readme-jax is needed"
 
 
 def read_claim(
-    backbone: Backbone, view: View, keys: Sequence[Ed25519PublicKey], quick: bool
+    backbone: Backbone, view: View, keys: Keyring, quick: bool
 ) -> RobustReading | Unvouched:
     direct = _read_in_place(backbone, view)
     score = max(score for score, _, _ in direct)
@@ -45,7 +46,7 @@ def read_closer(
     backbone: Backbone, reading: RobustReading, findings: Sequence[Finding]
 ) -> RobustReading | None:
     """What looks like damage may come from reading the mark a little wrongly."""
-    if decide(findings) is Verdict.VERIFIED:
+    if decide(findings).verdict is Verdict.VERIFIED:
         return None
     if not reading.refined:
         refined = _refined(backbone, reading)
@@ -97,8 +98,6 @@ def _decode_improving(
 
 
 def decode_message(log_odds: Array) -> Array | None:
-    from readme_jax.robust.claim import ldpc  # an unmarked picture need not wait for JAX
-
     for trust in TRUSTS:
         message, valid = ldpc.decode(layout.gather(log_odds) * np.float32(trust))
         if valid:
@@ -111,16 +110,23 @@ def _vouched(
     alignment: Alignment,
     log_odds: Array,
     message: Array,
-    keys: Sequence[Ed25519PublicKey],
+    keys: Keyring,
 ) -> RobustReading | Unvouched:
-    from readme_jax.robust.claim import ldpc
-
     if (opened := open_message(message, keys)) is None:
         return Unvouched(marked=True)
-    claim, key = opened
-    bits = layout.spread(np.asarray(ldpc.encode(message)))
+    body, key = opened
+    if (claim := unpack(body)) is None:
+        return Unvouched(marked=True, notes=(NEWER,))
+    bits = layout.spread(ldpc.encode(message))
     reading = RobustReading(
-        key=key, time=claim.time, claim=claim, alignment=alignment, log_odds=log_odds, bits=bits
+        key=key,
+        time=claim.time,
+        format_version=claim.version,
+        mark_id=mark_id(message),
+        claim=claim,
+        alignment=alignment,
+        log_odds=log_odds,
+        bits=bits,
     )
     return reading if alignment.box == alignment.view.box else _refined(backbone, reading)
 

@@ -7,6 +7,7 @@ from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, cells_to_patches, patches_to_cells
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import WORKING_SIDE, view_of
+from readme_jax.keys.keyring import Keyring
 from readme_jax.robust import read, sign
 from readme_jax.robust.compare.checks import findings_of
 from readme_jax.robust.mark.cells import frame_of, grey_patches, read_cells, write_cells
@@ -19,11 +20,15 @@ from readme_jax.scheme.reading import Unvouched
 
 class Robust(Scheme[RobustReading]):
     decoding_side = WORKING_SIDE
+    format_version = 1
+
+    def accept(self, wishes: Wishes) -> None:
+        """It meets them all."""
 
     def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
         return sign.attempts(self.backbone, picture, key, time, wishes)
 
-    def read(self, picture: Picture, keys: Sequence[Any], quick: bool) -> RobustReading | Unvouched:
+    def read(self, picture: Picture, keys: Keyring, quick: bool) -> RobustReading | Unvouched:
         return read.read_claim(self.backbone, view_of(picture), keys, quick)
 
     def check(self, reading: RobustReading) -> list[Finding]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from readme_jax.imaging.frame import Array
-from readme_jax.results import Region
+from readme_jax.results import Basis, Region
 
 
 class Outcome(Enum):
@@ -18,5 +18,8 @@ class Outcome(Enum):
 class Finding:
     outcome: Outcome
     note: str | None = None
+    basis: Basis | None = None  # what the content was compared with, if it was
+    resolution: int | None = None  # the longer side of that, in pixels
     regions: tuple[Region, ...] = ()  # in the given pixels
     cells: Array | None = None  # a square grid over the signed picture, true where it changed
+    reference: Array | None = None  # RGB bytes: the whole signed picture, as the basis knows it

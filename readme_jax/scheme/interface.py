@@ -9,12 +9,14 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
+from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone, load_backbone
+from readme_jax.results import Source
 from readme_jax.scheme.findings import Finding
 from readme_jax.scheme.reading import Reading, Unvouched
 from readme_jax.schemes import SchemeName, entry_named
 
-Strength: TypeAlias = Literal["normal", "strong"]
+Strength: TypeAlias = Literal["normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
 
 
@@ -24,26 +26,34 @@ class Wishes:
 
     strength: Strength = "normal"
     keep_size: bool = False
+    source: Source | None = None
+    record: bool = False  # a record is made too, which the claim then says
 
 
 @dataclass(frozen=True)
 class Attempt:
     original: Picture  # at the output's size
     marked: Picture
+    mark_id: str | None = None
 
 
 class Scheme(ABC, Generic[ReadingT]):
     decoding_side: ClassVar[float | None]  # pixels that it needs along the shorter side; or all
+    format_version: ClassVar[int]  # the one that it writes
 
     def __init__(self, backbone: Backbone) -> None:
         self.backbone = backbone
+
+    @abstractmethod
+    def accept(self, wishes: Wishes) -> None:
+        """Raises `ReadmeError` for a wish that this scheme cannot meet."""
 
     @abstractmethod
     def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
         """A signed copy; then, for as long as they are asked for, sturdier ones."""
 
     @abstractmethod
-    def read(self, picture: Picture, keys: Sequence[Any], quick: bool) -> ReadingT | Unvouched:
+    def read(self, picture: Picture, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
         """Finds the claim, and the key that vouches for it. `quick` forbids a search."""
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from readme_jax.imaging.geometry import Affine
+from readme_jax.results import Source
 from readme_jax.schemes import PublicKey
 
 
@@ -12,6 +13,10 @@ class Reading:
 
     key: PublicKey
     time: int  # seconds since 1970, by the signer's clock
+    format_version: int = 1
+    mark_id: str | None = None
+    source: Source | None = None
+    record_made: bool = False
     placement: Affine | None = None  # from the signed picture, as a unit square, to given pixels
     missing: tuple[float, float, float, float] | None = None  # shares that a crop cut off
 

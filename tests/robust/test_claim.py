@@ -6,8 +6,11 @@ from hypothesis import strategies as st
 from pictures import photo
 
 import readme_jax
+import readme_jax.jax as rj
 from readme_jax.files.images import to_picture
 from readme_jax.imaging.view import view_of
+from readme_jax.keys.keyring import key_hint
+from readme_jax.keys.lists import keyring_of
 from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim import message as claim
 from readme_jax.robust.claim.codes import CLAIM_CODE, HALF_RATE_CODE, message_length
@@ -26,7 +29,9 @@ def test_the_code_repairs_one_wrong_bit_in_eight(seed, code):
     received = (sent + random.normal(0, noise, sent.shape)).astype(np.float32)
     assert np.mean(np.sign(received) != sent) > 0.08
     with jax.numpy_dtype_promotion("strict"):
-        found, valid = ldpc.decode(2 * received / noise**2, code)
+        found, valid = rj.ldpc_decode(2 * received / noise**2, code)
+    assert valid and np.array_equal(found, message)
+    found, valid = ldpc.decode(2 * received / noise**2, code)
     assert valid and np.array_equal(found, message)
 
 
@@ -63,19 +68,21 @@ def test_other_versions_and_lengths_are_not_parsed(body):
 def test_no_bit_of_a_sealed_claim_can_be_changed():
     key = readme_jax.generate_key()
     summary = summary_of(view_of(to_picture(photo())))
-    bits = claim.signed_message(
-        Claim(1, claim.key_hint(key.public_key()), 5, (600, 400), summary), key
+    bits = claim.signed_message(Claim(1, key_hint(key.public_key()), 5, (600, 400), summary), key)
+    assert claim.unpack(claim.open_message(bits, keyring_of(key.public_key()))[0]).size == (
+        600,
+        400,
     )
-    assert claim.open_message(bits, [key.public_key()])[0].size == (600, 400)
     for place in range(len(bits)):
         assert (
-            claim.open_message(bits ^ (np.arange(len(bits)) == place), [key.public_key()]) is None
+            claim.open_message(bits ^ (np.arange(len(bits)) == place), keyring_of(key.public_key()))
+            is None
         )
 
 
 def test_a_signature_made_for_another_purpose_is_no_claim():
     key = readme_jax.generate_key()
     summary = summary_of(view_of(to_picture(photo())))
-    body = claim.pack(Claim(1, claim.key_hint(key.public_key()), 5, (600, 400), summary))
+    body = claim.pack(Claim(1, key_hint(key.public_key()), 5, (600, 400), summary))
     bits = np.unpackbits(np.frombuffer(body + key.sign(body), np.uint8))
-    assert claim.open_message(bits, [key.public_key()]) is None
+    assert claim.open_message(bits, keyring_of(key.public_key())) is None

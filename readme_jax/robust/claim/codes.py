@@ -68,3 +68,13 @@ def message_bits_of_checks(code: Code) -> Array:
     block, shift = np.array(code, np.int32).T[:, :, None, :]
     z = np.arange(BLOCK, dtype=np.int32)[:, None]
     return (BLOCK * block + (z + shift) % BLOCK).reshape(len(code[0]), -1)
+
+
+@cache
+def checks_of_message_bits(code: Code) -> Array:
+    """`(most checks, message bits)`: places in the flattened table above, padded with its size."""
+    members = message_bits_of_checks(code).ravel()
+    places, counts = np.argsort(members, kind="stable"), np.bincount(members)
+    table = np.full((len(counts), counts.max()), len(members), np.int32)
+    table[np.arange(counts.max()) < counts[:, None]] = places
+    return np.ascontiguousarray(table.T)

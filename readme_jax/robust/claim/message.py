@@ -1,22 +1,21 @@
 """The message that a mark carries: a claim of any version, then its Ed25519 signature."""
 
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from readme_jax.hashing import sha256
 from readme_jax.imaging.frame import Array
-from readme_jax.keys.identity import key_id
+from readme_jax.keys.keyring import Keyring
 from readme_jax.robust.claim import version1
 from readme_jax.robust.claim.fields import BODY_BYTES, VERSION_BITS, BitReader, Claim
 
 VERSIONS = {1: version1}  # each has `pack` and `unpack`
 CONTEXT = b"readme-jax robust claim\0"  # so that no other use of the key can yield a claim
-
-
-def key_hint(key: Ed25519PublicKey) -> int:
-    return int(key_id(key)[:8], 16)
+HINT_BYTES = slice(1, 5)  # in every version, so that a newer claim still names its key
+MARK_ID_BYTES = 16
 
 
 def pack(claim: Claim) -> bytes:
@@ -35,18 +34,18 @@ def signed_message(claim: Claim, key: Ed25519PrivateKey) -> Array:
     return np.unpackbits(np.frombuffer(body + key.sign(CONTEXT + body), np.uint8)) == 1
 
 
-def open_message(
-    bits: Array, keys: Iterable[Ed25519PublicKey]
-) -> tuple[Claim, Ed25519PublicKey] | None:
-    """The claim and its key, only if one of `keys` signed it."""
+def open_message(bits: Array, keys: Keyring) -> tuple[bytes, Ed25519PublicKey] | None:
+    """The claim's bytes and their key, only if one of `keys` signed them."""
     message = np.packbits(bits).tobytes()
     body, signature = message[:BODY_BYTES], message[BODY_BYTES:]
-    claim = unpack(body)
-    for key in keys:
-        if claim and key_hint(key) == claim.key_hint:
-            try:
+    for key in keys.hinted(int.from_bytes(body[HINT_BYTES])):
+        if isinstance(key, Ed25519PublicKey):
+            with suppress(InvalidSignature):
                 key.verify(signature, CONTEXT + body)
-            except InvalidSignature:
-                continue
-            return claim, key
+                return body, key
     return None
+
+
+def mark_id(bits: Array) -> str:
+    """Names one signing: the start of the SHA-256 of its signature, in hex."""
+    return sha256(np.packbits(bits).tobytes()[BODY_BYTES:])[:MARK_ID_BYTES].hex()

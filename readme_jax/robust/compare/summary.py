@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from readme_jax.imaging.frame import Array
+from readme_jax.results import Basis
 from readme_jax.robust.claim.summary import Means
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
@@ -16,7 +17,8 @@ def check_summary(reading: RobustReading) -> Iterator[Finding]:
     means = Means(reading.alignment.view.rgb, reading.alignment.box, reading.visible)
     for index, plane in enumerate(reading.claim.summary.planes):
         cells = excess(*means.plane(index, len(plane.steps)), *plane.bounds()) > TOLERANCE
-        yield Finding(Outcome.CHANGED, cells=cells) if cells.any() else Finding(Outcome.MATCHED)
+        outcome = Outcome.CHANGED if cells.any() else Outcome.MATCHED
+        yield Finding(outcome, basis=Basis.SUMMARY, resolution=len(cells), cells=cells)
 
 
 def excess(means: Array, shares: Array, low: Array, high: Array) -> Array:

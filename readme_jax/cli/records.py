@@ -1,0 +1,5 @@
+"""The arguments of `records`."""
+
+import typer
+
+app = typer.Typer(help="Look after a folder of records.", rich_markup_mode=None)

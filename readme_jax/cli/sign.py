@@ -1,0 +1,60 @@
+"""The arguments of `sign`."""
+
+from typing import Annotated
+
+import typer
+
+from readme_jax.cli.options import (
+    Device,
+    DeviceOption,
+    Force,
+    Inputs,
+    Jobs,
+    Json,
+    Model,
+    Ray,
+    Source,
+    Strength,
+)
+
+
+def sign(
+    inputs: Inputs,
+    key: Annotated[str, typer.Option(metavar="NAME.key", help="Your private key.")],
+    out: Annotated[
+        str, typer.Option(metavar="PATH", help="A file for one input file; otherwise a folder.")
+    ],
+    format_: Annotated[
+        str | None,
+        typer.Option("--format", metavar="NAME", help="jpeg, png, webp, tiff, avif or heic."),
+    ] = None,
+    strength: Annotated[
+        Strength,
+        typer.Option(help="Web survives small WebP and AVIF. Strong survives more, and may show."),
+    ] = Strength.normal,
+    source: Annotated[
+        Source | None, typer.Option(help="Its origin, which is signed with it.")
+    ] = None,
+    strip: Annotated[
+        bool, typer.Option("--strip", help="Drop all metadata but the colour profile.")
+    ] = False,
+    keep_size: Annotated[
+        bool, typer.Option("--keep-size", help="Keep the paper scheme from resizing to a square.")
+    ] = False,
+    force: Force = False,
+    json: Json = False,
+    jobs: Jobs = None,
+    device: DeviceOption = Device.auto,
+    model: Model = None,
+    ray: Ray = None,
+) -> int:
+    """Sign pictures. Run it again to finish an interrupted batch."""
+    from readme_jax.cli import commands
+
+    run = commands.Run(json, force, jobs, device.value, model, ray)
+    options = {
+        "strength": strength.value,
+        "keep_size": keep_size,
+        "source": source and source.value,
+    }
+    return commands.sign(inputs, key, out, format_, strip, options, run)
