@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from readme_jax.imaging.frame import Array
+from readme_jax.results import Source
 from readme_jax.robust.claim.summary import Summary
 
 BODY_BYTES = 128
@@ -19,6 +20,8 @@ class Claim:
     size: tuple[int, int]
     summary: Summary
     clipped: bool = False  # by the conversion to sRGB, which leaves no mark in those places
+    source: Source | None = None
+    record_made: bool = False
 
 
 def as_bits(values: Array | int | list[int], width: int) -> Array:
