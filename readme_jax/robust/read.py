@@ -123,6 +123,8 @@ def _vouched(
         time=claim.time,
         format_version=claim.version,
         mark_id=mark_id(message),
+        source=claim.source,
+        record_made=claim.record_made,
         claim=claim,
         alignment=alignment,
         log_odds=log_odds,

@@ -36,3 +36,8 @@ class RobustReading(Reading):
         """The part of the signed picture that is there, in the alignment's pixels."""
         window = self.alignment.window if self.windowed else None
         return overlap(self.alignment.visible, window or self.alignment.visible)
+
+    @property
+    def whole(self) -> bool:
+        """Whether all of the signed picture is there, but for the trim that is allowed."""
+        return self.missing is None
