@@ -1,0 +1,117 @@
+"""A folder of records, as plain files that any static web host can serve.
+
+    ab/ab12….c2pa       a C2PA manifest store, named by its `mark_id`
+    fingerprints.bin    the index, which can be rebuilt from those
+
+A manifest's id is its `mark_id`: 32 hex digits in lower case. Nothing here checks a signature, so
+what a store gives is only a proposal until a key vouches for it.
+"""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from readme_jax.errors import ReadmeError, naming, reason
+from readme_jax.files.storage import StrPath, read_file, write_file
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
+from readme_jax.records import index
+from readme_jax.records.bindings import FINGERPRINT, FINGERPRINT_BYTES, MARK, fingerprint
+
+MANIFEST_ID = re.compile(r"[0-9a-f]{32}")
+MAX_RECORD_BYTES = 32 << 20  # ours are far smaller, but a parent's manifests come with them
+MAX_INDEX_BYTES = 1 << 30  # 22 million records
+MOST = 10  # ids that a lookup gives by default, as in C2PA's Soft Binding Resolution API
+LOCK = ".lock"
+
+
+def relative_path(manifest_id: str) -> str:
+    return f"{manifest_id[:2]}/{manifest_id}.c2pa"
+
+
+class Store:
+    """Threads and processes may share a folder. Each lookup sees all that was added before it.
+
+    The algorithms' names are `MARK`, `FINGERPRINT` and `ALGORITHMS`, in `records.bindings`.
+
+    Raises:
+        ReadmeError: if the folder is not there; from a lookup, if a file in it cannot be read.
+    """
+
+    def __init__(self, folder: StrPath) -> None:
+        self.folder = Path(os.path.abspath(folder))
+        if not os.path.isdir(self.folder):
+            state = "is not a folder" if os.path.lexists(self.folder) else "does not exist"
+            raise ReadmeError(f"the store of records {folder} {state}")
+
+    def manifest(self, manifest_id: str) -> bytes | None:
+        """The bytes of `application/c2pa`. None if there is no such record, or it is no id."""
+        if not self._holds(manifest_id):
+            return None
+        with naming(f"the record {manifest_id}"):
+            return read_file(self._path(manifest_id), MAX_RECORD_BYTES)
+
+    def by_binding(self, algorithm: str, value: bytes, most: int = MOST) -> list[str]:
+        """Manifests' ids, the best first. None match an unknown algorithm or a malformed value."""
+        found = []
+        if algorithm == MARK:
+            found = [value.hex()]
+        elif algorithm == FINGERPRINT and len(value) == FINGERPRINT_BYTES:
+            found = index.nearest(self._index(), value)
+        return list(islice(filter(self._holds, found), max(0, min(most, len(found)))))
+
+    def by_content(self, picture: Picture, most: int = MOST) -> list[str]:
+        """The ids of records whose pictures look like this one, by fingerprint. No mark is read."""
+        return self.by_binding(FINGERPRINT, fingerprint(view_of(picture).rgb), most)
+
+    def add(self, manifest_id: str, manifest: bytes, its_fingerprint: bytes) -> Path:
+        """Gives the record's path, once it and its entry in the index would outlast a power cut."""
+        path = self._path(manifest_id)
+        write_file(path, manifest)
+        with self._locked(), (self.folder / index.NAME).open("ab") as file:
+            file.truncate(file.tell() - file.tell() % index.ENTRY_BYTES)  # a full disk tears one
+            file.write(index.entry(its_fingerprint, manifest_id))
+            file.flush()
+            os.fsync(file.fileno())
+        for folder in (path.parent, self.folder):
+            _sync(folder)
+        return path
+
+    def _path(self, manifest_id: str) -> Path:
+        return self.folder / relative_path(manifest_id)
+
+    def _holds(self, manifest_id: str) -> bool:
+        return bool(MANIFEST_ID.fullmatch(manifest_id)) and os.path.isfile(self._path(manifest_id))
+
+    def _index(self) -> bytes:
+        path = self.folder / index.NAME
+        with naming(f"the store's {index.NAME}"):
+            return read_file(path, MAX_INDEX_BYTES) if os.path.lexists(path) else b""
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        """For changing the index. Readers need no lock."""
+        try:
+            with (self.folder / LOCK).open("ab") as file:
+                if sys.platform != "win32":
+                    import fcntl
+
+                    with contextlib.suppress(OSError):  # not every disk has locks
+                        fcntl.flock(file, fcntl.LOCK_EX)
+                yield
+        except OSError as error:
+            raise ReadmeError(f"cannot write in {self.folder}: {reason(error)}") from None
+
+
+def _sync(folder: Path) -> None:
+    """Makes a new file's name as durable as its bytes, where a folder can be opened."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
