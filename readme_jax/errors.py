@@ -3,9 +3,15 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from readme_jax.secrecy import censored
+
 
 class ReadmeError(Exception):
     """A picture, key, model or path cannot be used. The message names the cause."""
+
+    def __init__(self, *args: object) -> None:
+        # Messages quote their arguments, and any argument may be a key's text by mistake.
+        super().__init__(*(censored(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class Refusal(ReadmeError):
@@ -29,5 +35,5 @@ def check_choice(what: str, given: object, choices: Sequence[str]) -> None:
 def reason(error: BaseException) -> str:
     """Another library's complaint, as part of one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    lines = [line.strip() for line in censored(text).splitlines() if line.strip()]
     return "; ".join(dict.fromkeys(lines[:3]))[:200] or type(error).__name__

@@ -13,6 +13,7 @@ import typer
 from readme_jax import __version__
 from readme_jax.cli import keygen, records, serve, sign, terminal, verify
 from readme_jax.errors import ReadmeError
+from readme_jax.secrecy import WITHHELD, holds_key
 
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports them
 RAY_ADDRESS = re.compile(r"auto|local|\w+://.+|[\w.\[\]:-]+:\d+")
@@ -59,6 +60,8 @@ def main() -> int:
         warnings.simplefilter("ignore")  # Pillow's, about damaged metadata, name no file
     terminal.set_up()
     try:
+        if any(map(holds_key, sys.argv[1:])):  # before it can be quoted, or name a file
+            raise ReadmeError(WITHHELD)
         arguments = with_ray_address(sys.argv[1:]) or ["--help"]
         return app(arguments, prog_name="readme-jax", standalone_mode=False) or 0
     except ReadmeError as error:

@@ -22,14 +22,13 @@ def make_keys(name: str, scheme: Any, encrypt: bool) -> None:
 
 
 def unlock(path: str) -> PrivateKey:
+    text = keys.key_text(path)  # once, since it may be a pipe
     try:
-        return keys.load_private_key(path)
+        return keys.parse_private(path, text)
     except keys.PassphraseNeeded:
         if not sys.stdin.isatty():
             raise
-    return keys.load_private_key(
-        path, passphrase=getpass.getpass(f"Passphrase for {plain(path)}: ")
-    )
+    return keys.parse_private(path, text, getpass.getpass(f"Passphrase for {plain(path)}: "))
 
 
 def _new_passphrase() -> str:

@@ -11,6 +11,7 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, TextIO
 
 from readme_jax.cli.wording import describe
+from readme_jax.secrecy import censored
 
 if TYPE_CHECKING:
     from readme_jax.batch.rows import Row
@@ -23,7 +24,7 @@ def plain(text: str) -> str:
 
 
 def complain(message: str) -> None:
-    print(f"readme-jax: {plain(message)}", file=sys.stderr, flush=True)
+    print(f"readme-jax: {plain(censored(message))}", file=sys.stderr, flush=True)
 
 
 class _Complaints(logging.Handler):

@@ -1,8 +1,10 @@
 """Making, saving and loading keys."""
 
 import codecs
+import io
 import os
 import re
+import select
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,13 +12,18 @@ from typing import Any
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 
-from readme_jax.errors import ReadmeError, naming
+from readme_jax.errors import ReadmeError, Refusal, naming, reason
 from readme_jax.files.limits import MAX_KEY_BYTES
 from readme_jax.files.storage import StrPath, read_file, write_file
 from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, scheme_of
+from readme_jax.secrecy import ADVICE, WITHHELD, holds_key
 
 PASSPHRASE_VARIABLE = "README_JAX_PASSPHRASE"
 UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, OverflowError, NotImplementedError)
+PRIVATE_ARMOUR = "PRIVATE KEY-----"
+KDF_ROUNDS = 32  # of bcrypt, about a quarter of a second a guess; `ssh-keygen` takes 16 or 24
+SHORTEST_KEY = 32  # characters: no spelling of an Ed25519 seed has fewer
+WRITER_SECONDS = 3
 
 
 class PassphraseNeeded(ReadmeError):
@@ -29,12 +36,13 @@ def generate_key(scheme: SchemeName = "robust") -> PrivateKey:
 
 
 def private_pem(key: PrivateKey, passphrase: str | None = None) -> bytes:
-    protection: serialization.KeySerializationEncryption = serialization.NoEncryption()
-    if passphrase:
-        protection = serialization.BestAvailableEncryption(os.fsencode(passphrase))
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, protection
-    )
+    """PKCS #8; or with a passphrase, OpenSSH's form, since the other's derivation is too quick."""
+    if not passphrase:
+        form = serialization.PrivateFormat.PKCS8
+        return key.private_bytes(serialization.Encoding.PEM, form, serialization.NoEncryption())
+    form = serialization.PrivateFormat.OpenSSH
+    protection = form.encryption_builder().kdf_rounds(KDF_ROUNDS).build(os.fsencode(passphrase))
+    return key.private_bytes(serialization.Encoding.PEM, form, protection)
 
 
 def public_pem(key: PublicKey) -> bytes:
@@ -46,6 +54,7 @@ def public_pem(key: PublicKey) -> bytes:
 def save_key(key: PrivateKey, name: StrPath, *, passphrase: str | None = None) -> tuple[Path, Path]:
     """Writes `NAME.key` (mode 0600) and `NAME.pub`, and gives their paths. Replaces nothing."""
     scheme_of(key)
+    refuse_key_text(os.fspath(name))
     private, public = (Path(f"{os.fspath(name)}{suffix}") for suffix in (".key", ".pub"))
     for path in (private, public):
         if os.path.lexists(path):
@@ -61,37 +70,14 @@ def save_key(key: PrivateKey, name: StrPath, *, passphrase: str | None = None) -
 
 def load_private_key(path: StrPath, *, passphrase: str | None = None) -> PrivateKey:
     """Reads a PEM or OpenSSH private key. The passphrase defaults to `README_JAX_PASSPHRASE`."""
-    path = Path(path)
-    text = _key_text(path)
-    if b"PRIVATE KEY-----" not in text:
-        _parse_public(path, text)
-        raise ReadmeError(
-            f"{path} is a public key; signing needs the private one ({path.stem}.key)"
-        )
-    passphrase = passphrase or os.environ.get(PASSPHRASE_VARIABLE)
-    load: Any = serialization.load_pem_private_key
-    if b"BEGIN OPENSSH" in text:
-        load = serialization.load_ssh_private_key
-    with warnings.catch_warnings(action="ignore"):  # about kinds of key that are refused anyway
-        try:
-            return _usable(path, load(text, None))
-        except TypeError:  # how `cryptography` says that the key is encrypted
-            if not passphrase:
-                raise PassphraseNeeded(
-                    f"{path} is encrypted; give its passphrase in {PASSPHRASE_VARIABLE}"
-                ) from None
-        except UNREADABLE:
-            raise ReadmeError(f"{path} is damaged, or not an Ed25519 or RSA key") from None
-        try:
-            return _usable(path, load(text, os.fsencode(passphrase)))
-        except UNREADABLE:
-            raise ReadmeError(f"the passphrase for {path} is wrong, or the key damaged") from None
+    text = key_text(path)
+    return parse_private(os.fspath(path), text, passphrase)
 
 
 def private_key(key: Any) -> PrivateKey:
     """From a key or its path."""
-    if isinstance(key, str | os.PathLike):
-        return load_private_key(key)
+    if isinstance(key, str | bytes | os.PathLike):
+        return load_private_key(key)  # type: ignore[arg-type]
     if isinstance(key, PublicKey):
         raise ReadmeError("signing needs the private key, not the public one")
     scheme_of(key)
@@ -100,45 +86,122 @@ def private_key(key: Any) -> PrivateKey:
 
 def load_public_key(path: StrPath) -> PublicKey:
     """Reads a PEM or OpenSSH public key."""
-    path = Path(path)
-    text = _key_text(path)
-    if b"PRIVATE KEY-----" in text:
+    text = key_text(path)
+    return parse_public(os.fspath(path), text)
+
+
+def refuse_key_text(*words: str) -> None:
+    """For what would become a file's name or a caption, where no message is there to censor."""
+    if any(map(holds_key, words)):
+        raise ReadmeError(WITHHELD)
+
+
+def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
+    """A file or pipe as stripped lines, however an editor or a Windows shell saved it.
+
+    Once this returns, `path` is known to be a path and no key, so a message may show it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ReadmeError(f"a key or its path is needed, not {type(path).__name__}")
+    name = os.fspath(path)
+    if not os.path.lexists(name) and not _surely_a_path(name):
         raise ReadmeError(
-            f"{path} is a private key; verifying needs the public one ({path.stem}.pub)"
+            "the key file does not exist, and its name is not shown since it may be a key's "
+            f"text; {ADVICE}"
         )
-    return _usable(path, _parse_public(path, text))
-
-
-def _key_text(path: Path) -> bytes:
-    """The file as plain lines, however an editor or a Windows shell saved it."""
-    with naming(f"the key file {path}"):
-        data = read_file(path, MAX_KEY_BYTES)
+    with naming(f"the key file {name}"):
+        data = _read_pipe(name, limit) if Path(name).is_fifo() else read_file(Path(name), limit)
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
-    lines = [line.strip() for line in text.splitlines()]
-    if not any(lines):
-        raise ReadmeError(f"the key file {path} is empty")
-    return "\n".join(lines).strip().encode("ascii", errors="replace") + b"\n"
+    if not text.strip():
+        raise ReadmeError(f"the key file {name} is empty")
+    return "".join(line.strip() + "\n" for line in io.StringIO(text, newline=None))
 
 
-def _parse_public(path: Path, text: bytes) -> Any:
-    ssh_keys = re.findall(rb"^(?:ssh|ecdsa|sk)-\S+\s+\S+", text, re.MULTILINE)
-    if len(ssh_keys) + text.count(b"-----BEGIN") > 1:
-        raise ReadmeError(f"{path} holds several keys; put each in a file of its own")
+def parse_private(label: str, text: str, passphrase: str | None = None) -> PrivateKey:
+    """The one private key in `text`. Errors call it `label`, and never quote it."""
+    if PRIVATE_ARMOUR not in text:
+        _any_public(label, text)
+        raise ReadmeError(
+            f"{label} is a public key; signing needs the private one ({Path(label).stem}.key)"
+        )
+    passphrase = passphrase or os.environ.get(PASSPHRASE_VARIABLE)
+    load: Any = serialization.load_pem_private_key
+    if "BEGIN OPENSSH" in text:
+        load = serialization.load_ssh_private_key
+    with warnings.catch_warnings(action="ignore"):  # about kinds of key that are refused anyway
+        try:
+            return _usable(label, load(_ascii(text), None))
+        except TypeError:  # how `cryptography` says that the key is encrypted
+            if not passphrase:
+                raise PassphraseNeeded(
+                    f"{label} is encrypted; give its passphrase in {PASSPHRASE_VARIABLE}"
+                ) from None
+        except UNREADABLE:
+            raise ReadmeError(f"{label} is damaged, or not an Ed25519 or RSA key") from None
+        try:
+            return _usable(label, load(_ascii(text), os.fsencode(passphrase)))
+        except UNREADABLE:
+            raise ReadmeError(f"the passphrase for {label} is wrong, or the key damaged") from None
+
+
+def parse_public(label: str, text: str) -> PublicKey:
+    """The one PEM or OpenSSH public key in `text`. Errors call it `label`, and never quote it."""
+    if PRIVATE_ARMOUR in text:
+        raise ReadmeError(
+            f"{label} is a private key; verifying needs the public one ({Path(label).stem}.pub)"
+        )
+    return _usable(label, _any_public(label, text))
+
+
+def _surely_a_path(name: str) -> bool:
+    """A bare seed in hex or base64 has no mark to know it by, so here doubt means silence."""
+    folder, last = os.path.split(name)
+    short = len(last) < SHORTEST_KEY and (os.path.isdir(folder) or len(name) < SHORTEST_KEY)
+    has_extension = re.search(r"\.\w{1,8}$", last) and not re.search(r"\sAAAA", name)
+    return bool(short or has_extension) and not holds_key(name)
+
+
+def _read_pipe(name: str, limit: int) -> bytes:
+    """Waits for a slow writer as long as it takes, but not long for one to turn up."""
+    try:
+        with open(os.open(name, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+            arrival = select.poll()
+            arrival.register(pipe, select.POLLIN)
+            arrival.poll(1000 * WRITER_SECONDS)
+            os.set_blocking(pipe.fileno(), True)
+            data = pipe.read(limit + 1)
+    except OSError as error:
+        raise Refusal(f"cannot be read: {reason(error)}") from None
+    if not data:
+        raise Refusal("is a pipe that nothing wrote to")
+    if len(data) > limit:
+        raise Refusal(f"is too long; the limit is {limit:,} bytes")
+    return data
+
+
+def _ascii(text: str) -> bytes:
+    return text.strip().encode("ascii", errors="replace") + b"\n"
+
+
+def _any_public(label: str, text: str) -> Any:
+    ssh_keys = re.findall(rb"^(?:ssh|ecdsa|sk)-\S+\s+\S+", _ascii(text), re.MULTILINE)
+    if len(ssh_keys) + text.count("-----BEGIN") > 1:
+        raise ReadmeError(f"{label} holds several keys; put each in a file of its own")
     if ssh_keys and ssh_keys[0].startswith(b"sk-"):
-        raise ReadmeError(f"{path} belongs to a hardware token, which cannot sign pictures")
+        raise ReadmeError(f"{label} belongs to a hardware token, which cannot sign pictures")
     try:
         with warnings.catch_warnings(action="ignore"):
             if ssh_keys:
                 return serialization.load_ssh_public_key(ssh_keys[0])
-            return serialization.load_pem_public_key(text)
+            return serialization.load_pem_public_key(_ascii(text))
     except UNREADABLE:
-        raise ReadmeError(f"{path} is not a PEM or OpenSSH key, or is damaged") from None
+        raise ReadmeError(f"{label} is not a PEM or OpenSSH key, or is damaged") from None
 
 
-def _usable(path: Path, key: Any) -> Any:
+def _usable(label: str, key: Any) -> Any:
     try:
         scheme_of(key)
     except ReadmeError as error:
-        raise ReadmeError(f"{path}: {error}") from None
+        raise ReadmeError(f"{label}: {error}") from None
     return key
