@@ -151,6 +151,22 @@ def screenshot(image: Image.Image, _: Random) -> Image.Image:
         return Image.open(folder / "shot.png").convert("RGB")
 
 
+def through(tool: str, suffix: str = ".jpg") -> Step:
+    """A real program. In its command line, `{}` is the input and `{out}` the output."""
+
+    def step(image: Image.Image, _: Random) -> Image.Image:
+        with tempfile.TemporaryDirectory() as folder:
+            source, output = Path(folder, "in.png"), Path(folder, f"out{suffix}")
+            image.save(source, compress_level=0)
+            line = [word.format(source, out=output) for word in tool.split()]
+            subprocess.run(line, check=True, capture_output=True, timeout=300)
+            copy = Image.open(io.BytesIO(data := output.read_bytes())).convert("RGB")
+        copy.info = {"file": data}
+        return copy
+
+    return step
+
+
 def random_square(size: tuple[int, int], share: float, random: Random) -> Region:
     side = min(round((size[0] * size[1] * share) ** 0.5), *size)
     left, top = (int(random.integers(n - side + 1)) for n in size)

@@ -1,99 +1,172 @@
-"""How large an edit passes when someone with the public encoder puts the real mark back on it.
+"""What passes when someone with the public encoder moves a real claim, through the command.
 
 python benchmarks/forgery.py PHOTOS
 """
 
 import argparse
 import sys
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFilter, ImageFont
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from benchmarks import copies
-from benchmarks.photos import load, photos_in
+from benchmarks import command, copies
+from benchmarks.forger import Forger, plant, steal, with_means_of
+from benchmarks.photos import as_shown, by_size, photos_in, spread
 from benchmarks.report import Report, share
-from readme_jax import Signer, Verifier, generate_key
-from readme_jax.imaging.change import add_change
-from readme_jax.imaging.frame import Array, resize
-from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import view_of
-from readme_jax.networks.backbone import load_backbone
-from readme_jax.robust.claim import layout, ldpc
-from readme_jax.robust.mark import cells as mark
-from readme_jax.robust.mark.strength import COARSE_SCALE
+from benchmarks.trial import Trial
+from readme_jax.imaging.frame import Array
 
-AREAS = (0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1)
-STRENGTH = 1.5  # a coarse mark, loud enough to drown the one that is there
+VECTORS = Path(__file__).parents[1] / "tests/vectors"
+WORKING_SIDE = 1280  # a forger may shrink the picture as any platform does, and it saves time
+PASTES = (0.0025, 0.01, 0.05)
+Pair = tuple[Image.Image, Image.Image]  # a signed photo, and another of its size
 
 
-def frame_of(pixels: Array) -> Array:
-    return mark.frame_of(view_of(Picture(pixels)).brightness)
+def pairs(signed: list[Any]) -> Iterator[Pair]:
+    paths = list(filter(None, signed))
+    for path, other in zip(paths, paths[1:] + paths[:1], strict=True):
+        (photo := as_shown(path)).thumbnail((WORKING_SIDE,) * 2, Image.Resampling.LANCZOS)
+        yield photo, as_shown(other).resize(photo.size)
 
 
-def steal(signed: Array) -> Array:
-    """The claim and its signature. Reading them needs no key."""
-    for scale in (1.0, COARSE_SCALE):
-        log_odds = mark.read_cells(load_backbone("robust"), frame_of(signed), scale)
-        message, valid = ldpc.decode(layout.gather(log_odds))
-        if valid:
-            return np.asarray(message)
-    raise ValueError("there is no mark to steal")
+def wishes(photo: Image.Image, other: Image.Image) -> dict[str, Image.Image]:
+    box = tuple(round(side * at) for at in (0.4, 0.624) for side in photo.size)
+    left, top, right, bottom = box
+    pasted, blurred, lettered = photo.copy(), photo.copy(), photo.copy()
+    pasted.paste(other.crop((left, top, right, bottom)), (left, top))
+    blur = ImageFilter.GaussianBlur(photo.width / 30)
+    blurred.paste(photo.crop((left, top, right, bottom)).filter(blur), (left, top))
+    font = ImageFont.load_default(photo.height // 10)
+    ImageDraw.Draw(lettered).text((photo.width / 10, photo.height / 20), "FOR SALE", "white", font)
+    return {
+        "another photo": other,
+        "a paste of 5%": pasted,
+        "5% blurred away": blurred,
+        "lettering": lettered,
+    }
 
 
-def plant(message: Array, pixels: Array) -> Array:
-    bits = layout.spread(np.asarray(ldpc.encode(message)))
-    patches = mark.grey_patches(frame_of(pixels))
-    change = mark.write_cells(load_backbone("robust"), patches, bits, STRENGTH)
-    return add_change(Picture(pixels), change).pixels
+def share_left(signed: Array, wish: Array, forged: Array) -> float:
+    """Of the edit, in a 128×128 thumbnail of plain means."""
+    before, wanted, got = (
+        np.asarray(Image.fromarray(x).convert("F").resize((128, 128), Image.Resampling.BOX))
+        for x in (signed, wish, forged)
+    )
+    return float(np.linalg.norm(got - before) / np.linalg.norm(wanted - before))
 
 
-def with_means_of(signed: Array, forged: Array) -> Array:
-    """Adds a smooth field that puts back the mean colour of each of the fingerprint's cells."""
-    wanted, result = resize(signed.astype(np.float32), (12, 12)), forged.astype(np.float32)
-    for _ in range(12):
-        field = cv2.resize(
-            wanted - resize(result, (12, 12)), result.shape[1::-1], interpolation=cv2.INTER_CUBIC
-        )
-        result = (result + field).clip(0, 255)
-    return result.round().astype(np.uint8)
+class Cases:
+    """Forgeries under their names, kept as files for the command."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = Path(folder)
+        self.names: list[Any] = []
+
+    def add(self, name: Any, pixels: Array, quality: int | None = None) -> None:
+        path, image = self.folder / f"{len(self.names):06}.png", Image.fromarray(pixels)
+        image.save(path, "JPEG" if quality else "PNG", quality=quality, compress_level=0)
+        self.names.append(name)
+
+    def verified(self, key: Path, *options: str) -> list[tuple[Any, dict[str, Any]]]:
+        found = command.records("verify", self.folder, "--key", key, *options)
+        return list(zip(self.names, found, strict=True))
+
+
+def tally(found: list[tuple[Any, dict[str, Any]]]) -> list[list[str]]:
+    counts: dict[Any, Counter[str]] = defaultdict(Counter)
+    for name, row in found:
+        counts[name][row["verdict"] + (f" ({row['basis']})" if row["basis"] else "")] += 1
+    return [
+        [*name, ", ".join(f"{n} {verdict}" for verdict, n in count.most_common())]
+        for name, count in counts.items()
+    ]
+
+
+def moved(trial: Trial, signed: list[Any], title: str, report: Report) -> None:
+    random = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        cases = Cases(folder)
+        for photo, other in pairs(signed):
+            original = np.asarray(photo)
+            message, edits = steal(original), {"another photo": other}
+            for area in PASTES:
+                edits[f"a paste of {area:.2%}"] = copies.edited(
+                    photo, "pasted", area, other, random
+                )[0]
+            for name, edit in edits.items():
+                cases.add((name, "embedded again"), plant(message, np.asarray(edit)))
+                restored = with_means_of(original, np.asarray(edit))
+                cases.add((name, "and its summary restored"), plant(message, restored))
+                cases.add((name, "and degraded"), plant(message, restored, 1.0), quality=50)
+        rows = tally(cases.verified(trial.public))
+    report.table(f"A moved claim, {title}", ["edit", "the claim", "verdicts (basis)"], rows)
+
+
+def pushed(trial: Trial, signed: list[Any], title: str, report: Report) -> None:
+    """Also saves a sheet of the forgeries that kept most, each beside what was wished for."""
+    with tempfile.TemporaryDirectory() as folder:
+        cases, results = Cases(folder), defaultdict(dict)  # type: ignore[var-annotated]
+        for index, (photo, other) in enumerate(pairs(signed)):
+            forger = Forger(original := np.asarray(photo))
+            for name, wish in wishes(photo, other).items():
+                for spend in (True, False):
+                    forged = forger.forged(np.asarray(wish), spend)
+                    left = share_left(original, np.asarray(wish), forged)
+                    cases.add(
+                        (name, index, left, len(cases.names), wish.resize((480, 360))), forged
+                    )
+        for (name, index, *case), row in cases.verified(trial.public):
+            if row["verdict"] == "verified" and case[0] > results[name].get(index, [0])[0]:
+                results[name][index] = case
+        rows, sheet = [], Image.new("RGB", (480 * len(results), 720))
+        for column, (name, best) in enumerate(results.items()):
+            shares = [case[0] for case in best.values()]
+            passed = share([index in best for index in range(len(list(filter(None, signed))))])
+            rows.append([name, passed, np.median(shares), max(shares)])
+            _, number, wish = max(best.values(), key=lambda case: case[0])
+            sheet.paste(wish, (480 * column, 0))
+            forgery = Image.open(cases.folder / f"{number:06}.png").resize((480, 360))
+            sheet.paste(forgery, (480 * column, 360))
+    sheet.save(report.stem.with_name(f"forgeries-{title}.jpg"), quality=90)
+    header = ["edit", "verified", "median share left in those", "worst"]
+    report.table(f"An edit pushed inside the bins, {title}", header, rows)
+
+
+def first_version(others: list[Path], report: Report) -> None:
+    """The claim of a frozen version 1 picture, moved onto other photos."""
+    signed = np.asarray(as_shown(VECTORS / "robust-clean.png"))
+    with tempfile.TemporaryDirectory() as folder:
+        cases, message = Cases(folder), steal(signed)
+        for path in others:
+            other = np.asarray(as_shown(path).resize(signed.shape[1::-1]))
+            cases.add((), plant(message, with_means_of(signed, other)))
+        rows = [
+            [basis, *tally(cases.verified(VECTORS / "robust.pub", "--require", basis))[0]]
+            for basis in ("summary", "seal", "record", "exact")
+        ]
+    report.table("A version 1 claim on another photo", ["--require", "verdicts (basis)"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
-    parser.add_argument("--most", type=int, default=60)
+    parser.add_argument("--most", type=int, default=40, help="of each size of photo")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
-    key, random = generate_key(), np.random.default_rng(0)
-    signer, verifier = Signer(key), Verifier(key.public_key(), quick=True)
-    paths = photos_in(args.photos, args.most)
-    passed: dict[str, Any] = {}
-    for path, other in zip(paths, paths[1:] + paths[:1], strict=True):
-        if min((photo := load(path)).size) < 256:
-            continue
-        signed, donor = signer.sign(np.asarray(photo)), load(other)
-        message = steal(signed)
-        forgeries = {"none": signed}
-        for area in AREAS:
-            pasted = copies.edited(Image.fromarray(signed), "pasted", area, donor, random)[0]
-            forgeries[f"a paste of {area:.2%}"] = np.asarray(pasted)
-        forgeries["another photo altogether"] = np.asarray(donor.resize(photo.size))
-        for name, forged in forgeries.items():
-            tries = (forged, with_means_of(signed, forged))
-            passed.setdefault(name, []).append(
-                [bool(verifier.verify(plant(message, x))) for x in tries]
-            )
-        flipped = message ^ (np.arange(len(message)) == random.integers(len(message)))
-        passed.setdefault("none, but one bit of the claim changed", []).append(
-            [bool(verifier.verify(plant(flipped, signed)))] * 2
-        )
-    rows = [[name, *map(share, np.transpose(found))] for name, found in passed.items()]
-    header = ["edit", "verified once re-embedded", "and with the cell means restored first"]
-    Report(args.out, "forgery").table("Re-embedding a real claim", header, rows)
+    trial, report = Trial(args.out / "work"), Report(args.out, "forgery")
+    groups = [spread(paths, args.most) for paths in by_size(photos_in(args.photos))]
+    for title, photos in zip(("camera-size", "small"), groups, strict=True):
+        if len(photos) > 1:
+            signed = trial.sign(photos)
+            moved(trial, signed, title, report)
+            pushed(trial, signed, title, report)
+    first_version(max(groups, key=len), report)
 
 
 if __name__ == "__main__":

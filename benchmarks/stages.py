@@ -21,10 +21,15 @@ STAGES = {
     "LDPC, ERPA": ["robust.read:decode_message", "paper.mark:error_chances"],
     "compare content": [
         "robust.compare.checks:findings_of",
-        "robust.claim.summary:summary_of",
+        "robust.claim.making:sealed",
+        "robust.mark.nudge:finest_grid",
         "paper.claim:summarise",
     ],
-    "add the mark": ["imaging.change:add_change"],
+    "add the mark": [
+        "robust.mark.nudge:Nudger.least_margin",
+        "robust.mark.nudge:Nudger.change",
+        "imaging.change:add_change",
+    ],
     "encode, write": ["files.codec:encode", "files.storage:write_file"],
 }
 

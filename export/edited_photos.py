@@ -18,8 +18,9 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.compare.inspector import features
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import read_aligned
-from readme_jax.robust.mark.cells import information
-from readme_jax.robust.mark.choice import changes_for, choose_strength
+from readme_jax.robust.mark.cells import frame_of, information
+from readme_jax.robust.mark.choice import Marker
+from readme_jax.robust.mark.rehearsal import rehearsal_for
 from readme_jax.robust.mark.strength import SMALL_SIDE, scale_of
 
 FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
@@ -160,9 +161,10 @@ def examples(
     picture = from_channels(pixels)
     view = view_of(picture)
     bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
-    change_at = changes_for(backbone, view, bits)
-    strength, _ = choose_strength(backbone, view, bits, change_at, strong=random.random() < 0.1)
-    marked = add_change(picture, change_at(strength)).pixels[..., 0]
+    marker = Marker(backbone, view, frame_of(view.brightness), bits)
+    wish = random.choices(("normal", "web", "strong"), (8, 1, 1))[0]
+    strength, _ = marker.choose_strength(rehearsal_for(view.size, wish, None))
+    marked = add_change(picture, marker.change_at(strength)).pixels[..., 0]
     for _ in range(copies):
         harsh = random.random() < 0.5
         edited, truth = edit(marked, other, random.choice((0, 0, 0, 2) if harsh else (0, 2, 3, 4)))

@@ -1,18 +1,22 @@
 """What a viewer sees: sRGB, flattened onto white, and no larger than the schemes need."""
 
+import io
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cv2
 import numpy as np
+from PIL import ImageCms
 
 from readme_jax.hashing import sha256
-from readme_jax.imaging.colour import to_srgb
+from readme_jax.imaging.colour import to_srgb, transform
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.picture import Picture, eight_bit
+from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
+SAMPLED = 48  # pixels along a side, among which any photo has more colours than a palette
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,14 @@ class View:
     size: tuple[int, int]  # the picture's own
     alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
     alpha_digest: bytes = b""  # of the full-size alpha
+    profile: bytes | None = None  # the one that it was converted from, if that changed anything
+    paletted: bool = False  # it has so few colours that it was probably reduced to a palette
+    exact_brightness: Array | None = None  # floats, where `rgb` is a rounded copy
 
     @cached_property
     def brightness(self) -> Array:
+        if self.exact_brightness is not None:
+            return self.exact_brightness
         return cv2.cvtColor(self.rgb, cv2.COLOR_RGB2GRAY)
 
     @property
@@ -33,12 +42,33 @@ class View:
 
 def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
     """Halves the picture for as long as its shorter side keeps `side` pixels."""
+    converted = picture.mode == "RGB" and transform(picture.mode, picture.profile)
+    origin: dict[str, Any] = {"paletted": _paletted(picture)}
+    origin["profile"] = picture.profile if converted else None
     if picture.alpha is None or (alpha := eight_bit(picture.alpha)).min() == 255:
         pixels = reduce(picture.pixels, side)
-        return View(to_srgb(pixels, picture.mode, picture.profile), picture.size)
+        return View(to_srgb(pixels, picture.mode, picture.profile), picture.size, **origin)
     flat = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), alpha)
     small_alpha = reduce(alpha[..., None], side)[..., 0]
-    return View(reduce(flat, side), picture.size, small_alpha, sha256(alpha.tobytes()))
+    return View(reduce(flat, side), picture.size, small_alpha, sha256(alpha.tobytes()), **origin)
+
+
+def _paletted(picture: Picture) -> bool:
+    """Grey has 256 levels anyway, so only colour counts."""
+    height, width, channels = picture.pixels.shape
+    sample = picture.pixels[:: 1 + height // SAMPLED, :: 1 + width // SAMPLED].reshape(-1, channels)
+    codes = sample @ (1 << 16 * np.arange(channels, dtype=np.uint64))
+    return bool(np.ptp(sample, 1).any()) and len(set(codes.tolist())) <= 256
+
+
+def without_profile(view: View) -> Array:
+    """The pixels as they would be seen had the picture no profile."""
+    own = ImageCms.ImageCmsProfile(io.BytesIO(view.profile or b""))
+    try:
+        back = ImageCms.buildTransform(ImageCms.createProfile("sRGB"), own, "RGB", "RGB")
+    except ImageCms.PyCMSError:  # a camera's profile converts one way only
+        return view.rgb
+    return np.asarray(back.apply(pillow_image(view.rgb, "RGB")))
 
 
 def on_white(rgb: Array, alpha: Array) -> Array:

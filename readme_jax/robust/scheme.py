@@ -8,19 +8,23 @@ from readme_jax.imaging.frame import Array, cells_to_patches, patches_to_cells
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import WORKING_SIDE, view_of
 from readme_jax.keys.keyring import Keyring
+from readme_jax.results import Verdict
 from readme_jax.robust import read, sign
 from readme_jax.robust.compare.checks import findings_of
+from readme_jax.robust.compare.recolour import recoloured
+from readme_jax.robust.compare.recoloured import Recoloured
 from readme_jax.robust.mark.cells import frame_of, grey_patches, read_cells, write_cells
 from readme_jax.robust.mark.strength import scale_of
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding
 from readme_jax.scheme.interface import Attempt, Scheme, Wishes
 from readme_jax.scheme.reading import Unvouched
+from readme_jax.scheme.verdict import decide
 
 
 class Robust(Scheme[RobustReading]):
     decoding_side = WORKING_SIDE
-    format_version = 1
+    format_version = 2
 
     def accept(self, wishes: Wishes) -> None:
         """It meets them all."""
@@ -37,7 +41,10 @@ class Robust(Scheme[RobustReading]):
     def read_closer(
         self, reading: RobustReading, findings: Sequence[Finding]
     ) -> RobustReading | None:
-        return read.read_closer(self.backbone, reading, findings)
+        if isinstance(reading, Recoloured) or decide(findings).verdict is Verdict.VERIFIED:
+            return None
+        closer = read.read_closer(self.backbone, reading, findings)
+        return closer or recoloured(self.backbone, reading)
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
         patches = grey_patches(frame_of(view_of(picture).brightness))

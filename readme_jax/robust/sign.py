@@ -1,4 +1,8 @@
-"""Signing with the robust scheme."""
+"""Signing with the robust scheme.
+
+The mark moves the seal's bins, the bins fix the signature, and the signature fixes the mark. So
+the bins are chosen first, from the unmarked picture, and the marked one is nudged back into them.
+"""
 
 from collections.abc import Iterator
 
@@ -7,43 +11,78 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.colour import transform
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import view_of
+from readme_jax.imaging.view import View, view_of
 from readme_jax.keys.keyring import key_hint
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim import layout, ldpc
+from readme_jax.robust.claim import layout, ldpc, profiles
+from readme_jax.robust.claim.bins import GRIDS
 from readme_jax.robust.claim.fields import Claim
+from readme_jax.robust.claim.making import sealed, summary_of
 from readme_jax.robust.claim.message import mark_id, signed_message
-from readme_jax.robust.claim.summary import summary_of
-from readme_jax.robust.mark.choice import changes_for, choose_strength
-from readme_jax.robust.mark.clipping import clipped_by_profile
-from readme_jax.robust.mark.strength import STRONGEST
+from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.mark import clipping
+from readme_jax.robust.mark.cells import frame_of
+from readme_jax.robust.mark.choice import Marker, earlier_mark
+from readme_jax.robust.mark.nudge import Nudger, finest_grid
+from readme_jax.robust.mark.rehearsal import rehearsal_for
+from readme_jax.robust.mark.strength import SMALL_SIDE, STRONGEST
 from readme_jax.scheme.interface import Attempt, Wishes
 
-RETRY_STEP = 0.6  # of strength: a few steps span the whole range
+RETRIES = 5
+RETRY_STEP, RETRY_MARGIN = 0.6, 1.0  # more strength and more margin, when a copy does not verify
 FRAGILE = 0.35  # bits a cell after the rehearsal; drawings and very small pictures fall short
+COARSEST_LARGE, COARSEST_SMALL = 1, 2  # grids, at the first attempt: 128 px and 64 px
 
 
 def attempts(
     backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, wishes: Wishes
 ) -> Iterator[Attempt]:
-    """The picture and its marked copy; then, for as long as they are asked for, stronger ones."""
+    """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
     view = view_of(picture)
-    clipped = (
-        transform(picture.mode, picture.profile) is not None
-        and clipped_by_profile(view.rgb[::4, ::4]).any()
-    )
-    claim = Claim(
-        1, key_hint(key.public_key()), time, picture.size, summary_of(view), bool(clipped)
-    )
-    message = signed_message(claim, key)
-    bits = layout.spread(ldpc.encode(message))
-    change_at = changes_for(backbone, view, bits)
-    strength, left = choose_strength(backbone, view, bits, change_at, wishes.strength == "strong")
-    if left < FRAGILE:
+    frame = frame_of(view.brightness)
+    planes = Planes(view, frame, view.box, view.box)
+    unsealed = _claim(picture, view, planes, key, time, wishes)
+    earlier = earlier_mark(backbone, frame)
+    rehearsal = rehearsal_for(view.size, wishes.strength, earlier)
+    coarsest = COARSEST_SMALL if max(view.size) <= SMALL_SIDE else COARSEST_LARGE
+    grid, original = finest_grid(planes, rehearsal.noise, coarsest)
+
+    message = signed_message(sealed(unsealed, view, planes, grid, original.bins), key)
+    marker = Marker(backbone, view, frame, layout.spread(ldpc.encode(message)))
+    strength, last = marker.choose_strength(rehearsal)
+    nudger = Nudger(GRIDS[grid], original, view, planes.fine)
+    margin = nudger.least_margin(last.change, last.frame)
+
+    if earlier:
+        picture = picture.noting("it already carried a signature, which this one replaces")
+    if last.information < FRAGILE:
         picture = picture.noting(
             "its mark is fragile: it may not survive shrinking or a low quality"
         )
-    yield Attempt(picture, add_change(picture, change_at(strength)), mark_id(message))
-    while strength < STRONGEST:
-        strength = min(strength + RETRY_STEP, STRONGEST)
-        yield Attempt(picture, add_change(picture, change_at(strength)), mark_id(message))
+    picture = picture.noting(*rehearsal.notices(view.size))
+    for _ in range(RETRIES):
+        change = nudger.change(marker.change_at(strength), margin)
+        yield Attempt(picture, add_change(picture, change), mark_id(message))
+        strength, margin = min(strength + RETRY_STEP, STRONGEST), margin + RETRY_MARGIN
+
+
+def _claim(
+    picture: Picture, view: View, planes: Planes, key: Ed25519PrivateKey, time: int, wishes: Wishes
+) -> Claim:
+    converted = transform(picture.mode, picture.profile) is not None
+    profile = picture.profile if converted and picture.mode == "RGB" else None
+    sample = view.rgb[::4, ::4]
+    return Claim(
+        version=2,
+        key_hint=key_hint(key.public_key()),
+        time=time,
+        size=picture.size,
+        summary=summary_of(view, planes),
+        clipped=converted and bool(clipping.clipped_by_profile(sample).any()),
+        transparent=view.alpha is not None,
+        source=wishes.source,
+        record_made=wishes.record,
+        profile=profiles.name_of(profile) if profile else None,
+        has_black=clipping.has_area(clipping.black(sample)),
+        has_white=clipping.has_area(clipping.white(sample)),
+    )

@@ -7,15 +7,11 @@ from pictures import photo
 
 import readme_jax
 import readme_jax.jax as rj
-from readme_jax.files.images import to_picture
-from readme_jax.imaging.view import view_of
-from readme_jax.keys.keyring import key_hint
+from benchmarks.forger import plant, steal
 from readme_jax.keys.lists import keyring_of
-from readme_jax.robust.claim import layout, ldpc
+from readme_jax.robust.claim import layout, ldpc, version2
 from readme_jax.robust.claim import message as claim
 from readme_jax.robust.claim.codes import CLAIM_CODE, HALF_RATE_CODE, message_length
-from readme_jax.robust.claim.fields import Claim
-from readme_jax.robust.claim.summary import summary_of
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -51,12 +47,12 @@ def test_noise_and_silence_are_no_codeword(random):
         ldpc.decode(np.zeros(4096))
 
 
-@given(st.integers(4, 7), st.binary(min_size=127, max_size=127))
+@given(st.integers(8, 11), st.binary(min_size=127, max_size=127))
 def test_every_bit_of_a_claim_means_something(first, rest):
     body = bytes([first]) + rest
     parsed = claim.unpack(body)
     has_size = all(divmod(int.from_bytes(body[9:14]) % 2**36, 2**18))
-    assert (parsed and claim.pack(parsed)) == (body if has_size else None)
+    assert (parsed and version2.pack(parsed)) == (body if has_size else None)
 
 
 @given(st.binary(max_size=200))
@@ -65,24 +61,26 @@ def test_other_versions_and_lengths_are_not_parsed(body):
     assert claim.unpack((b"\xf0" + body).ljust(128, b"\1")[:128]) is None
 
 
-def test_no_bit_of_a_sealed_claim_can_be_changed():
-    key = readme_jax.generate_key()
-    summary = summary_of(view_of(to_picture(photo())))
-    bits = claim.signed_message(Claim(1, key_hint(key.public_key()), 5, (600, 400), summary), key)
-    assert claim.unpack(claim.open_message(bits, keyring_of(key.public_key()))[0]).size == (
-        600,
-        400,
-    )
+def test_no_bit_of_a_message_can_be_changed(robust, signed_small):
+    bits, keys = steal(np.asarray(signed_small)), keyring_of(robust.public)
+    assert claim.unpack(claim.open_message(bits, keys)[0]).size == signed_small.size
     for place in range(len(bits)):
-        assert (
-            claim.open_message(bits ^ (np.arange(len(bits)) == place), keyring_of(key.public_key()))
-            is None
-        )
+        assert claim.open_message(bits ^ (np.arange(len(bits)) == place), keys) is None
 
 
-def test_a_signature_made_for_another_purpose_is_no_claim():
-    key = readme_jax.generate_key()
-    summary = summary_of(view_of(to_picture(photo())))
-    body = claim.pack(Claim(1, key_hint(key.public_key()), 5, (600, 400), summary))
-    bits = np.unpackbits(np.frombuffer(body + key.sign(body), np.uint8))
-    assert claim.open_message(bits, keyring_of(key.public_key())) is None
+def message_of(body, signed, key):
+    return np.unpackbits(np.frombuffer(body + key.sign(signed), np.uint8)) == 1
+
+
+def test_a_signature_made_for_another_purpose_is_no_claim(robust, signed_small):
+    body = np.packbits(steal(np.asarray(signed_small))).tobytes()[:128]
+    assert claim.open_message(message_of(body, body, robust.key), keyring_of(robust.public)) is None
+
+
+def test_a_later_version_from_the_right_key_asks_for_a_newer_release(robust, signed_small):
+    body = bytes([9 << 2]) + np.packbits(steal(np.asarray(signed_small))).tobytes()[1:128]
+    later = plant(message_of(body, claim.CONTEXT + body, robust.key), np.asarray(photo()))
+    result = robust.verify(later)
+    assert (result.verdict, result.key_id) == ("unknown_key", None)
+    assert "newer release" in result.notes[0]
+    assert readme_jax.verify(later, readme_jax.generate_key().public_key()).notes == ()

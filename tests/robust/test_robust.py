@@ -8,7 +8,7 @@ from pictures import difference, overlap, photo, posted
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 
 import readme_jax
-from benchmarks.forgery import plant, steal
+from benchmarks.forger import plant, steal
 from readme_jax.keys.identity import key_id
 
 

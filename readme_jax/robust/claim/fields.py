@@ -6,13 +6,14 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 from readme_jax.results import Source
-from readme_jax.robust.claim.summary import Summary
+from readme_jax.robust.claim.seal import Seal
+from readme_jax.robust.claim.summary import Plane, Summary
 
 BODY_BYTES = 128
 VERSION_BITS = 6  # every version starts with its number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Claim:
     version: int
     key_hint: int  # the first four bytes of the key's id
@@ -20,12 +21,27 @@ class Claim:
     size: tuple[int, int]
     summary: Summary
     clipped: bool = False  # by the conversion to sRGB, which leaves no mark in those places
+    transparent: bool = False
+    # From version 2:
     source: Source | None = None
     record_made: bool = False
+    profile: str | None = None  # the name of its colour profile, if that is a common one
+    has_black: bool = True  # an area too dark to hold a mark; version 1 does not say
+    has_white: bool = True
+    unused: int = 0
+    nonce: int = 0  # random, so that nobody who submits a picture knows its seal's salt
+    grid: int = 0  # the seal's, by its place in `bins.GRIDS`
+    seal: Seal | None = None
+    alpha_seal: Seal | None = None
+    detail: Array | None = None  # (4, 4) classes of `detail.BOUNDS`
 
 
 def as_bits(values: Array | int | list[int], width: int) -> Array:
     return (np.ravel(values).astype(np.int64)[:, None] >> np.arange(width)[::-1] & 1).ravel()
+
+
+def plane_bits(plane: Plane) -> Array:
+    return np.r_[as_bits([plane.lowest, plane.highest], 8), as_bits(plane.steps, 4)]
 
 
 class BitReader:
@@ -38,3 +54,9 @@ class BitReader:
 
     def number(self, width: int) -> int:
         return int(self.array(width))
+
+    def data(self, length: int) -> bytes:
+        return bytes(self.array(8, length).tolist())
+
+    def plane(self, side: int) -> Plane:
+        return Plane(self.number(8), self.number(8), self.array(4, side, side))

@@ -9,28 +9,24 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from readme_jax.hashing import sha256
 from readme_jax.imaging.frame import Array
 from readme_jax.keys.keyring import Keyring
-from readme_jax.robust.claim import version1
+from readme_jax.robust.claim import version1, version2
 from readme_jax.robust.claim.fields import BODY_BYTES, VERSION_BITS, BitReader, Claim
 
-VERSIONS = {1: version1}  # each has `pack` and `unpack`
+VERSIONS = {1: version1.unpack, 2: version2.unpack}
 CONTEXT = b"readme-jax robust claim\0"  # so that no other use of the key can yield a claim
 HINT_BYTES = slice(1, 5)  # in every version, so that a newer claim still names its key
 MARK_ID_BYTES = 16
 
 
-def pack(claim: Claim) -> bytes:
-    return bytes(VERSIONS[claim.version].pack(claim))
-
-
 def unpack(body: bytes) -> Claim | None:
     """None for a version that this release does not know."""
     version = len(body) == BODY_BYTES and VERSIONS.get(BitReader(body).number(VERSION_BITS))
-    return version.unpack(body) if version else None
+    return version(body) if version else None
 
 
 def signed_message(claim: Claim, key: Ed25519PrivateKey) -> Array:
     """The 1536 bits of the claim and its signature."""
-    body = pack(claim)
+    body = version2.pack(claim)
     return np.unpackbits(np.frombuffer(body + key.sign(CONTEXT + body), np.uint8)) == 1
 
 

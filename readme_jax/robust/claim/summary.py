@@ -7,17 +7,13 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
-from readme_jax.imaging.view import View
 
 TO_YCBCR = np.array(
     [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
 )
 OFFSETS = (0, 128, 128)
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
-GRIDS = {False: (12, 6, 6), True: (10, 4, 4)}  # for Y, Cb and Cr; alpha needs room of its own
-ALPHA_GRID = 12
 ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])  # clear, mostly clear, mostly opaque, opaque
-ALPHA_DIGEST_BYTES = 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ class Plane:
 @dataclass(frozen=True)
 class Summary:
     planes: tuple[Plane, ...]
-    alpha: Array | None = None  # (12, 12) classes, between ALPHA_EDGES
+    alpha: Array | None = None  # version 1: (12, 12) classes, between ALPHA_EDGES
     alpha_digest: bytes = b""
 
 
@@ -65,15 +61,11 @@ class Means:
         return means @ TO_YCBCR[index] + OFFSETS[index], shares
 
 
-def summary_of(view: View) -> Summary:
-    means, planes = Means(view.rgb, view.box, view.box), []
-    for index, count in enumerate(GRIDS[view.alpha is not None]):
+def planes_of(means: Means, grids: tuple[int, ...]) -> tuple[Plane, ...]:
+    planes = []
+    for index, count in enumerate(grids):
         values = means.plane(index, count)[0].clip(0, 255)
         lowest, highest = int(np.floor(values.min())), int(np.ceil(values.max()))
         steps = (values - lowest) * LEVELS / max(highest - lowest, 1)
         planes.append(Plane(lowest, highest, np.minimum(steps.astype(int), LEVELS - 1)))
-    if view.alpha is None:
-        return Summary(tuple(planes))
-    opacity = Means(view.alpha, view.box, view.box).on_grid(ALPHA_GRID)[0][..., 0]
-    classes = np.digitize(opacity, ALPHA_EDGES[1:-1])
-    return Summary(tuple(planes), classes, view.alpha_digest[:ALPHA_DIGEST_BYTES])
+    return tuple(planes)

@@ -4,35 +4,67 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 from readme_jax.imaging.view import View
-from readme_jax.robust.claim.summary import ALPHA_EDGES, ALPHA_GRID, Means
+from readme_jax.robust.claim.bins import ALPHA_GRID
+from readme_jax.robust.claim.seal import Seal
+from readme_jax.robust.claim.summary import ALPHA_EDGES, Means
+from readme_jax.robust.claim.version1 import ALPHA_CLASSES_SIDE
+from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
 from readme_jax.robust.locate.windows import EDGE
-from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
 
 ALPHA_TOLERANCE = 2.0  # levels beyond a class's own edges: what resizing may do to a mean
 OPAQUE = 250  # what lossy alpha coding may leave of 255
+DIFFERS = "its transparency is not what was signed"
+SHUT = "its transparency could not be confirmed"
 
 
-def check_alpha(reading: RobustReading) -> Iterator[Finding]:
-    alignment, signed = reading.alignment, reading.claim.summary
-    view, box = alignment.view, alignment.box
+def check_alpha(content: Content) -> Iterator[Finding]:
+    reading, claim, view = content.reading, content.claim, content.view
     if view.alpha is None:
         return
-    if signed.alpha is None:
-        clear = Means((view.alpha < OPAQUE).astype(np.uint8), box, _inside(reading.visible, view))
-        cells = clear.on_grid(ALPHA_GRID)[0][..., 0] > 1e-6
-    else:
-        means, shares = Means(view.alpha, box, reading.visible).on_grid(ALPHA_GRID)
-        low, high = ALPHA_EDGES[signed.alpha], ALPHA_EDGES[signed.alpha + 1]
-        cells = excess(means[..., 0], shares, low, high) > ALPHA_TOLERANCE
-    if cells.any():
+    if claim.alpha_seal:
+        yield from _check_seal(content, claim.alpha_seal, view.alpha)
+    elif (cells := _wrong_cells(content, view.alpha)).any():
         yield Finding(Outcome.CHANGED, cells=cells)
-    at_signed_size = alignment.orientation == 1 and view.size == reading.claim.size
-    if at_signed_size and not view.alpha_digest.startswith(signed.alpha_digest):
-        yield Finding(Outcome.CHANGED, "its transparency is not what was signed")
+    at_signed_size = reading.alignment.orientation == 1 and view.size == claim.size
+    if (
+        at_signed_size
+        and content.in_place
+        and not view.alpha_digest.startswith(claim.summary.alpha_digest)
+    ):
+        yield Finding(Outcome.CHANGED, DIFFERS)
+
+
+def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:
+    if not content.reading.whole:
+        yield Finding(Outcome.UNCONFIRMED)
+    elif not content.tried(seal, ALPHA_GRID, content.planes.opacity(alpha)).holds:
+        yield (
+            Finding(Outcome.CHANGED, DIFFERS)
+            if content.clean
+            else Finding(Outcome.UNCONFIRMED, SHUT)
+        )
+
+
+def _wrong_cells(content: Content, alpha: Array) -> Array:
+    """For a picture that was signed opaque, or by version 1's classes."""
+    classes, box, visible = (
+        content.claim.summary.alpha,
+        content.reading.alignment.box,
+        content.reading.visible,
+    )
+    if classes is None:
+        clear = Means((alpha < OPAQUE).astype(np.uint8), box, _inside(visible, content.view))
+        return clear.on_grid(ALPHA_CLASSES_SIDE)[0][..., 0] > 1e-6
+    means, shares = Means(alpha, box, visible).on_grid(len(classes))
+    return (
+        excess(means[..., 0], shares, ALPHA_EDGES[classes], ALPHA_EDGES[classes + 1])
+        > ALPHA_TOLERANCE
+    )
 
 
 def _inside(visible: Box, view: View) -> Box:

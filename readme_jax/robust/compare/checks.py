@@ -1,27 +1,43 @@
-"""The list of checks. Each takes a reading and gives findings."""
+"""The lists of checks. Each gives findings, whose notes are shown in this order."""
 
 from collections.abc import Callable, Iterable
 
+from readme_jax.imaging.frame import CELLS
 from readme_jax.robust.compare.alpha import check_alpha
+from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.damage import check_damage
 from readme_jax.robust.compare.regions import outlined
+from readme_jax.robust.compare.seal import SHUT, check_seal
 from readme_jax.robust.compare.shape import check_crop, check_shape, check_turn
 from readme_jax.robust.compare.summary import check_summary
 from readme_jax.robust.compare.surround import check_surround
+from readme_jax.robust.compare.tone import check_tone
+from readme_jax.robust.compare.whereabouts import changed_cells
 from readme_jax.robust.reading import RobustReading
-from readme_jax.scheme.findings import Finding
+from readme_jax.scheme.findings import Finding, Outcome
 
-# In the order in which their notes are shown.
-CHECKS: tuple[Callable[[RobustReading], Iterable[Finding]], ...] = (
-    check_damage,
-    check_summary,
+# These take only the reading.
+GEOMETRY_CHECKS: tuple[Callable[[RobustReading], Iterable[Finding]], ...] = (
     check_shape,
-    check_alpha,
     check_crop,
     check_surround,
     check_turn,
 )
+# These take it with the planes and the opened seal, which they share.
+CONTENT_CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
+    check_tone,
+    check_damage,
+    check_summary,
+    check_seal,
+    check_alpha,
+)
 
 
 def findings_of(reading: RobustReading) -> list[Finding]:
-    return outlined([finding for check in CHECKS for finding in check(reading)], reading)
+    content = Content(reading)
+    findings = [finding for check in GEOMETRY_CHECKS for finding in check(reading)]
+    findings += [finding for check in CONTENT_CHECKS for finding in check(content)]
+    located = any(f.cells is not None and len(f.cells) == CELLS for f in findings)
+    if not located and any(finding.note == SHUT for finding in findings):
+        findings.append(Finding(Outcome.CHANGED, cells=changed_cells(content)))
+    return outlined(findings, reading)

@@ -4,52 +4,61 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from readme_jax.imaging.frame import CELLS, Array, resample
-from readme_jax.imaging.geometry import Box, extent
+from readme_jax.imaging.frame import CELLS, Array, resample, resize
+from readme_jax.robust.claim.summary import ALPHA_EDGES
 from readme_jax.robust.compare import inspector
-from readme_jax.robust.mark.clipping import NEAR, clipped_by_profile
-from readme_jax.robust.reading import RobustReading
+from readme_jax.robust.compare.content import Content
+from readme_jax.robust.mark import clipping
 from readme_jax.scheme.findings import Finding, Outcome
 
-BLOWN = 3  # grey levels from 255 that compression may leave of a highlight's green
 MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leaves a mark
 PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
-CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
 
 
-def check_damage(reading: RobustReading) -> Iterator[Finding]:
-    readable = _readable(reading.alignment.box, reading.visible)
-    cells = inspector.features(reading.alignment, readable, reading.log_odds, reading.bits)
-    damaged = inspector.damaged_cells(inspector.suspicion(cells))
+def check_damage(content: Content) -> Iterator[Finding]:
+    damaged = inspector.damaged_cells(content.suspicion)
     if damaged.any():
-        damaged = inspector.damaged_cells(inspector.suspicion(cells * ~unmarkable_cells(reading)))
+        markable = content.features * ~unmarkable_cells(content)
+        damaged = inspector.damaged_cells(inspector.suspicion(markable))
     if damaged.any():
         yield Finding(Outcome.CHANGED, cells=damaged)
 
 
-def unmarkable_cells(reading: RobustReading) -> Array:
-    """`(64, 64)`: blown highlights, and other such places if the signed claim says it had them.
+def unmarkable_cells(content: Content) -> Array:
+    """`(64, 64)`: black, white and clipped places, if the signed picture may have had them there.
 
-    White painted over anything darker still moves the summary.
+    Black or white that was painted over anything else shuts the seal, and moves the summary.
     """
-    claim, view = reading.claim, reading.alignment.view
+    claim, view = content.claim, content.view
 
     def share(pixels: Array) -> Array:
         if not pixels.any():
             return np.zeros((CELLS, CELLS))
-        return resample(pixels.astype(np.float32), reading.alignment.box, (CELLS, CELLS))
+        return resample(pixels.astype(np.float32), content.reading.alignment.box, (CELLS, CELLS))
 
-    excused = share(view.rgb[..., 1] >= 255 - BLOWN) > MOSTLY_BLOWN
+    excused = np.zeros((CELLS, CELLS), bool)
+    if claim.has_white or content.holds:
+        excused |= share(clipping.white(view.rgb)) > MOSTLY_BLOWN
+    if claim.has_black or content.holds:
+        excused |= share(clipping.black(view.rgb)) > MOSTLY_BLOWN
     if claim.clipped:
-        excused |= share(clipped_by_profile(view.rgb)) > PARTLY_CLIPPED
-    if claim.summary.alpha is not None:  # once flattened, any white may have been transparent
-        clear = view.brightness >= 255 - NEAR if view.alpha is None else view.alpha < 128
-        excused |= share(clear) > PARTLY_CLIPPED
+        excused |= share(clipping.clipped_by_profile(view.rgb)) > PARTLY_CLIPPED
+    if content.filtered is not None:
+        excused |= share(clipping.any_channel(content.filtered)) > PARTLY_CLIPPED
+    if claim.transparent:  # once flattened, white may have been transparent
+        clear = view.brightness >= 255 - clipping.NEAR if view.alpha is None else view.alpha < 128
+        excused |= (share(clear) > PARTLY_CLIPPED) & _perhaps_transparent(claim.summary.alpha)
     return excused
 
 
-def _readable(box: Box, visible: Box) -> Box:
-    """A cell's carrier reaches into its neighbours, so the cells along a cut edge read badly."""
-    cell = np.tile(extent(box), 2) / CELLS
-    cut = np.abs(np.subtract(visible, box)) > cell * CUT_DEEPLY
-    return tuple(visible + cut * cell * (1, 1, -1, -1))
+def _perhaps_transparent(classes: Array | None) -> Array:
+    """Version 1 says roughly where. Version 2 does not, since its seal sees what is painted."""
+    if classes is None:
+        return np.ones((CELLS, CELLS), bool)
+    return (
+        resize(
+            (classes < len(ALPHA_EDGES) - 2).astype(np.float32).repeat(16, 0).repeat(16, 1),
+            (CELLS, CELLS),
+        )
+        > 0
+    )

@@ -20,6 +20,8 @@ from readme_jax.robust.mark.cells import cells_within, evidence
 ALARM = 7.0  # log-odds of an edit at which a picture is called altered
 OUTLINE = 0.0  # and down to which the region around an alarm is drawn
 FEATURES = 11
+CONTRAST, EXTREME = 5, 8  # features: contrast at the mark's scale; nearness to black or white
+CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
 
 
 def features(alignment: Alignment, visible: Box, log_odds: Array, bits: Array) -> Array:
@@ -45,7 +47,16 @@ def features(alignment: Alignment, visible: Box, log_odds: Array, bits: Array) -
         np.full_like(votes, np.log(min(cell_pixels, 16) / 10)),
         np.full_like(votes, alignment.scale > 1),
     ]
-    return (np.stack(planes) * cells_within(alignment.box, visible)).astype(np.float32)
+    return (
+        np.stack(planes) * cells_within(alignment.box, _readable(alignment.box, visible))
+    ).astype(np.float32)
+
+
+def _readable(box: Box, visible: Box) -> Box:
+    """A cell's carrier reaches into its neighbours, so the cells along a cut edge read badly."""
+    cell = np.tile(extent(box), 2) / CELLS
+    cut = np.abs(np.subtract(visible, box)) > cell * CUT_DEEPLY
+    return tuple(visible + cut * cell * (1, 1, -1, -1))
 
 
 @cache
@@ -58,8 +69,8 @@ def suspicion(cells: Array) -> Array:
     return np.where(cells[0] > 0, _session().run(None, {"cells": cells[None]})[0][0, 0], -np.inf)
 
 
-def damaged_cells(log_odds_of_edit: Array) -> Array:
-    alarms = log_odds_of_edit > ALARM
+def damaged_cells(log_odds_of_edit: Array, alarm: float = ALARM) -> Array:
+    alarms = log_odds_of_edit > alarm
     if not alarms.any():
         return alarms
     labels = cv2.connectedComponents((log_odds_of_edit > OUTLINE).astype(np.uint8))[1]

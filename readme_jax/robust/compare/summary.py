@@ -6,17 +6,23 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 from readme_jax.results import Basis
-from readme_jax.robust.claim.summary import Means
-from readme_jax.robust.reading import RobustReading
+from readme_jax.robust.compare.content import Content
 from readme_jax.scheme.findings import Finding, Outcome
 
 TOLERANCE = 4.0  # grey levels beyond a step's own edges: what resizing and recompression may do
+TOLERANCE_PALETTED = 8.0  # a palette with no dither moves a whole sky to its nearest colour
+TOLERANCE_FILTERED = 16.0  # a filter is undone only roughly
 
 
-def check_summary(reading: RobustReading) -> Iterator[Finding]:
-    means = Means(reading.alignment.view.rgb, reading.alignment.box, reading.visible)
-    for index, plane in enumerate(reading.claim.summary.planes):
-        cells = excess(*means.plane(index, len(plane.steps)), *plane.bounds()) > TOLERANCE
+def check_summary(content: Content) -> Iterator[Finding]:
+    planes, tolerance = content.claim.summary.planes, TOLERANCE
+    if content.filtered is not None:  # the filter may have clipped or removed the colours
+        planes, tolerance = planes[:1], TOLERANCE_FILTERED
+    elif content.view.paletted:
+        tolerance = TOLERANCE_PALETTED
+    for index, plane in enumerate(planes):
+        means, shares = content.planes.means.plane(index, len(plane.steps))
+        cells = excess(means, shares, *plane.bounds()) > tolerance
         outcome = Outcome.CHANGED if cells.any() else Outcome.MATCHED
         yield Finding(outcome, basis=Basis.SUMMARY, resolution=len(cells), cells=cells)
 

@@ -6,9 +6,10 @@ import numpy as np
 from readme_jax.imaging.frame import (
     CELLS,
     FRAME,
+    GRID,
+    PATCH,
     Array,
     cells_to_patches,
-    crop,
     patches_to_cells,
     recompose,
     resample,
@@ -27,8 +28,10 @@ def frame_of(brightness: Array, box: Box | None = None) -> Array:
 
 
 def grey_patches(frame: Array, contrast: float = 1.0) -> Array:
-    patches = crop(frame[..., None])
-    patches *= np.float32(contrast)
+    """Of the frame, or of whole rows of its patches."""
+    patches = frame.reshape(-1, PATCH, GRID, PATCH).swapaxes(1, 2).reshape(-1, 1, PATCH, PATCH)
+    if contrast != 1:
+        patches *= np.float32(contrast)
     return np.broadcast_to(patches, (len(patches), *PIXELS))
 
 

@@ -1,11 +1,11 @@
 """Making the mark for a picture, at the strength that its rehearsal asks for."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from dataclasses import dataclass
 
 import cv2
+import numpy as np
 
-from readme_jax.imaging.frame import Array
+from readme_jax.imaging.frame import BITS, GRID, Array, patches_to_cells
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim import layout
@@ -17,41 +17,57 @@ from readme_jax.robust.mark.cells import (
     read_cells,
     write_cells,
 )
-from readme_jax.robust.mark.rehearsal import COARSE, FINE, StandIn, faintest, rehearsal_for
+from readme_jax.robust.mark.rehearsal import Rehearsal, StandIn, faintest
 from readme_jax.robust.mark.strength import COARSE_SCALE, scale_of
 
-
-def changes_for(backbone: Backbone, view: View, bits: Array) -> Callable[[float], Array]:
-    """From a strength to the change on the frame. The encoder allows for the beacon."""
-    frame = frame_of(view.brightness)
-    beacon = beacon_for(frame)
-    patches = grey_patches(frame + beacon)
-
-    @lru_cache(1)
-    def change_at(strength: float) -> Array:
-        return cv2.scaleAdd(beacon, 127.5, write_cells(backbone, patches, bits, strength))
-
-    return change_at
+COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
-def choose_strength(
-    backbone: Backbone, view: View, bits: Array, change_at: Callable[[float], Array], strong: bool
-) -> tuple[float, float]:
-    """The strength, and the bits a cell that its last rehearsal left."""
-
-    def left_after(stand_in: StandIn, strength: float) -> float:
-        frame = frame_of(stand_in.after_platform(change_at(strength)))
-        return information(read_cells(backbone, frame, scale_of(strength)), bits)
-
-    rehearsal = rehearsal_for(view.size, strong)
-    if rehearsal is FINE and _has_coarse_mark(backbone, view):
-        rehearsal = COARSE  # a fine mark would leave the earlier signature readable
-    return faintest(rehearsal, partial(left_after, StandIn(view, rehearsal)))
+@dataclass(frozen=True)
+class Rehearsed:
+    change: Array
+    frame: Array  # what a platform left of the marked picture
+    information: float  # bits a cell
 
 
-def _has_coarse_mark(backbone: Backbone, view: View) -> bool:
-    frame = frame_of(view.brightness)
-    coarse = layout.pilot_score(read_cells(backbone, frame, COARSE_SCALE))
-    return coarse > layout.MARK_PRESENT and coarse > 1 + layout.pilot_score(
-        read_cells(backbone, frame, 1.0)
-    )
+class Marker:
+    """Writes `(64, 64)` bits on one picture. The encoder allows for the beacon."""
+
+    def __init__(self, backbone: Backbone, view: View, frame: Array, bits: Array) -> None:
+        self.backbone, self.view, self.bits = backbone, view, bits
+        self.beacon = beacon_for(frame)
+        self.patches = grey_patches(frame + self.beacon)
+        self._last: tuple[float, Array] | None = None
+
+    def change_at(self, strength: float) -> Array:
+        """On the frame, in grey levels."""
+        if self._last is None or self._last[0] != strength:
+            cells = write_cells(self.backbone, self.patches, self.bits, strength)
+            self._last = strength, cv2.scaleAdd(self.beacon, 127.5, cells)
+        return self._last[1]
+
+    def choose_strength(self, rehearsal: Rehearsal) -> tuple[float, Rehearsed]:
+        """The strength, and the last rehearsal, which was at or near it."""
+        stand_in = StandIn(self.view, rehearsal)
+        tried: list[Rehearsed] = []
+
+        def left_after(strength: float) -> float:
+            change = self.change_at(strength)
+            frame = frame_of(stand_in.after_platform(change))
+            left = information(read_cells(self.backbone, frame, scale_of(strength)), self.bits)
+            tried[:] = [Rehearsed(change, frame, left)]
+            return left
+
+        return faintest(rehearsal, left_after), tried[0]
+
+
+def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
+    """The scale of a mark that the picture carries already. Half the patches are enough to tell."""
+    scores, half = {}, frame[: len(frame) // 2]
+    for scale in (1.0, COARSE_SCALE):
+        log_odds = np.zeros((GRID * GRID, BITS), np.float32)
+        log_odds[: GRID * GRID // 2] = backbone.decode(grey_patches(half, 1 / scale))
+        scores[scale] = layout.pilot_score(patches_to_cells(log_odds))
+    if max(scores.values()) < layout.MARK_PRESENT:
+        return None
+    return COARSE_SCALE if scores[COARSE_SCALE] > scores[1.0] + COARSER_BY else 1.0

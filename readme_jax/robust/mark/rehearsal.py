@@ -10,7 +10,13 @@ from readme_jax.imaging.change import clipped_share, compensated
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
-from readme_jax.robust.mark.strength import COARSE_FROM, SMALL_SIDE, STRONGEST, WEAKEST
+from readme_jax.robust.mark.strength import (
+    COARSE_FROM,
+    COARSE_SCALE,
+    SMALL_SIDE,
+    STRONGEST,
+    WEAKEST,
+)
 
 CLOSE_ENOUGH = 0.25  # a step of strength no longer than this is taken without another rehearsal
 MOST_REHEARSALS = 3
@@ -25,15 +31,22 @@ class Rehearsal:
     target: float  # bits a cell that must be left; the code needs 0.45
     strengths: tuple[float, float, float]  # the least, the first guess and the most
     slope: float  # bits a cell that one step of strength buys, near the target
+    noise: float = 1.0  # that it adds to a seal's coefficients, in their rulings' units
+
+    def notices(self, size: tuple[int, int]) -> list[str]:
+        return []
 
 
 FINE = Rehearsal(((1080, 75), (800, 75)), 0.51, (WEAKEST, -0.6, 0.1), 0.35)
-COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.75, 2.0), 0.25)
-STRONG = Rehearsal(((800, 40),), 0.68, (1.0, 1.5, STRONGEST), 0.25)
+COARSE = Rehearsal(((SMALL_SIDE, 50),), 0.62, (COARSE_FROM + 0.01, 0.75, 2.0), 0.25, 1.7)
+STRONG = Rehearsal(((800, 40),), 0.68, (1.0, 1.5, STRONGEST), 0.25, 1.7)
 
 
-def rehearsal_for(size: tuple[int, int], strong: bool) -> Rehearsal:
-    return STRONG if strong else COARSE if max(size) <= SMALL_SIDE else FINE
+def rehearsal_for(size: tuple[int, int], strength: str, earlier_scale: float | None) -> Rehearsal:
+    if strength == "strong":
+        return STRONG
+    # A fine mark would leave an earlier coarse one readable.
+    return COARSE if max(size) <= SMALL_SIDE or earlier_scale == COARSE_SCALE else FINE
 
 
 class StandIn:
@@ -67,8 +80,7 @@ class StandIn:
         return cv2.cvtColor(copy, cv2.COLOR_BGR2GRAY) if self.in_colour else copy
 
 
-def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> tuple[float, float]:
-    """The strength, and the bits a cell that the last rehearsal left."""
+def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> float:
     least, strength, most = rehearsal.strengths
     slope, previous = rehearsal.slope, None
     for _ in range(MOST_REHEARSALS):
@@ -83,4 +95,4 @@ def faintest(rehearsal: Rehearsal, left_after: Callable[[float], float]) -> tupl
         previous, strength = (strength, left), wanted
         if abs(strength - previous[0]) < CLOSE_ENOUGH:
             break
-    return strength, left
+    return strength

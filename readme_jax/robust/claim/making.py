@@ -1,0 +1,30 @@
+"""Making a picture's claim."""
+
+import secrets
+from dataclasses import replace
+
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.view import View
+from readme_jax.robust.claim import version2
+from readme_jax.robust.claim.bins import ALPHA_GRID, GRIDS
+from readme_jax.robust.claim.detail import calm_detail, classes_of
+from readme_jax.robust.claim.fields import Claim
+from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.claim.seal import ALPHA_CHECKS, CHECKS, Seal
+from readme_jax.robust.claim.summary import Summary, planes_of
+
+
+def summary_of(view: View, planes: Planes) -> Summary:
+    means = planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None])
+    return Summary(means, alpha_digest=view.alpha_digest[: version2.ALPHA_DIGEST_BYTES])
+
+
+def sealed(claim: Claim, view: View, planes: Planes, grid: int, bins: Array) -> Claim:
+    """Adds the seals, under a new nonce, and the bound on detail."""
+    claim = replace(claim, grid=grid, nonce=secrets.randbits(32))
+    salt, alpha_seal = version2.header(claim), None
+    if view.alpha is not None:
+        alpha_bins = ALPHA_GRID.measure(planes.opacity(view.alpha)).bins
+        alpha_seal = Seal.over(alpha_bins, salt, ALPHA_CHECKS)
+    detail = classes_of(calm_detail(planes.fine, GRIDS[grid], bins))
+    return replace(claim, seal=Seal.over(bins, salt, CHECKS), alpha_seal=alpha_seal, detail=detail)

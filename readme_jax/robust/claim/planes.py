@@ -1,0 +1,56 @@
+"""Taking from a picture the planes that its claim describes."""
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.geometry import Box
+from readme_jax.imaging.view import View
+from readme_jax.robust.claim.bins import ALPHA_GRID, Grid
+from readme_jax.robust.claim.summary import TO_YCBCR, Means
+from readme_jax.robust.claim.thumbnail import halved
+
+DETAIL_SIDE = 512
+
+
+class Planes:
+    """Of the signed picture, which lies at `box` in `view`. `frame` is its brightness."""
+
+    def __init__(self, view: View, frame: Array, box: Box, visible: Box) -> None:
+        self._view, self._frame, self._boxes = view, frame, (box, visible)
+
+    @cached_property
+    def means(self) -> Means:
+        return Means(self._view.rgb, *self._boxes)
+
+    @cached_property
+    def fine(self) -> Array:
+        """`(512, 512)` grey levels."""
+        return (resize(self._frame, (DETAIL_SIDE, DETAIL_SIDE)) + 1) * np.float32(127.5)
+
+    @cached_property
+    def _colour(self) -> list[Array]:
+        means = self.means.on_grid(64)[0]
+        return [halved((means @ weights).astype(np.float32)) for weights in TO_YCBCR[1:]]
+
+    def thumbnail(self, grid: Grid) -> list[Array]:
+        """Y, Cb and Cr. Grey has a colour of zero."""
+        return [brightness_of(self.fine, grid), *self._colour]
+
+    def opacity(self, alpha: Array) -> list[Array]:
+        means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_GRID.side)[0]
+        return [halved(means[..., 0].astype(np.float32))]
+
+
+def brightness_of(plane: Array, grid: Grid) -> Array:
+    while len(plane) > 2 * grid.side:
+        plane = resize(plane, (len(plane) // 2,) * 2)
+    return halved(plane)
+
+
+def as_rgb(thumbnail: list[Array]) -> Array:
+    size = thumbnail[0].shape
+    planes = np.dstack([cv2.resize(plane, size) for plane in thumbnail])
+    return (planes @ np.linalg.inv(TO_YCBCR).T).round().clip(0, 255).astype(np.uint8)

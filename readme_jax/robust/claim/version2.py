@@ -1,0 +1,75 @@
+"""Version 2's claim: a header, a seal, a bound on detail and a summary. See docs/format.md."""
+
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.robust.claim.detail import AREAS
+from readme_jax.robust.claim.fields import (
+    BODY_BYTES,
+    VERSION_BITS,
+    BitReader,
+    Claim,
+    as_bits,
+    plane_bits,
+)
+from readme_jax.robust.claim.profiles import PROFILE_NAMES
+from readme_jax.robust.claim.seal import ALPHA_CHECKS, CHECKS, DIGEST_BYTES, Seal
+from readme_jax.robust.claim.summary import Summary
+
+# As in version 1; then source, record, profile, grid, black, white, unused, and the nonce.
+HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 7, 32)
+SOURCES = (None, "capture", "generated", "edited")
+SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}  # for Y, Cb and Cr; alpha needs room of its own
+ALPHA_DIGEST_BYTES = 2  # enough to notice an accident; against a forger there is the alpha seal
+
+
+def header(claim: Claim) -> bytes:
+    """The claim's first 20 bytes, which also salt its seals."""
+    values = (
+        *(2, claim.clipped, claim.transparent, claim.key_hint, claim.time, *claim.size),
+        *(SOURCES.index(claim.source), claim.record_made, PROFILE_NAMES.index(claim.profile)),
+        *(claim.grid, claim.has_black, claim.has_white, claim.unused, claim.nonce),
+    )
+    return np.packbits(np.concatenate(list(map(as_bits, values, HEADER_WIDTHS)))).tobytes()
+
+
+def pack(claim: Claim) -> bytes:
+    seals = (seal.digest + seal.checks for seal in (claim.seal, claim.alpha_seal) if seal)
+    fields: list[Array] = [as_bits(np.asarray(claim.detail), 3)]
+    fields += map(plane_bits, claim.summary.planes)
+    rest = np.packbits(np.concatenate(fields)).tobytes() + claim.summary.alpha_digest
+    return b"".join([header(claim), *seals, rest])
+
+
+def unpack(body: bytes) -> Claim | None:
+    bits = BitReader(body[:BODY_BYTES])
+    _, clipped, transparent, hint, time, width, height, *rest = map(bits.number, HEADER_WIDTHS)
+    source, record_made, profile, grid, has_black, has_white, unused, nonce = rest
+    if not width or not height:
+        return None
+    seal = Seal(bits.data(DIGEST_BYTES), bits.data(CHECKS // 8))
+    alpha_seal = (
+        Seal(bits.data(DIGEST_BYTES), bits.data(ALPHA_CHECKS // 8)) if transparent else None
+    )
+    detail = bits.array(3, AREAS, AREAS)
+    planes = tuple(map(bits.plane, SUMMARY_GRIDS[transparent == 1]))
+    return Claim(
+        version=2,
+        key_hint=hint,
+        time=time,
+        size=(width, height),
+        summary=Summary(planes, alpha_digest=bits.data(ALPHA_DIGEST_BYTES * transparent)),
+        clipped=clipped == 1,
+        transparent=transparent == 1,
+        source=SOURCES[source],  # type: ignore[arg-type]
+        record_made=record_made == 1,
+        profile=PROFILE_NAMES[profile],
+        has_black=has_black == 1,
+        has_white=has_white == 1,
+        unused=unused,
+        nonce=nonce,
+        grid=grid,
+        seal=seal,
+        alpha_seal=alpha_seal,
+        detail=detail,
+    )

@@ -1,0 +1,104 @@
+"""Fitting a change of tone to the claim's summary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.robust.claim.summary import LEVELS
+from readme_jax.robust.compare.content import Content
+
+COPY_NOISE = 0.5  # grey levels by which an honest copy's means move
+# The least shift of brightness, and of colour, that is called a filter: in levels, and in
+# standard errors of the fit.
+LEAST_SHIFT, LEAST_COLOUR_SHIFT, SIGNIFICANT = 2.0, 1.0, 3.5
+OUTLIER = 3.0  # noise units: a cell that is further from the fit holds a local edit
+MOST_OUTLIERS = 0.3  # of the cells; with more, no one filter explains the copy
+LEAST_CELLS = 9
+GREY = 0.7  # levels of colour under which a copy has none left to restore
+ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Tone:
+    """What takes a copy's levels back to the signed ones."""
+
+    curve: Array  # (256,), for brightness
+    saturation: float
+    cast: Array  # added to Cb and Cr
+
+
+@dataclass(frozen=True)
+class _Fit:
+    weights: Array
+    shift: float  # of the fitted levels from the copy's, as a root mean square
+    error: float  # that noise alone would give the shift
+    outliers: float
+
+    def matters(self, least: float) -> bool:
+        return self.shift > max(least, SIGNIFICANT * self.error)
+
+
+def _cells(content: Content, index: int) -> tuple[Array, Array, Array]:
+    """The whole cells of one plane: their means in the copy, as signed, and the noise of that."""
+    plane = content.claim.summary.planes[index]
+    means, shares = content.planes.means.plane(index, len(plane.steps))
+    whole = shares > 0.9
+    noise = np.hypot((plane.highest - plane.lowest) / LEVELS / np.sqrt(12), COPY_NOISE)
+    return means[whole], np.mean(plane.bounds(), 0)[whole], np.full(whole.sum(), noise)
+
+
+def misfit(content: Content) -> float:
+    """The typical distance of the copy's means from the signed ones, in noise units."""
+    seen, signed, noise = map(
+        np.concatenate, zip(*(_cells(content, n) for n in range(3)), strict=True)
+    )
+    return float(np.mean(np.minimum(np.abs(seen - signed) / noise, 10))) if len(seen) else 0.0
+
+
+def fitted_tone(content: Content) -> Tone | None:
+    """None unless the whole picture's tone has moved, and one filter explains it."""
+    seen, signed, noise = _cells(content, 0)
+    if len(seen) < LEAST_CELLS:
+        return None
+    if content.reading.whole:  # the claim gives the two extremes almost exactly
+        plane = content.claim.summary.planes[0]
+        ends = seen.argmin(), seen.argmax()
+        signed[[*ends]], noise[[*ends]] = (plane.lowest + 0.5, plane.highest - 0.5), 2 * COPY_NOISE
+    line, bent = (_robust_fit(_powers(seen, n), seen, signed, noise) for n in (2, 3))
+    light = bent if bent.outliers < line.outliers - 0.1 else line
+
+    blue, red = _cells(content, 1), _cells(content, 2)
+    seen, signed, noise = (np.r_[a, b] for a, b in zip(blue, red, strict=True))
+    is_blue = np.arange(len(seen)) < len(blue[0])
+    terms = np.stack([seen - 128, is_blue, ~is_blue], 1)
+    colour = _robust_fit(terms, seen, signed, noise) if len(seen) else None
+    grey = is_grey(seen - 128) and not is_grey((signed - 128) / 2)
+    moved = light.matters(LEAST_SHIFT) or bool(colour and colour.matters(LEAST_COLOUR_SHIFT))
+    if not grey and (not moved or light.outliers > MOST_OUTLIERS):
+        return None
+    curve = np.arange(256) + _powers(np.arange(256), len(light.weights)) @ light.weights
+    if grey or colour is None:
+        return Tone(curve, 1.0, np.zeros(2))
+    return Tone(curve, 1 + colour.weights[0], colour.weights[1:])
+
+
+def is_grey(colours: Array) -> bool:
+    return bool(np.abs(colours).max(initial=0) < GREY)
+
+
+def _powers(levels: Array, count: int) -> Array:
+    return np.vander(levels - 128.0, count)
+
+
+def _robust_fit(terms: Array, seen: Array, signed: Array, noise: Array) -> _Fit:
+    """Of `signed - seen`, by reweighted least squares, so that a paste does not tilt it."""
+    scaled, wanted = terms / noise[:, None], (signed - seen) / noise
+    trust = 1 / np.hypot(1, (wanted - np.median(wanted)) / OUTLIER)
+    for _ in range(ROUNDS):
+        weights = np.linalg.lstsq(scaled * trust[:, None], wanted * trust)[0]
+        left = np.abs(wanted - scaled @ weights)
+        trust = 1 / (1 + (left / OUTLIER) ** 2)
+    shift = np.sqrt(np.average((terms @ weights) ** 2, weights=trust**2))
+    error = np.median(noise) * np.sqrt(terms.shape[1] / len(seen))
+    return _Fit(weights, float(shift), float(error), float(np.mean(left > OUTLIER)))

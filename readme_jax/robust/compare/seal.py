@@ -1,0 +1,67 @@
+"""The checks on the seal: the thumbnail's bins, and the bound on finer detail."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.results import Basis
+from readme_jax.robust.claim.bins import GRIDS
+from readme_jax.robust.claim.detail import bounds_of, calm_detail
+from readme_jax.robust.claim.planes import as_rgb
+from readme_jax.robust.compare.content import Content, Opening
+from readme_jax.scheme.findings import Finding, Outcome
+
+# A calm block's detail may reach its bound times this, plus this many grey levels: sharpening
+# scales it, and the mark and JPEG add their own.
+DETAIL_FACTOR, DETAIL_LEVELS = 1.5, 4.0
+FAR_OVER = 2.0  # times either limit; a clean copy that is less far over is only unconfirmed
+SHUT = "its seal does not open, though the copy is clean enough, so the content was changed"
+TOO_DAMAGED = "this copy is too damaged to open its seal"
+NOT_WHOLE = "the seal needs the whole picture"
+NEW_DETAIL = "an area that was calm holds fine detail"
+ONLY_TONE = "with that undone it matches its seal, so nothing else was changed"
+PERHAPS_MORE = "other changes cannot be ruled out"
+
+
+def check_seal(content: Content) -> Iterator[Finding]:
+    if content.claim.seal is None:
+        return
+    side, opening = GRIDS[content.claim.grid].side, content.opening
+
+    opened = opening is not None and opening.bins is not None
+    reference = as_rgb(opening.nearest_planes()) if opening and opened else None
+
+    def finding(outcome: Outcome, note: str | None = None, cells: Array | None = None) -> Finding:
+        return Finding(outcome, note, Basis.SEAL, side, cells=cells, reference=reference)
+
+    if opening is None:
+        yield finding(Outcome.UNCONFIRMED, NOT_WHOLE)
+    elif content.filtered is not None:
+        holds = opening.holds and _detail_excess(content, opening).max() <= 1
+        yield finding(Outcome.CHANGED, ONLY_TONE if holds else PERHAPS_MORE)
+    elif opening.bins is None:
+        yield finding(
+            *((Outcome.CHANGED, SHUT) if content.clean else (Outcome.UNCONFIRMED, TOO_DAMAGED))
+        )
+    else:
+        detail = _detail_excess(content, opening)
+        worst = max(detail.max(), opening.overshoot.max())
+        note = NEW_DETAIL if detail.max() > 1 else None
+        if worst <= 1:
+            yield finding(Outcome.MATCHED)
+        elif worst > FAR_OVER and content.clean:
+            cells = opening.cells_of(opening.overshoot > 1)
+            cells |= np.kron(detail > 1, np.ones((CELLS // len(detail),) * 2, bool))
+            yield finding(Outcome.CHANGED, note, cells)
+        else:
+            yield finding(
+                Outcome.UNCONFIRMED, note or "it strays further from its seal than a copy may"
+            )
+
+
+def _detail_excess(content: Content, opening: Opening) -> Array:
+    """`(32, 32)`, above 1 where a block has more detail than was signed."""
+    assert opening.bins is not None and content.claim.detail is not None
+    allowed = DETAIL_FACTOR * bounds_of(content.claim.detail) + DETAIL_LEVELS
+    return calm_detail(content.planes.fine, opening.grid, opening.bins) / allowed
