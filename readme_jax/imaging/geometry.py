@@ -22,6 +22,16 @@ class Affine:
         return cls(np.diag([across, down, 1.0]))
 
     @classmethod
+    def moving(cls, across: float, down: float) -> "Affine":
+        return cls(np.array([[1, 0, across], [0, 1, down], [0, 0, 1.0]]))
+
+    @classmethod
+    def tilting(cls, degrees: float) -> "Affine":
+        """Clockwise about the origin."""
+        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+        return cls(np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1.0]]))
+
+    @classmethod
     def onto(cls, box: Box) -> "Affine":
         """From the unit square."""
         width, height = extent(box)
@@ -41,10 +51,17 @@ class Affine:
     def then(self, other: "Affine") -> "Affine":
         return Affine(other.matrix @ self.matrix)
 
+    @property
+    def inverse(self) -> "Affine":
+        return Affine(np.linalg.inv(self.matrix))
+
+    def points(self, points: np.ndarray) -> np.ndarray:
+        """Where `(..., 2)` points go."""
+        return (points[..., None, :] * self.matrix[:2, :2]).sum(-1) + self.matrix[:2, 2]
+
     def corners(self, box: Box = UNIT_BOX) -> np.ndarray:
         """`(4, 2)`: where the box's corners go, clockwise from its top left."""
-        points = np.take(box, [(0, 1), (2, 1), (2, 3), (0, 3)])
-        return (points[:, None] * self.matrix[:2, :2]).sum(2) + self.matrix[:2, 2]
+        return self.points(np.take(box, [(0, 1), (2, 1), (2, 3), (0, 3)]))
 
     def box(self, box: Box = UNIT_BOX) -> Box:
         """The smallest upright box that holds where `box` goes."""
@@ -77,6 +94,10 @@ def turned_box(box: Box, size: tuple[int, int], orientation: int) -> Box:
 
 def overlap(a: Box, b: Box) -> Box:
     return max(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), min(a[3], b[3])
+
+
+def grown(box: Box, margin: float) -> Box:
+    return box[0] - margin, box[1] - margin, box[2] + margin, box[3] + margin
 
 
 def extent(box: Box) -> tuple[float, float]:

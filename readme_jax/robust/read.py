@@ -16,7 +16,9 @@ from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
 from readme_jax.robust.locate.alignment import Alignment
-from readme_jax.robust.locate.refine import better_gain, better_scale, read_aligned, refine
+from readme_jax.robust.locate.gain import better_gain
+from readme_jax.robust.locate.refine import fit_of, read_aligned, refine
+from readme_jax.robust.locate.search import candidates
 from readme_jax.robust.mark.cells import TRUSTS, read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
@@ -25,7 +27,9 @@ from readme_jax.scheme.reading import Unvouched
 from readme_jax.scheme.verdict import decide
 
 MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
-IMPROVEMENTS = (better_scale, refine, better_gain)
+IMPROVEMENTS = (better_gain, refine, better_gain)
+HOPELESS = 0.3  # of the decoder's mean confidence; the code needs about 0.45
+ERASED, BOLD = 0.3, 1.7  # with so many cells missing, only a clean copy decodes: trust it more
 MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
 TRACES = "there are traces of a mark, too damaged to read"
 NEWER = "one of the keys signed it in a newer format; a newer release of readme-jax is needed"
@@ -77,8 +81,6 @@ def _candidates(
     if score > MARK_PRESENT:
         yield whole, log_odds
     if not quick:
-        from readme_jax.robust.locate.search import candidates  # SciPy is slow to import
-
         found = candidates(backbone, whole.view, {a.scale: cells for _, a, cells in direct})
         for alignment in islice(found, MOST_CANDIDATES):
             yield alignment, read_aligned(backbone, alignment)
@@ -98,7 +100,9 @@ def _decode_improving(
 
 
 def decode_message(log_odds: Array) -> Array | None:
-    for trust in TRUSTS:
+    if fit_of(log_odds, None).mean() < HOPELESS:
+        return None
+    for trust in (BOLD, *TRUSTS) if np.mean(log_odds == 0) > ERASED else TRUSTS:
         message, valid = ldpc.decode(layout.gather(log_odds) * np.float32(trust))
         if valid:
             return np.asarray(message)
@@ -130,7 +134,7 @@ def _vouched(
         log_odds=log_odds,
         bits=bits,
     )
-    return reading if alignment.box == alignment.view.box else _refined(backbone, reading)
+    return reading if alignment.in_place else _refined(backbone, reading)
 
 
 def _refined(backbone: Backbone, reading: RobustReading) -> RobustReading:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Box, extent, overlap
+from readme_jax.imaging.geometry import INVERSES, UNIT_BOX, Affine, Box, overlap, turned_box
 from readme_jax.robust.claim.fields import Claim
-from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.locate.alignment import Alignment, overhang
 from readme_jax.scheme.reading import Reading
 
 CROP_ALLOWED = 0.01  # of a side: platforms trim a few pixels to reach a round size
+CARRIER_REACH = 1.45  # cells from a cell's centre, so the cells along a cut edge read badly
+CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +26,9 @@ class RobustReading(Reading):
     missing: tuple[float, float, float, float] | None = field(init=False)
 
     def __post_init__(self) -> None:
-        to_given = self.alignment.to_given
-        whole, seen = to_given.box(self.alignment.box), to_given.box(self.visible)
-        cut = (np.abs(np.subtract(seen, whole)) / np.tile(extent(whole), 2)).round(4)
+        shares = Affine.onto(self.alignment.box).inverse.box(self.visible)
+        back = INVERSES.get(self.alignment.orientation, self.alignment.orientation)
+        cut = np.abs(np.subtract(turned_box(shares, (1, 1), back), UNIT_BOX)).round(4)
         cropped = max(cut[:2] + cut[2:]) > CROP_ALLOWED
         object.__setattr__(self, "missing", tuple(cut.tolist()) if cropped else None)
         object.__setattr__(self, "placement", self.alignment.placement)
@@ -39,5 +41,23 @@ class RobustReading(Reading):
 
     @property
     def whole(self) -> bool:
-        """Whether all of the signed picture is there, but for the trim that is allowed."""
-        return self.missing is None
+        """Whether all of the signed picture is there, but for the trim that is allowed.
+
+        A tilt cuts the picture's edges, or blends them with the corners' fill.
+        """
+        return self.missing is None and not self.alignment.tilt
+
+    @property
+    def readable(self) -> Array:
+        """`(64, 64)`: the cells that read as they were signed unless they were edited.
+
+        After a tilt these reach further than `visible`, which has to be upright.
+        """
+        alignment = self.alignment
+        cut = overhang(alignment.place, alignment.source.box, CARRIER_REACH)
+        if self.windowed and alignment.window:
+            upright = overhang(Affine.onto(alignment.box), alignment.window, CARRIER_REACH)
+            cut = np.maximum(cut, upright)
+        if alignment.tilt:
+            cut[[0, -1]] = cut[:, [0, -1]] = np.inf
+        return cut < CUT_DEEPLY

@@ -1,58 +1,39 @@
-"""Reading the cells at an alignment, and moving its edges to where the mark reads best."""
+"""Reading the cells at an alignment, and moving it to where the mark reads best."""
 
-from dataclasses import replace
-from functools import partial
-
+import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import CELLS, FRAME, GRID, Array
-from readme_jax.imaging.geometry import Box, extent, overlap
+from readme_jax.imaging.frame import CELL, CELLS, FRAME, GRID, PATCH, Array
+from readme_jax.imaging.geometry import UNIT_BOX, Affine, Box
+from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim.layout import pilot_score
-from readme_jax.robust.locate.alignment import Alignment
-from readme_jax.robust.mark.cells import cells_within, information, read_cells
-from readme_jax.robust.mark.strength import COARSE_SCALE
+from readme_jax.robust.locate.alignment import Alignment, frame_at, overhang
+from readme_jax.robust.mark.cells import read_cells
 
-PROBES = (1.2, 0.8, 0.6, 0.4)  # frame pixels to either side, in each round
-GAIN_STEP, MOST_GAIN_STEPS = 1.04, 5  # up to a fifth either way, as strong sharpening does
-WORTH_A_STEP = 1.01  # a smaller gain in fit is noise
-SETTLED = 0.2  # frame pixels: a smaller move gains nothing that can be measured
-SNAP = 0.5  # an edge this many frame pixels from the picture's own is taken to be it
+FILTER_REACH = 1.25  # cells from a cell's centre that its reading draws on, within its patch
+# By how many cells that overhangs a cut, and how far the decoder is then to be believed.
+OVERHANGS, BELIEFS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5), (1.0, 0.55, 0.35, 0.3, 0.2, 0.0)
+PROBES = (1.2, 0.8, 0.6, 0.6, 0.6)  # frame pixels to either side, in each round
+MOST_MOVE = 3  # probes, in one round
+SETTLED = 0.08  # frame pixels: a smaller move gains nothing that can be measured
+SNAP = 0.3  # an edge this many frame pixels from the picture's own is taken to be it
+LEAST_TILT = 0.03  # degrees, or a quarter of a frame pixel at the edges: less is taken to be none
+LOSS_ALLOWED = 0.998  # of the fit, which is level to within its noise near the best place
 
 
 def read_aligned(backbone: Backbone, alignment: Alignment) -> Array:
     """`(64, 64)` log-odds, with the cells that cannot be seen erased."""
-    seen = cells_within(alignment.box, alignment.visible)
-    return read_cells(backbone, alignment.frame, alignment.scale * alignment.gain) * seen
+    cells = read_cells(backbone, alignment.frame, alignment.scale * alignment.gain)
+    return cells * belief(alignment.place, alignment.source.box)
 
 
-def better_scale(
-    backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
-) -> tuple[Alignment, Array]:
-    """Fine or coarse. In flat areas both read alike, so a wrong choice can still decode."""
-    other = replace(alignment, scale=COARSE_SCALE / alignment.scale)
-    reading = read_aligned(backbone, other)
-    score = pilot_score if bits is None else partial(information, bits=bits)
-    return (other, reading) if score(reading) > score(log_odds) else (alignment, log_odds)
+def belief(place: Affine, area: Box) -> Array:
+    """`(64, 64)` factors on the log-odds. The decoder cannot tell that a cell was cut."""
+    beyond = overhang(place, area, FILTER_REACH, PATCH // CELL)
+    return np.interp(beyond, OVERHANGS, BELIEFS).astype(np.float32)
 
 
-def better_gain(
-    backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
-) -> tuple[Alignment, Array]:
-    """Sharpening scales every reading, which moves the large ones out of their bands."""
-    for step in (GAIN_STEP, 1 / GAIN_STEP):
-        for _ in range(MOST_GAIN_STEPS):
-            other = replace(alignment, gain=alignment.gain * step)
-            reading = read_aligned(backbone, other)
-            if _fit(reading, bits).sum() < WORTH_A_STEP * _fit(log_odds, bits).sum():
-                break
-            alignment, log_odds = other, reading
-        if alignment.gain != 1:
-            break
-    return alignment, log_odds
-
-
-def _fit(log_odds: Array, bits: Array | None) -> Array:
+def fit_of(log_odds: Array, bits: Array | None) -> Array:
     """Each cell's agreement with `bits`, or while those are unknown, the decoder's confidence."""
     votes = np.tanh(log_odds / 2)
     return votes * votes if bits is None else np.where(bits, votes, -votes)
@@ -61,45 +42,87 @@ def _fit(log_odds: Array, bits: Array | None) -> Array:
 def refine(
     backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
 ) -> tuple[Alignment, Array]:
-    """Moves the box's edges, each by part of a pixel or a few, to where the mark fits best."""
-    seen = overlap(alignment.window or alignment.visible, alignment.visible)
-    counted = cells_within(alignment.box, seen)
+    """Moves the edges and the tilt, by part of a pixel or a few, to where the mark fits best."""
+    window = alignment.tilt.window if alignment.tilt else alignment.window
+    start, scale = alignment.place, alignment.scale * alignment.gain
+    place = best_place(backbone, alignment.source, start, scale, window, bits)
+    if np.allclose(place.matrix, start.matrix, 0, 1e-6):
+        return alignment, log_odds
+    moved = alignment.at(place)
+    return moved, read_aligned(backbone, moved)
 
-    def fit(reading: Array) -> Array:
-        return counted * _fit(reading, bits)
 
+def best_place(
+    backbone: Backbone,
+    view: View,
+    place: Affine,
+    scale: float,
+    window: Box | None,
+    bits: Array | None = None,
+) -> Affine:
+    counted = (belief(place, view.box) * belief(place, window or view.box)) > BELIEFS[1]
+
+    def fit(frame: Array) -> Array:
+        return counted * fit_of(read_cells(backbone, frame, scale), bits)
+
+    frame = frame_at(view, place)
+    here = fit(frame)
     for probe in PROBES:
-        pixel, here = np.tile(extent(alignment.box), 2) / FRAME, fit(log_odds)
-        move = np.zeros(4)
-        for axis in (0, 1):
-            shift = probe * pixel * np.tile(np.eye(2)[axis], 2)
-            probes = (replace(alignment, box=tuple(alignment.box + way * shift)) for way in (-1, 1))
-            before, after = (fit(read_cells(backbone, p.frame, p.scale * p.gain)) for p in probes)
-            bands = (x.sum(axis).reshape(GRID, -1).sum(1) for x in (before, here, after))
-            move[axis::2] = probe * _peak_at_both_ends(*bands)
-        moved = replace(alignment, box=_snapped(alignment.box + move * pixel, alignment))
-        if moved.box == alignment.box:
+        probed = [[fit(_shifted(frame, axis, way * probe)) for way in (-1, 1)] for axis in (0, 1)]
+        width, height = np.hypot(*place.matrix[:2, :2])
+        move = _peak(here, np.array(probed), width / height) * probe / FRAME
+        moved = _moved(place, move, view.box)
+        if distance(place, moved) < SETTLED:
             break
-        reading = read_aligned(backbone, moved)
-        if fit(reading).sum() <= here.sum():
-            continue
-        alignment, log_odds = moved, reading
-        if np.abs(move).max() < SETTLED:
-            break
-    return alignment, log_odds
+        there = fit(moved_frame := frame_at(view, moved))
+        if there.sum() > here.sum() * (1 if bits is None else LOSS_ALLOWED):
+            place, frame, here = moved, moved_frame, there
+    return place
 
 
-def _peak_at_both_ends(before: Array, here: Array, after: Array) -> Array:
-    """Each band's peak, from a bell curve through its three fits; then a line through those."""
-    low, middle, high = (np.log(np.maximum(x, 0) + CELLS / 4) for x in (before, here, after))
-    slope = (high - low) / 2
-    bend = np.maximum(2 * middle - low - high, np.abs(slope) / 2 + 1e-4)
-    at = (np.arange(GRID) + 0.5) / GRID
-    weight = np.sqrt(bend * (np.maximum(here, 0) + 1e-3))
-    ends = np.stack([1 - at, at], 1) * weight[:, None]
-    return np.linalg.lstsq(ends, slope / bend * weight)[0].clip(-3, 3)
+def distance(a: Affine, b: Affine) -> float:
+    """In frame pixels, at the corner where two places differ most."""
+    return float(
+        np.abs(a.inverse.points(b.corners()) - a.inverse.points(a.corners())).max() * FRAME
+    )
 
 
-def _snapped(box: Array, alignment: Alignment) -> Box:
-    near = np.abs(box - alignment.view.box) < SNAP * np.tile(extent(alignment.box), 2) / FRAME
-    return tuple(np.where(near, alignment.view.box, box).tolist())
+def _shifted(frame: Array, axis: int, by: float) -> Array:
+    """As if its box had moved by so many frame pixels, across (0) or down (1)."""
+    kernel = (1 - np.abs(np.arange(-2, 3, dtype=np.float32) - by)).clip(0)
+    return cv2.filter2D(frame, -1, kernel[:, None] if axis else kernel[None])
+
+
+def _peak(here: Array, probed: Array, wide: float) -> Array:
+    """The move, in probes, of the left, top, right and bottom edges; and of the tilt.
+
+    Each patch's peak comes from a bell curve through its three fits, and the move fits those.
+    `wide` is the picture's width over its height.
+    """
+
+    def by_patch(cells: Array) -> Array:
+        sums = cells.reshape(*cells.shape[:-2], GRID, CELLS // GRID, GRID, -1).sum((-1, -3))
+        return np.maximum(sums, 0)
+
+    middle, sides = by_patch(here), np.log(by_patch(probed) + GRID)
+    slope = (sides[:, 1] - sides[:, 0]) / 2
+    bend = np.maximum(2 * np.log(middle + GRID) - sides.sum(1), np.abs(slope) / 2 + 1e-4)
+    y, x = (np.mgrid[:GRID, :GRID] + 0.5) / GRID
+    none = np.zeros_like(x)
+    effects = [[1 - x, none, x, none, (0.5 - y) / wide], [none, 1 - y, none, y, (x - 0.5) * wide]]
+    weight = np.sqrt(bend * (middle + 1e-3))
+    rows = (np.moveaxis(np.array(effects), 1, -1) * weight[..., None]).reshape(-1, 5)
+    return np.linalg.lstsq(rows, (slope / bend * weight).ravel())[0].clip(-MOST_MOVE, MOST_MOVE)
+
+
+def _moved(place: Affine, move: Array, edges: Box) -> Affine:
+    """By `move`, in shares of a side and radians; then onto any of `edges` that is very near."""
+    place = Affine.onto(tuple(UNIT_BOX + move[:4])).then(place)
+    middle, tilt = place.corners().mean(0), place.tilt + np.degrees(move[4])
+    size = np.hypot(*place.matrix[:2, :2])
+    if abs(tilt) > LEAST_TILT:
+        about_middle = Affine.onto((*(-size / 2), *(size / 2))).then(Affine.tilting(tilt))
+        return about_middle.then(Affine.moving(*middle))
+    box = np.r_[middle - size / 2, middle + size / 2]
+    near = np.abs(box - edges) < SNAP * np.tile(size, 2) / FRAME
+    return Affine.onto(tuple(np.where(near, edges, box).tolist()))

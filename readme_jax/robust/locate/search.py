@@ -1,71 +1,112 @@
-"""Finding the frame in a copy that was turned, cropped, or put in a border or a page."""
+"""Finding the frame in a copy that was turned, tilted, cropped, or put in a border or a page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from readme_jax.imaging.frame import CELLS, Array
-from readme_jax.imaging.geometry import INVERSES, Box, extent
+from readme_jax.imaging.geometry import INVERSES, Affine, Box, extent
 from readme_jax.imaging.picture import turned
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim.layout import PILOT_SIGNS
-from readme_jax.robust.locate.alignment import Alignment, align
-from readme_jax.robust.locate.beacon import patch_grids
-from readme_jax.robust.locate.period import grids
-from readme_jax.robust.locate.refine import refine
+from readme_jax.robust.locate.alignment import Alignment, align, frame_at
+from readme_jax.robust.locate.gain import RUNG, rungs, scale_and_gain
+from readme_jax.robust.locate.lattice import STRONG, Lattice, lattices
+from readme_jax.robust.locate.refine import belief, best_place, distance
 from readme_jax.robust.locate.windows import LEAST_SIDE, windows
-from readme_jax.robust.mark.cells import cells_within, frame_of, read_cells
+from readme_jax.robust.mark.cells import read_cells
 
 MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
-MOST_READS, GRIDS_PER_AREA = 24, 3  # these bound the cost of an unsigned picture
+CLEAR_MATCH = 7.0  # no other scale or gain is worth reading
+MOST_LATTICES, WEAK_TRIED = 8, 3  # these bound the cost of an unsigned picture
+# Cells across and down: most of the picture, half of it either way, and all with room to spare.
+IN_A_WINDOW = ((56, 56),)
+ANYWHERE = (*IN_A_WINDOW, (36, 54), (54, 36), (90, 80))
+SURE_BEACON = 8.0  # a height that chance does not reach
+SOME_BEACON = 5.0  # less means a calm picture, which reads over a wide range of gains
+IN_PLACE = 2.0  # frame pixels: a lattice this near to the picture's own edges is taken to fill it
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
 FEED_CUTS = (0.01, 0.3)  # from each side: less is no crop, and more leaves too little to read
 PADDED = (2 * CELLS, 2 * CELLS)
+
+
+@dataclass(frozen=True)
+class _Guess:
+    """64×64 cells that may lie on the mark's lattice, though not on its first cell."""
+
+    place: Affine
+    window: Box | None
+    scales: Sequence[float]  # times the gain
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
     """Alignments whose pilots match, cheapest first. `direct` holds the readings so far."""
     if min(view.size) < LEAST_SIDE:
         return
+    whole = Affine.onto(view.box)
     for scale, log_odds in direct.items():
-        if (found := _match(log_odds, view.box)) and found != (view.box, 1):
-            yield align(view, *found, scale)
-    for box, window, scale, log_odds in islice(_readings(backbone, view, list(direct)), MOST_READS):
-        if found := _match(log_odds, box):
-            yield align(view, *found, scale, window)
+        score, place, orientation = _match(log_odds, whole)
+        if score > MATCH and (orientation != 1 or distance(whole, place) > IN_PLACE):
+            yield align(view, place, orientation, scale)
+    for guess in _guesses(backbone, view, list(direct)):
+        frame = frame_at(view, guess.place)
+        weights, matches = belief(guess.place, guess.window or view.box), {}
+        for product in guess.scales:
+            matches[product] = _match(read_cells(backbone, frame, product) * weights, guess.place)
+            if matches[product][0] > CLEAR_MATCH:
+                break
+        product = max(matches, key=lambda each: matches[each][0])
+        score, place, orientation = matches[product]
+        if score > MATCH:
+            scale, gain = scale_and_gain(product)
+            yield replace(align(view, place, orientation, scale, guess.window), gain=gain)
 
 
-def _readings(
-    backbone: Backbone, view: View, scales: list[float]
-) -> Iterator[tuple[Box, Box | None, float, Array]]:
-    """Of boxes of 64×64 cells that may lie on the mark's grid, each with the window it is in."""
-
-    def read(box: Box, window: Box | None, tried: list[float]) -> Iterator[Any]:
-        frame, seen = frame_of(view.brightness, box), cells_within(box, window or view.box)
-        return ((box, window, scale, read_cells(backbone, frame, scale) * seen) for scale in tried)
-
-    inner = windows(view)
+def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_Guess]:
+    inner, found = windows(view), []
     for window in inner:
-        yield from read(window, window, scales)
-    areas = (*inner[:2], None)
-    for area in areas:
-        for box in islice(patch_grids(view.brightness, area or view.box), 2):
-            readings = list(read(box, area, scales))
-            yield from readings
-            *_, scale, log_odds = max(readings, key=lambda r: np.abs(np.tanh(r[-1] / 2)).sum())
-            # The beacon places the grid to a pixel or two, which is not enough in heavy texture.
-            aligned, log_odds = refine(backbone, Alignment(view, box, scale, window=area), log_odds)
-            yield aligned.box, area, scale, log_odds
-    for area in areas:
-        for box in islice(grids(view.brightness, area or view.box), GRIDS_PER_AREA):
-            yield from read(box, area, scales)
+        yield _Guess(Affine.onto(window), window, scales)
+    for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
+        found.append((lattice, area))
+        yield _Guess(lattice.place, area, scales)
+    if found:
+        yield from _near(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
     for box in _centred_crops(view):
-        yield from read(box, None, scales)
+        yield _Guess(Affine.onto(box), None, scales)
+
+
+def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | None]]:
+    """Strong ones as they are found, then the others by height; each with its window."""
+    weak = []
+    for window in (*inner[:2], None):
+        area = window or view.box
+        for lattice in lattices(view.brightness, area, IN_A_WINDOW if window else ANYWHERE):
+            if distance(Affine.onto(area), lattice.place) < IN_PLACE:
+                lattice = replace(lattice, place=Affine.onto(area))
+            if lattice.height > STRONG:
+                yield lattice, window
+            else:
+                weak.append((lattice, window))
+    yield from sorted(weak, key=lambda pair: -pair[0].height)[:WEAK_TRIED]
+
+
+def _near(
+    backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
+) -> Iterator[_Guess]:
+    """The best lattice did not read as it was. If it is surely there, why not?"""
+    if lattice.beacon < SURE_BEACON:  # the other lines hardly tell a cell's centre from its edge
+        for half in ((1, 0), (0, 1), (1, 1)):
+            shift = Affine.moving(*np.divide(half, 2 * CELLS))
+            yield _Guess(shift.then(lattice.place), window, scales)
+    if lattice.height > STRONG or lattice.beacon > SURE_BEACON:
+        rung = RUNG if lattice.beacon > SOME_BEACON else RUNG**3
+        yield _Guess(lattice.place, window, rungs(scales[0], rung))
+    if lattice.beacon > SURE_BEACON:  # heavy texture needs a place to a quarter of a frame pixel
+        yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales)
 
 
 def _centred_crops(view: View) -> Iterator[Box]:
@@ -87,17 +128,15 @@ def _templates() -> tuple[Array, Array]:
             for n in range(1, 9)
         ]
     )
-    return fft.rfft2(signs, PADDED).conj(), fft.rfft2(np.abs(signs), PADDED).conj()
+    return np.fft.rfft2(signs, PADDED).conj(), np.fft.rfft2(np.abs(signs), PADDED).conj()
 
 
-def _match(log_odds: Array, box: Box) -> tuple[Box, int] | None:
-    """Tries every offset in whole cells and every orientation at once."""
+def _match(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
+    """The best pilot score of every offset in whole cells and every orientation, and those."""
     votes, (signs, places) = np.tanh(log_odds / 2), _templates()
-    agreement = fft.irfft2(fft.rfft2(votes, PADDED) * signs)
-    chance = fft.irfft2(fft.rfft2(votes * votes, PADDED) * places)
+    agreement = np.fft.irfft2(np.fft.rfft2(votes, PADDED) * signs)
+    chance = np.fft.irfft2(np.fft.rfft2(votes * votes, PADDED) * places)
     scores = agreement / np.sqrt(chance.clip(0) + 0.5)
     index, row, column = np.unravel_index(scores.argmax(), scores.shape)
-    if scores[index, row, column] < MATCH:
-        return None
     offset = (np.array([column, row]) + CELLS) % (2 * CELLS) - CELLS
-    return tuple((box + np.tile(offset * extent(box) / CELLS, 2)).tolist()), int(index) + 1
+    return float(scores.max()), Affine.moving(*offset / CELLS).then(place), int(index) + 1

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Box
+from readme_jax.imaging.geometry import Affine, Box, extent, grown
 from readme_jax.imaging.view import View
 
 FLAT = 6  # grey levels by which one flat colour may vary after compression
@@ -28,6 +28,22 @@ def windows(view: View) -> list[Box]:
             if all(np.abs(np.subtract(box, known)).max() > 1 for known in (view.box, *found)):
                 found.append(box)
     return found[:MOST_TRIED]
+
+
+def window_in_fill(view: View, to_upright: Affine) -> Box | None:
+    """The box, once straightened, of what lies between corners that a tilt left one colour."""
+    corners = view.rgb[[0, 0, -1, -1], [0, -1, 0, -1]].astype(float)
+    colour = np.median(corners, 0)
+    if (np.abs(corners - colour).max(1) <= RINGING).sum() < 3:
+        return None
+    differs = cv2.bitwise_not(cv2.inRange(view.rgb, colour - FLAT, colour + FLAT))
+    solid = cv2.morphologyEx(differs, cv2.MORPH_OPEN, np.ones((STROKE, STROKE), np.uint8))
+    outlines = cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    if not outlines:
+        return None
+    points = to_upright.points(np.concatenate(outlines)[:, 0] + 0.5)
+    box = grown((*points.min(0), *points.max(0)), -RINGING_REACH)
+    return box if min(extent(box)) >= LEAST_SIDE else None
 
 
 def _backgrounds(rgb: Array) -> list[Array]:

@@ -1,0 +1,74 @@
+"""Finding by how much a copy's contrast has scaled the mark.
+
+The mark is a quantiser, so in texture it reads only within a few percent of the right gain.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.claim.layout import PILOTS, pilot_score
+from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.locate.refine import belief, fit_of
+from readme_jax.robust.mark.cells import information, read_cells
+from readme_jax.robust.mark.strength import COARSE_SCALE
+
+# The scale times the gain: from a fine mark that has faded to a coarse one after auto-levels.
+LEAST, MOST = 0.65, 4.6
+RUNG = 1.07  # one of these steps always lands near enough for the pilots to show
+CLEAR = 0.86  # of the best pilot score that the visible cells allow: no other rung is worth reading
+STEPS, MOST_STEPS = (1.04, 1.015), 8  # then the peak is climbed
+WORTH_A_STEP = 0.004  # bits a cell, or as much of confidence; less is noise
+LEAST_COARSE_GAIN = 0.8  # below it, a fine mark with more contrast is likelier
+
+
+def rungs(scale: float, rung: float = RUNG) -> list[float]:
+    """Other values of the scale times the gain, nearest first."""
+    ladder = scale * rung ** np.array([way * n for n in range(1, 40) for way in (1, -1)], float)
+    return ladder[(ladder > LEAST) & (ladder < MOST)].tolist()  # type: ignore[no-any-return]
+
+
+def scale_and_gain(product: float) -> tuple[float, float]:
+    scale = COARSE_SCALE if product > COARSE_SCALE * LEAST_COARSE_GAIN else 1.0
+    return scale, product / scale
+
+
+def better_gain(
+    backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
+) -> tuple[Alignment, Array]:
+    """Also chooses between fine and coarse: in flat areas both read alike, and either decodes."""
+    weights, first = belief(alignment.place, alignment.source.box), alignment.scale * alignment.gain
+    readings = {first: log_odds}
+
+    def cells(product: float) -> Array:
+        if product not in readings:
+            readings[product] = read_cells(backbone, alignment.frame, product) * weights
+        return readings[product]
+
+    def score(product: float) -> float:
+        if bits is not None:
+            return information(cells(product), bits)
+        # Confidence alone also grows with a wrong gain, and the pilots alone are few.
+        return pilot_score(cells(product)) / 20 + float(fit_of(cells(product), None).mean()) / 2
+
+    best = max((first, COARSE_SCALE / alignment.scale), key=score)
+    clear = CLEAR * np.sqrt(PILOTS * weights.mean())
+    for product in rungs(first) if bits is None else ():
+        if pilot_score(cells(best)) > clear:
+            break
+        best = max(best, product, key=lambda each: pilot_score(cells(each)))
+    for size in STEPS:
+        for step in (size, 1 / size):
+            start = best
+            for _ in range(MOST_STEPS):
+                if score(best * step) < score(best) + WORTH_A_STEP:
+                    break
+                best *= step
+            if best != start:
+                break
+    if best == first:
+        return alignment, log_odds
+    scale, gain = scale_and_gain(best)
+    return replace(alignment, scale=scale, gain=gain), cells(best)

@@ -1,0 +1,189 @@
+"""Finding the lattice of the mark's cells, at any size and a tilt, from its spectral lines.
+
+A lattice has a *shape*: how many cells span the area across and down, and its tilt. Each high peak
+in a spectrum suggests some shapes, which are scored by the power at all their lines. The lines'
+phases then confirm the best few, and say where a patch starts.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELL, CELLS, PATCH, Array, resize
+from readme_jax.imaging.geometry import Affine, Box, whole_pixels
+from readme_jax.robust.locate.lines import SAMPLES, Spectrum, beacon_spectrum, period_spectrum
+
+Tuning: TypeAlias = tuple[int, int]  # cells across and down that the filters are made for
+SPREAD = 1.36  # a tuning serves counts within this factor of its own
+MOST_TILT = np.radians(10.5)
+MOST_TILTS_TRIED = 100  # to either side; only a panorama would need more
+BEACON_PEAKS, AXIS_PEAKS = 50, 14  # that suggest shapes: on each diagonal, and on each axis
+COUNT_STEP = 0.2  # cells: the highest line then moves by less than half its width
+LINE_CAP = 12  # times the noise: one strong line, as JPEG's blocks make, must not be enough
+GUESSES, KEPT = 8, 2  # shapes whose phases are tested, and then fitted, for each tuning
+# Heights, in standard deviations of chance. The best of a million shapes is about 7 by chance.
+POSSIBLE, STRONG = 6.6, 10.0
+UPRIGHT_ODDS = 10  # the squared height must gain this much from a tilt, or none is assumed
+ROUGH_STEPS, FINE_STEPS = (0.15, 0.1), (0.08, 0.04, 0.04, 0.02)  # cycles of the highest line
+IN_PATCH = PATCH // CELL
+STARTS = np.arange(0, IN_PATCH, 1 / 12)  # cells: where a patch may start
+AROUND = np.array(list(product((0, -1, 1), repeat=3)))
+
+
+@dataclass(frozen=True)
+class Lattice:
+    place: Affine  # from the unit square to 8×8 patches about the area's middle
+    height: float  # of all its lines
+    beacon: float  # of the beacon's alone, without which a patch's start is a guess
+
+
+def lattices(brightness: Array, area: Box, tunings: Sequence[Tuning]) -> Iterator[Lattice]:
+    """Those that may be the mark's, though their first patch need not be its first."""
+    left, top, right, bottom = area = whole_pixels(area)
+    plane = brightness[top:bottom, left:right].astype(np.float32)
+    while min(plane.shape) > 2 * SAMPLES * CELLS:  # once, and not for each tuning
+        plane = resize(plane, (plane.shape[1] // 2, plane.shape[0] // 2))
+    for tuning in tunings:
+        found = _Area(plane, area, tuning).lattices()
+        yield from (lattice for lattice in found if lattice.height > POSSIBLE)
+
+
+class _Fit(NamedTuple):
+    height: float
+    shape: Array  # cells across, cells down, and radians clockwise
+    start: Array  # of a patch, in cells from the area's middle
+
+
+class _Area:
+    """Both spectra of an area, through one tuning."""
+
+    def __init__(self, plane: Array, area: Box, tuning: Tuning) -> None:
+        self.tuning, self.size = np.array(tuning), np.subtract(area[2:], area[:2])
+        width, height = (cv2.getOptimalDFTSize(SAMPLES * n // 2) * 2 for n in tuning)
+        plane = resize(plane, (width, height))
+        self.spectra = self.beacon, self.period = beacon_spectrum(plane), period_spectrum(plane)
+        self.middle = area[:2] + self.size * (0.5 + 0.5 / np.array([width, height]))
+        self.tall = float(self.size[1] / self.size[0])
+        # The changes of shape that move the highest line by one cycle.
+        self.step = np.array([0.5, 0.5, 0.5 / max(tuning[0] * self.tall, tuning[1] / self.tall)])
+
+    def lattices(self) -> list[Lattice]:
+        fits = sorted(map(self._in_phase, self._likeliest_shapes()), key=lambda fit: -fit.height)
+        found = [self._lattice(self._fitted(fit)) for fit in fits[:KEPT]]
+        return sorted(found, key=lambda lattice: -lattice.height)
+
+    def _cycles(self, shapes: Array, spectrum: Spectrum) -> Array:
+        """`(shapes, lines, 2)`: where the lines fall, in cycles across and down the area."""
+        tilts = shapes[:, 2].astype(np.float32)
+        cos, sin, axes = np.cos(tilts), np.sin(tilts), np.empty((len(shapes), 4), np.float32)
+        axes[:, 0], axes[:, 1] = shapes[:, 0] * cos, shapes[:, 0] * sin * self.tall
+        axes[:, 2], axes[:, 3] = shapes[:, 1] * sin / -self.tall, shapes[:, 1] * cos
+        return (axes @ spectrum.mixer).reshape(len(shapes), -1, 2)
+
+    def _likeliest_shapes(self) -> Iterator[Array]:
+        shapes = np.concatenate([*self._from_beacon(), *self._from_period()])
+        ratios = shapes[:, :2] / self.tuning
+        shapes = shapes[((ratios > 1 / SPREAD) & (ratios < SPREAD)).all(1)]
+        if not len(shapes):
+            return
+        parts = np.array_split(shapes, 1 + len(shapes) // 8000)  # these stay in the cache
+        power = np.concatenate([self._power(part) for part in parts])
+        kept = min(20 * GUESSES, len(shapes))
+        best = np.argpartition(-power, kept - 1)[:kept]
+        shapes = shapes[best[np.argsort(-power[best])]]
+        for _ in range(GUESSES):
+            if len(shapes):
+                yield shapes[0]
+                shapes = shapes[(np.abs(shapes - shapes[0]) > self.step).any(1)]
+
+    def _power(self, shapes: Array) -> Array:
+        beacon, period = (
+            np.minimum(s.power_at(self._cycles(shapes, s)), LINE_CAP) @ np.abs(s.heights)
+            for s in self.spectra
+        )
+        return beacon + period
+
+    def _from_beacon(self) -> Iterator[Array]:
+        """If a peak is a certain one of the beacon's lines, each tilt gives one shape."""
+        count = min(int(2 * MOST_TILT / self.step[2]) + 1, MOST_TILTS_TRIED)
+        tilts = np.linspace(-MOST_TILT, MOST_TILT, 2 * count + 1)
+        for way in (1, -1):
+            lines = self.beacon.lines[way * self.beacon.lines[:, 1] > 0]
+            ends = np.concatenate([lines * self.tuning / SPREAD, lines * self.tuning * SPREAD])
+            x, y = self.beacon.peaks(ends.min(0), ends.max(0), BEACON_PEAKS).T[..., None]
+            across = x * np.cos(tilts) + y * np.sin(tilts) / self.tall
+            down = y * np.cos(tilts) - x * np.sin(tilts) * self.tall
+            for a, b in lines:
+                yield _shapes(across / a, down / b, tilts)
+
+    def _from_period(self) -> Iterator[Array]:
+        """A line along one axis gives the tilt and that axis' count; any other count may fit."""
+        for way, lean in ((1, self.tall), (-1, -1 / self.tall)):
+            own, other = self.tuning[::way]
+            reach = 2 * own * SPREAD * np.sin(MOST_TILT) * abs(lean)
+            low, high = np.array([(2 * own / SPREAD, -reach), (2 * own * SPREAD, reach)])[:, ::way]
+            along, aside = self.period.peaks(low, high, AXIS_PEAKS)[:, ::way].T[..., None]
+            others = np.arange(other / SPREAD, other * SPREAD, COUNT_STEP)
+            counts = np.hypot(along, aside / lean) / 2, others
+            yield _shapes(*counts[::way], np.arctan(aside / lean / along))
+
+    def _in_phase(self, shape: Array) -> _Fit:
+        near = shape + AROUND * self.step / 4
+        beacon, period = (np.abs(self._lines(near, s) * s.heights).sum(1) for s in self.spectra)
+        return self._best(near[None, np.hypot(beacon, period).argmax()], np.array([STARTS] * 2))
+
+    def _fitted(self, fit: _Fit) -> _Fit:
+        fit = self._climbed(fit, ROUGH_STEPS)
+        if fit.height < POSSIBLE:
+            return fit
+        fit = self._climbed(self._best(fit.shape[None], np.array([STARTS] * 2)), FINE_STEPS)
+        if abs(fit.shape[2]) > self.step[2] / 2:
+            return fit
+        upright = self._climbed(fit._replace(shape=fit.shape * (1, 1, 0)), FINE_STEPS, False)
+        return upright if upright.height**2 > fit.height**2 - UPRIGHT_ODDS else fit
+
+    def _climbed(self, fit: _Fit, steps: Sequence[float], tilting: bool = True) -> _Fit:
+        for size in steps:
+            shapes = fit.shape + AROUND * self.step * (size, size, size * tilting)
+            fit = self._best(shapes, fit.start[:, None] + size * np.linspace(-0.4, 0.4, 7))
+        return fit
+
+    def _best(self, shapes: Array, starts: Array) -> _Fit:
+        """Of every shape with every pair of `(2, n)` starts. Either set of lines may be absent."""
+        squared = np.zeros((len(shapes), starts.shape[1], starts.shape[1]))
+        for s in self.spectra:
+            across, down = np.exp(2j * np.pi * s.lines.T[..., None] * starts[:, None])
+            weighted = self._lines(shapes, s) * s.heights / np.linalg.norm(s.heights)
+            squared += np.maximum(((down.T * weighted[:, None]) @ across).real, 0) ** 2
+        best, row, column = np.unravel_index(squared.argmax(), squared.shape)
+        return _Fit(np.sqrt(squared.max()), shapes[best], starts[[0, 1], [column, row]])
+
+    def _lines(self, shapes: Array, spectrum: Spectrum) -> Array:
+        """`(shapes, lines)`, such that by chance each real part has a deviation of 1."""
+        return spectrum.at(self._cycles(shapes, spectrum)) * np.sqrt(2)
+
+    def _lattice(self, fit: _Fit) -> Lattice:
+        first = (fit.start + IN_PATCH / 2) % IN_PATCH - IN_PATCH / 2 - CELLS / 2
+        place = (
+            Affine.onto((*first, *(first + CELLS)))
+            .then(Affine.scaling(*self.size / fit.shape[:2]))
+            .then(Affine.tilting(np.degrees(fit.shape[2])))
+            .then(Affine.moving(*self.middle))
+        )
+        beacon, period = (self._even_height(fit, s) for s in self.spectra)
+        return Lattice(place, float(np.hypot(beacon, period)), beacon)
+
+    def _even_height(self, fit: _Fit, s: Spectrum) -> float:
+        """A mark has all its lines. Stripes, or a lattice that is right one way only, have few."""
+        turned = self._lines(fit.shape[None], s)[0] * np.exp(2j * np.pi * s.lines @ fit.start)
+        shares = turned.real / s.heights
+        most = 1.5 * max(np.sort(shares)[len(shares) // 2 - 1], 0) + 1
+        return max(float(np.minimum(shares, most) @ s.heights**2 / np.linalg.norm(s.heights)), 0)
+
+
+def _shapes(*parts: Array) -> Array:
+    return np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, 3)

@@ -1,0 +1,109 @@
+"""The sharp lines that a mark puts in a picture's spectrum, whatever its bits.
+
+There are two sets. The beacon's waves show in texture. In calm areas, the picture filtered with
+the carrier and squared has bright spots at the cells' centres, so it repeats with the cells.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELL, PATCH, Array
+from readme_jax.robust.mark.beacon import WAVES
+
+SAMPLES = 7  # pixels to a cell in the plane that is analysed: enough for the beacon's finest wave
+PADDING = 2  # samples of a spectrum for each cycle
+NOISE_REACH = 15  # cycles over which the noise is averaged
+RIDGE, RIDGE_SHARE = 31, 0.7  # cycles along a row or column; chance seldom lifts it past the rest
+OUTLIER = 5  # times the noise: more is a line, and no part of the noise
+
+# Each line's cycles in a cell, across and down, and its usual height.
+BEACON = np.array([(a, way * b) for a, b in WAVES for way in (1, -1)]) * CELL / PATCH
+BEACON_HEIGHTS = np.ones(len(BEACON))
+PERIOD = np.array([(2, 0), (0, 2), (2, 2), (2, -2), (1, 0), (0, 1)], float)
+PERIOD_HEIGHTS = np.array([1, 1, 0.7, 0.7, -0.55, -0.55])
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Of one plane, about its middle pixel, and in units of the noise near each frequency."""
+
+    lines: Array  # (n, 2)
+    heights: Array  # (n,)
+    values: Array  # (h, w, 2): real and imaginary
+    power: Array  # (h, w)
+
+    @cached_property
+    def mixer(self) -> Array:
+        """`(4, 2n)`: from the frequencies of a lattice's two axes to those of every line."""
+        return np.kron(self.lines.T, np.eye(2)).astype(np.float32)
+
+    def power_at(self, cycles: Array) -> Array:
+        """At the samples nearest to `(m, n, 2)` cycles across and down the plane."""
+        return self._sampled(self.power, cycles, cv2.INTER_NEAREST)
+
+    def at(self, cycles: Array) -> Array:
+        """The complex values, between samples."""
+        return self._sampled(self.values, cycles, cv2.INTER_LANCZOS4).view(np.complex64)[..., 0]
+
+    def peaks(self, low: Array, high: Array, count: int) -> Array:
+        """`(count, 2)`: the cycles of the highest peaks between two corners."""
+        middle = np.array(self.power.shape[::-1]) // 2
+        first, last = ((middle + PADDING * np.asarray(c)).clip(0).astype(int) for c in (low, high))
+        power = self.power[first[1] : last[1], first[0] : last[0]]
+        rows, columns = np.nonzero(power == cv2.dilate(power, np.ones((3, 3), np.uint8)))
+        best = np.argsort(-power[rows, columns])[:count]
+        return (np.c_[columns[best], rows[best]] + first - middle) / PADDING
+
+    def _sampled(self, plane: Array, cycles: Array, kind: int) -> Array:
+        places = np.multiply(cycles, PADDING, dtype=np.float32)
+        places[..., 0] += plane.shape[1] // 2
+        places[..., 1] += plane.shape[0] // 2
+        return cv2.remap(plane, places, None, kind)  # type: ignore[call-overload, no-any-return]
+
+
+def beacon_spectrum(plane: Array) -> Spectrum:
+    """Fine detail, evened out: the beacon is as loud as its cover, up to a limit."""
+    kernel = np.array([-0.5, 1, -0.5], np.float32)
+    detail = cv2.sepFilter2D(plane, -1, kernel, kernel)
+    power = cv2.GaussianBlur(detail * detail, (7, 7), 1.1)
+    even = detail * (np.sqrt(power) - 0.3).clip(0, 7) / (power + 2)
+    return _spectrum(even, BEACON, BEACON_HEIGHTS)
+
+
+def period_spectrum(plane: Array) -> Spectrum:
+    """The carrier's energy against its surroundings, counted most where the picture is calm."""
+    cells = np.arange(-9, 10, dtype=np.float32) / SAMPLES
+    wave = np.sin(2 * np.pi * cells / 1.1) * np.exp(-((cells / 0.45) ** 2) / 2)
+    wave /= np.linalg.norm(wave)
+    energy = np.square(cv2.sepFilter2D(plane, -1, wave, wave))
+    usual = cv2.blur(energy, (SAMPLES, SAMPLES)) + 0.15
+    relative = energy / usual
+    spots = (relative - cv2.blur(relative, (15, 15))) / (1 + usual / 10)
+    return _spectrum(spots, PERIOD, PERIOD_HEIGHTS)
+
+
+def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
+    """`plane` has even sides."""
+    height, width = plane.shape
+    padded = np.zeros((PADDING * height, PADDING * width), np.float32)
+    rows, columns = np.arange(height) - height // 2, np.arange(width) - width // 2
+    # Alternate signs put the zero frequency in the middle.
+    signs = np.outer(*((1 - 2 * (n % 2)).astype(np.float32) for n in (rows, columns)))
+    padded[:height, :width] = plane * signs
+    padded = np.roll(padded, (rows[0], columns[0]), (0, 1))
+    values = cv2.dft(padded, flags=cv2.DFT_COMPLEX_OUTPUT).view(np.complex64)[..., 0]
+    power = np.square(np.abs(values))
+    coarse = np.ascontiguousarray(power[::PADDING, ::PADDING])
+    reach = (NOISE_REACH, NOISE_REACH)
+    coarse = np.minimum(coarse, OUTLIER * cv2.blur(coarse, reach))
+    noise = cv2.blur(coarse, reach) + 1e-6
+    for ridge in ((RIDGE, 1), (1, RIDGE)):  # upright edges put their power along the axes
+        noise = np.maximum(noise, RIDGE_SHARE * cv2.blur(coarse, ridge))
+    scale = cv2.resize(1 / np.sqrt(noise), power.shape[::-1])
+    values *= scale
+    power *= scale * scale
+    pairs = values.view(np.float32).reshape(*values.shape, 2)
+    return Spectrum(lines, heights.astype(np.float32), pairs, power)
