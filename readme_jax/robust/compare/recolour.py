@@ -18,7 +18,8 @@ from readme_jax.robust.claim.profiles import profile_named
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.fit import Tone, fitted_tone, misfit
 from readme_jax.robust.compare.recoloured import Recoloured
-from readme_jax.robust.locate.refine import better_gain, read_aligned
+from readme_jax.robust.locate.gain import better_gain
+from readme_jax.robust.locate.refine import read_aligned
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
 
