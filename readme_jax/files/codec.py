@@ -1,39 +1,56 @@
 """From a file's bytes to an upright `Picture`, and back in any supported format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from readme_jax.errors import Refusal, reason
-from readme_jax.files import losses
-from readme_jax.files.formats import heif, jpeg, png, tiff, webp
+from readme_jax.files import inventory, losses
+from readme_jax.files.formats import bmp, gif, heif, jpeg, png, tiff, webp
+from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_FILE_BYTES
-from readme_jax.files.metadata import freshen, iptc_of, orientation_of
-from readme_jax.files.names import format_of
-from readme_jax.files.storage import read_file
+from readme_jax.files.metadata import (
+    asks_for_a_turn,
+    exif_dpi,
+    freshen,
+    orientation_of,
+    with_axes_swapped,
+)
+from readme_jax.files.names import SUPPORTED, format_of
+from readme_jax.files.storage import HEAD_BYTES, read_file
+from readme_jax.imaging.colour import disputed
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
+
+DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
+FRAIL_COLOUR_TAG = (
+    "its colours depend on a PNG colour tag (gAMA, cHRM or cICP) that many tools drop, "
+    "which changes how a copy looks; convert it to sRGB before signing"
+)
 
 
 @dataclass(frozen=True)
 class Format:
+    survey: Callable[[bytes], Survey]
     read: Callable[[bytes, float | None], Picture]
-    write: Callable[[Picture], tuple[bytes, list[str]]]
-    modes: tuple[str, ...]
-    bits: int
+    write: Callable[[Picture], bytes] | None = None
+    modes: tuple[str, ...] = ("L", "RGB")
+    bits: int = 8
     alpha: bool = True
-    iptc_and_dpi: bool = True
 
 
 FORMATS = {
-    "JPEG": Format(jpeg.read, jpeg.write, ("L", "RGB", "CMYK"), 8, alpha=False),
-    "PNG": Format(png.read, png.write, ("L", "RGB"), 16),
-    "TIFF": Format(tiff.read, tiff.write, ("L", "RGB", "CMYK", "LAB"), 16),
-    "WebP": Format(webp.read, webp.write, ("RGB",), 8, iptc_and_dpi=False),
-    "AVIF": Format(heif.read_avif, heif.write_avif, ("L", "RGB"), 12, iptc_and_dpi=False),
-    "HEIC": Format(heif.read_heic, heif.write_heic, ("L", "RGB"), 16, iptc_and_dpi=False),
+    "JPEG": Format(jpeg.survey, jpeg.read, jpeg.write, ("L", "RGB", "CMYK"), alpha=False),
+    "PNG": Format(png.survey, png.read, png.write, bits=16),
+    "TIFF": Format(tiff.survey, tiff.read, tiff.write, ("L", "RGB", "CMYK", "LAB"), bits=16),
+    "WebP": Format(webp.survey, webp.read, webp.write, ("RGB",)),
+    "AVIF": Format(heif.survey, heif.read_avif, heif.write_avif, bits=12),
+    "HEIC": Format(heif.survey, heif.read_heic, heif.write_heic, bits=10),
+    "GIF": Format(gif.survey, gif.read),
+    "BMP": Format(bmp.survey, bmp.read),
 }
 
 
@@ -43,35 +60,60 @@ def read_picture_file(path: Path) -> bytes:
 
 def decode(data: bytes, side: float | None = None) -> Picture:
     """With `side`, a format that can may decode a smaller copy whose shorter side keeps that."""
-    name = format_of(data[:64])
+    name = format_of(data[:HEAD_BYTES])
+    with reading(name):
+        survey = FORMATS[name].survey(data)
+        return as_shown(FORMATS[name].read(data, side), survey)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
     try:
-        picture = upright(FORMATS[name].read(data, side))
-        if losses.GAIN_MAP in picture.notices:
-            return replace(picture, unchecked=("its HDR gain map is not vouched for",))
-        return picture
+        yield
     except Refusal:
         raise
     except MemoryError:
         raise Refusal("needs more memory than there is") from None
-    except Exception as error:  # six decoders, each with many ways to fail on a damaged file
+    except Exception as error:  # eight decoders, each with many ways to fail on a damaged file
         raise Refusal(f"is a {name} that is damaged or cut short: {reason(error)}") from None
 
 
-def upright(picture: Picture) -> Picture:
-    orientation = orientation_of(picture.metadata.exif)
+def as_shown(picture: Picture, survey: Survey) -> Picture:
+    """Turned upright, with its metadata, and with notes on all else that a viewer may show."""
+    metadata, parts = survey.metadata, survey.parts()
+    orientation = orientation_of(metadata.exif)
+    if orientation == 1 and asks_for_a_turn(metadata.exif):
+        parts += (inventory.IGNORED_TURN,)
+    notes = picture.unchecked + inventory.unchecked(parts)
+    if picture.profile and disputed(picture.mode, picture.profile):
+        notes += (DISPUTED_PROFILE,)
+    metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
+    source = replace(picture.source, parts=parts)
+    return _upright(
+        replace(picture, metadata=metadata, source=source, unchecked=notes), orientation
+    )
+
+
+def _upright(picture: Picture, orientation: int) -> Picture:
     if orientation == 1:
         return picture
-    alpha = None if picture.alpha is None else turned(picture.alpha, orientation)
-    picture = replace(picture, pixels=turned(picture.pixels, orientation), alpha=alpha)
+    source, metadata = picture.source, replace(picture.metadata, geo=None)
+    picture = replace(
+        picture,
+        pixels=turned(picture.pixels, orientation),
+        alpha=None if picture.alpha is None else turned(picture.alpha, orientation),
+        extra=None if picture.extra is None else turned(picture.extra, orientation),
+        metadata=metadata,
+    )
     if orientation < 5:
         return picture
-    source, dpi = picture.source, picture.metadata.dpi
     tables = np.reshape(source.tables, (-1, 8, 8))
     finest = np.minimum(tables, tables.swapaxes(1, 2)).reshape(-1, 64)
+    exif, dpi = metadata.exif, metadata.dpi
     return replace(
         picture,
         full_size=picture.full_size and picture.full_size[::-1],
-        metadata=replace(picture.metadata, dpi=dpi and dpi[::-1]),
+        metadata=replace(metadata, exif=exif and with_axes_swapped(exif), dpi=dpi and dpi[::-1]),
         # Colour that was halved across is now halved down, which 4:2:2 cannot say.
         source=replace(
             source, tables=tuple(map(tuple, finest)), subsampling=source.subsampling & 2
@@ -79,8 +121,15 @@ def upright(picture: Picture) -> Picture:
     )
 
 
+def _writer(name: str) -> Callable[[Picture], bytes]:
+    if write := FORMATS[name].write:
+        return write
+    raise Refusal(f"is a {name}, which is read but not written; sign it as {SUPPORTED}")
+
+
 def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Picture:
     """Gives up what the format cannot hold, with a notice for each, before the mark is made."""
+    _writer(name)
     target = FORMATS[name]
     flatten = picture.alpha is not None and not target.alpha
     if picture.mode not in target.modes or (flatten and picture.mode not in ("L", "RGB")):
@@ -96,34 +145,24 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
             picture = replace(picture, pixels=(255 - (ink + 127) // 255).astype(np.uint8))
             picture = picture.noting(f"flattened onto white: {name} has no transparency")
         picture = replace(picture, alpha=None)
-    if strip:
-        return replace(picture, metadata=Metadata())
-    metadata = picture.metadata
-    if metadata.comments and name != picture.source.format:
-        metadata = replace(metadata, comments=())
-        picture = picture.noting(f"the file's comments are not kept in {name}")
-    if not target.iptc_and_dpi:
-        for what, had in (
-            ("IPTC record", iptc_of(metadata.photoshop)),
-            ("resolution", metadata.dpi),
-        ):
-            if had:
-                picture = picture.noting(f"the {what} is not kept: {name} has no place for it")
-    return replace(picture, metadata=metadata)
+    source = picture.source
+    if source.implied_profile and picture.profile:
+        picture = picture.noting(FRAIL_COLOUR_TAG)
+    if strip:  # what was asked for is no loss
+        parts = tuple(part for part in source.parts if part.visible or part == inventory.MANIFEST)
+        return replace(picture, metadata=Metadata(), source=replace(source, parts=parts))
+    if name != source.format:
+        return replace(picture, metadata=replace(picture.metadata, comments=()))
+    return picture
 
 
 def encode(picture: Picture, name: str) -> tuple[bytes, list[str]]:
     """The file's bytes, and notices. `picture` must have been through `fitted_to_format`."""
-    metadata = freshen(picture.metadata, picture.size)
-    lost = (
-        ["the EXIF is not kept: it is damaged"]
-        if picture.metadata.exif and not metadata.exif
-        else []
-    )
+    write = _writer(name)
     try:
-        data, notices = FORMATS[name].write(replace(picture, metadata=metadata))
+        data = write(replace(picture, metadata=freshen(picture.metadata, picture.size)))
+        return data, losses.between(picture.source.parts, FORMATS[name].survey(data).parts())
     except (Refusal, MemoryError):
         raise
     except Exception as error:  # as in `decode`; damaged metadata is the usual cause
         raise Refusal(f"cannot be written as {name}: {reason(error)}; try --strip") from None
-    return data, lost + notices

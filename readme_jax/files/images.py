@@ -1,19 +1,29 @@
 """Arrays and Pillow images, to a `Picture` and back to the kind that was given."""
 
+import io
+import os
 import sys
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageFile
 
-from readme_jax.errors import Refusal, reason
-from readme_jax.files.codec import upright
+from readme_jax.errors import Refusal
+from readme_jax.files.codec import as_shown, decode, read_picture_file, reading
+from readme_jax.files.formats import jpeg, png_colour
+from readme_jax.files.inventory import IGNORED_COLOUR, OTHER_IMAGES, Survey
 from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import EXIF_PREFIX, freshen, from_info
-from readme_jax.imaging.picture import Picture, from_channels, pillow_image
+from readme_jax.files.names import sniff
+from readme_jax.files.storage import HEAD_BYTES
+from readme_jax.imaging.picture import Picture, eight_bit, from_channels, pillow_image
 
 FLOAT_SLACK = 0.01  # a resize or a network may overshoot [0, 1] a little
+READ_INFO = ("icc_profile", "exif", "xmp", "dpi", "gamma", "chromaticity", "srgb", "transparency")
+SEVERAL_FRAMES = "has several frames; pass one of them, as `image.copy()`"
 
 
 def to_picture(image: Any) -> Picture:
@@ -38,29 +48,95 @@ def to_picture(image: Any) -> Picture:
 
 
 def _from_pillow(image: Image.Image) -> Picture:
+    """As its file is read, where that can still be had: Pillow passes over much that is shown."""
     check_size(*image.size)
-    if getattr(image, "is_animated", False) and image.format != "MPO":
-        raise Refusal("has several frames; pass one of them, as `image.copy()`")
+    if getattr(image, "is_animated", False) and image.format not in ("MPO", "TIFF"):
+        raise Refusal(SEVERAL_FRAMES)
+    data, untouched = _file_of(image), bool(getattr(image, "tile", None))
+    if getattr(image, "is_animated", False) and image.format == "TIFF" and not data:
+        raise Refusal(SEVERAL_FRAMES)
     if image.mode in ("I", "F"):
         raise Refusal(f"has mode {image.mode}, which has no fixed white; convert it first")
-    try:
+    name = sniff(data[:HEAD_BYTES])
+    with reading(image.format or "picture"):
+        # Pillow's pixels of a JPEG are already right, and reading them is most of the work.
+        as_stored = name not in (None, "JPEG") and _is_as_stored(image, data, untouched)
         image.load()
-    except (OSError, SyntaxError, ValueError) as error:
-        raise Refusal(f"is damaged or cut short: {reason(error)}") from None
+        if as_stored:
+            return decode(data)
+        picture, metadata = _as_pillow_holds_it(image), from_info(image.info)
+        others = [OTHER_IMAGES] if getattr(image, "is_animated", False) else []
+        if name == "JPEG":
+            survey = jpeg.survey(data)
+            others = list(survey.others)
+            if (
+                metadata.exif == survey.metadata.exif
+            ):  # Pillow takes EXIF's first resolution for both
+                metadata = replace(metadata, dpi=survey.metadata.dpi)
+            if IGNORED_COLOUR in others and not jpeg.profile_of(data):
+                picture = replace(picture, profile=None)
+        return as_shown(picture, Survey(metadata, others))
+
+
+def _file_of(image: Image.Image) -> bytes:
+    """The bytes that it was opened from; none if they are gone, or it shows a later frame."""
+    if (
+        not isinstance(image, ImageFile.ImageFile)
+        or image.tell()
+        or ImageFile.LOAD_TRUNCATED_IMAGES
+    ):
+        return b""
+    with suppress(AttributeError, OSError, ValueError):  # closed, or let go once it was loaded
+        file: Any = image.fp or getattr(image, "_fp", None)
+        place = file.tell()
+        file.seek(0)
+        data: bytes = file.read()
+        file.seek(place)
+        return data
+    with suppress(Refusal):
+        return read_picture_file(Path(os.fsdecode(image.filename))) if image.filename else b""
+    return b""
+
+
+def _is_as_stored(image: Image.Image, data: bytes, untouched: bool) -> bool:
+    """Whether the program has left it as it was, and nobody has replaced the file since."""
+    try:
+        fresh = type(image)(io.BytesIO(data))  # type: ignore[call-arg]
+        if (fresh.size, fresh.mode) != (image.size, image.mode) and untouched:
+            return False
+        check_size(*fresh.size)
+        if not untouched and (fresh.tobytes(), fresh.getpalette()) != (
+            image.tobytes(),
+            image.getpalette(),
+        ):
+            return False
+    except (Refusal, OSError, SyntaxError, ValueError):
+        return False
+    return fresh.size == image.size and all(
+        fresh.info.get(k) == image.info.get(k) for k in READ_INFO
+    )
+
+
+def _as_pillow_holds_it(image: Image.Image) -> Picture:
     info, mode = image.info, image.mode
     if mode.startswith("I;16"):
         array = np.asarray(image).astype(np.uint16)
     elif mode in ("CMYK", "LAB"):
         array = np.asarray(image)
     else:
-        plain = (
-            "L" if mode in ("1", "L", "LA", "La") else "RGB"
-        ) + "A" * image.has_transparency_data
+        plain = "L" if mode in ("1", "L", "LA", "La") else "RGB"
+        plain += "A" * image.has_transparency_data
         array = np.asarray(image if plain == mode else image.convert(plain))
     own: Any = mode if mode in ("CMYK", "LAB") else None
-    return upright(
-        from_channels(array, own, profile=info.get("icc_profile"), metadata=from_info(info))
-    )
+    picture = from_channels(array, own, profile=info.get("icc_profile") or None)
+    if picture.profile or own or "gamma" not in info or "srgb" in info:
+        return picture
+    numbers = {b"gAMA": [info["gamma"]], b"cHRM": info.get("chromaticity", [])}
+    tags = [
+        (k, np.rint(np.multiply(v, png_colour.UNIT)).astype(">u4").tobytes())
+        for k, v in numbers.items()
+    ]
+    return png_colour.tagged(picture, tags)
 
 
 def as_input_type(picture: Picture, image: Any) -> Any:
@@ -80,10 +156,11 @@ def as_input_type(picture: Picture, image: Any) -> Any:
 
 
 def _to_pillow(picture: Picture) -> Image.Image:
-    if picture.pixels.dtype == np.uint16:
+    if picture.pixels.dtype == np.uint16 and picture.mode == "L" and picture.alpha is None:
         image = Image.fromarray(picture.pixels[..., 0])
     else:
-        image = pillow_image(picture.stacked(), picture.mode + "A" * (picture.alpha is not None))
+        mode = picture.mode + "A" * (picture.alpha is not None)
+        image = pillow_image(eight_bit(picture.stacked()), mode)
     metadata = picture.metadata
     info = {"icc_profile": picture.profile, "xmp": metadata.xmp, "dpi": metadata.dpi}
     info["exif"] = metadata.exif and EXIF_PREFIX + metadata.exif

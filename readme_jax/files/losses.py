@@ -1,6 +1,18 @@
-"""Notices for what a file holds that a signed copy cannot keep."""
+"""Notices for what an input held and its signed copy does not."""
+
+from collections.abc import Collection
+
+from readme_jax.files.inventory import EXIF, MANIFEST, THUMBNAIL, subjects
+from readme_jax.imaging.picture import Part
 
 C2PA = "the C2PA manifest is not kept: new pixels would make it invalid"
-GAIN_MAP = "the HDR gain map is not kept, and no signature covers it"
-OTHER_IMAGES = "the file's other images (previews, depth maps, a second view) are not kept"
-VIDEO = "the motion photo's video is not kept"
+
+
+def between(before: Collection[Part], after: Collection[Part]) -> list[str]:
+    # Nearly every camera's file has a thumbnail, which is always removed and can be made again.
+    no_loss = {*after, THUMBNAIL}
+    lost = [part for part in before if part not in no_loss]
+    if EXIF in lost:
+        lost = [part for part in lost if part.group not in ("EXIF tag", "GPS tag")]
+    others = subjects(part for part in lost if part != MANIFEST)
+    return [f"the {subject} not kept" for subject in others] + [C2PA] * (MANIFEST in lost)

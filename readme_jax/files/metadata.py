@@ -4,81 +4,112 @@ import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
+from readme_jax.files.limits import counted
+from readme_jax.files.tags import EXIF_DIRECTORY, MAIN, SHORT, Directory, Tags, spans
 from readme_jax.imaging.picture import Metadata
 
 EXIF_PREFIX = b"Exif\0\0"
-ORIENTATION, EXIF_DIRECTORY = 0x0112, 0x8769
+ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 0x0112, 0x011A, 0x011B, 0x0128
+INCH = 2
+PER_INCH = {INCH: 1, 3: 2.54}  # by the unit's code
 WIDTHS, HEIGHTS = (0x0100, 0xA002), (0x0101, 0xA003)
 THUMBNAIL_SPANS = ((0x0201, 0x0202), (0x0111, 0x0117))  # where it starts, and its length
-SHORT, LONG = 3, 4
 IPTC_RESOURCE = 0x0404
-STALE_RESOURCES = (0x0409, 0x040C, 0x0422, 0x0424)  # thumbnails, and old copies of EXIF and XMP
+THUMBNAIL_RESOURCES = (0x0409, 0x040C)
+STALE_RESOURCES = (*THUMBNAIL_RESOURCES, 0x0422, 0x0424)  # and old copies of EXIF and XMP
 # Thumbnails, and pointers to the gain maps and videos that phones append to a JPEG.
 STALE_XMP = rb"(?:xmp|xap):Thumbnails|Container:Directory|(?:hdrgm|HDRGainMap|GImage):\w+"
 STALE_XMP += rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*"
 
 
-class _Exif:
-    """Edits in place, because a maker's notes hold offsets that a rewrite would break."""
-
-    def __init__(self, data: bytes) -> None:
-        self.data = bytearray(data)
-        self.order = {b"II": "<", b"MM": ">"}[data[:2]]
-
-    def number(self, kind: str, at: int) -> int:
-        return int(struct.unpack_from(self.order + kind, self.data, at)[0])
-
-    def entries(self, directory: int) -> dict[int, int]:
-        """Where each tag's entry lies."""
-        places = range(directory + 2, self.link(directory), 12)
-        return {self.number("H", at): at for at in places}
-
-    def link(self, directory: int) -> int:
-        return directory + 2 + 12 * self.number("H", directory)
-
-    def value(self, entry: int) -> int:
-        return self.number("H" if self.number("H", entry + 2) == SHORT else "I", entry + 8)
-
-    def put(self, entry: int, value: int) -> None:
-        struct.pack_into(self.order + "HIH2x", self.data, entry + 2, SHORT, 1, value)
+def exif_directories(exif: bytes | None) -> dict[int, Directory]:
+    """As `Tags.tree` gives them; none if the block is damaged."""
+    try:
+        tags = Tags(exif or b"")
+        return {} if tags.big else tags.tree()
+    except ValueError:
+        return {}
 
 
 def orientation_of(exif: bytes | None) -> int:
-    """EXIF's alone: browsers do not follow XMP's."""
+    """As browsers read it: EXIF's and not XMP's, and only where it is one short number."""
+    directories = exif_directories(exif)
+    for directory in (directories.get(MAIN, {}), directories.get(EXIF_DIRECTORY, {})):
+        entry = directory.get(ORIENTATION)
+        if entry and (entry.kind, entry.length) == (SHORT, 1) and 1 <= entry.number <= 8:
+            return entry.number
+    return 1
+
+
+def asks_for_a_turn(exif: bytes | None) -> bool:
+    """To a viewer that is less strict than `orientation_of`."""
+    entry = exif_directories(exif).get(MAIN, {}).get(ORIENTATION)
+    return entry is not None and 2 <= entry.number <= 8
+
+
+def _with_numbers(exif: bytes, values: dict[int, int]) -> bytes:
+    """Edits in place, because a maker's notes hold offsets that a rewrite would break."""
+    edited, directories = bytearray(exif), exif_directories(exif)
+    for directory in (directories.get(MAIN, {}), directories.get(EXIF_DIRECTORY, {})):
+        for tag in values.keys() & directory.keys():
+            entry = directory[tag]
+            struct.pack_into(entry.order + "HIH2x", edited, entry.at + 2, SHORT, 1, values[tag])
+    return bytes(edited)
+
+
+def unturned(exif: bytes | None) -> bytes | None:
+    return exif and _with_numbers(exif, {ORIENTATION: 1})
+
+
+def with_axes_swapped(exif: bytes) -> bytes:
+    """The resolution across becomes that down, and the reverse."""
+    main, edited = exif_directories(exif).get(MAIN, {}), bytearray(exif)
+    if X_RESOLUTION in main and Y_RESOLUTION in main:
+        across, down = (
+            slice(main[t].at + 2, main[t].at + 12) for t in (X_RESOLUTION, Y_RESOLUTION)
+        )
+        edited[across], edited[down] = exif[down], exif[across]
+    return bytes(edited)
+
+
+def exif_thumbnail(exif: bytes | None) -> list[slice]:
+    """Where its bytes lie."""
     try:
-        parsed = _Exif(exif or b"")
-        value = parsed.value(parsed.entries(parsed.number("I", 4))[ORIENTATION])
-    except (KeyError, struct.error):
-        return 1
-    return value if 1 <= value <= 8 else 1
+        _, second = islice(Tags(exif or b"").chain(), 2)
+    except ValueError:
+        return []
+    return [span for tags in THUMBNAIL_SPANS for span in spans(second, *tags)]
 
 
 def fresh_exif(exif: bytes, size: tuple[int, int]) -> bytes | None:
     """Upright, at `size`, and with the thumbnail wiped. None if it is too damaged to edit."""
-    values = {ORIENTATION: 1} | dict.fromkeys(WIDTHS, size[0]) | dict.fromkeys(HEIGHTS, size[1])
-    try:
-        parsed = _Exif(exif)
-        first = parsed.number("I", 4)
-        entries = parsed.entries(first)
-        if EXIF_DIRECTORY in entries:
-            entries |= parsed.entries(parsed.value(entries[EXIF_DIRECTORY]))
-        for tag in values.keys() & entries.keys():
-            parsed.put(entries[tag], values[tag])
-    except (KeyError, struct.error):
+    if not exif_directories(exif):
         return None
-    try:
-        second = parsed.number("I", parsed.link(first))
-        struct.pack_into("I", parsed.data, parsed.link(first), 0)
-        thumbnail = parsed.entries(second) if second else {}
-        for start_tag, length_tag in THUMBNAIL_SPANS:
-            if start_tag in thumbnail and length_tag in thumbnail:
-                start, length = (parsed.value(thumbnail[tag]) for tag in (start_tag, length_tag))
-                rest = len(parsed.data) - start - length
-                parsed.data[start : start + length] = bytes(length) if rest > 1 else b""
-    except struct.error:  # many writers end the block without a link, or leave a dangling one
-        pass
-    return bytes(parsed.data)
+    tags = Tags(exif)
+    values = {ORIENTATION: 1} | dict.fromkeys(WIDTHS, size[0]) | dict.fromkeys(HEIGHTS, size[1])
+    edited, link = bytearray(_with_numbers(exif, values)), tags.link(tags.first)
+    if link + 4 <= len(exif):  # many writers end the block without a link
+        edited[link : link + 4] = bytes(4)
+    wiped = link + 4
+    for span in sorted(exif_thumbnail(exif), key=lambda span: span.start):
+        start, wiped = max(span.start, wiped), max(span.stop, wiped)
+        edited[start:wiped] = bytes(wiped - start) if wiped + 1 < len(exif) else b""
+    return bytes(edited)
+
+
+def dpi_of(directory: Directory) -> tuple[float, float] | None:
+    if X_RESOLUTION not in directory:
+        return None
+    unit = directory[RESOLUTION_UNIT].number if RESOLUTION_UNIT in directory else INCH
+    across = directory[X_RESOLUTION]
+    down = directory.get(Y_RESOLUTION, across)
+    return resolution(*(entry.ratio * PER_INCH.get(unit, 0) for entry in (across, down)))
+
+
+def exif_dpi(exif: bytes | None) -> tuple[float, float] | None:
+    return dpi_of(exif_directories(exif).get(MAIN, {}))
 
 
 def fresh_xmp(xmp: bytes) -> bytes:
@@ -97,6 +128,10 @@ def fresh_xmp(xmp: bytes) -> bytes:
 
 def resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
     """Each Photoshop resource's number, its content and its whole block."""
+    return counted(_resources(photoshop))
+
+
+def _resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
     at = 0
     while photoshop[at : at + 4] == b"8BIM" and at + 12 <= len(photoshop):
         number, name_length = struct.unpack_from(">HB", photoshop, at + 4)
@@ -130,7 +165,7 @@ def freshen(metadata: Metadata, size: tuple[int, int]) -> Metadata:
 
 
 def from_info(info: dict) -> Metadata:
-    """From what Pillow or pillow-heif found in a file."""
+    """From a Pillow image's `info`."""
     exif, xmp, dpi = info.get("exif"), info.get("xmp"), info.get("dpi")
     return Metadata(
         exif=exif.removeprefix(EXIF_PREFIX) if isinstance(exif, bytes) else None,

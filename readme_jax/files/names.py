@@ -11,24 +11,27 @@ EXTENSIONS = {
     "HEIC": (".heic", ".heif", ".hif"),
 }
 BY_EXTENSION = {suffix: name for name, suffixes in EXTENSIONS.items() for suffix in suffixes}
+READ_ONLY = ("GIF", "BMP")
 SUPPORTED = "JPEG, PNG, WebP, TIFF, AVIF or HEIC"
 MAGIC = {
     "JPEG": (b"\xff\xd8\xff",),
     "PNG": (b"\x89PNG\r\n\x1a\n",),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "GIF": (b"GIF87a", b"GIF89a"),
 }
+BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)  # "BM" alone starts too much text
 UNSUPPORTED = {
-    "a GIF, a format for animations and palettes": (b"GIF87a", b"GIF89a"),
     "a PDF": (b"%PDF",),
     "a Photoshop document": (b"8BPS",),
     "a JPEG XL": (b"\xff\x0a", b"\0\0\0\x0cJXL "),
-    "a BMP": (b"BM",),
 }
 
 
 def sniff(head: bytes) -> str | None:
     if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
         return "WebP"
+    if head[:2] == b"BM" and int.from_bytes(head[14:18], "little") in BMP_HEADER_SIZES:
+        return "BMP"
     if head[4:8] == b"ftyp":
         brands = head[8 : min(64, int.from_bytes(head[:4]))]
         if b"avif" in brands or b"avis" in brands:
@@ -46,11 +49,13 @@ def format_of(head: bytes) -> str:
     for description, starts in UNSUPPORTED.items():
         if head.startswith(starts):
             raise Refusal(f"is {description}; convert it to {SUPPORTED}")
-    raise Refusal(f"is not a picture in {SUPPORTED} format")
+    raise Refusal(f"is not a picture in {', '.join(READ_ONLY)}, {SUPPORTED} format")
 
 
 def format_named(name: str) -> str:
     """From an extension or a format's name, in any case, with or without the dot."""
     if found := BY_EXTENSION.get("." + name.lower().lstrip(".")):
         return found
+    if (upper := name.upper().lstrip(".")) in READ_ONLY:
+        raise ReadmeError(f"{upper} is read but not written; for the output use {SUPPORTED}")
     raise ReadmeError(f"{name or 'a name with no extension'} names no format; use {SUPPORTED}")

@@ -20,13 +20,31 @@ PRIMARIES = {
     11: (0.314, 0.351, 0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
     12: (*D65, 0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
 }
-GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}  # viewers show H.273's other standard curves as sRGB's
+ILLUMINANT_C = (0.310, 0.316)
+# Those of older television, of film, and of XYZ itself, which video tools still write.
+RARE_PRIMARIES = {
+    4: (*ILLUMINANT_C, 0.67, 0.33, 0.21, 0.71, 0.14, 0.08),
+    5: (*D65, 0.64, 0.33, 0.29, 0.60, 0.15, 0.06),
+    6: (*D65, 0.630, 0.340, 0.310, 0.595, 0.155, 0.070),
+    7: (*D65, 0.630, 0.340, 0.310, 0.595, 0.155, 0.070),
+    8: (*ILLUMINANT_C, 0.681, 0.319, 0.243, 0.692, 0.145, 0.049),
+    10: (1 / 3, 1 / 3, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0),
+    22: (*D65, 0.630, 0.340, 0.295, 0.605, 0.155, 0.077),
+}
+CODED_PRIMARIES = PRIMARIES | RARE_PRIMARIES
+GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
+SRGB_CODE = 13
+VIDEO_CURVES = (1, 6, 11, 14, 15)  # shown as sRGB's curve, or as a gamma of 1.96 to 2.4
+ODD_CURVES = (7, 9, 10, 12, 17)  # logarithmic, cinema and obsolete ones
 HDR_CURVES = {16: "PQ", 18: "HLG"}
 SRGB_CURVE = (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
 D50 = np.array([0.9642, 1.0, 0.8249])
 BRADFORD = np.array(
     [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
 )
+PROBE = np.stack(np.meshgrid(*[np.arange(0, 256, 15, dtype=np.uint8)] * 3), -1).reshape(1, -1, 3)
+SAME_COLOURS = 4  # levels: what two descriptions of one colour space may differ by
+MOST_TAGS = 100  # in a profile; Little CMS refuses more
 
 
 @lru_cache(maxsize=16)
@@ -35,17 +53,18 @@ def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform |
     srgb = ImageCms.createProfile("sRGB")
     if mode == "LAB":
         return ImageCms.buildTransform(ImageCms.createProfile("LAB"), srgb, mode, "RGB")
-    if not profile:
+    if not profile or not well_formed(profile):
         return None
+    if mode == "L" and profile[16:20] == b"RGB ":  # browsers apply it to three equal channels
+        mode = "RGB"
     try:
         own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
         built = ImageCms.buildTransform(own, srgb, mode, "RGB")
     except (ImageCms.PyCMSError, OSError, ValueError):
         return None
     if mode == "RGB":
-        levels = np.arange(0, 256, 15, dtype=np.uint8)
-        probe = np.stack(np.meshgrid(levels, levels, levels), -1).reshape(1, -1, 3)
-        if np.abs(np.asarray(built.apply(pillow_image(probe, mode)), int) - probe).max() <= 1:
+        shown = np.asarray(built.apply(pillow_image(PROBE, mode)), int)
+        if np.abs(shown - PROBE).max() <= 1:
             return None
     return built
 
@@ -56,14 +75,63 @@ def to_srgb(pixels: Array, mode: Mode, profile: bytes | None) -> Array:
     if built is None and mode == "RGB":
         return pixels
     image = pillow_image(pixels, mode)
+    if built and built.input_mode != mode:
+        image = image.convert("RGB")
     return np.asarray(built.apply(image) if built else image.convert("RGB"))
+
+
+def well_formed(profile: bytes) -> bool:
+    """By what browsers ask of the header, which is more than Little CMS does."""
+    return (
+        132 <= int.from_bytes(profile[:4]) <= len(profile)
+        and profile[36:40] == b"acsp"
+        and np.allclose(np.frombuffer(profile, ">i4", 3, 68) / 65536, D50, rtol=0, atol=0.01)
+    )
+
+
+@lru_cache(maxsize=16)
+def disputed(mode: Mode, profile: bytes) -> bool:
+    """Whether viewers may show quite different things for this profile. Refuses an HDR one."""
+    if not well_formed(profile):
+        return True
+    table = profile[132 : 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS)]
+    tags = {
+        table[n : n + 4]: int.from_bytes(table[n + 4 : n + 8]) for n in range(0, len(table), 12)
+    }
+    if mode == "LAB":
+        return False
+    spaces = {"L": (b"GRAY", b"RGB "), "RGB": (b"RGB ",), "CMYK": (b"CMYK",)}[mode]
+    if profile[16:20] not in spaces:
+        return True
+    try:
+        own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        own_mode = "RGB" if profile[16:20] == b"RGB " else mode
+        ImageCms.buildTransform(own, ImageCms.createProfile("sRGB"), own_mode, "RGB")
+    except (ImageCms.PyCMSError, OSError, ValueError):
+        return True
+    if mode == "CMYK":
+        return b"D2B0" in tags
+    if b"cicp" in tags:  # browsers prefer these codes to the rest of the profile
+        primaries, curve = profile[tags[b"cicp"] + 8 :][:2].ljust(2)
+        coded = to_srgb(PROBE, "RGB", coded_profile(primaries, curve, "RGB"))
+        if np.abs(coded.astype(int) - to_srgb(PROBE, "RGB", profile)).mean() > SAME_COLOURS:
+            return True
+    # Lookup tables, or a curve that falls, can turn one picture into another.
+    ramp = np.arange(256, dtype=np.uint8)[None, :, None].repeat(len(mode), 2)
+    greys = to_srgb(ramp, mode, profile)[0].astype(int)
+    falls = (np.maximum.accumulate(greys) - greys).max() > SAME_COLOURS
+    return bool(falls) or any(name[:3] in (b"A2B", b"D2B") for name in tags)
 
 
 def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:
     """The profile that a pair of H.273 codes stands for, or None for sRGB."""
     if curve in HDR_CURVES:
         raise Refusal(f"is HDR ({HDR_CURVES[curve]}); export it in standard range first")
-    return matrix_profile(PRIMARIES.get(primaries, PRIMARIES[1]), GAMMAS.get(curve), mode)
+    if curve in ODD_CURVES:
+        raise Refusal(
+            f"has tone curve {curve} of H.273, on which viewers differ; export it in sRGB"
+        )
+    return matrix_profile(CODED_PRIMARIES.get(primaries, PRIMARIES[1]), GAMMAS.get(curve), mode)
 
 
 def matrix_profile(
@@ -89,7 +157,7 @@ def matrix_profile(
         tags[b"kTRC"] = curve
     else:
         x, y = np.reshape(chromaticities, (4, 2)).T
-        white, corners = np.split(np.stack([x, y, 1 - x - y]) / y, [1], axis=1)
+        white, corners = np.split(np.stack([x, y, 1 - x - y]) / np.where(y, y, 1), [1], axis=1)
         adapt = np.linalg.solve(BRADFORD, (BRADFORD @ D50[:, None] / (BRADFORD @ white)) * BRADFORD)
         columns = (adapt @ corners * np.linalg.solve(corners, white).T).T
         for name, column in zip((b"r", b"g", b"b"), columns, strict=True):

@@ -20,6 +20,16 @@ class Metadata:
     photoshop: bytes | None = None  # image resources, which hold the IPTC record
     dpi: tuple[float, float] | None = None
     comments: tuple[tuple[bytes, bytes], ...] = ()  # JPEG segments or PNG chunks, by their type
+    geo: bytes | None = None  # a TIFF structure of GeoTIFF's tags, and the size that they place
+
+
+@dataclass(frozen=True)
+class Part:
+    """Something that a file holds beside its pixels, named as a notice would name it."""
+
+    name: str
+    group: str = ""  # such as "PNG chunk", for parts that are known only by a code
+    visible: bool = False  # some viewer can show it, or shows the picture differently for it
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Source:
     subsampling: int = 0  # as Pillow counts: 4:4:4, 4:2:2, 4:2:0
     colour_chunks: tuple[tuple[bytes, bytes], ...] = ()  # a PNG's own words for its colours
     implied_profile: bool = False  # the profile was built from such words, not read
+    parts: tuple[Part, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,7 @@ class Picture:
     notices: tuple[str, ...] = ()  # for a signer: what the output will not keep
     unchecked: tuple[str, ...] = ()  # for a verifier: what the file holds beside these pixels
     full_size: tuple[int, int] | None = None  # set when only a reduced copy was decoded
+    extra: Array | None = None  # (H, W, n): a TIFF's samples that are neither colour nor alpha
 
     @property
     def size(self) -> tuple[int, int]:
@@ -82,6 +94,16 @@ def eight_bit(array: Array) -> Array:
     if array.dtype == np.uint8:
         return array
     return ((np.minimum(array, 0xFFFF - 128) + 128) // 257).astype(np.uint8)
+
+
+def unpremultiplied(picture: Picture) -> Picture:
+    """From colours that were stored multiplied by their alpha."""
+    if picture.alpha is None:
+        return picture
+    white = np.iinfo(picture.pixels.dtype).max
+    alpha = cv2.merge([picture.alpha] * picture.pixels.shape[2])
+    pixels = cv2.divide(picture.pixels, alpha, scale=white)
+    return replace(picture, pixels=pixels.reshape(picture.pixels.shape))
 
 
 def turned(array: Array, orientation: int) -> Array:

@@ -6,87 +6,230 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import cv2
 import numpy as np
-from PIL.AvifImagePlugin import AvifImageFile
 
 from readme_jax.errors import Refusal
-from readme_jax.files import losses
+from readme_jax.files import inventory
 from readme_jax.files.formats import vips
+from readme_jax.files.formats.heif_boxes import Container, Item
+from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size
-from readme_jax.files.metadata import EXIF_PREFIX, fresh_exif, from_info
+from readme_jax.files.metadata import EXIF_PREFIX, orientation_of, unturned, with_axes_swapped
 from readme_jax.imaging.colour import coded_profile
-from readme_jax.imaging.picture import Picture, Source, from_channels, pillow_image
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import (
+    Metadata,
+    Part,
+    Picture,
+    Source,
+    eight_bit,
+    from_channels,
+    pillow_image,
+    turned,
+    unpremultiplied,
+)
 
 QUALITY = 92
-CONTAINERS = {b"meta": 4, b"iprp": 0, b"ipco": 0}  # and the bytes before their children
 C2PA_UUID = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
 HIGH_DEPTH, TWELVE_BITS = 0x40, 0x20  # flags in AV1's configuration
+IMAGE_KINDS = (
+    b"av01",
+    b"hvc1",
+    b"avc1",
+    b"vvc1",
+    b"jpeg",
+    b"j2k1",
+    b"unci",
+    b"grid",
+    b"iovl",
+    b"iden",
+)
+ALPHA_NAMES = (b"urn:mpeg:mpegB:cicp:systems:auxiliary:alpha\0", b"urn:mpeg:hevc:2015:auxid:1\0")
+# The properties that are read, or that say only how the pixels are coded.
+CODING = (b"ispe", b"pixi", b"av1C", b"hvcC", b"colr", b"irot", b"imir", b"a1lx", b"a1op", b"lsel")
+CROPPED_EDGE = Part("cropped edge, which some viewers show,", visible=True)
+PADDING = 64  # pixels: HEVC's encoders round a picture up to whole blocks, then crop it
+SAME_PIXELS = 1.5  # levels, on average: two decoders differ by rounding and by smoothing colour
+# Both AVIF writers rewrite the EXIF that they are given, so this holds its place.
+STAND_IN = EXIF_PREFIX + b"MM\0*\0\0\0\x08\0\1\1\x31\0\2\0\0\0\2x\0\0\0\0\0\0\0"
 
 
-def _boxes(data: memoryview, depth: int = 0) -> Iterator[tuple[bytes, memoryview]]:
-    at = 0
-    while at + 8 <= len(data):
-        length, kind = struct.unpack_from(">I4s", data, at)
-        start = at + 8
-        if length == 1:
-            length, start = int.from_bytes(data[start : start + 8]), start + 8
-        end = at + length if length else len(data)
-        if end > len(data) and kind in (b"meta", b"mdat"):
-            raise Refusal("is cut short")
-        yield kind, data[start:end]
-        if kind in CONTAINERS and depth < len(CONTAINERS):
-            yield from _boxes(data[start + CONTAINERS[kind] : end], depth + 1)
-        at = max(end, start)
+def _with_tiles(file: Container, numbers: set[int]) -> set[int]:
+    found, new = set(numbers), numbers
+    while new:
+        new = {tile for n in new for tile in file.items[n].references.get(b"dimg", ())} - found
+        found |= new
+    return found
 
 
-def _header(data: bytes) -> list[tuple[bytes, memoryview]]:
-    boxes = list(_boxes(memoryview(data)))
-    for kind, body in boxes:
-        if kind == b"moov":
-            raise Refusal("is an animation; only still pictures are supported")
-        if kind == b"ispe":
-            check_size(*struct.unpack_from(">4xII", body))
-    return boxes
+def _picture_items(file: Container) -> set[int]:
+    """Those that are decoded: the primary one, its alpha, and the tiles of both."""
+    colour = _with_tiles(file, {file.primary})
+    alphas = {
+        number
+        for number, item in file.items.items()
+        if item.property(b"auxC")[4:].startswith(ALPHA_NAMES)
+        and colour.intersection(item.references.get(b"auxl", ()))
+    }
+    return colour | _with_tiles(file, alphas)
 
 
-def _finish(picture: Picture, boxes: list[tuple[bytes, memoryview]]) -> Picture:
-    """Both decoders have already turned the pixels, so EXIF must not turn them again."""
-    if exif := picture.metadata.exif:
-        metadata = replace(picture.metadata, exif=fresh_exif(exif, picture.size))
-        picture = replace(picture, metadata=metadata)
-    codes = [body for kind, body in boxes if kind == b"colr" and body[:4] == b"nclx"]
-    if codes and not picture.profile:
-        primaries, curve = struct.unpack_from(">4xHH", codes[0])
-        picture = replace(picture, profile=coded_profile(primaries, curve, picture.mode))
-    if any(kind == b"uuid" and body[:16] == C2PA_UUID for kind, body in boxes):
-        picture = picture.noting(losses.C2PA)
-    names = b"".join(body for kind, body in boxes if kind in (b"iinf", b"auxC"))
-    if b"tmap" in names or b"hdrgainmap" in names:
-        picture = picture.noting(losses.GAIN_MAP)
+def _property(file: Container, kind: bytes, *starts: bytes) -> bytes:
+    """The picture's own, or else its first tile's."""
+    primary = file.items[file.primary]
+    items = [primary, *(file.items[n] for n in primary.references.get(b"dimg", [])[:1])]
+    return next(filter(None, (item.property(kind, *starts) for item in items)), b"")
+
+
+def _crop(item: Item) -> tuple[slice, slice] | None:
+    """Its rows and columns, unless it is the whole."""
+    if not (aperture := item.property(b"clap")):
+        return None
+    size = struct.unpack_from(">4xII", item.property(b"ispe"))
+    numbers = struct.unpack_from(">IIIIiIiI", aperture)
+    *kept, right, down = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+    left, top = (int((size[n] - kept[n]) / 2 + shift) for n, shift in enumerate((right, down)))
+    if min(left, top) < 0 or min(kept) < 1 or left + kept[0] > size[0] or top + kept[1] > size[1]:
+        raise ValueError("its crop lies outside it")
+    if tuple(kept) == size:
+        return None
+    return slice(top, top + round(kept[1])), slice(left, left + round(kept[0]))
+
+
+def _property_parts(item: Item) -> Iterator[Part]:
+    for kind, body in item.properties:
+        if kind == b"pasp":
+            yield from inventory.pixel_shape(*struct.unpack_from(">II", body))
+        elif kind not in (*CODING, b"clap"):
+            yield inventory.unknown("HEIF property", kind, body)
+    if crop := _crop(item):
+        width, height = struct.unpack_from(">4xII", item.property(b"ispe"))
+        cut = max(height - crop[0].stop + crop[0].start, width - crop[1].stop + crop[1].start)
+        # Every HEIC viewer crops, but browsers pass over most crops of an AVIF.
+        if item.kind != b"hvc1" or cut >= PADDING:
+            yield CROPPED_EDGE
+
+
+def _box_parts(file: Container) -> Iterator[Part]:
+    for kind, start, end in file.boxes[1:]:
+        if kind == b"uuid" and file.data.startswith(C2PA_UUID, start):
+            yield inventory.MANIFEST
+        elif kind == b"mpvd":
+            yield inventory.VIDEO
+        elif kind not in (b"meta", b"mdat"):
+            part = inventory.unknown("HEIF box", kind, file.data[start:end])
+            if part.visible or kind not in (b"free", b"skip"):
+                yield part
+    yield from inventory.trailing(file.data[file.boxes[-1].end :])
+
+
+def _image_parts(file: Container, others: dict[int, Item]) -> Iterator[Part]:
+    """`others` are the images that are no part of the picture."""
+    tiles = {tile for item in file.items.values() for tile in item.references.get(b"dimg", ())}
+    pictures = 1
+    for number, item in others.items():
+        if item.kind == b"tmap" or b"hdrgainmap" in item.property(b"auxC"):
+            yield inventory.GAIN_MAP
+        elif b"thmb" in item.references:
+            yield inventory.THUMBNAIL
+        elif number not in tiles:
+            pictures += not item.hidden and b"auxl" not in item.references
+            yield inventory.OTHER_IMAGES
+    if pictures > 1:
+        raise Refusal(f"holds {pictures} pictures; only single pictures are supported")
+
+
+def survey(data: bytes) -> Survey:
+    file = Container(data)
+    primary, shown = file.items[file.primary], _picture_items(file)
+    for item in file.items.values():
+        if size := item.property(b"ispe"):
+            check_size(*struct.unpack_from(">4xII", size))
+    parts, images, exif, xmp = [*_box_parts(file), *_property_parts(primary)], {}, None, None
+    for number, item in file.items.items():
+        its_own = file.primary in item.references.get(b"cdsc", [file.primary])
+        if number in shown:
+            continue
+        if item.kind in (*IMAGE_KINDS, b"tmap"):
+            images[number] = item
+        elif item.kind == b"Exif" and its_own and exif is None:
+            content = file.content(item)
+            exif = content[4 + int.from_bytes(content[:4]) :].removeprefix(EXIF_PREFIX)
+        elif item.description.rstrip(b"\0").endswith(b"rdf+xml") and its_own and xmp is None:
+            xmp = file.content(item)
+        elif its_own:
+            part = inventory.unknown("HEIF item", item.kind)
+            parts.append(
+                replace(
+                    part, visible=b"image/" in item.description or b"video/" in item.description
+                )
+            )
+    parts += _image_parts(file, images)
+    if exif and int.from_bytes(primary.property(b"irot")) % 2:
+        exif = with_axes_swapped(exif)
+    # The container's own properties turn the pixels, and viewers pass over EXIF's orientation.
+    return Survey(Metadata(unturned(exif) or None, xmp or None), parts)
+
+
+def _coloured(picture: Picture, file: Container) -> Picture:
+    if embedded := _property(file, b"colr", b"prof", b"rICC")[4:]:
+        return replace(picture, profile=embedded)
+    if codes := _property(file, b"colr", b"nclx"):
+        primaries, curve = struct.unpack_from(">4xHH", codes)
+        return replace(picture, profile=coded_profile(primaries, curve, picture.mode))
+    if picture.source.format == "AVIF":  # browsers then look in the coded picture itself
+        return replace(picture, unchecked=("its header names no colours, so sRGB's were assumed",))
     return picture
 
 
+def _stretched(samples: Array, bits: int) -> Array:
+    """libheif shifts deep samples up, which would leave opaque just short of it."""
+    return np.ascontiguousarray(samples | samples >> bits if bits > 8 else samples)
+
+
 def read_avif(data: bytes, side: float | None) -> Picture:
-    boxes = _header(data)
-    flags = next((body[2] for kind, body in boxes if kind == b"av1C"), 0)
+    """Through libavif, as browsers read it. Pillow gives only eight bits of that."""
+    from PIL.AvifImagePlugin import AvifImageFile
+
+    file, image = Container(data), AvifImageFile(io.BytesIO(data))
+    check_size(*image.size)
+    flags = int.from_bytes(_property(file, b"av1C")[2:3])
     bits = 12 if flags & TWELVE_BITS else 10 if flags & HIGH_DEPTH else 8
-    image = vips.load("heif", data)
-    if (pages := image.get("n-pages")) > 1:
-        raise Refusal(f"holds {pages} pictures; only single pictures are supported")
-    header = AvifImageFile(io.BytesIO(data))
-    samples = vips.pixels_of(image)
-    if bits > 8:  # libvips shifts the samples up, which would leave opaque just short of it
-        samples = samples | samples >> bits
+    samples = np.atleast_3d(np.asarray(image))[_crop(file.items[file.primary]) or ...]
+    orientation = orientation_of(image.info.get("exif", b"").removeprefix(EXIF_PREFIX))
     picture = from_channels(
-        samples[..., :1].copy() if header.mode == "L" else samples,
-        profile=header.info.get("icc_profile"),
-        metadata=from_info(header.info),
-        source=Source("AVIF", bits, lossless=False),
+        turned(np.ascontiguousarray(samples), orientation), source=Source("AVIF", lossless=False)
     )
-    return _finish(picture, boxes)
+    if bits > 8:
+        picture = _deepened(picture, file, bits)
+    return _coloured(picture, file)
 
 
-def write_avif(picture: Picture) -> tuple[bytes, list[str]]:
+def _deepened(picture: Picture, file: Container, bits: int) -> Picture:
+    """With all its bits, from libheif, provided that it shows the same picture."""
+    deep = from_channels(_stretched(vips.pixels_of(vips.load("heif", file.data)), bits))
+    if b"prem" in file.items[file.primary].references:
+        deep = unpremultiplied(deep)
+    pixels = np.ascontiguousarray(deep.pixels[..., : len(picture.mode)])
+    deep = replace(
+        picture, pixels=pixels, alpha=deep.alpha, source=replace(picture.source, bits=bits)
+    )
+    ours, theirs = picture.stacked(), eight_bit(deep.stacked())
+    if ours.shape == theirs.shape and cv2.absdiff(ours, theirs).mean() < SAME_PIXELS:
+        return deep
+    return picture.noting(f"written with 8 bits a channel: its {bits} could not be read reliably")
+
+
+def _with_exif(data: bytes, exif: bytes | None) -> bytes:
+    if not exif:
+        return data
+    file = Container(data)
+    item = next(item for item in file.items.values() if item.kind == b"Exif")
+    return file.with_content(item, struct.pack(">I", len(EXIF_PREFIX)) + EXIF_PREFIX + exif)
+
+
+def write_avif(picture: Picture) -> bytes:
     exif, xmp = picture.metadata.exif, picture.metadata.xmp
     if picture.pixels.dtype == np.uint8:
         stored = io.BytesIO()
@@ -97,13 +240,13 @@ def write_avif(picture: Picture) -> tuple[bytes, list[str]]:
             subsampling="4:0:0" if picture.mode == "L" and picture.alpha is None else "4:4:4",
             speed=8,
             icc_profile=picture.profile,
-            exif=exif and EXIF_PREFIX + exif,
+            exif=STAND_IN if exif else b"",
             xmp=xmp,
         )
-        return stored.getvalue(), []
+        return _with_exif(stored.getvalue(), exif)
     image = vips.image_of(picture)
     blobs = {"icc-profile-data": picture.profile, "xmp-data": xmp}
-    for name, blob in (blobs | {"exif-data": exif and EXIF_PREFIX + exif}).items():
+    for name, blob in (blobs | {"exif-data": exif and STAND_IN}).items():
         if blob:
             image.set_type(vips.library().GValue.blob_type, name, blob)
     options = {"Q": QUALITY} if picture.alpha is None else {"lossless": True}
@@ -115,7 +258,7 @@ def write_avif(picture: Picture) -> tuple[bytes, list[str]]:
         keep="all" if exif else "icc,xmp",
         **options,
     )
-    return data, []
+    return _with_exif(data, exif)
 
 
 def _pillow_heif() -> Any:
@@ -127,26 +270,16 @@ def _pillow_heif() -> Any:
 
 
 def read_heic(data: bytes, side: float | None) -> Picture:
-    boxes = _header(data)
-    file = _pillow_heif().open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
-    if len(file) > 1:
-        raise Refusal(f"holds {len(file)} pictures; only single pictures are supported")
-    check_size(*file.size)
-    bits, samples = file.info["bit_depth"], np.array(file)[: file.size[1], : file.size[0]]
-    picture = from_channels(
-        np.ascontiguousarray(samples | samples >> bits if bits > 8 else samples),
-        profile=file.info.get("icc_profile"),
-        metadata=from_info(file.info),
-        source=Source("HEIC", bits, lossless=False),
-    )
-    if file.premultiplied_alpha:
-        raise Refusal("is a HEIC with premultiplied alpha; convert it to PNG first")
-    if file.info.get("depth_images"):
-        picture = picture.noting(losses.OTHER_IMAGES)
-    return _finish(picture, boxes)
+    image = _pillow_heif().open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
+    check_size(*image.size)
+    bits, samples = image.info["bit_depth"], np.array(image)[: image.size[1], : image.size[0]]
+    picture = from_channels(_stretched(samples, bits), source=Source("HEIC", bits, lossless=False))
+    if image.premultiplied_alpha:
+        picture = unpremultiplied(picture)
+    return _coloured(picture, Container(data))
 
 
-def write_heic(picture: Picture) -> tuple[bytes, list[str]]:
+def write_heic(picture: Picture) -> bytes:
     samples, exif = picture.stacked(), picture.metadata.exif
     mode = picture.mode + "A" * (picture.alpha is not None) + ";16" * (samples.itemsize == 2)
     stored = io.BytesIO()
@@ -162,5 +295,4 @@ def write_heic(picture: Picture) -> tuple[bytes, list[str]]:
         exif=exif and EXIF_PREFIX + exif,
         xmp=picture.metadata.xmp,
     )
-    notices = ["written with 10 bits a channel"] if picture.source.bits > 10 else []
-    return stored.getvalue(), notices
+    return stored.getvalue()

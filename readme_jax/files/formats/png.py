@@ -1,45 +1,61 @@
-"""PNG: pixels through libvips, and the chunks around them by hand."""
+"""PNG: pixels through libvips, and the chunks around them by hand, as browsers read them."""
 
 import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from readme_jax.errors import Refusal
-from readme_jax.files import losses
-from readme_jax.files.formats import vips
-from readme_jax.files.limits import MAX_METADATA_BYTES, check_size
-from readme_jax.files.metadata import EXIF_PREFIX, iptc_resource, resolution
-from readme_jax.imaging.colour import PRIMARIES, coded_profile, matrix_profile
-from readme_jax.imaging.picture import Metadata, Mode, Picture, Source, from_channels
+from readme_jax.files import inventory
+from readme_jax.files.formats import png_colour, vips
+from readme_jax.files.inventory import Survey
+from readme_jax.files.limits import check_size, counted, inflated
+from readme_jax.files.metadata import (
+    EXIF_PREFIX,
+    asks_for_a_turn,
+    iptc_resource,
+    resolution,
+    unturned,
+)
+from readme_jax.imaging.picture import Metadata, Part, Picture, Source, from_channels
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
-PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
-COLOUR_CHUNKS = (b"cICP", b"sRGB", b"gAMA", b"cHRM")
+PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")  # true only of the old file's pixels
 XMP_KEY = b"XML:com.adobe.xmp"
 RAW_KEY = b"Raw profile type "  # how ImageMagick and ExifTool keep EXIF and IPTC in a PNG
-GAMMA_SLACK = 0.03  # writers round 1 / 2.2 to as few as two places
-PALETTE, INCHES_PER_METRE = 3, 1 / 0.0254
+METADATA_KEYS = (XMP_KEY, *(RAW_KEY + name for name in (b"exif", b"APP1", b"iptc", b"8bim")))
+GREY, RGB, PALETTE = 0, 2, 3
+INCHES_PER_METRE = 1 / 0.0254
+ODD_TRANSPARENCY = Part("misplaced or malformed transparency (tRNS)", visible=True)
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview, memoryview]]:
-    """Each chunk's type, its body, and the whole of it."""
-    at, whole = len(SIGNATURE), memoryview(data)
-    while True:
-        end = at + 12 + int.from_bytes(data[at : at + 4])
+class Chunk(NamedTuple):
+    kind: bytes
+    whole: memoryview
+    early: bool  # browsers obey no chunk after the pixels, nor a `cICP` after the palette
+
+    @property
+    def body(self) -> bytes:
+        return bytes(self.whole[8:-4])
+
+    @property
+    def intact(self) -> bool:
+        return zlib.crc32(self.whole[4:-4]) == int.from_bytes(self.whole[-4:])
+
+
+def _chunks(data: bytes) -> Iterator[Chunk]:
+    at, whole, early, kind = len(SIGNATURE), memoryview(data), True, b""
+    has_palette = False
+    while kind != b"IEND":
+        end, kind = at + 12 + int.from_bytes(data[at : at + 4]), data[at + 4 : at + 8]
         if end > len(data):
             raise Refusal("is a PNG that is cut short")
-        kind = data[at + 4 : at + 8]
-        if zlib.crc32(whole[at + 4 : end - 4]) == int.from_bytes(data[end - 4 : end]):
-            yield kind, whole[at + 8 : end - 4], whole[at:end]
-        elif kind in PIXEL_CHUNKS:
-            raise Refusal("is a damaged PNG: a checksum is wrong")
-        if kind == b"IEND":
-            return
+        early, has_palette = early and kind != b"IDAT", has_palette or kind == b"PLTE"
+        yield Chunk(kind, whole[at:end], early and not (has_palette and kind == b"cICP"))
         at = end
 
 
@@ -47,89 +63,116 @@ def _chunk(kind: bytes, body: bytes) -> bytes:
     return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
-def _inflate(data: bytes) -> bytes:
-    inflated = zlib.decompressobj().decompress(data, MAX_METADATA_BYTES)
-    if len(inflated) == MAX_METADATA_BYTES:
-        raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
-    return inflated
-
-
-def _text(kind: bytes, body: bytes) -> bytes:
-    rest = body.partition(b"\0")[2]
-    if kind == b"iTXt":
+def _text(chunk: Chunk) -> bytes:
+    """Empty if it is damaged."""
+    rest = chunk.body.partition(b"\0")[2]
+    if chunk.kind == b"iTXt":
         text = rest[2:].split(b"\0", 2)[-1]
-        return _inflate(text) if rest[0] else text
-    return _inflate(rest[1:]) if kind == b"zTXt" else rest
+        return inflated(text) if any(rest[:1]) else text
+    return inflated(rest[1:]) if chunk.kind == b"zTXt" else rest
 
 
-def _metadata(first: dict[bytes, bytes], texts: list[tuple[bytes, bytes]]) -> Metadata:
-    known, comments = {}, []
-    for kind, body in texts:
-        key = body.partition(b"\0")[0]
-        if key in (XMP_KEY, *(RAW_KEY + name for name in (b"exif", b"APP1", b"iptc", b"8bim"))):
-            known[key.removeprefix(RAW_KEY)] = kind, body
-        elif not key.startswith(b"Thumb::"):
+def _value(key: bytes, chunk: Chunk) -> bytes:
+    if key == XMP_KEY:
+        return _text(chunk)
+    with suppress(ValueError, IndexError):
+        return bytes.fromhex(_text(chunk).split(b"\n", 3)[3].decode())
+    return b""
+
+
+def _colour_tags(chunks: list[Chunk]) -> list[tuple[bytes, bytes]]:
+    return [(c.kind, c.body) for c in chunks if c.kind in png_colour.KINDS and c.early and c.intact]
+
+
+def _transparency(chunks: list[Chunk]) -> tuple[bytes, bool]:
+    """The `tRNS` that browsers obey, and whether every viewer would agree."""
+    colour_type, palette = chunks[0].body[9], 0
+    count = sum(chunk.kind == b"tRNS" for chunk in chunks)
+    for chunk in chunks:
+        if chunk.kind == b"PLTE":
+            palette = len(chunk.body) // 3
+        elif chunk.kind == b"tRNS" and chunk.early and chunk.intact:
+            body, needed = chunk.body, {GREY: 2, RGB: 6}.get(colour_type)
+            if needed and len(body) >= needed:
+                return body[:needed], count == 1 and len(body) == needed
+            if colour_type == PALETTE and len(body) <= palette:
+                return body, count == 1
+    return b"", not count or colour_type > PALETTE
+
+
+def survey(data: bytes) -> Survey:
+    if data[12:16] == b"IHDR" and len(data) > 24:
+        check_size(*struct.unpack_from(">II", data, 16))
+    chunks = list(counted(_chunks(data)))
+    parts = inventory.trailing(data[len(SIGNATURE) + sum(len(c.whole) for c in chunks) :])
+    parts += [ODD_TRANSPARENCY] * (not _transparency(chunks)[1])
+    parts += png_colour.parts(_colour_tags(chunks))
+    found: dict[bytes, bytes] = {}
+    comments, dpi, turns = [], None, False
+    for chunk in chunks:
+        kind = chunk.kind
+        if kind in (*PIXEL_CHUNKS, *CODING_CHUNKS, b"tRNS"):
+            continue
+        body, intact = chunk.body, chunk.intact
+        key = body[:80].partition(b"\0")[0]
+        if kind == b"acTL":
+            raise Refusal("is an animation (APNG); only still pictures are supported")
+        if kind in png_colour.KINDS:
+            parts += [] if chunk.early and intact else [inventory.IGNORED_COLOUR]
+        elif not intact:
+            parts.append(inventory.unknown("damaged PNG chunk", kind, body))
+        elif kind == b"caBX":
+            parts.append(inventory.MANIFEST)
+        elif kind == b"pHYs" and len(body) == 9 and not dpi:
+            *density, in_metres = struct.unpack(">IIB", body)
+            parts += inventory.pixel_shape(*density)
+            dpi = resolution(*(n / INCHES_PER_METRE * (in_metres == 1) for n in density))
+        elif kind == b"eXIf" and kind not in found:
+            found[kind], turns = body, chunk.early and not body.startswith(EXIF_PREFIX)
+        elif kind not in TEXT_CHUNKS:
+            parts.append(inventory.unknown("PNG chunk", kind, body))
+        elif key in METADATA_KEYS and key not in found:
+            found[key] = _value(key, chunk)
+            parts += [] if found[key] else [inventory.unknown("PNG text", key)]
+        elif key in METADATA_KEYS or key.startswith(b"Thumb::"):
+            parts.append(inventory.unknown("PNG text", key))
+        else:
             comments.append((kind, body))
-
-    def raw(*names: bytes) -> bytes:
-        for name in filter(known.__contains__, names):
-            with suppress(ValueError, IndexError):
-                return bytes.fromhex(_text(*known[name]).split(b"\n", 3)[3].decode())
-        return b""
-
-    photoshop, dpi = raw(b"8bim", b"iptc"), None
+    exifs = [found.get(key, b"") for key in (b"eXIf", RAW_KEY + b"exif", RAW_KEY + b"APP1")]
+    exifs = list(dict.fromkeys(exif.removeprefix(EXIF_PREFIX) for exif in exifs if exif))
+    parts += [inventory.SECOND_BLOCK] * (len(exifs) > 1) + [inventory.COMMENTS] * bool(comments)
+    parts += [inventory.IGNORED_TURN] * any(map(asks_for_a_turn, exifs[turns:]))
+    exif = next(iter(exifs), None)
+    photoshop = found.get(RAW_KEY + b"8bim") or found.get(RAW_KEY + b"iptc")
     if photoshop and not photoshop.startswith(b"8BIM"):
         photoshop = iptc_resource(photoshop)
-    if first.get(b"pHYs", b"")[8:] == b"\1":
-        dpi = resolution(*(n / INCHES_PER_METRE for n in struct.unpack(">IIx", first[b"pHYs"])))
-    exif = (first.get(b"eXIf") or raw(b"exif", b"APP1")).removeprefix(EXIF_PREFIX)
-    xmp = _text(*known[XMP_KEY]) if XMP_KEY in known else None
-    return Metadata(exif or None, xmp, photoshop or None, dpi, tuple(comments))
-
-
-def _profile(first: dict[bytes, bytes], mode: Mode) -> tuple[bytes | None, bool]:
-    """In PNG's order of precedence. Also says whether it was implied, and not embedded."""
-    embedded = _inflate(first[b"iCCP"].partition(b"\0")[2][1:]) if b"iCCP" in first else None
-    if b"cICP" in first:
-        return coded_profile(first[b"cICP"][0], first[b"cICP"][1], mode), True
-    if embedded or b"sRGB" in first or not int.from_bytes(first.get(b"gAMA", b"")):
-        return embedded, False
-    gamma = 1e5 / int.from_bytes(first[b"gAMA"])
-    corners = np.frombuffer(first[b"cHRM"], ">u4") / 1e5 if b"cHRM" in first else PRIMARIES[1]
-    # Writers mean sRGB's curve by a gamma of 2.2, and browsers take it so.
-    return matrix_profile(
-        tuple(corners), None if abs(gamma - 2.2) < GAMMA_SLACK else gamma, mode
-    ), True
+    exif, xmp = exif if turns else unturned(exif), found.get(XMP_KEY)
+    return Survey(Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments)), parts)
 
 
 def read(data: bytes, side: float | None) -> Picture:
-    width, height, bits, colour_type = struct.unpack_from(">IIBB", data.ljust(26), 16)
-    if data[12:16] == b"IHDR" and len(data) > 26:
-        check_size(width, height)
-    first: dict[bytes, bytes] = {}
-    texts, plain = [], []
-    for kind, body, whole in _chunks(data):
-        if kind in PIXEL_CHUNKS:
-            plain.append(whole)
-        elif kind in TEXT_CHUNKS:
-            texts.append((kind, bytes(body)))
-        else:
-            first.setdefault(kind, bytes(body))
-    if b"acTL" in first:
-        raise Refusal("is an animation (APNG); only still pictures are supported")
-    picture = from_channels(vips.pixels_of(vips.load("png", b"".join([SIGNATURE, *plain]))))
-    profile, implied = _profile(first, picture.mode)
-    kept = (*COLOUR_CHUNKS, b"iCCP") if implied else COLOUR_CHUNKS
-    chunks = tuple((kind, first[kind]) for kind in kept if kind in first)
-    source = Source("PNG", max(8, bits), colour_chunks=chunks, implied_profile=implied)
-    notices = [losses.C2PA] if b"caBX" in first else []
+    chunks = list(counted(_chunks(data)))
+    plain = [chunk for chunk in chunks if chunk.kind in PIXEL_CHUNKS]
+    if not all(chunk.intact for chunk in plain):
+        raise Refusal("is a damaged PNG: a checksum is wrong")
+    places = [index for index, chunk in enumerate(chunks) if chunk.kind == b"IDAT"]
+    if chunks[0].kind != b"IHDR" or not places or places[-1] - places[0] >= len(places):
+        raise Refusal("is a damaged PNG: its chunks are missing or out of order")
+    pieces: list[bytes | memoryview] = [SIGNATURE, *(chunk.whole for chunk in plain if chunk.early)]
+    if transparency := _transparency(chunks)[0]:
+        pieces.append(_chunk(b"tRNS", transparency))
+    pieces += [chunk.whole for chunk in plain if not chunk.early]
+    picture = from_channels(vips.pixels_of(vips.load("png", b"".join(pieces))))
+    bits, colour_type = chunks[0].body[8:10]
+    picture = replace(picture, source=Source("PNG", max(8, bits)))
     if colour_type == PALETTE or bits < 8:
-        notices.append("the palette cannot hold a mark, so the picture has 8 bits a channel")
-    picture = replace(picture, profile=profile, metadata=_metadata(first, texts), source=source)
-    return picture.noting(*notices)
+        picture = picture.noting(
+            "the palette cannot hold a mark, so the picture has 8 bits a channel"
+        )
+    return png_colour.tagged(picture, _colour_tags(chunks))
 
 
-def write(picture: Picture) -> tuple[bytes, list[str]]:
+def write(picture: Picture) -> bytes:
     metadata, source = picture.metadata, picture.source
     chunks = list(source.colour_chunks)
     if picture.profile and not (source.implied_profile and source.colour_chunks):
@@ -146,6 +189,6 @@ def write(picture: Picture) -> tuple[bytes, list[str]]:
         text = b"\niptc\n%8d\n%b\n" % (len(metadata.photoshop), lines)
         chunks.append((b"zTXt", RAW_KEY + b"iptc\0\0" + zlib.compress(text)))
     plain = vips.image_of(picture).pngsave_buffer(compression=4, filter="paeth", keep="none")
-    header, *rest = (whole for kind, _, whole in _chunks(plain) if kind in PIXEL_CHUNKS)
+    header, *rest = (chunk.whole for chunk in _chunks(plain) if chunk.kind in PIXEL_CHUNKS)
     ours = (_chunk(*chunk) for chunk in (*chunks, *metadata.comments))
-    return b"".join([SIGNATURE, header, *ours, *rest]), []
+    return b"".join([SIGNATURE, header, *ours, *rest])

@@ -1,186 +1,261 @@
-"""TIFF: pixels read through libvips, tags through Pillow, and a plain writer for any depth."""
+"""TIFF: pixels read through libvips, and a plain writer for any depth."""
 
 import io
-import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, TiffTags
-from PIL.TiffImagePlugin import IFDRational, ImageFileDirectory_v2, TiffImageFile
+from PIL.ExifTags import Base as Tag
 
 from readme_jax.errors import Refusal
-from readme_jax.files import losses
+from readme_jax.files import inventory
 from readme_jax.files.formats import vips
-from readme_jax.files.limits import check_size
+from readme_jax.files.inventory import Survey
+from readme_jax.files.limits import MAX_METADATA_BYTES, MAX_PIXELS, check_size
 from readme_jax.files.metadata import (
-    EXIF_PREFIX,
+    INCH,
     IPTC_RESOURCE,
+    dpi_of,
+    exif_directories,
     iptc_of,
     iptc_resource,
-    resolution,
     resources,
 )
-from readme_jax.imaging.picture import Metadata, Mode, Picture, Source, from_channels
-
-Tag = ExifTags.Base
-PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
-C2PA_TAG, LAYERS_TAG = 52545, 37724
-DEFLATE, DIFFERENCES, STRAIGHT_ALPHA, PER_CENTIMETRE = 8, 2, 2, 3
-ROWS_PER_STRIP, MOST_DIRECTORIES = 64, 1000
-# The first directory's tags that describe the photo, and not how this file stores its pixels.
-DESCRIPTIVE = (
-    269,
-    270,
-    271,
-    272,
-    274,
-    285,
-    305,
-    306,
-    315,
-    316,
-    18246,
-    18249,
-    33432,
-    *range(40091, 40096),
+from readme_jax.files.tags import (
+    BYTE,
+    LONG,
+    MAIN,
+    PARENTS,
+    RATIONAL,
+    SHORT,
+    SIZES,
+    UNDEFINED,
+    Directory,
+    Entry,
+    Tags,
+    entry_of,
+    structure,
 )
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.picture import Metadata, Mode, Part, Picture, Source, eight_bit
+
+PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
+DEFLATE, DIFFERENCES = 8, 2
+UNSPECIFIED, PREMULTIPLIED, STRAIGHT_ALPHA = 0, 1, 2  # what an extra sample is
+ROWS_PER_STRIP = 64
+MOST_DIRECTORIES = 64  # a pyramid of previews has under twenty
+MOST_SAMPLES = 16  # to a pixel
+SMALL_TILE = 4096 * 4096  # pixels; a tile may be larger than its picture, but not by any amount
+# The first directory's tags that describe the photo, and not how this file stores its pixels.
+DESCRIPTIVE = (269, 270, 271, 272, 274, 285, 305, 306, 315, 316, 18246, 18249, 33432)
+DESCRIPTIVE_TAGS = {*DESCRIPTIVE, *range(40091, 40096)}
+GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844}  # and GDAL's
+SIZE_TAGS = (Tag.ImageWidth, Tag.ImageLength)
+# Those that say how the pixels are stored, which the writer says anew.
+CODING = (*range(254, 260), 262, 266, 273, *range(277, 285), 292, 293, 296, 297, 317, 320)
+CODING_TAGS = {
+    *CODING,
+    *range(322, 326),
+    332,
+    *range(338, 342),
+    347,
+    *range(512, 522),
+    *range(529, 533),
+}
+BLOCK_TAGS = {Tag.XMLPacket, Tag.IPTCNAA, Tag.ImageResources, Tag.InterColorProfile}
+NAMED_TAGS = {
+    52545: inventory.MANIFEST,
+    37724: Part("stack of Photoshop layers", visible=True),
+    Tag.SubIFDs: inventory.OTHER_IMAGES,
+}
+EXTRA_CHANNEL = Part("extra channel, which is neither colour nor transparency,", visible=True)
+UNNAMED_ALPHA = Part("untagged last channel, which was taken for transparency,", visible=True)
 
 
-def descriptive_tags(exif: Image.Exif) -> dict[int, Any]:
-    tags = {tag: exif[tag] for tag in DESCRIPTIVE if tag in exif}
-    for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
-        if entries := dict(exif.get_ifd(directory)):
-            entries.pop(ExifTags.IFD.Interop, None)  # an offset into the old file
-            tags[int(directory)] = entries
-    return tags
+def _number(directory: Directory, tag: int, default: int = 0) -> int:
+    return directory[tag].number if tag in directory else default
 
 
-def _metadata(tags: Image.Exif) -> Metadata:
-    def blob(tag: int) -> bytes:
-        value = tags.get(tag, b"")
-        if isinstance(value, tuple) and value and isinstance(value[0], int):  # Photoshop's IPTC
-            return struct.pack(f"{tags.endian}{len(value)}I", *value)
-        value = value[0] if isinstance(value, tuple) else value
-        return value.encode("latin-1") if isinstance(value, str) else bytes(value)
+def _bytes(directory: Directory, tag: int) -> bytes:
+    return bytes(directory[tag].value) if tag in directory else b""
 
-    exif = Image.Exif()
-    exif.update(descriptive_tags(tags))
-    photoshop, iptc = blob(Tag.ImageResources), blob(Tag.IPTCNAA)
-    if iptc:
+
+def _only(directory: Directory, tags: set[int]) -> Directory:
+    return {tag: entry for tag, entry in directory.items() if tag in tags and entry.kind in SIZES}
+
+
+def _is_lab(main: Directory) -> bool:
+    return _number(main, Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]
+
+
+def _extra_samples(main: Directory) -> tuple[int, bool]:
+    """How many samples follow the colour, and whether the first is alpha. No later one is."""
+    colours = {0: 1, 1: 1, 3: 1, 5: 4}.get(_number(main, Tag.PhotometricInterpretation, 1), 3)
+    count = max(0, _number(main, Tag.SamplesPerPixel, 1) - colours)
+    # OpenCV writes alpha with no tag to say so, and viewers take it for that.
+    return count, count > 0 and _number(main, Tag.ExtraSamples, STRAIGHT_ALPHA) != UNSPECIFIED
+
+
+def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
+    if Tag.ImageWidth not in main:
+        raise Refusal("is a TIFF that is damaged or cut short")
+    has_main_image = Tag.SubIFDs in main and _number(main, Tag.NewSubfileType)
+    if Tag.DNGVersion in main or data[8:10] == b"CR" or has_main_image:
+        raise Refusal("is a camera raw file; export a picture from it first")
+    width, height = (_number(main, tag, 1) for tag in SIZE_TAGS)
+    check_size(width, height)
+    samples = _number(main, Tag.SamplesPerPixel, 1)
+    if samples > MOST_SAMPLES or samples * width * height > 5 * MAX_PIXELS:
+        raise Refusal(f"has {samples} channels, too many for its size")
+    tile = _number(main, Tag.TileWidth) * _number(main, Tag.TileLength)
+    if tile > max(SMALL_TILE, 4 * width * height):
+        raise Refusal("is a damaged TIFF: its tiles are far larger than its picture")
+    # A preview, such as Capture One appends, calls itself a reduced copy.
+    pages = [d for d in later if Tag.ImageWidth in d and not _number(d, Tag.NewSubfileType) & 1]
+    if pages or len(later) == MOST_DIRECTORIES:
+        raise Refusal("is a TIFF of several pages; only single pictures are supported")
+
+
+def _end(tags: Tags, tree: dict[int, Directory]) -> int:
+    """Where the last thing lies that the first directory accounts for."""
+    entries = [entry for directory in tree.values() for entry in directory.values()]
+    ends = [max(entry.end, entry.at + (28 if tags.big else 16)) for entry in entries]
+    for pair in ((Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)):
+        if pair[0] in tree[MAIN]:
+            starts, lengths = (tree[MAIN].get(tag, tree[MAIN][pair[0]]).numbers for tag in pair)
+            count = min(len(starts), len(lengths))
+            ends.append(int((starts[:count].astype(float) + lengths[:count]).max(initial=0)))
+    return max(ends)
+
+
+def survey(data: bytes) -> Survey:
+    tags = Tags(data)
+    tree, later = tags.tree(), list(islice(tags.chain(), 1, 1 + MOST_DIRECTORIES))
+    main = tree[MAIN]
+    _check(data, main, later)
+    # Many entries can point to one long value.
+    values = [e.value for d in tree.values() for tag, e in d.items() if tag not in NAMED_TAGS]
+    if sum(map(len, values)) > len(data) + MAX_METADATA_BYTES:
+        raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
+    if any(later) or Tag.SubIFDs in main:
+        parts = [inventory.OTHER_IMAGES]
+    else:
+        parts = inventory.trailing(data[_end(tags, tree) :])
+    count, has_alpha = _extra_samples(main)
+    parts += [EXTRA_CHANNEL] * (count > has_alpha)
+    parts += [UNNAMED_ALPHA] * (has_alpha and Tag.ExtraSamples not in main)
+    described, geo = _only(main, DESCRIPTIVE_TAGS), _only(main, GEO_TAGS)
+    for tag in sorted(main.keys() - {*described, *geo, *CODING_TAGS, *BLOCK_TAGS, *PARENTS}):
+        parts.append(NAMED_TAGS.get(tag) or inventory.tag_part("TIFF tag", tag, main[tag].value))
+    if orientation := _number(main, Tag.Orientation):  # libtiff reads any type of number
+        to_do = orientation if orientation <= 8 and not _is_lab(main) else 1
+        described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
+    photoshop = _bytes(main, Tag.ImageResources)
+    if iptc := _bytes(main, Tag.IPTCNAA):
         others = (block for number, _, block in resources(photoshop) if number != IPTC_RESOURCE)
         photoshop = iptc_resource(iptc) + b"".join(others)
-    unit = {1: 0, PER_CENTIMETRE: 2.54}.get(tags.get(Tag.ResolutionUnit, 2), 1)
-    return Metadata(
-        exif=exif.tobytes().removeprefix(EXIF_PREFIX) if exif else None,
-        xmp=blob(Tag.XMLPacket) or None,
+    size = {tag: entry_of(tags.order, LONG, [_number(main, tag)]) for tag in SIZE_TAGS}
+    has_exif = len(tree) > 1 or described
+    metadata = Metadata(
+        exif=structure(tags.order, tree | {MAIN: described}) if has_exif else None,
+        xmp=_bytes(main, Tag.XMLPacket) or None,
         photoshop=photoshop or None,
-        dpi=resolution(*(float(tags.get(t, 0)) * unit for t in (Tag.XResolution, Tag.YResolution))),
+        dpi=dpi_of(main),
+        geo=structure(tags.order, {MAIN: geo | size}) if geo else None,
     )
+    return Survey(metadata, parts)
 
 
-def _header(data: bytes) -> ImageFileDirectory_v2:
-    return ImageFileDirectory_v2(data[: 16 if b"+" in data[2:4] else 8])
+def _lab_samples(data: bytes) -> tuple[Mode, Array]:
+    """Through Pillow, which also turns them upright; libvips does not read them."""
+    from PIL.TiffImagePlugin import TiffImageFile
+
+    image = TiffImageFile(io.BytesIO(data))
+    image.load()
+    return "LAB", np.asarray(image)
 
 
-def _directories(data: bytes) -> Iterator[ImageFileDirectory_v2]:
-    directory, file, seen = _header(data), io.BytesIO(data), set()
-    while directory.next not in seen and 0 < directory.next < len(data):
-        seen.add(directory.next)
-        file.seek(directory.next)
-        directory.load(file)
-        yield directory
-
-
-def _is_page(directory: ImageFileDirectory_v2) -> bool:
-    """A preview, such as Capture One appends, calls itself a reduced copy."""
-    return Tag.ImageWidth in directory and not directory.get(Tag.NewSubfileType, 0) & 1
+def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
+    image, bits = vips.load("tiff", data), _number(main, Tag.BitsPerSample, 1)
+    if image.format == "float" and bits in (8, 16) and _number(main, Tag.SampleFormat, 1) == 1:
+        image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
+    if image.interpretation == "cmyk":
+        return "CMYK", vips.pixels_of(image)
+    return "L" if image.bands - _extra_samples(main)[0] < 3 else "RGB", vips.pixels_of(image)
 
 
 def read(data: bytes, side: float | None) -> Picture:
-    tags = Image.Exif()
-    tags.endian, tags.bigtiff = "<" if data[:2] == b"II" else ">", b"+" in data[2:4]
-    tags.load_from_fp(io.BytesIO(data), _header(data).next)
-    if Tag.ImageWidth not in tags:
-        raise Refusal("is a TIFF that is damaged or cut short")
-    has_main_image = Tag.SubIFDs in tags and tags.get(Tag.NewSubfileType)
-    if Tag.DNGVersion in tags or data[8:10] == b"CR" or has_main_image:
-        raise Refusal("is a camera raw file; export a picture from it first")
-    check_size(tags.get(Tag.ImageWidth, 1), tags.get(Tag.ImageLength, 1))
-    if any(map(_is_page, islice(_directories(data), 1, MOST_DIRECTORIES))):
-        raise Refusal("is a TIFF of several pages; only single pictures are supported")
-    if tags.get(Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]:
-        if tags.get(Tag.BitsPerSample) != (8, 8, 8):
-            raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
-        lab = TiffImageFile(io.BytesIO(data))
-        lab.load()
-        picture = from_channels(np.asarray(lab), "LAB")
-        tags.pop(Tag.Orientation, None)  # Pillow has turned it upright
-    else:
-        picture = _plain_picture(data, tags)
-    notices = [losses.C2PA] if C2PA_TAG in tags else []
-    if LAYERS_TAG in tags:
-        notices.append("the Photoshop layers are not kept")
-    source = Source("TIFF", 8 * picture.pixels.itemsize)
-    profile = tags.get(Tag.InterColorProfile)
-    profile = profile if isinstance(profile, bytes) else None
-    picture = replace(picture, profile=profile, metadata=_metadata(tags), source=source)
-    return picture.noting(*notices)
+    main = Tags(data).tree()[MAIN]
+    bits, (count, has_alpha) = _number(main, Tag.BitsPerSample, 1), _extra_samples(main)
+    if _is_lab(main) and (bits != 8 or count):
+        raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
+    mode, samples = _lab_samples(data) if _is_lab(main) else _samples(data, main)
+    pixels, rest = np.split(samples, [len(mode)], axis=2)
+    if pixels.shape[2] != len(mode) or rest.shape[2] != count:
+        raise Refusal(f"is a TIFF whose {samples.shape[2]} channels do not match its tags")
+    return Picture(
+        np.ascontiguousarray(pixels),
+        mode,
+        alpha=np.ascontiguousarray(rest[..., 0]) if has_alpha else None,
+        extra=np.ascontiguousarray(rest[..., int(has_alpha) :]) if count > has_alpha else None,
+        profile=_bytes(main, Tag.InterColorProfile) or None,
+        source=Source("TIFF", 8 * samples.itemsize),
+    )
 
 
-def _plain_picture(data: bytes, tags: Image.Exif) -> Picture:
-    image = vips.load("tiff", data)
-    bits = np.max(tags.get(Tag.BitsPerSample, 8))
-    if image.format == "float" and bits in (8, 16) and np.max(tags.get(Tag.SampleFormat, 1)) == 1:
-        image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
-    return from_channels(vips.pixels_of(image), "CMYK" if image.interpretation == "cmyk" else None)
-
-
-def write(picture: Picture) -> tuple[bytes, list[str]]:
-    samples, metadata = picture.stacked(), picture.metadata
-    height, width, channels = samples.shape
-    strips = []
-    for top in range(0, height, ROWS_PER_STRIP):
+def _strips(samples: Array, order: str) -> Iterator[bytes]:
+    for top in range(0, len(samples), ROWS_PER_STRIP):
         rows = samples[top : top + ROWS_PER_STRIP]
         differences = np.diff(rows, axis=1, prepend=np.zeros_like(rows[:, :1]))
-        strips.append(zlib.compress(differences.astype(f"<u{rows.itemsize}").tobytes(), 3))
+        yield zlib.compress(differences.astype(f"{order}u{rows.itemsize}").tobytes(), 3)
+
+
+def write(picture: Picture) -> bytes:
+    samples, metadata, extra = picture.stacked(), picture.metadata, picture.extra
+    kinds = [STRAIGHT_ALPHA] * (picture.alpha is not None)
+    if extra is not None and extra.shape[:2] == samples.shape[:2]:
+        samples = np.dstack([samples, eight_bit(extra) if samples.itemsize == 1 else extra])
+        kinds += [UNSPECIFIED] * extra.shape[2]
+    height, width, channels = samples.shape
+    # Values are copied as bytes, so the file takes the byte order that they have.
+    order = ">" if (metadata.exif or metadata.geo or b"").startswith(b"MM") else "<"
+    tree = exif_directories(metadata.exif)
+    main = tree[MAIN] = _only(tree.get(MAIN, {}), DESCRIPTIVE_TAGS)
+    geo = exif_directories(metadata.geo).get(MAIN, {})
+    if tuple(_number(geo, tag) for tag in SIZE_TAGS) == picture.size:
+        main |= geo
+    strips = list(_strips(samples, order))
     lengths = [len(strip) for strip in strips]
-    header = b"II*\0" + struct.pack("<I", 8)
-    tags = ImageFileDirectory_v2(header)
-    if metadata.exif:
-        exif = Image.Exif()
-        exif.load(metadata.exif)
-        tags.update(descriptive_tags(exif))
-    tags.update(
-        {
-            Tag.ImageWidth: width,
-            Tag.ImageLength: height,
-            Tag.BitsPerSample: (8 * samples.itemsize,) * channels,
-            Tag.Compression: DEFLATE,
-            Tag.Predictor: DIFFERENCES,
-            Tag.PhotometricInterpretation: PHOTOMETRIC[picture.mode],
-            Tag.SamplesPerPixel: channels,
-            Tag.RowsPerStrip: ROWS_PER_STRIP,
-            Tag.StripByteCounts: tuple(lengths),
-            # Pillow counts these from the end of the directory.
-            Tag.StripOffsets: tuple(np.cumsum([0, *lengths[:-1]]).tolist()),
-        }
+    across, down = (
+        ([round(dots * 1000), 1000] for dots in metadata.dpi) if metadata.dpi else ([], [])
     )
-    if picture.alpha is not None:
-        tags[Tag.ExtraSamples] = STRAIGHT_ALPHA
-    if metadata.dpi:
-        across, down = (IFDRational(round(dots * 1000), 1000) for dots in metadata.dpi)
-        tags.update({Tag.XResolution: across, Tag.YResolution: down, Tag.ResolutionUnit: 2})
-    for tag, kind, blob in (
-        (Tag.InterColorProfile, TiffTags.UNDEFINED, picture.profile),
-        (Tag.XMLPacket, TiffTags.BYTE, metadata.xmp),
-        (Tag.IPTCNAA, TiffTags.UNDEFINED, iptc_of(metadata.photoshop)),
-        (Tag.ImageResources, TiffTags.BYTE, metadata.photoshop),
+    for tag, kind, numbers in (
+        (Tag.ImageWidth, LONG, [width]),
+        (Tag.ImageLength, LONG, [height]),
+        (Tag.BitsPerSample, SHORT, [8 * samples.itemsize] * channels),
+        (Tag.Compression, SHORT, [DEFLATE]),
+        (Tag.Predictor, SHORT, [DIFFERENCES]),
+        (Tag.PhotometricInterpretation, SHORT, [PHOTOMETRIC[picture.mode]]),
+        (Tag.SamplesPerPixel, SHORT, [channels]),
+        (Tag.ExtraSamples, SHORT, kinds),
+        (Tag.RowsPerStrip, LONG, [ROWS_PER_STRIP]),
+        (Tag.StripByteCounts, LONG, lengths),
+        (Tag.StripOffsets, LONG, lengths),  # holds their place until the tags' length is known
+        (Tag.XResolution, RATIONAL, across),
+        (Tag.YResolution, RATIONAL, down),
+        (Tag.ResolutionUnit, SHORT, [INCH] if metadata.dpi else []),
     ):
-        if blob:
-            tags.tagtype[tag] = kind
-            tags[tag] = blob
-    return b"".join([header, tags.tobytes(len(header)), *strips]), []
+        if numbers:
+            main[tag] = entry_of(order, kind, numbers)
+    for tag, kind, block in (
+        (Tag.InterColorProfile, UNDEFINED, picture.profile),
+        (Tag.XMLPacket, BYTE, metadata.xmp),
+        (Tag.IPTCNAA, UNDEFINED, iptc_of(metadata.photoshop)),
+        (Tag.ImageResources, BYTE, metadata.photoshop),
+    ):
+        if block:
+            main[tag] = Entry(order, kind, block)
+    offsets = np.cumsum([len(structure(order, tree)), *lengths[:-1]])
+    main[Tag.StripOffsets] = entry_of(order, LONG, offsets.tolist())
+    return b"".join([structure(order, tree), *strips])

@@ -4,43 +4,69 @@ import io
 from collections.abc import Iterator
 
 import numpy as np
-from PIL.WebPImagePlugin import WebPImageFile
 
 from readme_jax.errors import Refusal
-from readme_jax.files import losses
+from readme_jax.files import inventory
 from readme_jax.files.formats import vips
-from readme_jax.files.metadata import from_info
-from readme_jax.imaging.picture import Picture, Source, from_channels, pillow_image
+from readme_jax.files.inventory import Survey
+from readme_jax.files.limits import counted
+from readme_jax.files.metadata import EXIF_PREFIX, orientation_of
+from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels, pillow_image
 
 QUALITY = 97
 MAX_SIDE = 16383
+IMAGE_CHUNKS = (b"VP8 ", b"VP8L")
+HAS_PROFILE = 0x20  # a flag in `VP8X`
 
 
-def _chunk_types(data: bytes) -> Iterator[bytes]:
+def _end(data: bytes) -> int:
+    return 8 + int.from_bytes(data[4:8], "little")
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
     at = 12
-    while at < len(data):
-        yield data[at : at + 4]
-        at += 8 + (int.from_bytes(data[at + 4 : at + 8], "little") + 1 & ~1)
+    while at < _end(data):
+        length = int.from_bytes(data[at + 4 : at + 8], "little")
+        yield data[at : at + 4], memoryview(data)[at + 8 : at + 8 + length]
+        at += 8 + length + length % 2
+
+
+def survey(data: bytes) -> Survey:
+    if len(data) < _end(data):
+        raise Refusal("is a WebP that is cut short")
+    parts, found = inventory.trailing(data[_end(data) :]), dict[bytes, memoryview]()
+    for kind, body in counted(_chunks(data)):
+        if kind in (b"ANIM", b"ANMF"):
+            raise Refusal("is an animation (WebP); only still pictures are supported")
+        if kind == b"C2PA":
+            parts.append(inventory.MANIFEST)
+        elif kind in IMAGE_CHUNKS and found.keys() & IMAGE_CHUNKS:
+            parts.append(inventory.OTHER_IMAGES)
+        elif (
+            kind in (*IMAGE_CHUNKS, b"VP8X", b"ALPH", b"ICCP", b"EXIF", b"XMP ")
+            and kind not in found
+        ):
+            found[kind] = body
+        else:
+            parts.append(inventory.unknown("WebP chunk", kind, body))
+    if b"ICCP" in found and not int.from_bytes(found.get(b"VP8X", b"")[:1]) & HAS_PROFILE:
+        parts.append(inventory.IGNORED_COLOUR)
+    exif = bytes(found.get(b"EXIF", b"")).removeprefix(EXIF_PREFIX)
+    if orientation_of(exif) != 1:  # it is obeyed, as photo editors obey it
+        parts.append(inventory.IGNORED_TURN)
+    return Survey(Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None), parts)
 
 
 def read(data: bytes, side: float | None) -> Picture:
-    kinds = set(_chunk_types(data))
-    if b"ANIM" in kinds:
-        raise Refusal("is an animation (WebP); only still pictures are supported")
-    if len(data) < 8 + int.from_bytes(data[4:8], "little"):
-        raise Refusal("is a WebP that is cut short")
+    from PIL.WebPImagePlugin import WebPImageFile
+
     vips.load("webp", data)  # checks the size; Pillow's decoder allocates as soon as it opens
     image = WebPImageFile(io.BytesIO(data))
-    picture = from_channels(
-        np.asarray(image),
-        profile=image.info.get("icc_profile"),
-        metadata=from_info(image.info),
-        source=Source("WebP", lossless=b"VP8L" in kinds),
-    )
-    return picture.noting(losses.C2PA) if b"C2PA" in kinds else picture
+    source = Source("WebP", lossless=any(kind == b"VP8L" for kind, _ in _chunks(data)))
+    return from_channels(np.asarray(image), profile=image.info.get("icc_profile"), source=source)
 
 
-def write(picture: Picture) -> tuple[bytes, list[str]]:
+def write(picture: Picture) -> bytes:
     if max(picture.size) > MAX_SIDE:
         raise Refusal(f"is too large for WebP, which holds {MAX_SIDE} pixels along a side")
     lossless = picture.source.lossless and picture.source.format == "WebP"
@@ -55,4 +81,4 @@ def write(picture: Picture) -> tuple[bytes, list[str]]:
         exif=picture.metadata.exif or b"",
         xmp=picture.metadata.xmp or b"",
     )
-    return stored.getvalue(), []
+    return stored.getvalue()

@@ -1,0 +1,59 @@
+"""BMP, which is read and never written."""
+
+import io
+import struct
+from dataclasses import replace
+
+import numpy as np
+
+from readme_jax.files import inventory
+from readme_jax.files.inventory import Survey
+from readme_jax.files.limits import check_size
+from readme_jax.files.metadata import resolution
+from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
+
+HEADER = 14  # where the second header starts; a profile's offset counts from there
+INCHES_PER_METRE = 1 / 0.0254
+UNCOMPRESSED = (0, 3)
+EMBEDDED, CALIBRATED = b"DEBM", bytes(4)  # kinds of colour space
+
+
+def _header(data: bytes) -> bytes:
+    """As the fifth version has it, with zeros for what an earlier one lacks."""
+    size = int.from_bytes(data[HEADER : HEADER + 4], "little")
+    return (data[HEADER : HEADER + size] if size >= 40 else b"").ljust(124, b"\0")
+
+
+def _profile_span(header: bytes) -> slice:
+    start, length = struct.unpack_from("<II", header, 112) if header[56:60] == EMBEDDED else (0, 0)
+    return slice(HEADER + start, HEADER + start + length)
+
+
+def survey(data: bytes) -> Survey:
+    header = _header(data)
+    width, height, bits, coding, length, *density = struct.unpack_from("<4xii2xHIIii", header)
+    if coding in UNCOMPRESSED:
+        length = (width * bits + 31) // 32 * 4 * abs(height)
+    end = int.from_bytes(data[10:14], "little") + length if length else len(data)
+    parts = inventory.trailing(data[max(end, _profile_span(header).stop) :])
+    dpi = resolution(*(dots / INCHES_PER_METRE for dots in density))
+    return Survey(Metadata(dpi=dpi), parts)
+
+
+def read(data: bytes, side: float | None) -> Picture:
+    from PIL.BmpImagePlugin import BmpImageFile
+
+    image, header = BmpImageFile(io.BytesIO(data)), _header(data)
+    check_size(*image.size)
+    samples = np.asarray(image if image.mode in ("L", "RGB", "RGBA") else image.convert("RGB"))
+    picture = from_channels(
+        samples, profile=data[_profile_span(header)] or None, source=Source("BMP")
+    )
+    if picture.alpha is not None and not picture.alpha.any():  # browsers take it to be unused
+        picture = replace(picture, alpha=None)
+    notes = []
+    if header[56:60] == CALIBRATED and any(header[60:108]):
+        notes.append("its header gives colours of its own, which only some viewers obey")
+    if picture.alpha is None and header[14] == 32 and any(header[52:56]):
+        notes.append("it has a fourth channel, which some viewers take for transparency")
+    return replace(picture, unchecked=tuple(notes))

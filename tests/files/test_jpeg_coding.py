@@ -1,0 +1,49 @@
+"""The fast ways to read and write a JPEG give the very pixels that Pillow's plain ways do."""
+
+import io
+import sys
+
+import numpy as np
+import pytest
+from crafted import segment
+from pictures import photo, stored
+from PIL import Image
+
+from readme_jax import ReadmeError
+from readme_jax.files.codec import decode, encode
+
+KINDS = [("RGB", 0), ("RGB", 1), ("RGB", 2), ("L", 0), ("CMYK", 0)]
+
+
+@pytest.mark.parametrize(("mode", "subsampling"), KINDS)
+def test_bands_join_without_a_seam(mode, subsampling):
+    image = photo(size=(4099, 531)).convert(mode)
+    picture = decode(stored(image, "JPEG", quality=96, subsampling=subsampling))
+    before = Image.frombytes(mode, picture.size, picture.pixels.tobytes())
+    banded = Image.open(io.BytesIO(encode(picture, "JPEG")[0]))
+    tables = list(banded.quantization.values())
+    whole = Image.open(io.BytesIO(stored(before, "JPEG", qtables=tables, subsampling=subsampling)))
+    assert np.array_equal(banded, whole)
+
+
+@pytest.mark.parametrize("side", [None, 200, 100, 40])
+@pytest.mark.parametrize(
+    "options", [{"subsampling": n} for n in range(3)] + [{"progressive": True}, {"keep_rgb": True}]
+)
+def test_both_decoders_agree(monkeypatch, options, side):
+    pytest.importorskip("simplejpeg")
+    data = stored(photo(size=(601, 403)), "JPEG", **options)
+    fast = decode(data, side).pixels
+    monkeypatch.setitem(sys.modules, "simplejpeg", None)
+    assert np.array_equal(fast, decode(data, side).pixels)
+
+
+def test_a_jpeg_of_endless_scans_is_refused():
+    data = stored(photo(), "JPEG", progressive=True)
+    with pytest.raises(ReadmeError, match="100 scans"):
+        decode(data[:-2] + data[data.rindex(b"\xff\xda") : -2] * 100 + data[-2:])
+
+
+def test_a_file_of_endless_blocks_is_refused():
+    with pytest.raises(ReadmeError, match="500,000 blocks"):
+        decode(b"\xff\xd8" + segment(0xFE, b"") * 500_001)
