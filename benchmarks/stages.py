@@ -14,19 +14,18 @@ STAGES = {
     "resize, colour": ["imaging.view:view_of", "robust.mark.cells:frame_of", "paper.sign:square"],
     "networks": ["networks.backbone:Backbone.encode", "networks.backbone:Backbone.decode"],
     "rehearsal": [
-        "robust.mark.rehearsal:StandIn.__init__",
-        "robust.mark.rehearsal:StandIn.after_platform",
+        "robust.mark.choice:faintest",
+        "robust.mark.sample:Sample.whole_after",
         "paper.mark:jpeg",
     ],
     "LDPC, ERPA": ["robust.read:decode_message", "paper.mark:error_chances"],
     "compare content": [
         "robust.compare.checks:findings_of",
         "robust.claim.making:sealed",
-        "robust.mark.nudge:finest_grid",
+        "robust.mark.margin:finest_sealing",
         "paper.claim:summarise",
     ],
     "add the mark": [
-        "robust.mark.nudge:Nudger.least_margin",
         "robust.mark.nudge:Nudger.change",
         "imaging.change:add_change",
     ],

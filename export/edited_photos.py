@@ -15,15 +15,25 @@ from readme_jax.imaging.frame import CELLS, Array, resize
 from readme_jax.imaging.picture import from_channels
 from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.compare.inspector import features
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import read_aligned
-from readme_jax.robust.mark.cells import frame_of, information
-from readme_jax.robust.mark.choice import Marker
+from readme_jax.robust.mark.beacon import beacon_for
+from readme_jax.robust.mark.cells import (
+    cells_within,
+    frame_of,
+    grey_patches,
+    information,
+    write_cells,
+)
+from readme_jax.robust.mark.choice import faintest
 from readme_jax.robust.mark.rehearsal import rehearsal_for
-from readme_jax.robust.mark.strength import SMALL_SIDE, scale_of
+from readme_jax.robust.mark.sample import Sample
+from readme_jax.robust.mark.strength import SMALL_SIDE, scale_of, strengths_of
 
 FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
+FILTERS += [Image.Resampling.BOX, Image.Resampling.NEAREST]
 UNREADABLE = 0.42  # bits a cell; the inspector never meets a copy with less
 
 
@@ -31,7 +41,7 @@ def variants(path: Path) -> Iterator[Array]:
     """In grey, which is all that the mark is in. Camera-size photos are few, so each gives many."""
     photo = Image.open(path).convert("L")
     camera = max(photo.size) > SMALL_SIDE
-    for index in range(8 if camera else 1 + (random.random() < 0.45)):
+    for index in range(6 if camera else 1 + (random.random() < 0.45)):
         variant = photo
         if camera or index:
             zoom = random.uniform(1, 3.5 if camera else 2)
@@ -52,7 +62,21 @@ def variants(path: Path) -> Iterator[Array]:
         pixels = np.array(variant)
         if random.random() < 0.12:
             pixels = _as_graphic(pixels)
+        elif random.random() < 0.3:
+            pixels = _exposed(pixels)
         yield pixels
+
+
+def _exposed(pixels: Array) -> Array:
+    """Low-key, with shadows down to black; or high-key, with blown highlights."""
+    levels = np.arange(256) / 255
+    if random.random() < 0.7:
+        levels = levels ** random.uniform(1.5, 3) * random.uniform(0.6, 1) + random.uniform(
+            -0.02, 0.02
+        )
+    else:
+        levels = levels ** random.uniform(0.5, 1) * random.uniform(1, 1.4)
+    return cv2.LUT(pixels, (255 * levels).round().clip(0, 255).astype(np.uint8))
 
 
 def _as_graphic(pixels: Array) -> Array:
@@ -118,12 +142,24 @@ def edit(pixels: Array, other: Array, count: int) -> tuple[Array, Array]:
     return edited, resize(everywhere, (CELLS, CELLS))
 
 
+def _shrunk(image: Image.Image, ratio: float) -> Image.Image:
+    """Some tools average light, not levels, which brightens fine texture."""
+    size = round(image.width * ratio), round(image.height * ratio)
+    if random.random() < 0.7:
+        return image.resize(size, random.choice(FILTERS))
+    light = Image.fromarray(cv2.LUT(np.asarray(image), np.linspace(0, 1, 256, dtype="f") ** 2.2))
+    light = light.resize(size, Image.Resampling.LANCZOS)
+    return Image.fromarray(
+        cv2.convertScaleAbs(cv2.pow(np.asarray(light).clip(0), 1 / 2.2), alpha=255)
+    )
+
+
 def post(pixels: Array, harsh: bool) -> Array:
     image = Image.fromarray(pixels)
     for _ in range(1 + (harsh and random.random() < 0.35)):
         codec, quality, ratio = "JPEG", random.choice((75, 80, 80, 80, 85, 90, 95)), 1.0
         if harsh:
-            codec = "WEBP" if random.random() < 0.22 else "JPEG"
+            codec = "WEBP" if random.random() < 0.35 else "JPEG"
             quality = random.choice(
                 (75, 80) if codec == "WEBP" else (45, 50, 50, 60, 70, 75, 75, 80)
             )
@@ -131,20 +167,22 @@ def post(pixels: Array, harsh: bool) -> Array:
             ratio = (
                 longer / max(image.size)
                 if max(pixels.shape) > SMALL_SIDE
-                else random.choice((1, 1, 0.75))
+                else random.choice((1, 0.85, 0.75))
             )
         elif max(image.size) > SMALL_SIDE and random.random() < 0.4:
-            ratio = 1600 / max(image.size)
+            ratio = random.choice((1280, 1600)) / max(image.size)
+        elif random.random() < 0.25:
+            ratio = random.uniform(0.7, 0.95)
         if ratio < 1:
-            image = image.resize(
-                [round(side * ratio) for side in image.size], random.choice(FILTERS)
-            )
-        if random.random() < 0.06:
+            image = _shrunk(image, ratio)
+        if random.random() < 0.15:
             image = image.filter(
-                ImageFilter.UnsharpMask(random.uniform(0.5, 1.2), random.randint(20, 70), 0)
+                ImageFilter.UnsharpMask(
+                    random.uniform(0.5, 2), random.randint(20, 100), random.choice((0, 3))
+                )
             )
-        if random.random() < 0.06:
-            gain, offset = random.uniform(0.97, 1.03), random.uniform(-3, 3)
+        if random.random() < 0.12:
+            gain, offset = random.uniform(0.96, 1.04), random.uniform(-3, 3)
             image = image.point(
                 np.clip(np.arange(256) * gain + offset + 0.5, 0, 255).astype(int).tolist()
             )
@@ -161,10 +199,22 @@ def examples(
     picture = from_channels(pixels)
     view = view_of(picture)
     bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
-    marker = Marker(backbone, view, frame_of(view.brightness), bits)
-    wish = random.choices(("normal", "web", "strong"), (8, 1, 1))[0]
-    strength, _ = marker.choose_strength(rehearsal_for(view.size, wish, None))
-    marked = add_change(picture, marker.change_at(strength)).pixels[..., 0]
+    frame = frame_of(view.brightness)
+    beacon, fine = beacon_for(frame), Planes(view, frame, view.box, view.box).fine
+    rehearsal = rehearsal_for(
+        view.size, random.choices(("normal", "web", "strong"), (8, 1, 1))[0], None
+    )
+    sample = Sample(backbone, view, fine, frame, beacon)
+    strength = faintest(sample, rehearsal).strength
+    # Marks of the first format were rehearsed on JPEG alone, and are fainter.
+    strength = max(rehearsal.strengths[0], strength - random.choice((0, 0, 0.5)))
+    change = (
+        write_cells(
+            backbone, grey_patches(frame + beacon), bits, strengths_of(strength, sample.calm)
+        )
+        + 127.5 * beacon
+    )
+    marked = add_change(picture, change).pixels[..., 0]
     for _ in range(copies):
         harsh = random.random() < 0.5
         edited, truth = edit(marked, other, random.choice((0, 0, 0, 2) if harsh else (0, 2, 3, 4)))
@@ -179,4 +229,4 @@ def examples(
         alignment = Alignment(copy, box, scale_of(strength))
         log_odds = read_aligned(backbone, alignment)
         if information(log_odds, bits) > UNREADABLE:
-            yield features(alignment, visible, log_odds, bits), truth
+            yield features(alignment, cells_within(box, visible), log_odds, bits), truth

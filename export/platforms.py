@@ -49,9 +49,9 @@ def compress(plane: Tensor, codec: str, quality: int) -> Tensor:
         decoded = np.asarray(cv2.imdecode(encoded, cv2.IMREAD_GRAYSCALE))
     else:
         buffer = io.BytesIO()
-        Image.fromarray(levels).save(buffer, codec, quality=quality, method=2)
+        Image.fromarray(levels).save(buffer, codec, quality=quality, method=1)
         decoded = np.array(Image.open(buffer).convert("L"))
-    steps = jpeg_tables(quality if codec == "JPEG" else 50)[0]
+    steps = jpeg_tables(quality if codec == "JPEG" else 60)[0]
     surrogate = padded if levels.size > 60_000 else quantise(padded, steps)  # costly when large
     coded = surrogate + (torch.from_numpy(decoded) - 128.0 - surrogate).detach()
     return coded[..., top : top + height, left : left + width]
@@ -72,11 +72,9 @@ def draw_step(coarse: bool) -> tuple[int, str, int]:
     if coarse:
         choices = [(640, "JPEG", 50), (640, "JPEG", 55), (640, "JPEG", 78), (480, "JPEG", 75)]
         choices += [(480, "JPEG", 75), (1024, "JPEG", 50), (1080, "WEBP", 75), (640, "JPEG", 88)]
-        choices += [(640, "WEBP", 75)] * 6
     else:
         choices = [(800, "JPEG", 75)] * 4 + [(1080, "JPEG", 75), (1280, "JPEG", 80)]
         choices += [(1600, "JPEG", 75), (1700, "JPEG", 50), (1700, "WEBP", 80)]
-        choices += [(1600, "WEBP", 75)] * 6 + [(1200, "WEBP", 80)] * 2
     longer, codec, quality = random.choice(choices)
     return longer, codec, quality + random.randint(-4, 4)
 

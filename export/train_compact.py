@@ -1,8 +1,6 @@
 """Trains the compact network. Run it again with the same arguments to resume.
 
 python -m export.train_compact PHOTOS runs/compact.pt
-
-The first 11,000 steps train all of it. Later ones train the encoder alone, so they keep the format.
 """
 
 import math
@@ -28,9 +26,7 @@ CALM_VARIANCE = 39.0  # texture below this variance, in grey levels squared, hid
 # Of the frame at 1/2, 1/4, 1/8 and 1/16. A small photo is seen smaller, so coarser scales count.
 FINE_WEIGHTS, COARSE_WEIGHTS = (0.25, 0.5, 0.25, 0.0), (0.05, 0.2, 0.45, 0.3)
 COARSE_PIECES = 3
-DECODER_STEPS = 11000
-ENCODER_RATE = 0.4  # of the first stage's learning rate
-ENERGY_WEIGHT = 0.015  # what a change costs even in the busiest texture
+ENERGY_WEIGHT = 0.05  # what a change costs even in the busiest texture
 Planes = list[NDArray[np.float16]]
 
 
@@ -124,12 +120,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     parts = {"compact": net, "muon": muon, "adam": adam}
     started, seen = time.monotonic(), []
     for step in range(resume(checkpoint, parts), steps):
-        first, last, top = (0, min(steps, DECODER_STEPS), 1.0)
-        if step >= DECODER_STEPS:
-            first, last, top = DECODER_STEPS, steps, ENCODER_RATE
-            net.carrier.read.requires_grad_(False)
-            net.reader.requires_grad_(False)
-        rate = top * min((step - first + 1) / 50, 1, 0.01 + (last - step) / (last - first) / 0.8)
+        rate = min((step + 1) / 50, 1, 0.01 + (1 - step / steps) / 0.8)
         for group, peak in zip(
             muon.param_groups + adam.param_groups, (6e-3, 2e-3, 6e-4), strict=True
         ):
@@ -172,5 +163,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=16000)
+    args = arguments(__doc__, steps=11000)
     train(args.photos, args.checkpoint, args.steps)

@@ -17,7 +17,7 @@ from export.inspector import Inspector
 from export.training import Muon, arguments, photos_in, resume, save_checkpoint
 from readme_jax.networks.backbone import load_backbone
 
-BATCH, COPIES = 16, 12
+BATCH, COPIES = 16, 10
 HELD_OUT = 6  # every sixth photo, to choose the alarm level on
 
 
@@ -55,7 +55,7 @@ def report(net: Inspector, cells: Tensor, truth: Tensor) -> None:
     ):
         count, labels = cv2.connectedComponents(mask)
         peaks += [score[labels == label].max() for label in range(1, count)]
-    for alarm in range(9):
+    for alarm in range(3, 11):
         false, found = (unedited > alarm).float().mean(), np.mean(np.greater(peaks, alarm))
         print(
             f"alarm {alarm}: {false:.2%} of {len(unedited)} unedited copies, {found:.1%} of edits"
@@ -96,5 +96,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=4000)
+    args = arguments(__doc__, steps=8000)
     train(args.photos, args.checkpoint, args.steps)

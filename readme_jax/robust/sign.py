@@ -5,7 +5,9 @@ the bins are chosen first, from the unmarked picture, and the marked one is nudg
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+import cv2
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from readme_jax.imaging.change import add_change
@@ -21,11 +23,14 @@ from readme_jax.robust.claim.making import sealed, summary_of
 from readme_jax.robust.claim.message import mark_id, signed_message
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark import clipping
-from readme_jax.robust.mark.cells import frame_of
-from readme_jax.robust.mark.choice import Marker, earlier_mark
-from readme_jax.robust.mark.nudge import Nudger, finest_grid
-from readme_jax.robust.mark.rehearsal import rehearsal_for
-from readme_jax.robust.mark.strength import SMALL_SIDE, STRONGEST
+from readme_jax.robust.mark.beacon import beacon_for
+from readme_jax.robust.mark.cells import frame_of, grey_patches, write_cells
+from readme_jax.robust.mark.choice import Choice, earlier_mark, faintest
+from readme_jax.robust.mark.margin import finest_sealing
+from readme_jax.robust.mark.nudge import Nudger
+from readme_jax.robust.mark.rehearsal import least_longer_side, rehearsal_for
+from readme_jax.robust.mark.sample import Sample
+from readme_jax.robust.mark.strength import SMALL_SIDE, STRONGEST, strengths_of
 from readme_jax.scheme.interface import Attempt, Wishes
 
 RETRIES = 5
@@ -40,30 +45,38 @@ def attempts(
     """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
     view = view_of(picture)
     frame = frame_of(view.brightness)
-    planes = Planes(view, frame, view.box, view.box)
-    unsealed = _claim(picture, view, planes, key, time, wishes)
+    planes, beacon = Planes(view, frame, view.box, view.box), beacon_for(frame)
     earlier = earlier_mark(backbone, frame)
+
     rehearsal = rehearsal_for(view.size, wishes.strength, earlier)
+    sample = Sample(backbone, view, planes.fine, frame, beacon)
+    choice = faintest(sample, rehearsal)
+    posted = sample.whole_after(rehearsal.jpeg)
     coarsest = COARSEST_SMALL if max(view.size) <= SMALL_SIDE else COARSEST_LARGE
-    grid, original = finest_grid(planes, rehearsal.noise, coarsest)
+    sealing = finest_sealing(planes, posted, rehearsal.nudge, coarsest)
+    picture = picture.noting(*_notices(view.size, choice, earlier is not None))
 
-    message = signed_message(sealed(unsealed, view, planes, grid, original.bins), key)
-    marker = Marker(backbone, view, frame, layout.spread(ldpc.encode(message)))
-    strength, last = marker.choose_strength(rehearsal)
-    nudger = Nudger(GRIDS[grid], original, view, planes.fine)
-    margin = nudger.least_margin(last.change, last.frame)
-
-    if earlier:
-        picture = picture.noting("it already carried a signature, which this one replaces")
-    if last.information < FRAGILE:
-        picture = picture.noting(
-            "its mark is fragile: it may not survive shrinking or a low quality"
-        )
-    picture = picture.noting(*rehearsal.notices(view.size))
-    for _ in range(RETRIES):
-        change = nudger.change(marker.change_at(strength), margin)
+    claim = replace(_claim(picture, view, planes, key, time, wishes), clarity=choice.clarity)
+    message = signed_message(
+        sealed(claim, view, planes, sealing.number, sealing.original.bins), key
+    )
+    bits, patches = layout.spread(ldpc.encode(message)), grey_patches(frame + beacon)
+    nudger = Nudger(GRIDS[sealing.number], sealing.original, view, planes.fine)
+    for retry in range(RETRIES):
+        strength = min(choice.strength + retry * RETRY_STEP, STRONGEST)
+        cells = write_cells(backbone, patches, bits, strengths_of(strength, sample.calm))
+        mark = cv2.scaleAdd(beacon, 127.5, cells)
+        change = nudger.change(mark, sealing.margin + retry * RETRY_MARGIN)
         yield Attempt(picture, add_change(picture, change), mark_id(message))
-        strength, margin = min(strength + RETRY_STEP, STRONGEST), margin + RETRY_MARGIN
+
+
+def _notices(size: tuple[int, int], choice: Choice, was_signed: bool) -> Iterator[str]:
+    if was_signed:
+        yield "it already carried a signature, which this one replaces"
+    if choice.after_jpeg < FRAGILE:
+        yield "its mark is fragile: it may not survive shrinking or a low quality"
+    if side := least_longer_side(size):
+        yield f"it is so long that a copy of under about {side} px may lose the mark"
 
 
 def _claim(

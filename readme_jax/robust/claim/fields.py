@@ -1,6 +1,7 @@
 """What a claim says, whatever its version, and the helpers that turn fields into bits."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from readme_jax.robust.claim.summary import Plane, Summary
 
 BODY_BYTES = 128
 VERSION_BITS = 6  # every version starts with its number
+
+
+class Clarity(NamedTuple):
+    """Bits a cell that a mark gives."""
+
+    overall: float
+    busy: float  # in the cells with most contrast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +36,7 @@ class Claim:
     profile: str | None = None  # the name of its colour profile, if that is a common one
     has_black: bool = True  # an area too dark to hold a mark; version 1 does not say
     has_white: bool = True
-    unused: int = 0
+    clarity: Clarity | None = None  # that a good copy should have
     nonce: int = 0  # random, so that nobody who submits a picture knows its seal's salt
     grid: int = 0  # the seal's, by its place in `bins.GRIDS`
     seal: Seal | None = None

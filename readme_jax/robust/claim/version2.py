@@ -9,6 +9,7 @@ from readme_jax.robust.claim.fields import (
     VERSION_BITS,
     BitReader,
     Claim,
+    Clarity,
     as_bits,
     plane_bits,
 )
@@ -16,8 +17,9 @@ from readme_jax.robust.claim.profiles import PROFILE_NAMES
 from readme_jax.robust.claim.seal import ALPHA_CHECKS, CHECKS, DIGEST_BYTES, Seal
 from readme_jax.robust.claim.summary import Summary
 
-# As in version 1; then source, record, profile, grid, black, white, unused, and the nonce.
-HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 7, 32)
+# As in version 1; then source, record, profile, grid, black, white, clarity twice, and the nonce.
+HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
+OVERALL_STEP, BUSY_STEP = 0.07, 0.05  # clarity is given in steps below 1
 SOURCES = (None, "capture", "generated", "edited")
 SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}  # for Y, Cb and Cr; alpha needs room of its own
 ALPHA_DIGEST_BYTES = 2  # enough to notice an accident; against a forger there is the alpha seal
@@ -28,9 +30,14 @@ def header(claim: Claim) -> bytes:
     values = (
         *(2, claim.clipped, claim.transparent, claim.key_hint, claim.time, *claim.size),
         *(SOURCES.index(claim.source), claim.record_made, PROFILE_NAMES.index(claim.profile)),
-        *(claim.grid, claim.has_black, claim.has_white, claim.unused, claim.nonce),
+        *(claim.grid, claim.has_black, claim.has_white, *_steps(claim.clarity), claim.nonce),
     )
     return np.packbits(np.concatenate(list(map(as_bits, values, HEADER_WIDTHS)))).tobytes()
+
+
+def _steps(clarity: Clarity | None) -> tuple[int, int]:
+    overall, busy = clarity or (1, 1)
+    return min(7, round((1 - overall) / OVERALL_STEP)), min(15, round((1 - busy) / BUSY_STEP))
 
 
 def pack(claim: Claim) -> bytes:
@@ -44,7 +51,7 @@ def pack(claim: Claim) -> bytes:
 def unpack(body: bytes) -> Claim | None:
     bits = BitReader(body[:BODY_BYTES])
     _, clipped, transparent, hint, time, width, height, *rest = map(bits.number, HEADER_WIDTHS)
-    source, record_made, profile, grid, has_black, has_white, unused, nonce = rest
+    source, record_made, profile, grid, has_black, has_white, overall, busy, nonce = rest
     if not width or not height:
         return None
     seal = Seal(bits.data(DIGEST_BYTES), bits.data(CHECKS // 8))
@@ -66,7 +73,7 @@ def unpack(body: bytes) -> Claim | None:
         profile=PROFILE_NAMES[profile],
         has_black=has_black == 1,
         has_white=has_white == 1,
-        unused=unused,
+        clarity=Clarity(1 - overall * OVERALL_STEP, 1 - busy * BUSY_STEP),
         nonce=nonce,
         grid=grid,
         seal=seal,

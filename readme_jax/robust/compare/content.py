@@ -10,16 +10,17 @@ from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
 from readme_jax.robust.claim.bins import GRIDS, Grid, Measure
+from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.recoloured import Recoloured
 from readme_jax.robust.mark.cells import evidence, frame_of
+from readme_jax.robust.mark.clarity import clarity_of
 from readme_jax.robust.reading import RobustReading
 
-# Bits a cell that a clean copy keeps: in all, and in its busiest share, which sharpening and
-# resizing in linear light disturb first.
-CLEAN, CLEAN_BUSY, BUSIEST = 0.85, 0.62, 0.1
+# A copy is clean if its clarity is no further than this below a good copy's, or is over this.
+CLARITY_LOST, CLEAR = Clarity(0.1, 0.08), Clarity(0.88, 0.75)
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
 RIM_NOISE, RIM_SLACK = 4.0, 3.0  # times the usual, along an edge that was bordered or trimmed
 
@@ -61,7 +62,7 @@ class Opening:
 class Content:
     def __init__(self, reading: RobustReading) -> None:
         self.reading, self.claim, self.view = reading, reading.claim, reading.alignment.view
-        self.in_place = reading.alignment.box == self.view.box  # no border, trim or crop
+        self.in_place = reading.alignment.in_place
 
     @cached_property
     def planes(self) -> Planes:
@@ -104,7 +105,7 @@ class Content:
     def features(self) -> Array:
         reading = self.reading
         return inspector.features(
-            reading.alignment, reading.visible, reading.log_odds, reading.bits
+            reading.alignment, reading.readable, reading.log_odds, reading.bits
         )
 
     @cached_property
@@ -113,20 +114,17 @@ class Content:
 
     @cached_property
     def clean(self) -> bool:
-        """Whether the mark reads so well that an unchanged copy would have opened its seal.
-
-        The mark lies at the seal's finest scale, so what disturbs the one disturbs the other.
-        """
-        reading, alignment = self.reading, self.reading.alignment
-        if self.view.paletted or alignment.gain != 1 or not self.in_place:
+        """Whether the mark reads so well that an unchanged copy would have opened its seal."""
+        reading, expected = self.reading, self.claim.clarity
+        if (
+            expected is None
+            or self.view.paletted
+            or not self.in_place
+            or reading.alignment.gain != 1
+        ):
             return False
-        left = evidence(reading.log_odds, reading.bits)
-        markable = self.features[inspector.EXTREME] == 0
-        if not markable.any():
-            return False
-        left, contrast = left[markable], self.features[inspector.CONTRAST][markable]
-        busy = left[contrast >= np.quantile(contrast, 1 - BUSIEST)]
-        return bool(left.mean() > CLEAN and busy.mean() > CLEAN_BUSY)
+        seen = clarity_of(reading.alignment.frame, evidence(reading.log_odds, reading.bits))
+        return bool((seen > np.minimum(np.subtract(expected, CLARITY_LOST), CLEAR)).all())
 
     def tried(self, seal: Seal, grid: Grid, planes: list[Array]) -> Opening:
         seen = grid.measure(planes)

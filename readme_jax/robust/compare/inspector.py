@@ -11,21 +11,19 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array
-from readme_jax.imaging.geometry import Box, extent
+from readme_jax.imaging.geometry import extent
 from readme_jax.networks.device import open_session
 from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.robust.locate.alignment import Alignment
-from readme_jax.robust.mark.cells import cells_within, evidence
+from readme_jax.robust.mark.cells import evidence
 
 ALARM = 7.0  # log-odds of an edit at which a picture is called altered
 OUTLINE = 0.0  # and down to which the region around an alarm is drawn
 FEATURES = 11
-CONTRAST, EXTREME = 5, 8  # features: contrast at the mark's scale; nearness to black or white
-CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
 
 
-def features(alignment: Alignment, visible: Box, log_odds: Array, bits: Array) -> Array:
-    """`(11, 64, 64)`, all zero outside `visible`."""
+def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array) -> Array:
+    """`(11, 64, 64)`, all zero outside the `readable` cells."""
     cell_pixels = np.sqrt(np.prod(extent(alignment.box))) / CELLS
     pyramid = [alignment.frame]
     while len(pyramid[-1]) > CELLS:
@@ -47,16 +45,7 @@ def features(alignment: Alignment, visible: Box, log_odds: Array, bits: Array) -
         np.full_like(votes, np.log(min(cell_pixels, 16) / 10)),
         np.full_like(votes, alignment.scale > 1),
     ]
-    return (
-        np.stack(planes) * cells_within(alignment.box, _readable(alignment.box, visible))
-    ).astype(np.float32)
-
-
-def _readable(box: Box, visible: Box) -> Box:
-    """A cell's carrier reaches into its neighbours, so the cells along a cut edge read badly."""
-    cell = np.tile(extent(box), 2) / CELLS
-    cut = np.abs(np.subtract(visible, box)) > cell * CUT_DEEPLY
-    return tuple(visible + cut * cell * (1, 1, -1, -1))
+    return (np.stack(planes) * readable).astype(np.float32)
 
 
 @cache

@@ -9,7 +9,7 @@ from readme_jax.results import Basis
 from readme_jax.robust.claim.bins import GRIDS
 from readme_jax.robust.claim.detail import bounds_of, calm_detail
 from readme_jax.robust.claim.planes import as_rgb
-from readme_jax.robust.compare.content import Content, Opening
+from readme_jax.robust.compare.content import Content
 from readme_jax.scheme.findings import Finding, Outcome
 
 # A calm block's detail may reach its bound times this, plus this many grey levels: sharpening
@@ -38,21 +38,21 @@ def check_seal(content: Content) -> Iterator[Finding]:
     if opening is None:
         yield finding(Outcome.UNCONFIRMED, NOT_WHOLE)
     elif content.filtered is not None:
-        holds = opening.holds and _detail_excess(content, opening).max() <= 1
+        holds = opening.holds and detail_excess(content, opening.bins).max() <= 1
         yield finding(Outcome.CHANGED, ONLY_TONE if holds else PERHAPS_MORE)
     elif opening.bins is None:
         yield finding(
             *((Outcome.CHANGED, SHUT) if content.clean else (Outcome.UNCONFIRMED, TOO_DAMAGED))
         )
     else:
-        detail = _detail_excess(content, opening)
+        detail = detail_excess(content, opening.bins)
         worst = max(detail.max(), opening.overshoot.max())
         note = NEW_DETAIL if detail.max() > 1 else None
         if worst <= 1:
             yield finding(Outcome.MATCHED)
         elif worst > FAR_OVER and content.clean:
             cells = opening.cells_of(opening.overshoot > 1)
-            cells |= np.kron(detail > 1, np.ones((CELLS // len(detail),) * 2, bool))
+            cells |= detail > 1
             yield finding(Outcome.CHANGED, note, cells)
         else:
             yield finding(
@@ -60,8 +60,9 @@ def check_seal(content: Content) -> Iterator[Finding]:
             )
 
 
-def _detail_excess(content: Content, opening: Opening) -> Array:
-    """`(32, 32)`, above 1 where a block has more detail than was signed."""
-    assert opening.bins is not None and content.claim.detail is not None
+def detail_excess(content: Content, bins: Array | None) -> Array:
+    """`(64, 64)`, above 1 where a calm block has more detail than was signed."""
+    assert bins is not None and content.claim.detail is not None
     allowed = DETAIL_FACTOR * bounds_of(content.claim.detail) + DETAIL_LEVELS
-    return calm_detail(content.planes.fine, opening.grid, opening.bins) / allowed
+    excess = calm_detail(content.planes.fine, GRIDS[content.claim.grid], bins) / allowed
+    return np.kron(excess, np.ones((CELLS // len(excess),) * 2))

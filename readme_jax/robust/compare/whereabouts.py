@@ -9,6 +9,7 @@ from readme_jax.robust.claim.bins import Grid
 from readme_jax.robust.claim.parity import explanations, least_sure
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.content import Content, Opening
+from readme_jax.robust.compare.seal import FAR_OVER, detail_excess
 
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number under 300
 NOISY = 80  # the least sure coefficients, which may be wrong anywhere
@@ -22,6 +23,8 @@ def changed_cells(content: Content) -> Array | None:
     if opening is None or seal is None or opening.bins is not None:
         return None
     cells = _by_erasure(opening, seal.checks)
+    if not cells.any():  # where the copy is calm, the signed picture most likely was too
+        cells = detail_excess(content, opening.seen.bins) > FAR_OVER
     return cells if cells.any() else inspector.damaged_cells(content.suspicion, HINT)
 
 

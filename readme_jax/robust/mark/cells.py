@@ -35,7 +35,7 @@ def grey_patches(frame: Array, contrast: float = 1.0) -> Array:
     return np.broadcast_to(patches, (len(patches), *PIXELS))
 
 
-def write_cells(backbone: Backbone, patches: Array, bits: Array, strength: float) -> Array:
+def write_cells(backbone: Backbone, patches: Array, bits: Array, strength: Array | float) -> Array:
     """The change, `(1024, 1024)` in grey levels, that makes the cells carry `(64, 64)` bits."""
     change = backbone.encode(patches, cells_to_patches(bits), strength)[:, :1] - patches[:, :1]
     change *= 127.5

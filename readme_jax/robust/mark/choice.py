@@ -1,64 +1,53 @@
-"""Making the mark for a picture, at the strength that its rehearsal asks for."""
+"""Choosing the faintest mark that survives the rehearsal."""
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import BITS, GRID, Array, patches_to_cells
-from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim import layout
-from readme_jax.robust.mark.beacon import beacon_for
-from readme_jax.robust.mark.cells import (
-    frame_of,
-    grey_patches,
-    information,
-    read_cells,
-    write_cells,
-)
-from readme_jax.robust.mark.rehearsal import Rehearsal, StandIn, faintest
-from readme_jax.robust.mark.strength import COARSE_SCALE, scale_of
+from readme_jax.robust.claim.fields import Clarity
+from readme_jax.robust.mark.cells import grey_patches
+from readme_jax.robust.mark.rehearsal import Rehearsal
+from readme_jax.robust.mark.sample import Sample
+from readme_jax.robust.mark.strength import COARSE_SCALE
 
+MOST_REHEARSALS = 3
+CLOSE_ENOUGH = 0.3  # a step of strength no longer than this is taken without another rehearsal
+SETTLED = 0.1  # a platform that asks for this much less than another need not be rehearsed again
+VISIBILITY_GROWTH = 0.8  # the logarithm of the factor by which one step of strength shows more
 COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
 @dataclass(frozen=True)
-class Rehearsed:
-    change: Array
-    frame: Array  # what a platform left of the marked picture
-    information: float  # bits a cell
+class Choice:
+    strength: float
+    after_jpeg: float  # bits a cell that should be left
+    after_web: float
+    clarity: Clarity  # of a good copy
 
 
-class Marker:
-    """Writes `(64, 64)` bits on one picture. The encoder allows for the beacon."""
-
-    def __init__(self, backbone: Backbone, view: View, frame: Array, bits: Array) -> None:
-        self.backbone, self.view, self.bits = backbone, view, bits
-        self.beacon = beacon_for(frame)
-        self.patches = grey_patches(frame + self.beacon)
-        self._last: tuple[float, Array] | None = None
-
-    def change_at(self, strength: float) -> Array:
-        """On the frame, in grey levels."""
-        if self._last is None or self._last[0] != strength:
-            cells = write_cells(self.backbone, self.patches, self.bits, strength)
-            self._last = strength, cv2.scaleAdd(self.beacon, 127.5, cells)
-        return self._last[1]
-
-    def choose_strength(self, rehearsal: Rehearsal) -> tuple[float, Rehearsed]:
-        """The strength, and the last rehearsal, which was at or near it."""
-        stand_in = StandIn(self.view, rehearsal)
-        tried: list[Rehearsed] = []
-
-        def left_after(strength: float) -> float:
-            change = self.change_at(strength)
-            frame = frame_of(stand_in.after_platform(change))
-            left = information(read_cells(self.backbone, frame, scale_of(strength)), self.bits)
-            tried[:] = [Rehearsed(change, frame, left)]
-            return left
-
-        return faintest(rehearsal, left_after), tried[0]
+def faintest(sample: Sample, rehearsal: Rehearsal) -> Choice:
+    least, strength, most = rehearsal.strengths
+    platforms = rehearsal.jpeg, rehearsal.web
+    targets = np.array([platform.target for platform in platforms])
+    needs = np.full(2, np.inf)  # the strength that each platform asks for
+    for _ in range(MOST_REHEARSALS):
+        tried, change = strength, sample.change_at(strength)
+        for index in np.flatnonzero(needs > tried - SETTLED):
+            left = sample.left_after(platforms[index], change, tried)
+            needs[index] = tried + (targets[index] - left) / rehearsal.slope
+        shown = max(sample.visibility(change), 1e-6)
+        for_web, for_jpeg = (
+            tried + np.log(np.divide(rehearsal.most_visible, shown)) / VISIBILITY_GROWTH
+        )
+        wanted = max(min(needs[0], for_jpeg), min(needs[1], for_web))
+        strength = float(np.clip(wanted, least, most))
+        if abs(strength - tried) < CLOSE_ENOUGH:
+            break
+    after_jpeg, after_web = targets + (strength - needs) * rehearsal.slope
+    return Choice(strength, after_jpeg, after_web, sample.clarity(rehearsal.jpeg, change, tried))
 
 
 def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
