@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from readme_jax.errors import ReadmeError
     from readme_jax.keys.files import generate_key, load_private_key, load_public_key, save_key
-    from readme_jax.results import Basis, SignedBytes, SignedFile, Verdict, Verification
+    from readme_jax.results import (
+        Basis,
+        RecordWords,
+        SignedBytes,
+        SignedFile,
+        Verdict,
+        Verification,
+    )
     from readme_jax.signer import Signer, sign
     from readme_jax.verifier import Verifier, verify
 
@@ -18,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Basis",
     "ReadmeError",
+    "RecordWords",
     "SignedBytes",
     "SignedFile",
     "Signer",

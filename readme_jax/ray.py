@@ -17,6 +17,7 @@ from readme_jax.files.storage import StrPath
 from readme_jax.keys.files import private_key, private_pem
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
+from readme_jax.records.places import from_anywhere
 from readme_jax.results import Basis, Source
 from readme_jax.scheme.interface import Strength
 from readme_jax.schemes import PrivateKey
@@ -34,6 +35,11 @@ def sign_dataset(
     strength: Strength = "normal",
     keep_size: bool = False,
     source: Source | None = None,
+    records: StrPath | None = None,
+    c2pa: bool = False,
+    creator: str | None = None,
+    caption: str | None = None,
+    certificate: StrPath | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
@@ -48,9 +54,17 @@ def sign_dataset(
     """
     is_path = isinstance(key, str | os.PathLike)
     sent = os.path.abspath(str(key)) if is_path else private_pem(private_key(key))
-    options = {"strength": strength, "keep_size": keep_size, "source": source} | _placed(
-        model, device
-    )
+    options = {
+        "strength": strength,
+        "keep_size": keep_size,
+        "source": source,
+        "records": from_anywhere("records", records),
+        "c2pa": c2pa,
+        "creator": creator,
+        "caption": caption,
+        "certificate": from_anywhere("certificate", certificate),
+        **_placed(model, device),
+    }
     return in_pool(dataset, _Stage, SignJob(sent, options, force, strip), workers, "pyarrow")
 
 
@@ -61,12 +75,13 @@ def verify_dataset(
     workers: int | None = None,
     quick: bool = False,
     require: Basis | str = Basis.SUMMARY,
+    records: StrPath | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
     """Verifies each row's `path`, and adds the fields of `verify --json` as columns."""
-    options = {"quick": quick, "require": require} | _placed(model, device)
-    job = VerifyJob(keyring_of(keys), options)
+    options = {"quick": quick, "require": require, "records": from_anywhere("records", records)}
+    job = VerifyJob(keyring_of(keys), options | _placed(model, device))
     return in_pool(dataset, _Stage, job, workers, "pyarrow")
 
 

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TypeVar, get_args
 
@@ -39,6 +39,10 @@ class Signer:
             still, and may be visible in a clear sky.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
         source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
+        records: a folder in which to keep each picture's record, which holds a small copy of it.
+        c2pa: put that record inside each signed file, as Content Credentials.
+        creator, caption: words for the record.
+        certificate: a PEM chain for the key, shown by C2PA's tools; self-signed by default.
         model: a model folder, used in place of the shipped one.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
@@ -55,6 +59,11 @@ class Signer:
         strength: Strength = "normal",
         keep_size: bool = False,
         source: Source | None = None,
+        records: StrPath | None = None,
+        c2pa: bool = False,
+        creator: str | None = None,
+        caption: str | None = None,
+        certificate: StrPath | None = None,
         model: StrPath | None = None,
         device: Device = "auto",
         threads: int | None = None,
@@ -63,7 +72,10 @@ class Signer:
         check_choice("strength", strength, get_args(Strength))
         if source is not None:
             check_choice("source", source, get_args(Source))
-        self._wishes = Wishes(strength=strength, keep_size=keep_size, source=source)
+        record = bool(c2pa) or records is not None
+        if not record and (creator or caption or certificate is not None):
+            raise ReadmeError("a creator, caption or certificate needs --c2pa or --records")
+        self._wishes = Wishes(strength=strength, keep_size=keep_size, source=source, record=record)
         self.scheme = scheme_of(self._key)
         self._scheme = load_scheme(self.scheme, model, device, threads)
         self._scheme.accept(self._wishes)
@@ -72,6 +84,13 @@ class Signer:
         self.key_id = key_id(self._key.public_key())
         self.device = self._scheme.backbone.device
         self.model_checksums = self._scheme.backbone.checksums
+        self._recorder = None
+        if record:
+            from readme_jax.records.recorder import Recorder  # plain signing loads none of it
+
+            self._recorder = Recorder(
+                self._key, self.format_version, source, records, c2pa, creator, caption, certificate
+            )
 
     def sign(self, image: ImageT) -> ImageT:
         """Takes a Pillow image or a NumPy or JAX array, and gives a signed one of the same kind.
@@ -82,9 +101,11 @@ class Signer:
             ReadmeError: if the picture is too small or cannot carry the mark.
         """
         with naming("the image"):
-            picture = to_picture(image)
-            for attempt in self._attempts(picture):
+            picture, now = to_picture(image), int(time.time())
+            for attempt in self._attempts(picture, now):
                 if self._verifies(attempt.marked):
+                    if self._recorder:
+                        self._recorder.keep(self._recorder.draft(attempt, now))
                     return as_input_type(attempt.marked, image)
             raise _cannot_carry(picture)
 
@@ -119,6 +140,8 @@ class Signer:
     ) -> SignedBytes:
         """Signs a file that is in memory. The result's `data` is the signed file.
 
+        With `records`, its record is safely on disk before this returns.
+
         Args:
             format: such as `png` or `.jpg`; the input's own by default.
             strip: drop all metadata but the colour profile.
@@ -132,9 +155,13 @@ class Signer:
     def _sign_data(self, data: bytes, format_name: str | None, strip: bool) -> SignedBytes:
         picture = decode(data)
         format_name = format_name or str(picture.source.format)
-        picture = fitted_to_format(picture, format_name, strip)
-        for attempt in self._attempts(picture):
-            signed, notices = encode(attempt.marked, format_name)
+        picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
+        for attempt in self._attempts(picture, now):
+            signed, lost = encode(attempt.marked, format_name)
+            notices, draft = (*attempt.marked.notices, *lost), None
+            if self._recorder:
+                draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
+                signed, notices = draft.file, draft.notices
             result = SignedBytes(
                 data=signed,
                 scheme=self.scheme,
@@ -143,21 +170,23 @@ class Signer:
                 format_version=self.format_version,
                 mark_id=attempt.mark_id,
                 psnr=round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
-                notices=(*attempt.marked.notices, *notices),
+                notices=notices,
             )
             del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
             if self._verifies(decode(signed, self._scheme.decoding_side)):
+                if self._recorder and draft:
+                    return replace(result, record=self._recorder.keep(draft))
                 return result
         raise _cannot_carry(picture)
 
-    def _attempts(self, picture: Picture) -> Iterator[Attempt]:
+    def _attempts(self, picture: Picture, now: int) -> Iterator[Attempt]:
         if min(picture.size) < MIN_SIDE:
             raise Refusal(
                 "is {}×{}; signing needs at least {} pixels on the shorter side".format(
                     *picture.size, MIN_SIDE
                 )
             )
-        return self._scheme.attempts(picture, self._key, int(time.time()), self._wishes)
+        return self._scheme.attempts(picture, self._key, now, self._wishes)
 
     def _verifies(self, picture: Picture) -> bool:
         return bool(verify_with(self._scheme, picture, self._keyring, quick=True))

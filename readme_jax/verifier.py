@@ -13,9 +13,11 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device, choose_device
 from readme_jax.networks.weights import read_manifest
-from readme_jax.results import Basis, Verdict, Verification
+from readme_jax.records.checker import RecordChecker
+from readme_jax.results import Basis, Verification
 from readme_jax.scheme.interface import load_scheme
-from readme_jax.scheme.steps import verify_with
+from readme_jax.scheme.reading import Unvouched
+from readme_jax.scheme.steps import Evidence, examine, result_of, unvouched_result
 from readme_jax.schemes import SCHEMES
 
 
@@ -26,6 +28,8 @@ class Verifier:
         keys: a public key or the path of one, or several of either.
         quick: read the mark only where it should be, with no search for crops, turns or borders.
         require: the weakest basis on which a picture is `verified`; below it, it is `partial`.
+        records: a store's folder or URL, in which to look for each picture's record. A record
+            inside a file is always used.
         model: a model folder, used in place of the shipped one for the scheme that it serves.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
@@ -40,6 +44,7 @@ class Verifier:
         *,
         quick: bool = False,
         require: Basis | str = Basis.SUMMARY,
+        records: StrPath | None = None,
         model: StrPath | None = None,
         device: Device = "auto",
         threads: int | None = None,
@@ -47,6 +52,7 @@ class Verifier:
         self._quick = quick
         check_choice("basis", require, list(Basis))
         self._required, self._keys = Basis(require), keyring_of(keys)
+        self._records = RecordChecker(self._keys, records)
         wanted = self._keys.by_scheme
         served = None if model is None else read_manifest(Path(model)).get("scheme")
         self._schemes = {
@@ -73,18 +79,29 @@ class Verifier:
         with naming(image if is_path else name):
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):
-                return self._verify_picture(decode(bytes(data), self._decoding_side))
+                data = bytes(data)
+                return self._verify_picture(decode(data, self._decoding_side), data)
             return self._verify_picture(to_picture(image))
 
-    def _verify_picture(self, picture: Picture) -> Verification:
-        result = Verification(verdict=Verdict.NO_SIGNATURE)
-        for scheme in self._schemes.values():
-            found = verify_with(scheme, picture, self._keys, self._quick, self._required)
-            if found.key_id:
-                return replace(found, notes=(*found.notes, *picture.unchecked))
-            if found.notes or found.verdict is Verdict.UNKNOWN_KEY:
-                result = found
-        return result
+    def _verify_picture(self, picture: Picture, data: bytes | None = None) -> Verification:
+        found: Evidence | Unvouched
+        unvouched, marked_by = Unvouched(), None
+        for name, scheme in self._schemes.items():
+            found = examine(scheme, picture, self._keys, self._quick)
+            if isinstance(found, Evidence):
+                return self._result(self._records.with_record(found, picture, data), picture)
+            if found.marked or (found.notes and not unvouched.marked):
+                unvouched, marked_by = found, name
+        found = unvouched if unvouched.marked else self._records.by_look(unvouched, picture, data)
+        if isinstance(found, Evidence):
+            return self._result(found, picture)
+        return unvouched_result(found, marked_by)
+
+    def _result(self, evidence: Evidence, picture: Picture) -> Verification:
+        result = result_of(evidence, self._keys, self._required)
+        if result.basis is Basis.EXACT:  # which covers all that the file holds
+            return result
+        return replace(result, notes=(*result.notes, *picture.unchecked))
 
 
 def verify(image: Any, keys: Keys) -> Verification:

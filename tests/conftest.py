@@ -1,13 +1,16 @@
+import io
 import json
 import os
 import subprocess
 import sysconfig
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from pictures import photo
+from pictures import photo, stored
+from PIL import Image
 
 import readme_jax
 
@@ -69,6 +72,24 @@ def signed(robust):
 def signed_small(robust):
     """A small one, which gets a coarse mark."""
     return robust.sign(photo("rocket"))
+
+
+@pytest.fixture(scope="session")
+def recorded(robust, tmp_path_factory):
+    """A JPEG whose record is both inside it and in a store."""
+    store = tmp_path_factory.mktemp("store")
+    words = {"creator": "Ada Müller", "caption": "Coffee, <b>black</b>\x1b[2J", "source": "capture"}
+    signer = readme_jax.Signer(robust.key, records=store, c2pa=True, threads=1, **words)
+    result = signer.sign_bytes(stored(photo("coffee", (1350, 900)), "JPEG", quality=92))
+    return SimpleNamespace(
+        store=store,
+        signer=signer,
+        result=result,
+        data=result.data,
+        image=Image.open(io.BytesIO(result.data)).convert("RGB"),
+        verify=readme_jax.Verifier(robust.public, records=store, threads=1).verify,
+        **words,
+    )
 
 
 @pytest.fixture

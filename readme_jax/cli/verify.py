@@ -32,6 +32,10 @@ def verify(
         ),
     ] = None,
     require: Require = Basis.summary,
+    records: Annotated[
+        str | None,
+        typer.Option(metavar="DIR|URL", help="Look here for the signer's record of each picture."),
+    ] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="Do not search for crops, turns or borders.")
     ] = False,
@@ -48,6 +52,12 @@ def verify(
     no_signature and error. Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
     """
     from readme_jax.cli import commands
+    from readme_jax.records.places import from_anywhere
 
     run = commands.Run(json, force, jobs, device.value, model, ray)
-    return commands.verify(inputs, key, map_, {"quick": quick, "require": require.value}, run)
+    options = {
+        "quick": quick,
+        "require": require.value,
+        "records": from_anywhere("records", records),
+    }
+    return commands.verify(inputs, key, map_, options, run)

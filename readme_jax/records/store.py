@@ -11,7 +11,7 @@ import contextlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.records import index
 from readme_jax.records.bindings import FINGERPRINT, FINGERPRINT_BYTES, MARK, fingerprint
+from readme_jax.records.record import MALFORMED, unchecked_statements
 
 MANIFEST_ID = re.compile(r"[0-9a-f]{32}")
 MAX_RECORD_BYTES = 32 << 20  # ours are far smaller, but a parent's manifests come with them
@@ -80,6 +81,43 @@ class Store:
         for folder in (path.parent, self.folder):
             _sync(folder)
         return path
+
+    def remove(self, manifest_ids: Sequence[str]) -> None:
+        """Withdraws all of these records, or none if one of them is not there."""
+        for manifest_id in manifest_ids:
+            if not self._holds(manifest_id):
+                raise ReadmeError(f"{self.folder} holds no record {manifest_id!r}")
+        with self._locked():
+            for manifest_id in manifest_ids:
+                self._path(manifest_id).unlink(missing_ok=True)
+            entries = index.entries(self._index())
+            for manifest_id in manifest_ids:
+                entries.pop(manifest_id, None)
+            write_file(self.folder / index.NAME, b"".join(entries.values()), replace=True)
+
+    def rebuild_index(self) -> tuple[int, list[Path]]:
+        """Gives the number of records, and the files that are named as records but are not."""
+        entries, damaged = {}, []
+        for path in sorted(self.folder.glob("??/*.c2pa")):
+            if found := self._fingerprint_in(path):
+                entries[path.stem] = index.entry(found, path.stem)
+            else:
+                damaged.append(path)
+        scanned = entries.keys() | {path.stem for path in damaged}
+        with self._locked():  # writers and removers were free to work during the scan
+            entries |= {n: e for n, e in index.entries(self._index()).items() if n not in scanned}
+            kept = [entry for name, entry in entries.items() if self._holds(name)]
+            write_file(self.folder / index.NAME, b"".join(kept), replace=True)
+        return len(kept), damaged
+
+    def _fingerprint_in(self, path: Path) -> bytes | None:
+        with contextlib.suppress(ReadmeError, *MALFORMED):
+            manifest = self.manifest(path.stem) if path == self._path(path.stem) else None
+            for _, said in unchecked_statements(manifest or b""):
+                found = bytes.fromhex(said["fingerprint"])
+                if said["mark_id"] == path.stem and len(found) == FINGERPRINT_BYTES:
+                    return found
+        return None
 
     def _path(self, manifest_id: str) -> Path:
         return self.folder / relative_path(manifest_id)

@@ -1,14 +1,15 @@
 """Verifying with one scheme: read, check, decide."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from readme_jax.imaging.geometry import whole_pixels
+from readme_jax.imaging.geometry import extent, overlap, whole_pixels
 from readme_jax.imaging.picture import Picture
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import Keyring
-from readme_jax.results import Basis, Verdict, Verification
+from readme_jax.results import Basis, RecordWords, Region, Verdict, Verification
 from readme_jax.scheme.findings import Finding, Outcome
 from readme_jax.scheme.interface import Scheme
 from readme_jax.scheme.reading import Reading, Unvouched
@@ -21,6 +22,16 @@ MAY_BE_COPIED = (
 RECORD_UNCHECKED = "the signer made a record of this picture, and none was checked"
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """A claim that a key vouches for, and what the checks found."""
+
+    scheme: SchemeName
+    reading: Reading
+    findings: tuple[Finding, ...]
+    words: RecordWords | None = None  # set once a record has been compared
+
+
 def verify_with(
     scheme: Scheme[Any],
     picture: Picture,
@@ -28,28 +39,40 @@ def verify_with(
     quick: bool,
     required: Basis = Basis.SUMMARY,
 ) -> Verification:
-    name = scheme.backbone.scheme
+    """From the pixels alone."""
+    found = examine(scheme, picture, keys, quick)
+    if isinstance(found, Unvouched):
+        return unvouched_result(found, scheme.backbone.scheme)
+    return result_of(found, keys, required)
+
+
+def examine(
+    scheme: Scheme[Any], picture: Picture, keys: Keyring, quick: bool
+) -> Evidence | Unvouched:
     reading = scheme.read(picture, keys, quick)
-    if not isinstance(reading, Unvouched) and (lapse := keys.lapse(reading.key, reading.time)):
-        reading = Unvouched(marked=True, notes=(lapse,))
     if isinstance(reading, Unvouched):
-        if reading.marked:
-            return Verification(verdict=Verdict.UNKNOWN_KEY, scheme=name, notes=reading.notes)
-        return Verification(verdict=Verdict.NO_SIGNATURE, notes=reading.notes)
+        return reading
+    if lapse := keys.lapse(reading.key, reading.time):
+        return Unvouched(marked=True, notes=(lapse,))
     findings = scheme.check(reading)
     while closer := scheme.read_closer(reading, findings):
         reading, findings = closer, scheme.check(closer)
-    return result_of(name, reading, findings, keys, required)
+    return Evidence(scheme.backbone.scheme, reading, tuple(findings))
 
 
-def result_of(
-    name: SchemeName, reading: Reading, findings: Sequence[Finding], keys: Keyring, required: Basis
-) -> Verification:
+def unvouched_result(found: Unvouched, name: SchemeName | None) -> Verification:
+    if found.marked:
+        return Verification(verdict=Verdict.UNKNOWN_KEY, scheme=name, notes=found.notes)
+    return Verification(verdict=Verdict.NO_SIGNATURE, notes=found.notes)
+
+
+def result_of(evidence: Evidence, keys: Keyring, required: Basis) -> Verification:
+    reading, findings = evidence.reading, evidence.findings
     decision, placement = decide(findings, required), reading.placement
     compared = [finding for finding in findings if finding.basis is decision.basis]
     return Verification(
         verdict=decision.verdict,
-        scheme=name,
+        scheme=evidence.scheme,
         key_id=key_id(reading.key),
         signer=keys.name_of(reading.key, reading.time),
         signed_at=datetime.fromtimestamp(reading.time, UTC),
@@ -58,23 +81,30 @@ def result_of(
         source=reading.source,
         basis=decision.basis,
         resolution=max((f.resolution for f in compared if f.resolution), default=None),
-        regions=tuple(region for finding in findings for region in finding.regions),
+        record=evidence.words,
+        regions=_regions(findings),
         box=whole_pixels(placement.box()) if placement else None,
         corners=tuple(map(tuple, placement.corners().round(1).tolist())) if placement else None,
         missing=reading.missing,
         rotation=placement.rotation if placement else 0,
         angle=round(placement.tilt, 2) + 0.0 if placement else 0.0,  # never -0.0
         mirrored=placement.mirrored if placement else False,
-        notes=tuple(dict.fromkeys(_notes(reading, findings, decision, required))),
+        notes=tuple(dict.fromkeys(_notes(evidence, decision, required))),
         reference=next((f.reference for f in compared if f.reference is not None), None),
     )
 
 
-def _notes(
-    reading: Reading, findings: Sequence[Finding], decision: Decision, required: Basis
-) -> Iterator[str]:
+def _regions(findings: Sequence[Finding]) -> tuple[Region, ...]:
+    """A record's are the tightest, so they replace any others that they touch."""
+    tight = [region for f in findings if f.basis is Basis.RECORD for region in f.regions]
+    others = (region for f in findings if f.basis is not Basis.RECORD for region in f.regions)
+    apart = (r for r in others if all(min(extent(overlap(r, each))) <= 0 for each in tight))
+    return (*tight, *apart)
+
+
+def _notes(evidence: Evidence, decision: Decision, required: Basis) -> Iterator[str]:
     verdict, basis = decision
-    for finding in findings:
+    for finding in evidence.findings:
         moot = finding.outcome is Outcome.UNCONFIRMED and not stays_open(finding, basis)
         if finding.note and not moot:
             yield finding.note
@@ -82,5 +112,5 @@ def _notes(
         yield f"basis {required} was required, and {basis or 'none'} was reached"
     if verdict is not Verdict.ALTERED and rank(basis) <= rank(Basis.SUMMARY):
         yield MAY_BE_COPIED
-    if reading.record_made and rank(basis) < rank(Basis.RECORD):
+    if evidence.reading.record_made and not evidence.words and rank(basis) < rank(Basis.RECORD):
         yield RECORD_UNCHECKED

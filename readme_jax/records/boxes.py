@@ -1,0 +1,70 @@
+"""Reading JUMBF (ISO 19566-5), the nested boxes that a C2PA manifest store is made of.
+
+Verifying needs only a few boxes, by their labels. So a stranger's bytes never reach a library that
+could act on them, and a record is read without the `c2pa` extra.
+"""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+MOST_BOXES = 4096  # side by side; a long history has hundreds
+HAS_LABEL = 2
+LABEL_AT = 17  # after a description's type and its flags
+
+
+class Damaged(ValueError):
+    """The bytes are not what a record's should be."""
+
+
+@dataclass(frozen=True)
+class Superbox:
+    label: str
+    body: memoryview  # its description and contents, which is what a claim hashes
+
+    def children(self) -> dict[str, "Superbox"]:
+        """By label, in order."""
+        found = [_superbox(body) for kind, body in _boxes(self.body) if kind == b"jumb"]
+        by_label = {child.label: child for child in found}
+        if len(by_label) < len(found):  # two readers might each believe a different one
+            raise Damaged("two boxes share a label")
+        return by_label
+
+    def child(self, label: str) -> "Superbox":
+        if (found := self.children().get(label)) is None:
+            raise Damaged(f"there is no {label}")
+        return found
+
+    def holds_a_file(self) -> bool:
+        return any(kind == b"bidb" for kind, _ in _boxes(self.body))
+
+    def content(self, kind: bytes) -> bytes:
+        found = [body for each, body in _boxes(self.body) if each == kind]
+        if len(found) != 1:
+            raise Damaged(f"{self.label} does not hold one {kind!r}")
+        return bytes(found[0])
+
+
+def manifests_in(store: bytes) -> list[Superbox]:
+    """The newest first: the active manifest, and then those of its ingredients."""
+    return list(Superbox("", memoryview(store)).child("c2pa").children().values())[::-1]
+
+
+def _superbox(body: memoryview) -> Superbox:
+    kind, description = next(_boxes(body), (b"", body))
+    if kind != b"jumd" or len(description) < LABEL_AT:
+        raise Damaged("a box has no description")
+    label = bytes(description[LABEL_AT:]) if description[LABEL_AT - 1] & HAS_LABEL else b""
+    return Superbox(label.partition(b"\0")[0].decode(errors="replace"), body)
+
+
+def _boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    for _ in range(MOST_BOXES):
+        if not data:
+            return
+        length, kind = struct.unpack_from(">I4s", data) if len(data) >= 8 else (0, b"")
+        if not 8 <= length <= len(data):
+            raise Damaged("a box is cut short")
+        yield kind, data[8:length]
+        data = data[length:]
+    raise Damaged("there are too many boxes")

@@ -1,0 +1,147 @@
+"""The verifier's side: adding what a record shows to what the pixels showed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from readme_jax.errors import ReadmeError
+from readme_jax.files.storage import StrPath
+from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
+from readme_jax.keys.keyring import Keyring
+from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
+from readme_jax.records.boxes import Damaged
+from readme_jax.records.compare import compare_marked, compare_unmarked
+from readme_jax.records.embedded import Embedded, embedded_in
+from readme_jax.records.exact import is_exact
+from readme_jax.records.lookup import lookup_in, records_in
+from readme_jax.records.record import Record
+from readme_jax.records.reference import reference_pixels
+from readme_jax.results import Basis, RecordWords
+from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.scheme.reading import Reading, Unvouched
+from readme_jax.scheme.steps import Evidence
+from readme_jax.schemes import scheme_of
+
+NOT_USED = "the record in the {} is damaged, or is another picture's or key's, and was not used"
+NOT_IN_STORE = "the store holds no record of it"
+NO_MARK = "no mark was read: it was matched to its record by its look, as the unsigned original is"
+SEVERAL = "it matches {} records, so the earliest is given, and what any of them says is withheld"
+NOT_ITS_OWN = "the file holds a record by one of the keys, which could not be matched to its pixels"
+
+
+class RecordChecker:
+    """Threads may share one. With no `records`, it looks only in the file."""
+
+    def __init__(self, keys: Keyring, records: StrPath | None) -> None:
+        self._keys = keys
+        self._lookup = None if records is None else lookup_in(records)
+
+    def with_record(self, evidence: Evidence, picture: Picture, data: bytes | None) -> Evidence:
+        """For a picture whose mark was read. Only that very signing's record will do."""
+        reading, notes = evidence.reading, list[str]()
+        if not reading.record_made:
+            return evidence
+        embedded = embedded_in(data) if data else None
+        for record in self._of_signing(reading, embedded, notes):
+            try:
+                found = _exact(record, data, embedded) or compare_marked(record, picture, reading)
+            except Damaged:
+                continue
+            evidence = replace(
+                evidence, findings=(*evidence.findings, *found), words=_words(record)
+            )
+            break
+        remarks = (Finding(Outcome.REMARK, note) for note in notes)
+        return replace(evidence, findings=(*evidence.findings, *remarks))
+
+    def by_look(
+        self, unvouched: Unvouched, picture: Picture, data: bytes | None
+    ) -> Evidence | Unvouched:
+        """For a picture with no mark. A record that fails is no evidence: it may be a burst's."""
+        embedded = embedded_in(data) if data else None
+        own = [*filter(None, records_in(embedded.store, self._keys))] if embedded else []
+        if not own and not self._lookup:
+            return unvouched
+        view, notes = view_of(picture), list[str]()
+        stored = self._stored(FINGERPRINT, fingerprint(view.rgb), notes)
+        proposed = [*(r for each in stored for r in records_in(each, self._keys) if r), *own]
+        passed = []
+        for record in {(r.statement.key_id, r.statement.mark_id): r for r in proposed}.values():
+            try:
+                found = _exact(record, data, embedded) or compare_unmarked(record, picture, view)
+            except Damaged:
+                continue
+            passed += [_evidence(record, picture, found)] if found else []
+        lapses = [self._keys.lapse(each.reading.key, each.reading.time) for each in passed]
+        valid = [each for each, lapse in zip(passed, lapses, strict=True) if not lapse]
+        if valid:
+            return valid[0] if len(valid) == 1 else _earliest(valid)
+        if passed:
+            return Unvouched(marked=True, notes=(str(lapses[0]),))
+        return replace(unvouched, notes=(*unvouched.notes, *notes, *[NOT_ITS_OWN] * bool(own)))
+
+    def _of_signing(
+        self, reading: Reading, embedded: Embedded | None, notes: list[str]
+    ) -> Iterator[Record]:
+        """The store is asked only if the file's own record is not taken."""
+
+        def its_own(store: bytes) -> Iterator[Record]:
+            for record in filter(None, records_in(store, self._keys)):
+                if (record.key, record.statement.mark_id) == (reading.key, reading.mark_id):
+                    yield record
+
+        if embedded:
+            yield from its_own(embedded.store)
+            notes.append(NOT_USED.format("file"))
+        if self._lookup:
+            said = len(notes)
+            stored = self._stored(MARK, bytes.fromhex(str(reading.mark_id)), notes)
+            for store in stored:
+                yield from its_own(store)
+            if len(notes) == said:
+                notes.append(NOT_USED.format("store") if stored else NOT_IN_STORE)
+
+    def _stored(self, algorithm: str, value: bytes, notes: list[str]) -> list[bytes]:
+        try:
+            return list(self._lookup(algorithm, value)) if self._lookup else []
+        except ReadmeError as error:
+            notes.append(f"no record could be looked up: {error}")
+            return []
+
+
+def _exact(record: Record, data: bytes | None, embedded: Embedded | None) -> list[Finding]:
+    if not data or not is_exact(record, data, embedded):
+        return []
+    side = max(record.statement.width, record.statement.height)
+    reference = reference_pixels(record.reference)
+    return [Finding(Outcome.MATCHED, basis=Basis.EXACT, resolution=side, reference=reference)]
+
+
+def _words(record: Record) -> RecordWords:
+    return RecordWords(creator=record.statement.creator, caption=record.statement.caption)
+
+
+def _evidence(record: Record, picture: Picture, findings: list[Finding]) -> Evidence:
+    said = record.statement
+    reading = Reading(
+        key=record.key,
+        time=said.time,
+        format_version=said.format_version,
+        mark_id=said.mark_id,
+        source=said.source,
+        record_made=True,
+        placement=Affine.scaling(*picture.size),
+    )
+    remark = Finding(Outcome.REMARK, NO_MARK)
+    return Evidence(scheme_of(record.key), reading, (*findings, remark), _words(record))
+
+
+def _earliest(passed: list[Evidence]) -> Evidence:
+    first = min(passed, key=lambda each: each.reading.time)
+    return replace(
+        first,
+        reading=replace(first.reading, mark_id=None, source=None),
+        findings=(*first.findings, Finding(Outcome.REMARK, SEVERAL.format(len(passed)))),
+        words=None,
+    )

@@ -1,0 +1,137 @@
+"""The check of a copy against its record's reference."""
+
+from base64 import b64decode
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Affine, Box, extent, overlap, whole_pixels
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View, view_of
+from readme_jax.records.align import Pair, grid_for, paired, plane_on_grid, to_view
+from readme_jax.records.differences import NOISE_CAP, differences
+from readme_jax.records.record import Record
+from readme_jax.records.reference import alpha_pixels, reference_pixels
+from readme_jax.results import Basis, Region
+from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.scheme.reading import Reading
+
+# Grid pixels by which the fit may move a picture. With no mark, one that has moved is another shot.
+MARKED_PLAY, UNMARKED_PLAY = 8.0, 1.0
+ROUNDING = 1.0  # pixels by which a resize may miss each side
+LEAST_SIDE = 384  # the grid's longer one: three pixels to each of the thumbnail's
+LEAST_COMPARED = 32  # along either side
+LEAST_SHARPNESS = 0.6  # below it the copy was enlarged, so its pixels overstate what it shows
+OPAQUE = 250  # what lossy coding may leave of 255
+ALPHA_TOLERANCE, ALPHA_EDGE = 8.0, 0.25  # levels, and the share of a step beside it
+JOIN = 0.012  # of the longer side: changes as near as this are one region
+MOST_REGIONS = 24
+
+TOO_COARSE = "the copy is too small or too compressed for its record to confirm it"
+IN_DOUBT = "it differs from its record by more than usual, though not enough to show an edit"
+PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
+
+
+def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[Finding]:
+    """The mark says where the signed picture lies, and that this is its record."""
+    placement = reading.placement or Affine.scaling(*picture.size)
+    window: Box = (0, 0, *picture.size)
+    if reading.missing and not placement.tilt:  # a page may lie where the rest would be
+        box = placement.box()
+        cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
+        window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
+    return _compared(record, picture, view_of(picture), placement, window, MARKED_PLAY)
+
+
+def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Finding]:
+    """Nothing, unless this is the whole signed picture, upright and unchanged."""
+    size, signed = np.array(picture.size), (record.statement.width, record.statement.height)
+    if ((size - ROUNDING) / signed).max() > ((size + ROUNDING) / signed).min():
+        return []
+    if record.statement.alpha is None and view.alpha is not None and view.alpha.min() < OPAQUE:
+        return []
+    placement = Affine.scaling(*picture.size)
+    found = _compared(record, picture, view, placement, placement.box(), UNMARKED_PLAY)
+    return found if found[0].outcome is Outcome.MATCHED else []
+
+
+def _compared(
+    record: Record, picture: Picture, view: View, placement: Affine, window: Box, play: float
+) -> list[Finding]:
+    reference, said = reference_pixels(record.reference), record.statement
+    alpha = None if said.alpha is None else alpha_pixels(said.alpha)
+    found, wrong = _judged(reference, alpha, view, placement, window, play)
+    if found.outcome is not Outcome.MATCHED and said.profile and not picture.profile:
+        restored = view_of(replace(picture, profile=b64decode(said.profile)))
+        again, still_wrong = _judged(reference, alpha, restored, placement, window, play)
+        if still_wrong < wrong:
+            return [again, Finding(Outcome.REMARK, PROFILE_DROPPED)]
+    return [found]
+
+
+def _judged(
+    reference: Array, alpha: Array | None, view: View, placement: Affine, window: Box, play: float
+) -> tuple[Finding, float]:
+    """The finding, and the share of the picture that differs."""
+    grid = grid_for(reference, view, placement)
+    if min(grid) < LEAST_COMPARED:
+        return Finding(Outcome.REMARK, TOO_COARSE), 0
+    pair = paired(reference, view, placement, window, grid, play)
+    if pair.sharpness < LEAST_SHARPNESS:
+        pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2), play)
+    found = differences(pair)
+    clear = _changed_alpha(alpha, view, pair)
+    certain, suspect = found.certain | clear, found.suspect | clear
+    made = Finding(Outcome.MATCHED, None, Basis.RECORD, max(pair.size), reference=reference)
+    if certain.any():
+        regions = _regions(certain, suspect, pair, window)
+        return replace(made, outcome=Outcome.CHANGED, regions=regions), suspect.mean()
+    if suspect.any() or found.noise > NOISE_CAP:
+        note = IN_DOUBT if suspect.any() else TOO_COARSE
+        return replace(made, outcome=Outcome.UNCONFIRMED, note=note), suspect.mean()
+    large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
+    if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
+        return made, -1
+    return Finding(Outcome.REMARK, TOO_COARSE), 0  # which leaves the verdict to the pixels
+
+
+def _changed_alpha(alpha: Array | None, view: View, pair: Pair) -> Array:
+    """A copy that was flattened onto white has none to check."""
+    seen = pair.brightness.seen
+    if alpha is None or view.alpha is None:
+        return np.zeros_like(seen)
+    width, height = np.minimum(alpha.shape[::-1], pair.size).tolist()
+    signed = plane_on_grid(alpha, Affine.scaling(*alpha.shape[::-1]), (width, height))
+    copy = plane_on_grid(view.alpha, to_view(pair.placement, view), (width, height))
+    square = np.ones((3, 3), np.uint8)
+    steps = cv2.morphologyEx(signed, cv2.MORPH_GRADIENT, square)
+    inside = cv2.resize(seen.astype(np.float32), (width, height), interpolation=cv2.INTER_AREA)
+    changed = np.abs(copy - signed) > ALPHA_TOLERANCE + ALPHA_EDGE * steps
+    changed &= cv2.erode(inside, square) > 0.99
+    return cv2.resize(changed.view(np.uint8), pair.size, interpolation=cv2.INTER_NEAREST) > 0
+
+
+def _regions(certain: Array, suspect: Array, pair: Pair, window: Box) -> tuple[Region, ...]:
+    """A box around each cluster of suspect pixels that holds a certain one, the largest first."""
+    reach = max(2, round(JOIN * max(pair.size)))
+    while len(boxes := _clusters(certain, suspect, reach)) > MOST_REGIONS:
+        reach *= 2
+    to_given = Affine.scaling(1 / pair.size[0], 1 / pair.size[1]).then(pair.placement)
+    boxes.sort(key=lambda box: -np.prod(extent(box)))
+    outer = (b for n, b in enumerate(boxes) if all(overlap(b, other) != b for other in boxes[:n]))
+    return tuple(whole_pixels(overlap(to_given.box(box), window)) for box in outer)
+
+
+def _clusters(certain: Array, suspect: Array, reach: int) -> list[Box]:
+    joined = cv2.dilate(suspect.view(np.uint8), np.ones((reach, reach), np.uint8))
+    _, labels, stats, _ = cv2.connectedComponentsWithStats(joined)
+    boxes: list[Box] = []
+    for label in np.unique(labels[certain]):
+        left, top, width, height = stats[label, :4].tolist()
+        within = np.s_[top : top + height, left : left + width]
+        own = suspect[within] & (labels[within] == label)
+        x, y, width, height = cv2.boundingRect(own.view(np.uint8))
+        boxes.append((left + x, top + y, left + x + width, top + y + height))
+    return boxes

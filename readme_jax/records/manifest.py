@@ -1,0 +1,156 @@
+"""Writing a record as a C2PA manifest. Only this module needs the `c2pa` extra."""
+
+import io
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NamedTuple
+
+import c2pa
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from readme_jax.errors import Refusal, reason
+from readme_jax.files.names import format_of
+from readme_jax.records.bindings import FINGERPRINT, MARK
+from readme_jax.records.boxes import Damaged, manifests_in
+from readme_jax.records.embedded import embedded_in
+from readme_jax.records.record import (
+    ASSERTIONS,
+    LABEL,
+    SOURCE_TYPES,
+    WORDS,
+    Statement,
+    assertion_of,
+    words_of,
+)
+
+# Left to itself, the library fetches whatever an input's metadata points at.
+OFFLINE = {
+    "verify": {"remote_manifest_fetch": False, "ocsp_fetch": False},
+    "core": {"allowed_network_hosts": [], "decode_identity_assertions": False},
+    "builder": {"thumbnail": {"enabled": False}},
+}
+PARENT = {"relationship": "parentOf", "label": "parent", "title": "The input"}
+THUMBNAILS_DROPPED = (
+    "the input's C2PA manifest is kept as the record's parent, without its thumbnails"
+)
+THUMBNAILS_KEPT = (
+    "the input's C2PA manifest is kept as the record's parent, with thumbnails that may show what "
+    "was cropped away; --strip drops it"
+)
+
+
+class Written(NamedTuple):
+    store: bytes  # the manifest, after those of its parent
+    file: bytes  # with that inside, if it was to be embedded
+    has_parent: bool = False
+    notices: tuple[str, ...] = ()
+
+
+class ManifestWriter:
+    def __init__(self, key: Ed25519PrivateKey, chain: str) -> None:
+        self._key, self._chain = key, chain
+        self._context = c2pa.Context.from_dict(OFFLINE)
+        self._generator = {"name": "readme-jax"}
+        with suppress(PackageNotFoundError):
+            self._generator["version"] = version("readme-jax")
+
+    def write(
+        self, statement: Statement, reference: bytes, file: bytes, embed: bool, source: bytes | None
+    ) -> Written:
+        """A manifest in `source`, the input, becomes the parent, unless it is too damaged."""
+        if source and (parent := embedded_in(source)):
+            pictures = _pictures_in(parent.store)
+            for redactions in (pictures, []) if pictures else ([],):
+                with suppress(c2pa.C2paError, Damaged):
+                    store, signed = self._sign(
+                        statement, reference, file, embed, source, redactions
+                    )
+                    if len(manifests_in(store)) > 1:
+                        return Written(store, signed, True, _notices(store, redactions))
+        try:
+            return Written(*self._sign(statement, reference, file, embed, None, []))
+        except c2pa.C2paError as error:
+            raise Refusal(f"cannot be given a C2PA manifest: {reason(error)}") from None
+
+    def _sign(
+        self,
+        statement: Statement,
+        reference: bytes,
+        file: bytes,
+        embed: bool,
+        parent: bytes | None,
+        redactions: list[str],
+    ) -> tuple[bytes, bytes]:
+        actions = _actions(statement, bool(parent))
+        definition = {
+            "claim_generator_info": [self._generator],
+            "thumbnail": {"format": "image/jpeg", "identifier": "reference"},
+            "assertions": self._assertions(statement, actions),
+            "ingredients": [PARENT] if not parent and actions[0]["action"] == "c2pa.opened" else [],
+            "redactions": redactions or None,
+        }
+        algorithm, output = c2pa.C2paSigningAlg.ED25519, io.BytesIO()
+        with (
+            c2pa.Signer.from_callback(self._key.sign, algorithm, self._chain) as signer,
+            c2pa.Builder(definition, self._context) as builder,
+        ):
+            builder.add_resource("reference", io.BytesIO(reference))
+            if parent:
+                builder.add_ingredient(PARENT, _media_type(parent), io.BytesIO(parent))
+            if not embed:
+                builder.set_no_embed()
+            store = builder.sign(signer, _media_type(file), io.BytesIO(file), output)
+        return store, output.getvalue() if embed else file
+
+    def _assertions(self, statement: Statement, actions: list[Any]) -> list[dict[str, Any]]:
+        assertions: list[dict[str, Any]] = [{"label": "c2pa.actions", "data": {"actions": actions}}]
+        for algorithm, value in ((MARK, statement.mark_id), (FINGERPRINT, statement.fingerprint)):
+            binding = {
+                "alg": algorithm,
+                "blocks": [{"scope": {}, "value": [*bytes.fromhex(value)]}],
+            }
+            assertions.append({"label": "c2pa.soft-binding", "data": binding})
+        ours = {"label": LABEL, "kind": "Json", "data": assertion_of(statement, self._key)}
+        assertions = [{**assertion, "created": True} for assertion in (*assertions, ours)]
+        if words := words_of(statement):  # C2PA counts what a person typed as gathered, not created
+            assertions.append({"label": WORDS, "kind": "Json", "data": words})
+        return assertions
+
+
+def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
+    """A picture is `created` only on its signer's word; any other came from somewhere."""
+    source = statement.source
+    kind = {"digitalSourceType": SOURCE_TYPES[source]} if source else {}
+    actions: list[dict[str, Any]] = [{"action": "c2pa.created", **kind}]
+    if has_parent or source in (None, "edited"):
+        actions = [{"action": "c2pa.opened", "parameters": {"ingredientIds": [PARENT["label"]]}}]
+    if source == "edited":
+        actions.append({"action": "c2pa.edited", **kind})
+    return [*actions, {"action": "c2pa.watermarked.bound"}]
+
+
+def _pictures_in(store: bytes) -> list[str]:
+    """The addresses of its thumbnails, and of our own earlier statements, which describe one."""
+    with suppress(Damaged):
+        return [
+            f"self#jumbf=/c2pa/{manifest.label}/{ASSERTIONS}/{label}"
+            for manifest in manifests_in(store)
+            if (assertions := manifest.children().get(ASSERTIONS))
+            for label, assertion in assertions.children().items()
+            if label == LABEL or (label.startswith("c2pa.thumbnail") and assertion.holds_a_file())
+        ]
+    return []
+
+
+def _notices(store: bytes, redactions: list[str]) -> tuple[str, ...]:
+    """Goes by what was written: older manifests keep pictures in boxes that cannot be redacted."""
+    for manifest in manifests_in(store)[1:]:
+        parts = manifest.children()
+        hidden = ASSERTIONS not in parts or "c2pa.databoxes" in parts
+        if hidden or any(each.holds_a_file() for each in parts[ASSERTIONS].children().values()):
+            return (THUMBNAILS_KEPT,)
+    return (THUMBNAILS_DROPPED,) if redactions else ()
+
+
+def _media_type(data: bytes) -> str:
+    return f"image/{format_of(data[:64]).lower()}"

@@ -1,0 +1,132 @@
+"""What a record says, and the signature by which our key vouches for it.
+
+Trust comes from that signature alone. It does not depend on the manifest's certificate, or on
+where the record was found.
+"""
+
+import json
+from base64 import b64decode, b64encode
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from readme_jax.hashing import sha256
+from readme_jax.keys.identity import key_id
+from readme_jax.keys.keyring import HINT_DIGITS, Keyring
+from readme_jax.records.boxes import Damaged, Superbox, manifests_in
+from readme_jax.results import Source
+
+LABEL = "org.readme-jax.record"
+CONTEXT = b"readme-jax record\0"  # so that no other use of the key can yield a statement
+VERSION = 1
+ASSERTIONS, WORDS, THUMBNAIL = "c2pa.assertions", "cawg.metadata", "c2pa.thumbnail.claim"
+# These addresses are names, and are never fetched.
+VOCABULARIES = {
+    "dc": "http://purl.org/dc/elements/1.1/",
+    "Iptc4xmpExt": "http://iptc.org/std/Iptc4xmpExt/2008-02-29/",
+}
+SOURCE_TYPES = {
+    "capture": "http://cv.iptc.org/newscodes/digitalsourcetype/digitalCapture",
+    "generated": "http://cv.iptc.org/newscodes/digitalsourcetype/trainedAlgorithmicMedia",
+    "edited": "http://cv.iptc.org/newscodes/digitalsourcetype/humanEdits",
+}
+MAX_STATEMENT_BYTES = 1 << 20
+# What parsing a stranger's JSON, and taking it for ours, can raise.
+MALFORMED = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """All that the key signs. Hashes are SHA-256 and in hex, like the ids."""
+
+    version: int = VERSION
+    key_id: str
+    mark_id: str
+    time: int  # seconds since 1970, as in the claim
+    format_version: int  # the mark's
+    width: int
+    height: int
+    fingerprint: str
+    reference_hash: str
+    file_hash: str | None  # of the signed file without its manifest; None for an array
+    source: Source | None = None
+    creator: str | None = None
+    caption: str | None = None
+    alpha: str | None = None  # a small PNG of the transparency, in base64
+    profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
+
+
+@dataclass(frozen=True)
+class Record:
+    """One that a key vouches for."""
+
+    key: Ed25519PublicKey
+    statement: Statement
+    reference: bytes  # a JPEG of the signed picture
+    manifest: Superbox  # that holds it, and that anyone may have written
+
+
+def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
+    """The statement travels as text, so that no one need write its JSON the same way again."""
+    text = json.dumps(asdict(statement), ensure_ascii=False, separators=(",", ":"))
+    return {"statement": text, "signature": b64encode(key.sign(CONTEXT + text.encode())).decode()}
+
+
+def words_of(statement: Statement) -> dict[str, Any] | None:
+    """The creator, caption and source as other tools read them, under IPTC's names for them."""
+    words = {
+        "dc:creator": statement.creator and [statement.creator],
+        "dc:description": statement.caption,
+        "Iptc4xmpExt:DigitalSourceType": statement.source and SOURCE_TYPES[statement.source],
+    }
+    given = {name: value for name, value in words.items() if value}
+    return {"@context": VOCABULARIES, **given} if given else None
+
+
+def unchecked_statements(store: bytes) -> Iterator[tuple[Superbox, dict[str, Any]]]:
+    """Each manifest that holds our assertion, newest first, and what that says unverified."""
+    with suppress(Damaged):
+        for manifest in manifests_in(store):
+            with suppress(*MALFORMED):
+                if isinstance(said := json.loads(_signed_text(manifest)[0]), dict):
+                    yield manifest, said
+
+
+def opened(manifest: Superbox, keys: Keyring) -> Record | None:
+    """None unless one of the keys signed it, and it is whole."""
+    with suppress(InvalidSignature, *MALFORMED):
+        text, signature = _signed_text(manifest)
+        said = json.loads(text)
+        for key in keys.hinted(int(said["key_id"][:HINT_DIGITS], 16)):
+            if isinstance(key, Ed25519PublicKey) and key_id(key) == said["key_id"]:
+                key.verify(signature, CONTEXT + text)
+                return _whole(manifest, key, said)
+    return None
+
+
+def _signed_text(manifest: Superbox) -> tuple[bytes, bytes]:
+    assertion = _json(manifest.child(ASSERTIONS).child(LABEL))
+    return assertion["statement"].encode(), b64decode(assertion["signature"], validate=True)
+
+
+def _json(assertion: Superbox) -> Any:
+    if len(assertion.body) > MAX_STATEMENT_BYTES:
+        raise Damaged("an assertion is too long")
+    return json.loads(assertion.content(b"json"))
+
+
+def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> Record | None:
+    assertions = manifest.child(ASSERTIONS)
+    statement = Statement(**{field.name: said[field.name] for field in fields(Statement)})
+    reference = assertions.child(THUMBNAIL).content(b"bidb")
+    shown = assertions.children().get(WORDS)
+    whole = (
+        statement.version == VERSION
+        and sha256(reference).hex() == statement.reference_hash
+        and (shown and _json(shown)) == words_of(statement)
+    )
+    return Record(key, statement, reference, manifest) if whole else None

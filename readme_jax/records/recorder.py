@@ -1,0 +1,149 @@
+"""The signer's side: making a record of each picture, and keeping it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from readme_jax.errors import ReadmeError, Refusal, naming, reason
+from readme_jax.files import losses
+from readme_jax.files.storage import StrPath
+from readme_jax.hashing import sha256
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
+from readme_jax.keys.files import refuse_key_text
+from readme_jax.keys.identity import key_id
+from readme_jax.keys.lists import keyring_of
+from readme_jax.records.bindings import fingerprint
+from readme_jax.records.boxes import manifests_in
+from readme_jax.records.certificate import own_certificate, users_chain
+from readme_jax.records.places import is_url, path_text
+from readme_jax.records.record import Statement, opened
+from readme_jax.records.reference import alpha_of, profile_of, reference_of
+from readme_jax.records.store import MAX_RECORD_BYTES, Store
+from readme_jax.results import Source
+from readme_jax.scheme.interface import Attempt
+
+MOST_CHARACTERS = 2000  # IPTC's limit for a caption
+BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A record that is not kept yet, since its picture may fail the signer's own check."""
+
+    statement: Statement
+    manifest: bytes
+    file: bytes  # the signed file, with the record inside if that was asked for
+    notices: tuple[str, ...]
+
+
+class Recorder:
+    """Takes `Signer`'s arguments. Threads may share one."""
+
+    def __init__(
+        self,
+        key: Any,
+        format_version: int,
+        source: Source | None,
+        records: StrPath | None,
+        embed: bool,
+        creator: str | None,
+        caption: str | None,
+        certificate: StrPath | None,
+    ) -> None:
+        try:
+            from readme_jax.records.manifest import ManifestWriter
+        except ImportError as error:
+            raise ReadmeError(
+                f"records need the c2pa extra ({reason(error)}): pip install 'readme-jax[c2pa]'"
+            ) from None
+        self._keys, self._embed = keyring_of(key.public_key()), embed
+        self._common: dict[str, Any] = {
+            "key_id": key_id(key.public_key()),
+            "format_version": format_version,
+            "source": source,
+            "creator": _words("creator", creator),
+            "caption": _words("caption", caption),
+        }
+        if certificate is None:
+            self._writer = ManifestWriter(key, own_certificate(key))
+        else:
+            path = path_text("certificate", certificate)
+            self._writer = ManifestWriter(key, users_chain(path, key))
+            with naming(f"with the certificate in {path}, a picture"):  # once, and not for each
+                self.draft(Attempt(BLANK, BLANK, "00"), 0)
+        self._store = None if records is None else _store_in(path_text("records", records))
+
+    def draft(
+        self,
+        attempt: Attempt,
+        time: int,
+        file: bytes | None = None,
+        notices: tuple[str, ...] = (),
+        source: bytes | None = None,
+    ) -> Draft:
+        """`file` codes the marked picture. A manifest in `source`, the input, is the parent."""
+        picture, view = attempt.marked, view_of(attempt.marked)
+        alpha, profile = alpha_of(view), profile_of(picture)
+        reference = reference_of(view, len(alpha or "") + len(profile or ""))
+        statement = Statement(
+            mark_id=str(attempt.mark_id),
+            time=time,
+            width=picture.size[0],
+            height=picture.size[1],
+            fingerprint=fingerprint(view.rgb).hex(),
+            reference_hash=sha256(reference).hex(),
+            file_hash=sha256(file).hex() if file else None,
+            alpha=alpha,
+            profile=profile,
+            **self._common,
+        )
+        # C2PA binds every manifest to a file, so for bare pixels the reference stands in.
+        embed = self._embed and file is not None
+        written = self._writer.write(statement, reference, file or reference, embed, source)
+        if len(written.store) > MAX_RECORD_BYTES:
+            raise Refusal("has a C2PA manifest too large to be a record's parent; try --strip")
+        if not opened(manifests_in(written.store)[0], self._keys):
+            raise Refusal("was given a record that could not be read back")
+        kept = (n for n in notices if n != losses.C2PA or not written.has_parent)
+        return Draft(statement, written.store, written.file, (*kept, *written.notices))
+
+    def keep(self, draft: Draft) -> Path | None:
+        """Gives the record's path in the store, once it is safely there."""
+        if self._store is None:
+            if draft.statement.file_hash is None:
+                raise Refusal("has no file to hold its record; pass records=, or use sign_bytes")
+            return None
+        said = draft.statement
+        return self._store.add(said.mark_id, draft.manifest, bytes.fromhex(said.fingerprint))
+
+
+def _words(name: str, text: str | None) -> str | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise ReadmeError(f"the {name} must be text, not {type(text).__name__}")
+    refuse_key_text(text)
+    if len(text) > MOST_CHARACTERS:
+        raise ReadmeError(
+            f"the {name} has {len(text):,} characters; the limit is {MOST_CHARACTERS}"
+        )
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ReadmeError(f"the {name} is not valid UTF-8") from None
+    return text or None
+
+
+def _store_in(folder: str) -> Store:
+    if is_url(folder):
+        raise ReadmeError("signing keeps records in a folder, not at a URL; publish that folder")
+    try:
+        if not os.path.lexists(folder):
+            os.makedirs(folder, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise ReadmeError(f"cannot make the store of records {folder}: {reason(error)}") from None
+    return Store(folder)

@@ -1,0 +1,146 @@
+"""A store at a URL: a static copy of a folder, or C2PA's Soft Binding Resolution API.
+
+The host is not trusted. It is sent ids and fingerprints, and nothing that it says is shown.
+"""
+
+import json
+import threading
+import time
+import urllib.request
+from base64 import b64encode
+from concurrent.futures import Future
+from contextlib import suppress
+from http.client import HTTPException
+from typing import Any
+from urllib.parse import quote, urlencode, urljoin, urlsplit
+
+from readme_jax.errors import ReadmeError, reason
+from readme_jax.records import index
+from readme_jax.records.bindings import MARK
+from readme_jax.records.record import MALFORMED
+from readme_jax.records.store import MANIFEST_ID, MAX_RECORD_BYTES, MOST, relative_path
+
+SECONDS = 10  # for all the requests about one picture
+MAX_REPLY_BYTES = 1 << 20
+MAX_INDEX_BYTES = 64 << 20  # 1.4 million records; a larger store needs the API
+MAX_ID_LENGTH = 256
+INDEX_SECONDS = 60  # for which a static host's index is used again
+MOST_REDIRECTS = 3
+REDIRECTS = (301, 302, 303, 307, 308)
+ABSENT = (400, 403, 404, 405, 410)  # buckets say 403 for a file that they lack
+PORTS = {"http": 80, "https": 443}
+TOO_SLOW = f"its host took more than {SECONDS} seconds"
+
+
+class Host:
+    """Threads may share one. It learns from the first answer which kind of host it is."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            parts, (scheme, name, _) = urlsplit(url), _origin(url)
+            if not name or not url.isprintable() or " " in url:
+                raise ValueError
+            name.encode("idna")
+        except ValueError:
+            raise ReadmeError("the URL for records is malformed") from None
+        if scheme not in PORTS:
+            raise ReadmeError("the URL for records must begin with http:// or https://")
+        if "@" in parts.netloc or parts.query or parts.fragment:
+            raise ReadmeError("the URL for records cannot hold a password, a query or a fragment")
+        self._base = f"{scheme}://{parts.netloc}{quote(parts.path.rstrip('/'), safe='/%')}/"
+        self._is_static = False
+        self._index = (-float("inf"), b"")  # when it was fetched, and its bytes
+        self._opener = urllib.request.OpenerDirector()  # with no handler for redirects or files
+        for handler in ("ProxyHandler", "HTTPHandler", "HTTPSHandler", "UnknownHandler"):
+            self._opener.add_handler(getattr(urllib.request, handler)())
+
+    def manifests(self, algorithm: str, value: bytes) -> list[bytes]:
+        """Those that the host proposes.
+
+        Raises:
+            ReadmeError: if it cannot be reached, or breaks a limit.
+        """
+        deadline = time.monotonic() + SECONDS
+        paths = None if self._is_static else self._ask_api(algorithm, value, deadline)
+        static = paths is None
+        if paths is None:
+            ids = [value.hex()] if algorithm == MARK else self._search_index(value, deadline)
+            paths = [relative_path(each) for each in ids[:MOST] if MANIFEST_ID.fullmatch(each)]
+        found = [body for path in paths if (body := self._get(path, MAX_RECORD_BYTES, deadline))]
+        self._is_static |= static and bool(found)
+        return found
+
+    def _ask_api(self, algorithm: str, value: bytes, deadline: float) -> list[str] | None:
+        """The matches' paths, or None if the reply is not the API's."""
+        query = urlencode({"alg": algorithm, "value": b64encode(value), "maxResults": MOST})
+        reply = self._get(f"matches/byBinding?{query}", MAX_REPLY_BYTES, deadline)
+        with suppress(*MALFORMED):
+            ids = [match["manifestId"] for match in json.loads(reply or b"")["matches"][:MOST]]
+            usable = (each for each in ids if each.strip(".") and len(each) <= MAX_ID_LENGTH)
+            return [f"manifests/{quote(each, safe='')}" for each in dict.fromkeys(usable)]
+        return None
+
+    def _search_index(self, fingerprint: bytes, deadline: float) -> list[str]:
+        if time.monotonic() - self._index[0] > INDEX_SECONDS:
+            self._index = time.monotonic(), self._get(index.NAME, MAX_INDEX_BYTES, deadline) or b""
+        return index.nearest(self._index[1], fingerprint)
+
+    def _get(self, path: str, limit: int, deadline: float) -> bytes | None:
+        """In a thread, since a socket's timeout covers neither DNS nor a dripped header."""
+        reply: Future[bytes | None] = Future()
+
+        def fetch() -> None:
+            try:
+                reply.set_result(self._follow(self._base + path, limit, deadline))
+            except Exception as error:
+                reply.set_exception(error)
+
+        threading.Thread(target=fetch, daemon=True).start()
+        try:
+            return reply.result(deadline - time.monotonic())
+        except TimeoutError:
+            raise ReadmeError(TOO_SLOW) from None
+        except (HTTPException, ValueError):  # their messages would quote the host
+            raise ReadmeError("its host's reply is malformed or cut short") from None
+        except OSError as error:
+            cause = reason(getattr(error, "reason", None) or error)  # type: ignore[arg-type]
+            raise ReadmeError(f"its host cannot be reached: {cause}") from None
+
+    def _follow(self, url: str, limit: int, deadline: float) -> bytes | None:
+        for _ in range(1 + MOST_REDIRECTS):
+            request = urllib.request.Request(url, headers={"User-Agent": "readme-jax"})
+            with self._opener.open(request, timeout=_left(deadline)) as reply:
+                if reply.status == 200:
+                    return _body(reply, limit, deadline)
+                if reply.status in ABSENT:
+                    return None
+                if reply.status not in REDIRECTS:
+                    raise ReadmeError(f"its host answered with status {reply.status}")
+                before, url = _origin(url), urljoin(url, reply.headers.get("Location", ""))
+            secured = ("https", before[1], 443) if before[2] == 80 else before
+            if _origin(url) not in (before, secured) or "@" in urlsplit(url).netloc:
+                raise ReadmeError("its host redirects to another, which is never followed")
+        raise ReadmeError("its host redirects too often")
+
+
+def _origin(url: str) -> tuple[str, str | None, int | None]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or PORTS.get(parts.scheme)
+
+
+def _left(deadline: float) -> float:
+    if (seconds := deadline - time.monotonic()) <= 0:
+        raise TimeoutError
+    return seconds
+
+
+def _body(reply: Any, limit: int, deadline: float) -> bytes:
+    body = bytearray()
+    while len(body) + (reply.length or 0) <= limit:
+        _left(deadline)
+        if not (part := reply.read1(1 << 16)):
+            if reply.length:
+                raise HTTPException
+            return bytes(body)
+        body += part
+    raise ReadmeError(f"its host's reply is over the limit of {limit:,} bytes")
