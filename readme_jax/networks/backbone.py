@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from readme_jax.errors import ReadmeError, reason
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import BITS, PATCH, Array
 from readme_jax.networks.device import choose_device, open_session, usable_cores
+from readme_jax.networks.forks import abandon, in_each_child
 from readme_jax.networks.runners import BoundRunner, SlicedRunner
 from readme_jax.networks.weights import MANIFEST, SHIPPED, read_checked, read_manifest
 from readme_jax.schemes import SCHEMES, SchemeName
 
 PIXELS = (3, PATCH, PATCH)
+
+_loaded: WeakSet["Backbone"] = WeakSet()
 
 
 class Backbone:
@@ -39,6 +43,7 @@ class Backbone:
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
         self._runners: dict[str, Callable[..., Array]] = {}
         self._opening = threading.Lock()
+        _loaded.add(self)
 
     def encode(self, patches: Array, bits: Array, strength: Array | float = 0.0) -> Array:
         """Marks `(N, 3, 128, 128)` pixels in [-1, 1] with `(N, 64)` bits.
@@ -64,6 +69,11 @@ class Backbone:
                 self._runners[name] = self._open(name)
             return self._runners[name]
 
+    def forget_sessions(self) -> None:
+        """For a forked child, which opens its own."""
+        abandon(self._runners)
+        self._runners, self._opening = {}, threading.Lock()
+
     def _open(self, name: str) -> Callable[..., Array]:
         shapes: list[tuple[int, ...]] = [PIXELS]
         if name == "encoder":
@@ -82,6 +92,14 @@ class Backbone:
                 f"the {name} in {self.folder} gives {output.shape[1:]}, not {expected}"
             )
         return runner
+
+
+def _forget_all_sessions() -> None:
+    for backbone in _loaded:
+        backbone.forget_sessions()
+
+
+in_each_child(_forget_all_sessions)
 
 
 @cache

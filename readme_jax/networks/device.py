@@ -40,8 +40,18 @@ def gpu_count() -> int:
     return 0 if failed else count.value
 
 
+@cache
+def _cuda_process() -> int:
+    """The one that first used CUDA."""
+    return os.getpid()
+
+
 def open_session(model: bytes, device: str, threads: int) -> Any:
     """A session on `device`, `cpu` or `cuda`, which never falls back to the other."""
+    if device == "cuda" and os.getpid() != _cuda_process():
+        raise RuntimeError(
+            "CUDA does not survive a fork; start workers with `spawn`, or use the device `cpu`"
+        )
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = FATAL_ONLY

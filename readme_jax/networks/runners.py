@@ -1,4 +1,4 @@
-"""Running one network over many patches: in slices on the CPU, in fixed batches on a GPU."""
+"""Running one network over many patches: in slices on the CPU, in batches of one size on a GPU."""
 
 import threading
 from concurrent.futures import Future
@@ -8,8 +8,7 @@ import numpy as np
 
 from readme_jax.imaging.frame import GRID, Array
 
-PICTURE = GRID * GRID  # patches
-BATCH_SIZES = (PICTURE // 2, PICTURE, 4 * PICTURE)  # half a picture is one side of ERPA
+GPU_BATCH = GRID * GRID  # one picture's patches. With any second shape, cuDNN's plans are rebuilt.
 
 
 class SlicedRunner:
@@ -34,7 +33,7 @@ class SlicedRunner:
 
 
 class BoundRunner:
-    """Fixed shapes and device buffers that are bound once, and warmed up at once.
+    """One shape, and device buffers that are bound once. The first call warms it up.
 
     Threads that call while the device is busy are served together by the next run.
     """
@@ -45,16 +44,12 @@ class BoundRunner:
         self.session = session
         self.running, self.queueing = threading.Lock(), threading.Lock()
         self.waiting: list[tuple[tuple[Array, ...], Future[Array]]] = []
-        self.bound = {}
-        for size in BATCH_SIZES:
-            binding = session.io_binding()
-            hosts = [np.zeros((size, *shape), np.float32) for shape in shapes]
-            values = [OrtValue.ortvalue_from_numpy(host.copy(), device, 0) for host in hosts]
-            for entry, value in zip(session.get_inputs(), values, strict=True):
-                binding.bind_ortvalue_input(entry.name, value)
-            binding.bind_output(session.get_outputs()[0].name, device)
-            session.run_with_iobinding(binding)
-            self.bound[size] = binding, hosts, values
+        self.binding = session.io_binding()
+        self.hosts = [np.zeros((GPU_BATCH, *shape), np.float32) for shape in shapes]
+        self.values = [OrtValue.ortvalue_from_numpy(host.copy(), device, 0) for host in self.hosts]
+        for entry, value in zip(session.get_inputs(), self.values, strict=True):
+            self.binding.bind_ortvalue_input(entry.name, value)
+        self.binding.bind_output(session.get_outputs()[0].name, device)
 
     def __call__(self, *inputs: Array) -> Array:
         result: Future[Array] = Future()
@@ -70,9 +65,9 @@ class BoundRunner:
             requests, self.waiting = self.waiting, []
         try:
             joined = [np.concatenate(x) for x in zip(*(r[0] for r in requests), strict=True)]
-            most = BATCH_SIZES[-1]
-            starts = range(0, len(joined[0]), most)
-            output = np.concatenate([self._run([x[i : i + most] for x in joined]) for i in starts])
+            starts = range(0, len(joined[0]), GPU_BATCH)
+            batches = ([x[start : start + GPU_BATCH] for x in joined] for start in starts)
+            output = np.concatenate([self._run(batch) for batch in batches])
         except BaseException as error:  # every waiting thread must hear of it
             for _, result in requests:
                 result.set_exception(error)
@@ -83,9 +78,8 @@ class BoundRunner:
 
     def _run(self, inputs: list[Array]) -> Array:
         count = len(inputs[0])
-        binding, hosts, values = self.bound[min(size for size in BATCH_SIZES if size >= count)]
-        for given, host, value in zip(inputs, hosts, values, strict=True):
+        for given, host, value in zip(inputs, self.hosts, self.values, strict=True):
             host[:count] = given
             value.update_inplace(host)
-        self.session.run_with_iobinding(binding)
-        return binding.copy_outputs_to_cpu()[0][:count]
+        self.session.run_with_iobinding(self.binding)
+        return self.binding.copy_outputs_to_cpu()[0][:count]

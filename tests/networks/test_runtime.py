@@ -7,7 +7,7 @@ import pytest
 from pictures import photo
 
 from readme_jax import ReadmeError, Signer, Verifier
-from readme_jax.networks import device
+from readme_jax.networks import backbone, device
 from readme_jax.networks.backbone import PIXELS, Backbone, load_backbone
 from readme_jax.networks.runners import BoundRunner
 from readme_jax.networks.weights import SHIPPED, read_checked
@@ -30,10 +30,35 @@ def test_bound_buffers_give_each_thread_its_own_result(random):
     """The GPU's runner, bound to the CPU."""
     session = device.open_session(read_checked(SHIPPED / "robust", "decoder.onnx"), "cpu", 1)
     runner = BoundRunner(session, "cpu", [PIXELS])
-    batches = [random.random((n, *PIXELS), np.float32) / 50 for n in (64, 1, 32, 64, 270, 64)]
+    batches = [random.random((n, *PIXELS), np.float32) / 50 for n in (64, 1, 32, 70, 3, 20)]
     with ThreadPoolExecutor(6) as pool:
         for batch, result in zip(batches, pool.map(runner, batches), strict=True):
             assert np.allclose(result, load_backbone("robust").decode(batch), atol=1e-2)
+
+
+def test_a_gpu_sees_one_shape_and_one_run_to_warm_up(monkeypatch, random):
+    shapes = []
+
+    class OnTheCpu(BoundRunner):
+        def __init__(self, session, device, inputs):
+            def run(binding):
+                real_run(binding)
+                shapes.append(binding.get_outputs()[0].shape())
+
+            real_run, session.run_with_iobinding = session.run_with_iobinding, run
+            super().__init__(session, "cpu", inputs)
+
+    monkeypatch.setattr(backbone, "BoundRunner", OnTheCpu)
+    monkeypatch.setattr(
+        backbone, "open_session", lambda data, *_: device.open_session(data, "cpu", 1)
+    )
+    model = Backbone(SHIPPED / "robust", "cpu")
+    model.device = "cuda"
+    model.runner("decoder")
+    assert shapes == [[64, 64]]
+    for count in (32, 130):
+        assert len(model.decode(random.random((count, *PIXELS), np.float32))) == count
+    assert shapes == [[64, 64]] * 5
 
 
 @pytest.mark.skipif(device.gpu_count(), reason="there is a GPU")
