@@ -1,7 +1,9 @@
+import base64
 import codecs
 import os
 import pty
 import subprocess
+import threading
 
 import pytest
 from conftest import COMMAND
@@ -10,7 +12,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from pictures import photo
 
 from readme_jax import ReadmeError, Signer, Verifier, load_private_key, load_public_key, save_key
-from readme_jax.keys.files import private_pem, public_pem
+from readme_jax.keys import files
+from readme_jax.keys.files import key_text, private_pem, public_pem
 
 SAVED_AS = {
     "plain": lambda text: text,
@@ -49,21 +52,53 @@ def test_a_passphrase(robust, tmp_path, monkeypatch, form):
     assert load_private_key(robust.private).public_key() == robust.key.public_key()
 
 
-def test_the_command_asks_for_a_passphrase_at_a_terminal(command, tmp_path):
-    assert (
-        command("keygen", "k", "--encrypt", env={"README_JAX_PASSPHRASE": "open"}).returncode == 0
-    )
+def piped(data):
+    """What a shell's `<(...)` gives: a descriptor to read from."""
+    reading, writing = os.pipe()
+    os.write(writing, data)
+    os.close(writing)
+    return reading
+
+
+def test_the_command_asks_for_the_passphrase_of_a_piped_key(command, tmp_path):
+    secret = {"README_JAX_PASSPHRASE": "open"}
+    assert command("keygen", "k", "--encrypt", env=secret).returncode == 0
     photo().save(tmp_path / "a.png")
-    line = ["sign", "a.png", "--key", "k.key", "--out", "b.png"]
-    assert "encrypted" in command(*line).stderr
-    ours, theirs = pty.openpty()
+    line = ["sign", "a.png", "--out", "b.png", "--key"]
+    assert "encrypted" in command(*line, "k.key").stderr
+    pipe, (ours, theirs) = piped((tmp_path / "k.key").read_bytes()), pty.openpty()
     options = {"stdin": theirs, "stderr": theirs, "cwd": tmp_path, "start_new_session": True}
-    with subprocess.Popen([COMMAND, *line], **options) as process:
+    with subprocess.Popen(
+        [COMMAND, *line, f"/dev/fd/{pipe}"], pass_fds=[pipe], **options
+    ) as process:
         os.close(theirs)
         assert b"Passphrase" in os.read(ours, 1000)
         os.write(ours, b"open\n")
         assert process.wait(120) == 0
     os.close(ours)
+    os.close(pipe)
+
+
+def test_a_pipe_is_awaited_only_if_it_has_a_writer(robust, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "WRITER_SECONDS", 0)
+    reading, writing = os.pipe()
+    text = public_pem(robust.key.public_key())
+    threading.Timer(0.1, lambda: (os.write(writing, text), os.close(writing))).start()
+    assert load_public_key(f"/dev/fd/{reading}") == robust.key.public_key()
+    os.mkfifo(tmp_path / "forgotten")
+    with pytest.raises(ReadmeError, match="nothing wrote"):
+        load_public_key(tmp_path / "forgotten")
+    with pytest.raises(ReadmeError, match="limit"):
+        key_text(f"/dev/fd/{piped(text)}", limit=10)
+
+
+def test_a_saved_key_is_encrypted_with_a_slow_derivation(paper, tmp_path):
+    passphrase = "sésame " * 20  # past the 72 bytes that plain bcrypt takes
+    private, _ = save_key(paper.key, tmp_path / "k", passphrase=passphrase)
+    body = base64.b64decode("".join(private.read_text().splitlines()[1:-1]))
+    options = body.partition(b"bcrypt")[2]  # two lengths, a salt of 16 bytes, and the rounds
+    assert int.from_bytes(options[24:28]) >= 24
+    assert load_private_key(private, passphrase=passphrase).public_key() == paper.key.public_key()
 
 
 def test_a_private_key_is_private_and_never_overwritten(robust, paper, tmp_path):
