@@ -17,14 +17,13 @@ from dataclasses import replace
 
 import cv2
 
-from readme_jax.batch.jobs import Job
+from readme_jax.batch.jobs import CRASHED, Job
 from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import Row
 
-# Decoders and networks release the GIL, so a few threads scale, start at once, and can share a
-# GPU. Past that the Python between them is the limit, and processes repay their slow start.
-MOST_THREADS = 4
-FILES_WORTH_A_PROCESS = 8
+# Threads wait for each other in all the Python between decoders and networks, so processes do the
+# work. A forked one is ready at once, but a spawned one must import everything again.
+FILES_WORTH_SPAWNING = 8  # for each worker
 QUEUED_PER_WORKER = 8  # names, not pictures: enough that one slow file idles no core
 
 _job: Job
@@ -32,8 +31,8 @@ _job: Job
 
 def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Row]:
     """One row for each task, in order."""
-    many = len(tasks) >= FILES_WORTH_A_PROCESS * workers
-    if workers <= MOST_THREADS or not many or job.load() == "cuda":
+    worth_it = _can_fork() or len(tasks) >= FILES_WORTH_SPAWNING * workers
+    if workers == 1 or not worth_it or job.load() == "cuda":  # threads can share a GPU
         yield from _in_order(ThreadPoolExecutor(workers), job, deque(tasks), workers)
         return
     left = deque(tasks)
@@ -45,7 +44,7 @@ def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Row]:
             try:
                 yield from _in_order(_processes(job, 1), _work, deque([task]), 1)
             except BrokenExecutor:
-                yield job.failure(task, f"{task.path} crashed its worker, or used up the memory")
+                yield job.failure(task, f"{task.name} {CRASHED}")
 
 
 def _in_order(
@@ -65,14 +64,24 @@ def _in_order(
 
 
 def _processes(job: Job, workers: int) -> Executor:
-    spawn = multiprocessing.get_context("spawn")  # sessions and JAX do not survive a fork
-    return ProcessPoolExecutor(workers, spawn, _start, (replace(job),))
+    if _can_fork():
+        return ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start, (job,))
+    unloaded = replace(job)
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start, (unloaded,))
+
+
+def _can_fork() -> bool:
+    """Only with no other thread, since any might hold a lock. Linux lists even native ones."""
+    try:
+        return len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
 
 
 def _start(job: Job) -> None:
     global _job
     _job = job
-    cv2.setNumThreads(1)
+    cv2.setNumThreads(job.options["threads"])
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent winds the pool down
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

@@ -1,17 +1,19 @@
 """What `sign` and `verify` do, once their arguments are parsed."""
 
 import os
-from contextlib import closing
-from dataclasses import dataclass
+import sys
+from contextlib import closing, redirect_stdout
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
 
 from readme_jax.batch import pool
 from readme_jax.batch.jobs import Job, SignJob, VerifyJob
-from readme_jax.batch.plan import Plan, plan
-from readme_jax.cli import terminal
+from readme_jax.batch.plan import STREAM, Plan, Task, plan
+from readme_jax.cli import streams, terminal
 from readme_jax.cli.credentials import unlock
+from readme_jax.errors import ReadmeError
 from readme_jax.files.names import format_named
 from readme_jax.keys.files import private_pem
 from readme_jax.keys.lists import keyring_of
@@ -39,39 +41,73 @@ def sign(
     options: dict[str, Any],
     run: Run,
 ) -> int:
-    private = private_pem(unlock(key))
-    work = plan(inputs, out, None if format_name is None else format_named(format_name))
-    return _execute(SignJob(private, options, run.force, strip, work.single), work, run)
+    streams.check(inputs, out, run.json, run.ray)
+    job = SignJob(private_pem(unlock(key)), options | _placement(run), run.force, strip)
+    name = None if format_name is None else format_named(format_name)
+    work = plan(inputs, out, name, wrote=_on_cpu(job).wrote)
+    job.single = work.single
+    if out == STREAM:
+        return _sign_to_standard_output(job, streams.with_input(work.tasks[0]), run)
+    return _execute(job, work, run)
 
 
 def verify(
     inputs: list[str], keys: list[str], map_path: str | None, options: dict[str, Any], run: Run
 ) -> int:
-    public = keyring_of(keys)
-    work = plan(inputs, map_path, default_format="PNG")
-    return _execute(VerifyJob(public, options, run.force), work, run)
+    if map_path == STREAM:
+        raise ReadmeError("--map needs a file or a folder, since verdicts take standard output")
+    streams.check(inputs, map_path, run.json, run.ray)
+    job = VerifyJob(keyring_of(keys), options | _placement(run), run.force)
+    work = plan(inputs, map_path, default_format="PNG", wrote=job.wrote)
+    job.among_inputs = work.among_inputs
+    return _execute(job, work, run)
+
+
+def _placement(run: Run) -> dict[str, Any]:
+    model = None if run.model is None else os.path.abspath(run.model)
+    return {"model": model, "device": run.device, "threads": 1}
+
+
+def _on_cpu(job: Job) -> Job:
+    """A copy to ask questions of. Only a cluster's workers need have the device."""
+    return replace(job, options=job.options | {"device": "cpu"})
+
+
+def _share_cores(job: Job, count: int, run: Run) -> int:
+    """Gives the number of workers. With fewer files than cores, each has several threads."""
+    cores = run.jobs or usable_cores()
+    workers = min(cores, count)
+    threads = min(cores // workers, usable_cores())
+    job.options = job.options | {"threads": threads}
+    cv2.setNumThreads(threads)
+    return workers
+
+
+def _sign_to_standard_output(job: SignJob, task: Task, run: Run) -> int:
+    _share_cores(job, 1, run)
+    with redirect_stdout(sys.stderr):
+        job.load()
+        row, data = (job.failure(task, task.error), b"") if task.error else job.in_memory(task)
+    streams.write(data)
+    with redirect_stdout(sys.stderr):
+        return terminal.report([row], 1, as_json=False)
 
 
 def _execute(job: Job, work: Plan, run: Run) -> int:
-    cores = run.jobs or usable_cores()
-    workers = min(cores, len(work.tasks))
-    threads = min(cores // workers, usable_cores())
-    model = None if run.model is None else os.path.abspath(run.model)
-    job.options |= {"model": model, "device": run.device, "threads": threads}
-    if run.ray in (None, "local"):
-        job.load()  # so that a bad model or device fails once, and not for every file
-    if work.passed_over:
-        first, others = work.passed_over[0], len(work.passed_over) - 1
-        terminal.complain(
-            f"not a picture, so passed over: {first}" + f" and {others} more" * bool(others)
-        )
-    cv2.setNumThreads(threads)
+    workers = _share_cores(job, len(work.tasks), run)
+    here = _on_cpu(job) if run.ray not in (None, "local") else job
+    here.load()  # so that a bad option, model or device fails once, and not for every file
+    newest = here.signer.format_version if isinstance(here, SignJob) else None
+    for why, paths in (("not a picture", work.passed_over), ("hidden", work.hidden)):
+        if paths:
+            others = f" and {len(paths) - 1} more" if paths[1:] else ""
+            terminal.complain(f"{why}, so passed over: {paths[0]}{others}")
     rows: Any
     if run.ray:
         from readme_jax.batch import cluster
 
         rows = cluster.run(job, work.tasks, run.ray, run.jobs)
     else:
-        rows = pool.run(job, work.tasks, workers)
+        rows = pool.run(job, [streams.with_input(task) for task in work.tasks], workers)
     with closing(rows):
-        return terminal.report(rows, len(work.tasks), run.json)
+        return terminal.report(rows, len(work.tasks), run.json, newest)

@@ -12,7 +12,10 @@ Source = StrEnum("Source", "capture generated edited")
 Basis = StrEnum("Basis", "summary seal record exact")
 
 Inputs = Annotated[
-    list[str], typer.Argument(metavar="INPUT", help="Pictures, or folders to search in depth.")
+    list[str],
+    typer.Argument(
+        metavar="INPUT", help="Pictures, folders to search in depth, or - for standard input."
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
 Force = Annotated[

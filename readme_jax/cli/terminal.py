@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from readme_jax.batch.rows import Row
 
 GOOD = ("signed", "skipped", "verified")
+REDRAW_SECONDS = 0.1
 
 
 def plain(text: str) -> str:
@@ -41,14 +42,19 @@ def set_up() -> None:
     logging.getLogger("PIL").setLevel(logging.CRITICAL)
 
 
-def report(rows: Iterable["Row"], total: int, as_json: bool) -> int:
-    """Prints each row as it comes, then a summary. Gives the exit status."""
+def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None = None) -> int:
+    """Prints each row as it comes, then a summary. Gives the exit status.
+
+    Args:
+        newest: the format version that signing writes.
+    """
     counts: Counter[str] = Counter()
-    status, started = 0, time.monotonic()
+    status, older, started = 0, 0, time.monotonic()
     with _progress(total) as advance, _standard_output_reserved() as output:
         for row in rows:
             counts[row.outcome] += 1
             status = max(status, 2 if row.error else int(row.outcome not in GOOD))
+            older += bool(newest and row.format_version and row.format_version < newest)
             if as_json:
                 print(json.dumps({"path": row.path} | row.to_dict()), file=output, flush=True)
             elif row.outcome != "error":
@@ -62,6 +68,11 @@ def report(rows: Iterable["Row"], total: int, as_json: bool) -> int:
         seconds = time.monotonic() - started
         tally = ", ".join(f"{outcome}: {count}" for outcome, count in counts.most_common())
         complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} files/s)")
+    if older:
+        complain(
+            f"skipped outputs in an older format: {older}; to have them in version {newest}, "
+            "delete them and run this again"
+        )
     return status
 
 
@@ -88,8 +99,18 @@ def _progress(total: int) -> Iterator[Callable[[], None]]:
         progress.TimeRemainingColumn(),
         console=Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True),
         transient=True,
+        auto_refresh=False,  # its thread would rule out forking the workers
         redirect_stdout=sys.stdout.isatty(),  # else results would leave a pipe for the terminal
     )
     task = bar.add_task("", total=total, rate=0.0)
+    drawn = 0.0
+
+    def advance() -> None:
+        nonlocal drawn
+        bar.advance(task)
+        if time.monotonic() - drawn > REDRAW_SECONDS:
+            bar.update(task, rate=bar.tasks[0].speed or 0.0, refresh=True)
+            drawn = time.monotonic()
+
     with bar:
-        yield lambda: bar.update(task, advance=1, rate=bar.tasks[0].speed or 0.0)
+        yield advance

@@ -1,0 +1,52 @@
+"""A picture on standard input or standard output."""
+
+import os
+from dataclasses import replace
+
+from readme_jax.batch.plan import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
+from readme_jax.errors import ReadmeError, Refusal, reason
+from readme_jax.files.limits import MAX_FILE_BYTES
+from readme_jax.files.names import format_of
+from readme_jax.files.storage import HEAD_BYTES
+
+CHUNK = 1 << 20
+
+
+def check(inputs: list[str], out: str | None, as_json: bool, ray: str | None) -> None:
+    if ray and STREAM in (*inputs, out):
+        raise ReadmeError("--ray needs files, not standard input or output")
+    if STREAM in inputs and os.isatty(STANDARD_INPUT):
+        raise ReadmeError("standard input is a terminal; pipe a picture in, or name a file")
+    if out == STREAM and as_json:
+        raise ReadmeError("--json and --out - both need standard output; drop one")
+    if out == STREAM and os.isatty(STANDARD_OUTPUT):
+        raise ReadmeError("standard output is a terminal; pipe the picture on, or name a file")
+
+
+def with_input(task: Task) -> Task:
+    """The task for `-` gets its picture."""
+    if task.path != STREAM:
+        return task
+    try:
+        return replace(task, data=_read())
+    except Refusal as error:
+        return Task(STREAM, error=f"standard input {error}")
+    except OSError as error:
+        return Task(STREAM, error=f"standard input cannot be read: {reason(error)}")
+
+
+def _read() -> bytes:
+    with open(STANDARD_INPUT, "rb", closefd=False) as stream:
+        data = bytearray(stream.read(HEAD_BYTES))
+        format_of(bytes(data))  # an endless stream of something else is refused at once
+        while chunk := stream.read(CHUNK):
+            data += chunk
+            if len(data) > MAX_FILE_BYTES:
+                raise Refusal(f"is too long; the limit is {MAX_FILE_BYTES:,} bytes")
+    return bytes(data)
+
+
+def write(data: bytes) -> None:
+    # Not `sys.stdout.buffer`, which may write only a part when Python runs unbuffered.
+    with open(STANDARD_OUTPUT, "wb", closefd=False) as stream:
+        stream.write(data)

@@ -1,0 +1,135 @@
+import json
+import shutil
+
+import pytest
+from conftest import ROOT
+from folders import fill
+
+from readme_jax import ReadmeError, load_private_key
+from readme_jax.batch import ledger, receipts
+from readme_jax.batch.jobs import SignJob
+from readme_jax.batch.plan import Task
+from readme_jax.batch.rows import SignRow
+from readme_jax.cli import terminal
+from readme_jax.hashing import sha256
+from readme_jax.keys.files import private_pem
+from readme_jax.networks.weights import SHIPPED
+
+VECTORS = ROOT / "tests/vectors"
+
+
+def key(number):
+    return sha256(str(number).encode()).hex().encode()
+
+
+def lines(numbers, end=b"\n"):
+    return b"".join(b"%d " % number + key(number) + end for number in numbers)
+
+
+def holds(path, numbers):
+    return [n for n in numbers if ledger.find(path, key(n)) == [b"%d " % n]]
+
+
+def bytes_read():
+    with open("/proc/self/io") as counters:
+        return int(counters.readline().split()[1])
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\r\n"])
+def test_a_long_ledger_finds_each_line_as_it_grows(tmp_path, end):
+    path = tmp_path / "ledger"
+    for count in (10, 20_000, 20_010, 30_000):  # no index; an index; a tail after it; a longer one
+        path.write_bytes(lines(range(count), end))
+        wanted = [*range(0, count, 97), count - 1]
+        assert holds(path, [*wanted, count, -1]) == wanted
+        assert (tmp_path / "ledger.index").exists() == (count > 10)
+
+
+@pytest.mark.skipif(not ROOT.joinpath("/proc/self/io").exists(), reason="needs Linux's counters")
+def test_a_lookup_reads_next_to_none_of_a_long_ledger(tmp_path):
+    (path := tmp_path / "ledger").write_bytes(lines(range(50_000)))
+    assert holds(path, [0])
+    before = bytes_read()
+    assert holds(path, [49_000, -1]) == [49_000]
+    assert bytes_read() - before < 10_000
+
+
+def test_an_index_is_never_believed_over_its_ledger(tmp_path):
+    path = tmp_path / "ledger"
+    path.write_bytes(lines(range(5000)))
+    assert holds(path, [1, 5001]) == [1]
+    path.write_bytes(lines(range(5000, 11_000)))  # deleted, and grown again
+    assert holds(path, [1, 5001]) == [5001]
+    (tmp_path / "ledger.index").write_bytes(b"\0\0\0\0\0\0\1\0" * 999)
+    assert holds(path, [1, 5001]) == [5001]
+    path.write_bytes(bytes(3 << 20) + b"\n" + lines([7]) + b"half a li")
+    assert holds(path, [7, 5001]) == [7]
+
+
+def test_an_index_that_cannot_be_saved_is_made_once(tmp_path, monkeypatch):
+    (path := tmp_path / "ledger").write_bytes(lines(range(5000)))
+    (tmp_path / "ledger.index").mkdir()
+    assert holds(path, [1]) == [1]
+    monkeypatch.delattr(ledger, "_extended")
+    assert holds(path, [2, -1]) == [2]
+
+
+def test_a_receipt_after_one_that_was_cut_short(tmp_path):
+    path, receipt = tmp_path / receipts.NAME, receipts.Receipt("origin", 2, "id", "ab/id.c2pa")
+    receipts.record(path, "signed", b"first", receipt)
+    path.write_bytes(path.read_bytes()[:30])
+    receipts.record(path, "signed", b"second", receipt)
+    assert receipts.of_output(path, "signed", b"second") == [receipt]
+    assert receipts.of_output(path, "signed", b"first") == []
+    assert receipts.of_output(path, "map", b"second") == []
+
+
+@pytest.fixture
+def retrained(tmp_path):
+    """The shipped model, with an encoder whose bytes differ."""
+    folder = shutil.copytree(SHIPPED / "robust", tmp_path / "model")
+    encoder = (folder / "encoder.onnx").read_bytes() + b"\x32\x01!"  # sets its `doc_string`
+    (folder / "encoder.onnx").write_bytes(encoder)
+    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest["sha256"]["encoder.onnx"] = sha256(encoder).hex()
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    return folder
+
+
+def test_the_first_releases_receipts_skip_after_retraining(tmp_path, retrained):
+    shutil.copytree(VECTORS / "batch", tmp_path, dirs_exist_ok=True)
+    pem = private_pem(load_private_key(VECTORS / "locked.key", passphrase="open sesame"))
+    task = Task(str(tmp_path / "in/a.jpg"), str(tmp_path / "out/a.jpg"))
+    row = SignJob(pem, {"model": retrained, "strength": "normal", "source": None})(task)
+    assert (row.status, row.format_version) == ("skipped", 1)
+    assert SignJob(pem, {}).wrote(task.output, task)
+    for other in ({"strength": "strong"}, {"strength": "web"}, {"source": "capture"}):
+        assert SignJob(pem, other)(task).status == "error"
+
+
+def test_a_receipt_outlasts_the_encoder_and_gives_back_the_mark(robust, tmp_path, retrained):
+    fill(tmp_path / "in", 1)
+    task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
+    first = SignJob(str(robust.private), {"threads": 1})(task)
+    again = SignJob(str(robust.private), {"model": retrained, "keep_size": False})(task)
+    assert (first.status, again.status) == ("signed", "skipped")
+    assert first.mark_id and again.mark_id == first.mark_id
+    assert again.format_version == robust.signer.format_version
+    for other in ({"strength": "web"}, {"source": "capture"}, {"keep_size": True}):
+        assert "already exists" in SignJob(str(robust.private), other)(task).error
+
+
+def test_a_certificate_counts_by_its_content(tmp_path):
+    for name, text in (("a", "one"), ("b", "one"), ("c", "two")):
+        (tmp_path / name).write_text(text)
+    a, b, c = (receipts._counted("certificate", tmp_path / name) for name in "abc")
+    assert a == b != c
+    with pytest.raises(ReadmeError, match="does not exist"):
+        receipts._counted("certificate", tmp_path / "d")
+
+
+def test_the_summary_counts_outputs_in_an_older_format(capsys):
+    fields = {"path": "a", "output": "b", "scheme": "robust", "key_id": "0", "device": "cpu"}
+    rows = [SignRow(status="skipped", format_version=n, **fields) for n in (1, 2, 1)]
+    assert terminal.report(rows, 3, as_json=False, newest=2) == 0
+    assert "in an older format: 2;" in capsys.readouterr().err
