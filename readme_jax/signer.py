@@ -101,6 +101,8 @@ class Signer:
             ReadmeError: if the picture is too small or cannot carry the mark.
         """
         with naming("the image"):
+            if self._recorder:
+                self._recorder.accept_pixels()
             picture, now = to_picture(image), int(time.time())
             for attempt in self._attempts(picture, now):
                 if self._verifies(attempt.marked):

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
+from readme_jax.batch.beside import signed_picture
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
-from readme_jax.results import Region, Verdict, Verification
+from readme_jax.results import Basis, Region, Verdict, Verification
 
 RED = (230, 30, 40)
 OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Verdict.ALTERED: RED}
@@ -29,6 +30,9 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
         colour = OUTLINES[Verdict.PARTIAL if result.regions else result.verdict]
         rim = signed > cv2.erode(signed, np.ones((2 * line + 1,) * 2), borderValue=(0,))
         drawn[rim] = colour
+    if result.basis in (Basis.RECORD, Basis.EXACT):
+        beside = signed_picture(result, picture.size, line, RED, OUTLINES[Verdict.PARTIAL])
+        drawn = np.hstack([drawn, beside])
     return Picture(drawn)
 
 

@@ -14,7 +14,9 @@ SOFTNESS = 0.7  # grid pixels of blur on both, below which resizing filters disa
 OWN_SOFTNESS = 0.35  # of its own pixels, which any picture has already
 COLOUR_STEP = 2  # grid pixels to one of colour, since nearly every platform halves that
 RIM = 2.5  # grid pixels along a cut edge, in which the two blur different neighbours
-SAMPLES = 12_000  # points that a fit looks at
+SAMPLES, LEAST_SAMPLES = 12_000, 100  # points that a fit looks at
+REACH = 8.0  # grid pixels: a fit that moves the picture further has found something else
+STILL = 0.05  # and one that moves it less is not worth sampling it again
 ALIGNING = (2.5, 2.5, 2.5, 0, 0, 0)  # each step's blur: a wide one first sees further
 # A platform's resizing and sharpening are taken to be a blend of these blurs, the same everywhere.
 BLURS, LEAST_BLEND, MOST_BLEND = (1.0, 2.0), (-2.5, -1.0), (2.0, 0.5)
@@ -35,6 +37,7 @@ class Pair:
     brightness: Layer
     colour: Layer
     placement: Affine  # refined: from the unit square to the given pixels
+    moved: float  # grid pixels by which the placement that was given is off
     sharpness: float  # the share of the reference's finest detail that the copy has kept
 
     @property
@@ -51,16 +54,17 @@ def grid_for(reference: Array, view: View, placement: Affine) -> tuple[int, int]
 
 
 def paired(
-    reference: Array, view: View, placement: Affine, window: Box, grid: tuple[int, int], play: float
+    reference: Array, view: View, placement: Affine, window: Box, grid: tuple[int, int]
 ) -> Pair:
-    """The copy is what lies in `window`. Its placement may be off by `play` grid pixels."""
+    """The copy is what lies in `window`."""
     ours, theirs = (cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb) for rgb in (reference, view.rgb))
     whole = Affine.scaling(*reference.shape[1::-1])
     signed = _Source(ours[..., 0], whole, grid).on_grid(whole)
     source = _Source(theirs[..., 0], to_view(placement, view), grid)
     points = _points(signed, _seen(placement, window, grid))
     copy = source.on_grid(to_view(placement, view))
-    if nudge := _nudge(signed, copy, points, play):
+    nudge, moved = _nudge(signed, copy, points)
+    if STILL < moved <= REACH:
         placement = nudge.then(placement)
         copy = source.on_grid(to_view(placement, view))
     seen = _seen(placement, window, grid)
@@ -74,6 +78,7 @@ def paired(
         Layer(signed, copy, seen),
         Layer(signed_colour, colour, _seen(placement, window, coarse)),
         placement,
+        moved,
         sharpness,
     )
 
@@ -148,11 +153,11 @@ def _points(signed: Array, seen: Array) -> tuple[Array, Array]:
     return rows[seen[rows, columns]], columns[seen[rows, columns]]
 
 
-def _nudge(signed: Array, copy: Array, points: tuple[Array, Array], play: float) -> Affine | None:
-    """The small affine map of the unit square that fits the copy best, by Gauss–Newton steps."""
+def _nudge(signed: Array, copy: Array, points: tuple[Array, Array]) -> tuple[Affine, float]:
+    """The map of the unit square that fits the copy best, by Gauss–Newton, and its longest move."""
     rows, columns = points
-    if len(rows) < 100:
-        return None
+    if len(rows) < LEAST_SAMPLES:
+        return Affine(np.eye(3)), 0
     size = np.array(signed.shape[::-1])
     place = np.stack([(columns + 0.5) / size[0], (rows + 0.5) / size[1], np.ones(len(rows))], 1)
     shift = np.zeros((2, 3))  # in grid pixels, for each place
@@ -165,9 +170,8 @@ def _nudge(signed: Array, copy: Array, points: tuple[Array, Array], play: float)
             x, y = (np.stack([columns, rows]) + shift @ place.T).astype(np.float32)
             there = cv2.remap(theirs, x[None], y[None], cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
             shift -= _robust_fit(np.hstack(terms), there[0] - ours[points])[:6].reshape(2, 3)
-    if not 0.05 < np.abs(shift @ place.T).max() <= play:
-        return None
-    return Affine(np.eye(3) + np.vstack([shift / size[:, None], np.zeros(3)]))
+    nudge = Affine(np.eye(3) + np.vstack([shift / size[:, None], np.zeros(3)]))
+    return nudge, float(np.abs(shift @ place.T).max())
 
 
 def _filtered_alike(signed: Array, copy: Array, points: tuple[Array, Array]) -> tuple[Array, float]:

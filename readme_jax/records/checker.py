@@ -69,7 +69,7 @@ class RecordChecker:
         passed = []
         for record in {(r.statement.key_id, r.statement.mark_id): r for r in proposed}.values():
             try:
-                found = _exact(record, data, embedded) or compare_unmarked(record, picture, view)
+                found = compare_unmarked(record, picture, view)
             except Damaged:
                 continue
             passed += [_evidence(record, picture, found)] if found else []

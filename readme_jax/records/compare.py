@@ -10,7 +10,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent, overlap, whole_pixels
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
-from readme_jax.records.align import Pair, grid_for, paired, plane_on_grid, to_view
+from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
 from readme_jax.records.differences import NOISE_CAP, differences
 from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
@@ -18,8 +18,9 @@ from readme_jax.results import Basis, Region
 from readme_jax.scheme.findings import Finding, Outcome
 from readme_jax.scheme.reading import Reading
 
-# Grid pixels by which the fit may move a picture. With no mark, one that has moved is another shot.
-MARKED_PLAY, UNMARKED_PLAY = 8.0, 1.0
+# Grid pixels by which a picture may be out of place, and still be confirmed. With no mark, one that
+# has moved is another shot. With one, it leaves a strip that no check sees; a crop admits to that.
+UNMARKED_PLAY, WHOLE_PLAY, CROPPED_PLAY = 1.0, 3.0, REACH
 ROUNDING = 1.0  # pixels by which a resize may miss each side
 LEAST_SIDE = 384  # the grid's longer one: three pixels to each of the thumbnail's
 LEAST_COMPARED = 32  # along either side
@@ -31,6 +32,7 @@ MOST_REGIONS = 24
 
 TOO_COARSE = "the copy is too small or too compressed for its record to confirm it"
 IN_DOUBT = "it differs from its record by more than usual, though not enough to show an edit"
+OUT_OF_PLACE = "it does not lie where its mark says, so its record cannot confirm it"
 PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
 
 
@@ -42,7 +44,8 @@ def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[F
         box = placement.box()
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
-    return _compared(record, picture, view_of(picture), placement, window, MARKED_PLAY)
+    play = CROPPED_PLAY if reading.missing or placement.tilt else WHOLE_PLAY
+    return _compared(record, picture, view_of(picture), placement, window, play)
 
 
 def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Finding]:
@@ -78,9 +81,9 @@ def _judged(
     grid = grid_for(reference, view, placement)
     if min(grid) < LEAST_COMPARED:
         return Finding(Outcome.REMARK, TOO_COARSE), 0
-    pair = paired(reference, view, placement, window, grid, play)
+    pair = paired(reference, view, placement, window, grid)
     if pair.sharpness < LEAST_SHARPNESS:
-        pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2), play)
+        pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
     found = differences(pair)
     clear = _changed_alpha(alpha, view, pair)
     certain, suspect = found.certain | clear, found.suspect | clear
@@ -91,6 +94,8 @@ def _judged(
     if suspect.any() or found.noise > NOISE_CAP:
         note = IN_DOUBT if suspect.any() else TOO_COARSE
         return replace(made, outcome=Outcome.UNCONFIRMED, note=note), suspect.mean()
+    if pair.moved > play:
+        return Finding(Outcome.REMARK, OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
         return made, -1

@@ -21,6 +21,7 @@ PACKET_HEAD, BOX_HEAD = 12, 8  # a JPEG segment's marker, length, `JP`, box numb
 class Embedded(NamedTuple):
     store: bytes
     rest: tuple[bytes | memoryview, ...] | None  # the file without it, where the format allows that
+    span: tuple[int, int] = (0, 0)  # the start and the end of what was taken out
 
 
 def embedded_in(data: bytes) -> Embedded | None:
@@ -45,7 +46,7 @@ def _in_jpeg(data: memoryview) -> Embedded | None:
             last = end
         elif parts:
             break
-    return Embedded(b"".join(parts), (data[:first], data[last:])) if parts else None
+    return Embedded(b"".join(parts), (data[:first], data[last:]), (first, last)) if parts else None
 
 
 def _segments(data: memoryview) -> Iterator[tuple[int, int]]:
@@ -64,7 +65,8 @@ def _in_png(data: memoryview) -> Embedded | None:
         length, kind = struct.unpack_from(">I4s", data, start)
         end = start + 12 + length
         if kind == b"caBX":
-            return Embedded(bytes(data[start + 8 : end - 4]), (data[:start], data[end:]))
+            rest = data[:start], data[end:]
+            return Embedded(bytes(data[start + 8 : end - 4]), rest, (start, end))
         start = end
     return None
 
@@ -79,7 +81,7 @@ def _in_webp(data: memoryview) -> Embedded | None:
         if kind == b"C2PA":
             size = (int.from_bytes(data[4:8], "little") - (end - start)) % (1 << 32)
             rest = b"RIFF" + size.to_bytes(4, "little"), data[8:start], data[end:]
-            return Embedded(bytes(data[start + 8 : start + 8 + length]), rest)
+            return Embedded(bytes(data[start + 8 : start + 8 + length]), rest, (start, end))
         start = end
     return None
 

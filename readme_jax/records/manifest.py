@@ -2,6 +2,7 @@
 
 import io
 from contextlib import suppress
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from readme_jax.records.record import (
     WORDS,
     Statement,
     assertion_of,
+    parents_hash,
     words_of,
 )
 
@@ -62,10 +64,13 @@ class ManifestWriter:
             pictures = _pictures_in(parent.store)
             for redactions in (pictures, []) if pictures else ([],):
                 with suppress(c2pa.C2paError, Damaged):
-                    store, signed = self._sign(
-                        statement, reference, file, embed, source, redactions
+                    # The library rewrites the parents, so a trial is needed to learn their hash.
+                    trial, _ = self._sign(
+                        statement, reference, reference, False, source, redactions
                     )
-                    if len(manifests_in(store)) > 1:
+                    if parents := parents_hash(trial):
+                        said = replace(statement, parents_hash=parents)
+                        store, signed = self._sign(said, reference, file, embed, source, redactions)
                         return Written(store, signed, True, _notices(store, redactions))
         try:
             return Written(*self._sign(statement, reference, file, embed, None, []))

@@ -53,6 +53,7 @@ class Statement:
     fingerprint: str
     reference_hash: str
     file_hash: str | None  # of the signed file without its manifest; None for an array
+    parents_hash: str | None = None  # of the manifests that came with the input
     source: Source | None = None
     creator: str | None = None
     caption: str | None = None
@@ -85,6 +86,11 @@ def words_of(statement: Statement) -> dict[str, Any] | None:
     }
     given = {name: value for name, value in words.items() if value}
     return {"@context": VOCABULARIES, **given} if given else None
+
+
+def parents_hash(store: bytes) -> str | None:
+    parents = manifests_in(store)[1:]
+    return sha256(*(sha256(bytes(each.body)) for each in parents)).hex() if parents else None
 
 
 def unchecked_statements(store: bytes) -> Iterator[tuple[Superbox, dict[str, Any]]]:
@@ -121,7 +127,7 @@ def _json(assertion: Superbox) -> Any:
 
 def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> Record | None:
     assertions = manifest.child(ASSERTIONS)
-    statement = Statement(**{field.name: said[field.name] for field in fields(Statement)})
+    statement = Statement(**{f.name: said[f.name] for f in fields(Statement) if f.name in said})
     reference = assertions.child(THUMBNAIL).content(b"bidb")
     shown = assertions.children().get(WORDS)
     whole = (

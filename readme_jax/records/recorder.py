@@ -77,6 +77,10 @@ class Recorder:
                 self.draft(Attempt(BLANK, BLANK, "00"), 0)
         self._store = None if records is None else _store_in(path_text("records", records))
 
+    def accept_pixels(self) -> None:
+        if self._store is None:
+            raise Refusal("has no file to hold its record; pass records=, or use sign_bytes")
+
     def draft(
         self,
         attempt: Attempt,
@@ -114,8 +118,6 @@ class Recorder:
     def keep(self, draft: Draft) -> Path | None:
         """Gives the record's path in the store, once it is safely there."""
         if self._store is None:
-            if draft.statement.file_hash is None:
-                raise Refusal("has no file to hold its record; pass records=, or use sign_bytes")
             return None
         said = draft.statement
         return self._store.add(said.mark_id, draft.manifest, bytes.fromhex(said.fingerprint))
