@@ -51,7 +51,6 @@ class Written(NamedTuple):
 class ManifestWriter:
     def __init__(self, key: Ed25519PrivateKey, chain: str) -> None:
         self._key, self._chain = key, chain
-        self._context = c2pa.Context.from_dict(OFFLINE)
         self._generator = {"name": "readme-jax"}
         with suppress(PackageNotFoundError):
             self._generator["version"] = version("readme-jax")
@@ -97,7 +96,8 @@ class ManifestWriter:
         algorithm, output = c2pa.C2paSigningAlg.ED25519, io.BytesIO()
         with (
             c2pa.Signer.from_callback(self._key.sign, algorithm, self._chain) as signer,
-            c2pa.Builder(definition, self._context) as builder,
+            c2pa.Context.from_dict(OFFLINE) as context,  # a kept one is void in a forked child
+            c2pa.Builder(definition, context) as builder,
         ):
             builder.add_resource("reference", io.BytesIO(reference))
             if parent:
