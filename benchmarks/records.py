@@ -69,7 +69,7 @@ class Run:
 
     def verify(self, cases: Iterable[Case], store: Path | None = None) -> list[tuple[Any, Row]]:
         with tempfile.TemporaryDirectory() as folder:
-            labels = []
+            labels: list[Any] = []
             for label, copy in cases:
                 Path(folder, f"{len(labels):06}.png").write_bytes(_file(copy))
                 labels.append(label)
@@ -331,7 +331,7 @@ def tampering(run: Run) -> None:
                 if data.count(piece := reference[at : at + 32]) == 1:
                     yield "a byte of the reference changed", _flipped(data, data.index(piece))
             for start in (data.index(CAPTION.encode()), data.rindex(CAPTION.encode())):
-                at = start + run.random.integers(len(CAPTION))
+                at = start + int(run.random.integers(len(CAPTION)))
                 yield "a byte of the caption changed", _flipped(data, at)
         time.sleep(max(0, ends - time.time()))
         yield from (("past its certificate's date", path.read_bytes()) for path in brief)
