@@ -17,7 +17,7 @@ from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.gain import better_gain
-from readme_jax.robust.locate.refine import fit_of, read_aligned, refine
+from readme_jax.robust.locate.refine import distance, fit_of, read_aligned, refine
 from readme_jax.robust.locate.search import candidates
 from readme_jax.robust.mark.cells import TRUSTS, read_cells
 from readme_jax.robust.mark.strength import likely_scales
@@ -27,10 +27,10 @@ from readme_jax.scheme.reading import Unvouched
 from readme_jax.scheme.verdict import decide
 
 MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
-IMPROVEMENTS = (better_gain, refine, better_gain)
 HOPELESS = 0.3  # of the decoder's mean confidence; the code needs about 0.45
 ERASED, BOLD = 0.3, 1.7  # with so many cells missing, only a clean copy decodes: trust it more
 MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
+SAME_PLACE = 0.5  # frame pixels: a candidate so near to another would be improved to the same end
 TRACES = "there are traces of a mark, too damaged to read"
 NEWER = "one of the keys signed it in a newer format; a newer release of readme-jax is needed"
 
@@ -78,11 +78,15 @@ def _candidates(
     backbone: Backbone, direct: list[tuple[float, Alignment, Array]], quick: bool
 ) -> Iterator[tuple[Alignment, Array]]:
     score, whole, log_odds = max(direct, key=itemgetter(0))
+    tried = []
     if score > MARK_PRESENT:
+        tried.append(whole.placement)
         yield whole, log_odds
     if not quick:
         found = candidates(backbone, whole.view, {a.scale: cells for _, a, cells in direct})
-        for alignment in islice(found, MOST_CANDIDATES):
+        new = (a for a in found if all(distance(old, a.placement) > SAME_PLACE for old in tried))
+        for alignment in islice(new, MOST_CANDIDATES):
+            tried.append(alignment.placement)
             yield alignment, read_aligned(backbone, alignment)
 
 
@@ -91,7 +95,9 @@ def _decode_improving(
 ) -> tuple[Alignment, Array, Array] | None:
     """The first alignment at which the cells hold a codeword, their log-odds, and the message."""
     message = decode_message(log_odds)
-    for improve in IMPROVEMENTS:
+    # A copy that fills the frame more likely has the wrong gain, and any other the wrong place.
+    first, second = (better_gain, refine) if alignment.in_place else (refine, better_gain)
+    for improve in (first, second, first):
         if message is None:
             improved, log_odds = improve(backbone, alignment, log_odds)
             message = None if improved is alignment else decode_message(log_odds)
@@ -139,6 +145,6 @@ def _vouched(
 
 def _refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
     alignment, log_odds = reading.alignment, reading.log_odds
-    for improve in IMPROVEMENTS:
+    for improve in (better_gain, refine, better_gain):
         alignment, log_odds = improve(backbone, alignment, log_odds, reading.bits)
     return replace(reading, alignment=alignment, log_odds=log_odds, refined=True)

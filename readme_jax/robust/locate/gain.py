@@ -21,6 +21,8 @@ RUNG = 1.07  # one of these steps always lands near enough for the pilots to sho
 CLEAR = 0.86  # of the best pilot score that the visible cells allow: no other rung is worth reading
 STEPS, MOST_STEPS = (1.04, 1.015), 8  # then the peak is climbed
 WORTH_A_STEP = 0.004  # bits a cell, or as much of confidence; less is noise
+WORTH_A_RUNG = 0.7  # of the pilots' score, likewise
+WORTH_A_GAIN = 0.01  # bits a cell: for less, the copy's contrast is taken to be as it was signed
 LEAST_COARSE_GAIN = 0.8  # below it, a fine mark with more contrast is likelier
 
 
@@ -58,7 +60,8 @@ def better_gain(
     for product in rungs(first) if bits is None else ():
         if pilot_score(cells(best)) > clear:
             break
-        best = max(best, product, key=lambda each: pilot_score(cells(each)))
+        if pilot_score(cells(product)) > pilot_score(cells(best)) + WORTH_A_RUNG:
+            best = product
     for size in STEPS:
         for step in (size, 1 / size):
             start = best
@@ -68,6 +71,8 @@ def better_gain(
                 best *= step
             if best != start:
                 break
+    plain = scale_and_gain(best)[0]
+    best = plain if score(plain) > score(best) - WORTH_A_GAIN else best
     if best == first:
         return alignment, log_odds
     scale, gain = scale_and_gain(best)

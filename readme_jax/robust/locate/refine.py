@@ -4,21 +4,25 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELL, CELLS, FRAME, GRID, PATCH, Array
-from readme_jax.imaging.geometry import UNIT_BOX, Affine, Box
+from readme_jax.imaging.geometry import UNIT_BOX, Affine, Box, extent
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.locate.alignment import Alignment, frame_at, overhang
+from readme_jax.robust.locate.alignment import UPRIGHT, Alignment, frame_at, overhang
 from readme_jax.robust.mark.cells import read_cells
 
 FILTER_REACH = 1.25  # cells from a cell's centre that its reading draws on, within its patch
 # By how many cells that overhangs a cut, and how far the decoder is then to be believed.
 OVERHANGS, BELIEFS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5), (1.0, 0.55, 0.35, 0.3, 0.2, 0.0)
-PROBES = (1.2, 0.8, 0.6, 0.6, 0.6)  # frame pixels to either side, in each round
+# Frame pixels to either side. In heavy texture the mark is lost half a pixel from its place.
+NARROWEST, FIRST_PROBE, WIDEST = 0.15, 0.5, 1.2
+NARROWING, MOST_ROUNDS = 0.65, 8
 MOST_MOVE = 3  # probes, in one round
-SETTLED = 0.08  # frame pixels: a smaller move gains nothing that can be measured
-SNAP = 0.3  # an edge this many frame pixels from the picture's own is taken to be it
+SETTLED = 0.04  # frame pixels: a smaller move gains nothing that can be measured
+# An edge this many frame pixels from the picture's own is taken to be it: always; or if it fits.
+SNAP, WIDE_SNAP = 0.1, 0.5
 LEAST_TILT = 0.03  # degrees, or a quarter of a frame pixel at the edges: less is taken to be none
-LOSS_ALLOWED = 0.998  # of the fit, which is level to within its noise near the best place
+AS_GOOD = 0.996  # of the fit, which is level to within its noise near the best place
+TAPS = np.arange(-2.0, 3.0)
 
 
 def read_aligned(backbone: Backbone, alignment: Alignment) -> Array:
@@ -65,19 +69,28 @@ def best_place(
     def fit(frame: Array) -> Array:
         return counted * fit_of(read_cells(backbone, frame, scale), bits)
 
-    frame = frame_at(view, place)
+    frame, probe = frame_at(view, place), FIRST_PROBE
     here = fit(frame)
-    for probe in PROBES:
+    for _ in range(MOST_ROUNDS):
         probed = [[fit(_shifted(frame, axis, way * probe)) for way in (-1, 1)] for axis in (0, 1)]
         width, height = np.hypot(*place.matrix[:2, :2])
         move = _peak(here, np.array(probed), width / height) * probe / FRAME
-        moved = _moved(place, move, view.box)
-        if distance(place, moved) < SETTLED:
+        moved = _snapped(_moved(place, move), view.box, SNAP)
+        far = distance(place, moved)
+        if far < SETTLED:
             break
         there = fit(moved_frame := frame_at(view, moved))
-        if there.sum() > here.sum() * (1 if bits is None else LOSS_ALLOWED):
+        if there.sum() > here.sum() * (1 if bits is None else AS_GOOD):
             place, frame, here = moved, moved_frame, there
-    return place
+        else:
+            far = 0
+        if probe == NARROWEST and far < NARROWEST:
+            break
+        probe = float(np.clip(NARROWING * max(probe, far), NARROWEST, WIDEST))
+    snapped = _snapped(place, view.box, WIDE_SNAP)
+    if distance(place, snapped) < 1e-6:
+        return place
+    return snapped if fit(frame_at(view, snapped)).sum() > here.sum() * AS_GOOD else place
 
 
 def distance(a: Affine, b: Affine) -> float:
@@ -89,7 +102,8 @@ def distance(a: Affine, b: Affine) -> float:
 
 def _shifted(frame: Array, axis: int, by: float) -> Array:
     """As if its box had moved by so many frame pixels, across (0) or down (1)."""
-    kernel = (1 - np.abs(np.arange(-2, 3, dtype=np.float32) - by)).clip(0)
+    # A polynomial through five pixels: a straight line would blur, and so change the gain.
+    kernel = np.linalg.solve(np.vander(TAPS).T, np.vander([by], len(TAPS))[0]).astype(np.float32)
     return cv2.filter2D(frame, -1, kernel[:, None] if axis else kernel[None])
 
 
@@ -115,14 +129,17 @@ def _peak(here: Array, probed: Array, wide: float) -> Array:
     return np.linalg.lstsq(rows, (slope / bend * weight).ravel())[0].clip(-MOST_MOVE, MOST_MOVE)
 
 
-def _moved(place: Affine, move: Array, edges: Box) -> Affine:
-    """By `move`, in shares of a side and radians; then onto any of `edges` that is very near."""
+def _moved(place: Affine, move: Array) -> Affine:
+    """By what `_peak` gives, in shares of a side and radians."""
     place = Affine.onto(tuple(UNIT_BOX + move[:4])).then(place)
-    middle, tilt = place.corners().mean(0), place.tilt + np.degrees(move[4])
-    size = np.hypot(*place.matrix[:2, :2])
-    if abs(tilt) > LEAST_TILT:
-        about_middle = Affine.onto((*(-size / 2), *(size / 2))).then(Affine.tilting(tilt))
-        return about_middle.then(Affine.moving(*middle))
-    box = np.r_[middle - size / 2, middle + size / 2]
-    near = np.abs(box - edges) < SNAP * np.tile(size, 2) / FRAME
+    half, tilt = np.hypot(*place.matrix[:2, :2]) / 2, place.tilt + np.degrees(move[4])
+    tilting = Affine.tilting(tilt if abs(tilt) > LEAST_TILT else 0)
+    return Affine.onto((*-half, *half)).then(tilting).then(Affine.moving(*place.corners().mean(0)))
+
+
+def _snapped(place: Affine, edges: Box, reach: float) -> Affine:
+    if abs(place.tilt) > UPRIGHT:
+        return place
+    box = place.box()
+    near = np.abs(np.subtract(box, edges)) < reach * np.tile(extent(box), 2) / FRAME
     return Affine.onto(tuple(np.where(near, edges, box).tolist()))

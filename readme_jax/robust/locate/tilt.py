@@ -1,6 +1,6 @@
 """Straightening a tilted copy, so that every check can work on upright boxes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -29,7 +29,8 @@ def straightened(source: View, degrees: float, window: Box | None) -> tuple[View
     size = np.rint(np.multiply((width, height), source.size) / source.box[2:]).astype(int).tolist()
     rgb = warped(source.rgb, to_source, (width, height))
     alpha = None if source.alpha is None else warped(source.alpha, to_source, (width, height))
-    return View(rgb, tuple(size), alpha, source.alpha_digest), Tilt(source, to_source, window)
+    view = replace(source, rgb=rgb, size=tuple(size), alpha=alpha, exact_brightness=None)
+    return view, Tilt(source, to_source, window)
 
 
 def warped(pixels: Array, to_source: Affine, size: tuple[int, int]) -> Array:
