@@ -1,6 +1,7 @@
 """What platforms and people do to a signed picture. Each takes an image and a seeded generator."""
 
 import io
+import math
 import os
 import shutil
 import subprocess
@@ -127,6 +128,38 @@ def feed_cropped(image: Image.Image, _: Random) -> Image.Image:
 def trimmed(image: Image.Image, random: Random) -> Image.Image:
     left, top, right, bottom = (random.uniform(0.02, 0.1, 4) * np.tile(image.size, 2)).astype(int)
     return image.crop((left, top, image.width - right, image.height - bottom))
+
+
+def barely_trimmed(image: Image.Image, random: Random) -> Image.Image:
+    """Just over 1% of the width or the height is cut, at one end or shared between both."""
+    axis, first = random.integers(2), random.choice((0, 0.5, 1))
+    cut = math.ceil(random.uniform(0.0105, 0.015) * image.size[axis])
+    box = [0, 0, *image.size]
+    box[axis] = round(first * cut)
+    box[axis + 2] -= cut - box[axis]
+    return image.crop((box[0], box[1], box[2], box[3]))
+
+
+def half_cropped(image: Image.Image, random: Random) -> Image.Image:
+    """Half the area, anywhere, in any shape from half the width to half the height."""
+    across = 0.5 ** random.random()
+    width, height = math.ceil(image.width * across), math.ceil(image.height / across / 2)
+    left, top = random.integers((image.width - width + 1, image.height - height + 1))
+    return image.crop((left, top, left + width, top + height))
+
+
+def tilted_to_fill(image: Image.Image, degrees: float) -> Image.Image:
+    """Clockwise, then cropped to the largest part of the same shape, as an editor straightens."""
+    turn = math.radians(abs(degrees))
+    kept = 1 / (math.cos(turn) + math.sin(turn) * max(image.size) / min(image.size))
+    cut = math.ceil(image.width * (1 - kept) / 2), math.ceil(image.height * (1 - kept) / 2)
+    return ImageOps.crop(image.rotate(-degrees, Image.Resampling.BICUBIC), cut)
+
+
+def tilted_with_corners(image: Image.Image, degrees: float, random: Random) -> Image.Image:
+    """Clockwise, on white or black, on a canvas that keeps its size or grows to hold it all."""
+    grows, colour = bool(random.integers(2)), ("white", "black")[random.integers(2)]
+    return image.rotate(-degrees, Image.Resampling.BICUBIC, grows, fillcolor=colour)
 
 
 def browser() -> str | None:

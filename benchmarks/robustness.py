@@ -48,15 +48,6 @@ CAMERA = {
 }
 STRONG = {"1080 px, WebP 75": posted(75, 1080, codec="WEBP"), **THEN_JPEG_50}
 SMALL = {"JPEG 75": posted(75), "JPEG 50": posted(50), "3/4 size, JPEG 75": posted(75, scale=0.75)}
-GEOMETRY = {
-    "a quarter or half turn": (copies.turned, "verified"),
-    "a mirror": (copies.mirrored, "altered"),
-    "a plain border": (copies.bordered, "verified"),
-    "a border with a caption": (copies.captioned, "partial"),
-    "a Chromium screenshot": (copies.screenshot, "partial"),
-    "a centred crop to a feed's shape": (copies.feed_cropped, "partial"),
-    "2% to 10% cut from each side": (copies.trimmed, "partial"),
-}
 EDITS = [(kind, area) for area in (0.01, 0.1) for kind in ("pasted", "cloned", "blurred")]
 EDITS += [("tinted", 0.1), ("red and blue swapped", 0.1)]
 
@@ -179,24 +170,6 @@ def edits(run: Run) -> None:
     run.report.table("Edits located, after JPEG 80", ["edit", "camera-size", "small", "all"], rows)
 
 
-def geometry(run: Run) -> None:
-    trial, rows = Trial(run.work), []
-    groups = trial.sign(run.camera), trial.sign(spread(run.small, run.sample))
-    for name, (step, wanted) in GEOMETRY.items():
-        if step is copies.screenshot and not copies.browser():
-            print("no Chromium on PATH, so the screenshot row is left out", file=sys.stderr)
-            continue
-        whole = step if step is copies.screenshot else in_turn(step, posted(80, 1600, enlarge=True))
-        camera, small = (trial.verify(signed, whole) for signed in groups)
-        wrong = sum(are("verified", camera + small)) if wanted != "verified" else "–"
-        rows.append([name, wanted, share(are(wanted, camera)), share(are(wanted, small)), wrong])
-    inside = (share(located(trial, signed, "pasted", 0.02, copies.trimmed)) for signed in groups)
-    rows.append(["a paste of 2% inside such a crop", "altered, located", *inside, "–"])
-    run.report.table(
-        "Geometry", ["after", "verdict", "camera-size", "small", "wrongly verified"], rows
-    )
-
-
 def strangers(run: Run) -> None:
     trial, photos = Trial(run.work), run.camera + run.small
     signed = trial.sign(run.camera) + trial.sign(run.small)
@@ -223,8 +196,7 @@ def paper(run: Run) -> None:
 
 
 SECTIONS: dict[str, Callable[..., None]] = {
-    section.__name__: section
-    for section in (platforms, visibility, edits, geometry, strangers, paper)
+    section.__name__: section for section in (platforms, visibility, edits, strangers, paper)
 }
 
 
