@@ -15,8 +15,7 @@ develop: $(VENV)/.develop
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py $(if $(PHOTO),"$$PHOTO")
 
-serve: demo
-	$(INSTALL) --editable '.[serve]'
+serve: $(VENV)/.serve demo
 	$(BIN)/python examples/serve_demo.py
 
 fuzz: $(VENV)/.develop
@@ -42,8 +41,12 @@ $(VENV)/.demo: $(VENV)/.plain
 	$(INSTALL) scikit-image
 	touch $@
 
+$(VENV)/.serve: $(VENV)/.plain
+	$(INSTALL) --editable '.[serve]'
+	touch $@
+
 # The version of PyTorch that the shipped models were exported with.
 $(VENV)/.develop: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch==2.13.0 --editable '.[c2pa,heic,ray,serve,benchmarks,test]'
-	touch $(VENV)/.plain $(VENV)/.demo $@
+	touch $(VENV)/.plain $(VENV)/.demo $(VENV)/.serve $@

@@ -25,7 +25,7 @@ class Verifier:
     """Verifies many pictures with the models loaded once. Threads may share one.
 
     Args:
-        keys: a public key or the path of one, or several of either.
+        keys: a public key, or the path of a key, list or folder of them; or several of those.
         quick: read the mark only where it should be, with no search for crops, turns or borders.
         require: the weakest basis on which a picture is `verified`; below it, it is `partial`.
         records: a store's folder or URL, in which to look for each picture's record. A record

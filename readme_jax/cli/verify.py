@@ -21,7 +21,10 @@ from readme_jax.cli.options import (
 def verify(
     inputs: Inputs,
     key: Annotated[
-        list[str], typer.Option(metavar="NAME.pub", help="A public key; may be repeated.")
+        list[str],
+        typer.Option(
+            metavar="NAME.pub", help="A public key, or a list or folder of them; may be repeated."
+        ),
     ],
     map_: Annotated[
         str | None,

@@ -1,0 +1,83 @@
+// One picture's card, and its entry in the overview.
+
+import { html, icon, quoted } from "./elements.js";
+import { closeUps, figure } from "./figure.js";
+import { describe } from "./words.js";
+
+let count = 0;
+
+function technical(result, rows) {
+  const { preview, ...fields } = result;
+  return html(
+    "details",
+    { class: "technical" },
+    html("summary", {}, "Technical details"),
+    html("dl", {}, rows.map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)])),
+    html("pre", {}, JSON.stringify(fields)),
+  );
+}
+
+export class Card {
+  constructor(name) {
+    this.name = name;
+    this.id = `result-${++count}`;
+    this.element = html("article", { id: this.id, tabindex: -1, "aria-labelledby": `${this.id}-is` });
+    this.entry = html("li");
+    this.wait("Waiting…");
+  }
+
+  wait(heading) {
+    this.#draw({ tone: "waiting", heading });
+  }
+
+  /** Gives what a screen reader should announce. */
+  show(result, required, retry) {
+    const words = describe(result, required);
+    const facts = [...words.facts, ["What this means for you", [words.advice]]].map(
+      ([title, lines]) => [html("h3", {}, title), lines.map((line) => html("p", {}, line))],
+    );
+    const changes = result.preview ? closeUps(result) : [];
+    if (changes.length) facts.unshift([html("h3", {}, "What changed"), changes]);
+    const body =
+      result.preview &&
+      html(
+        "div",
+        { class: "body" },
+        figure(result),
+        html("div", { class: "facts" }, facts, technical(result, words.technical)),
+      );
+    const again = retry && html("button", { type: "button" }, "Try again");
+    again?.addEventListener("click", () => {
+      this.element.focus();
+      retry();
+    });
+    this.#draw(words, again, body);
+    this.element.dataset.verdict = result.verdict;
+    const lead = this.element.querySelector(".lead").textContent;
+    return `${this.name}: ${words.heading}. ${lead} ${words.flag || ""}`;
+  }
+
+  #draw({ tone, heading, lead, flag }, button, body) {
+    delete this.element.dataset.verdict;
+    this.element.className = this.entry.className = tone;
+    this.element.setAttribute("aria-busy", tone === "waiting");
+    const title = html(
+      "div",
+      { id: `${this.id}-is`, class: "title" },
+      html("h2", {}, icon(tone), heading),
+      html("p", { class: "name" }, "File: ", quoted(this.name)),
+    );
+    const banner = html(
+      "div",
+      { class: "banner" },
+      title,
+      lead && html("p", { class: "lead" }, lead),
+      flag && html("p", { class: "flag" }, flag),
+      button,
+    );
+    this.element.replaceChildren(banner, body || "");
+    const link = html("a", { href: `#${this.id}` }, icon(tone), html("b", {}, heading), " ");
+    link.append(quoted(this.name));
+    this.entry.replaceChildren(link);
+  }
+}

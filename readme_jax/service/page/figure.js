@@ -1,0 +1,146 @@
+// The picture, with its changes outlined and a slider that uncovers what was signed.
+
+import { html, svg } from "./elements.js";
+
+const TALLEST = 30; // rem
+const SLACK = 0.01; // of a side; the signed picture's edge is not drawn when it is the copy's own
+const CLOSE_UPS = 2; // of the largest changes; the slider shows the rest
+const CLOSE_UP_MARGIN = 1.3;
+const CLOSEST = 1 / 8; // of the longer side; any closer, and a preview's pixels show
+const MOST = 0.8; // of the picture's area; a change that large has no one place
+
+/** In the copy's pixels. For a crop, it takes in the part that was cut away. */
+function bounds({ preview, corners, missing }) {
+  const points = [[0, 0], [preview.width, preview.height], ...(missing && corners ? corners : [])];
+  const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
+  const [left, top] = [Math.min(...xs), Math.min(...ys)];
+  return { left, top, width: Math.max(...xs) - left, height: Math.max(...ys) - top };
+}
+
+function fillsTheCopy({ preview: { width, height }, corners }) {
+  const atEdge = (value, side) => Math.min(Math.abs(value), Math.abs(value - side)) < SLACK * side;
+  return corners.every(([x, y]) => atEdge(x, width) && atEdge(y, height));
+}
+
+function layer(area, attributes, ...children) {
+  const viewBox = [area.left, area.top, area.width, area.height].join(" ");
+  return svg("svg", { viewBox, preserveAspectRatio: "none", ...attributes }, ...children);
+}
+
+/** Drawn twice, so that it shows on any colour. */
+function outline(points, kind) {
+  return ["halo", kind].map((name) => svg("polygon", { class: name, points: points.join(" ") }));
+}
+
+function copy({ picture, width, height }) {
+  return svg("image", { href: picture, width, height, preserveAspectRatio: "none" });
+}
+
+function stretchedOver(href, [[x, y], topRight, , bottomLeft]) {
+  const matrix = [topRight[0] - x, topRight[1] - y, bottomLeft[0] - x, bottomLeft[1] - y, x, y];
+  const transform = `matrix(${matrix.join(" ")})`;
+  return svg("image", { href, width: 1, height: 1, preserveAspectRatio: "none", transform });
+}
+
+function placeInWords([left, top, right, bottom], { width, height }) {
+  const third = (middle, side) => Math.max(0, Math.min(2, Math.floor((3 * middle) / side)));
+  if ((right - left) * (bottom - top) > MOST * width * height) return "all over";
+  const row = ["top", "", "bottom"][third((top + bottom) / 2, height)];
+  const column = ["left", "", "right"][third((left + right) / 2, width)];
+  return `at the ${`${row} ${column}`.trim() || "centre"}`;
+}
+
+function slider(stage, sides, { basis, regions, mirrored, rotation }) {
+  const value = regions.length ? 0 : 30; // so that no change starts hidden
+  const input = html("input", { type: "range", min: 0, max: 100, step: 2, value });
+  const show = () => {
+    stage.style.setProperty("--uncovered", `${input.value}%`);
+    sides.dataset.uncovered = input.value;
+    input.setAttribute("aria-valuetext", `${input.value}% of the signed picture uncovered`);
+  };
+  const follow = (event) => {
+    if (!event.buttons) return;
+    const { left, width } = stage.getBoundingClientRect();
+    input.value = (100 * (event.clientX - left)) / width;
+    show();
+  };
+  input.addEventListener("input", show);
+  stage.addEventListener("pointermove", follow);
+  stage.addEventListener("pointerdown", (event) => {
+    stage.setPointerCapture(event.pointerId);
+    if (event.pointerType === "mouse") follow(event); // a finger may only be scrolling
+  });
+  stage.classList.add("comparing");
+  show();
+  return [
+    html("label", { class: "slider" }, "Slide to compare with what was signed", input),
+    basis === "seal" && html("p", {}, "The signature holds only a thumbnail, so that side is blurred."),
+    (mirrored || rotation !== 0) &&
+      html("p", {}, `What was signed is shown ${mirrored ? "mirrored" : "turned"}, to line up.`),
+  ];
+}
+
+function key(kind, text) {
+  return html("p", {}, html("span", { class: `swatch ${kind}` }), text);
+}
+
+/** Each change beside what the signer's picture has there. */
+export function closeUps({ preview, corners, regions }) {
+  if (!preview.signed || !corners) return [];
+  return regions.slice(0, CLOSE_UPS).map((region) => {
+    const [left, top, right, bottom] = region;
+    const least = CLOSEST * Math.max(preview.width, preview.height);
+    const wanted = Math.max(least, CLOSE_UP_MARGIN * Math.max(right - left, bottom - top));
+    const [width, height] = [preview.width, preview.height].map((side) => Math.min(side, wanted));
+    const start = (middle, size, side) => Math.max(0, Math.min(middle - size / 2, side - size));
+    const area = {
+      left: start((left + right) / 2, width, preview.width),
+      top: start((top + bottom) / 2, height, preview.height),
+      width,
+      height,
+    };
+    const side = (title, image) => {
+      const label = `${title}, enlarged ${placeInWords(region, preview)}`;
+      const view = layer(area, { role: "img", "aria-label": label }, image);
+      return html("figure", {}, view, html("figcaption", {}, title));
+    };
+    const signed = side("What was signed", stretchedOver(preview.signed, corners));
+    return html("div", { class: "close-up" }, signed, side("Your copy", copy(preview)));
+  });
+}
+
+export function figure(result) {
+  const { preview, corners, regions, missing } = result;
+  const area = bounds(result);
+  const edge = corners && !fillsTheCopy(result);
+  const comparable = preview.signed && corners;
+  const places = [...new Set(regions.map((region) => placeInWords(region, preview)))].join(", ");
+  const label = `Your copy${places && `, with changes outlined ${places}`}`;
+  const stage = html(
+    "div",
+    { class: "stage", role: "img", "aria-label": label },
+    layer(area, {}, copy(preview)),
+    comparable &&
+      html("div", { class: "signed" }, layer(area, {}, stretchedOver(preview.signed, corners))),
+    layer(
+      area,
+      { class: "outlines" },
+      edge && outline(corners, "edge"),
+      regions.map(([l, t, r, b]) => outline([[l, t], [r, t], [r, b], [l, b]], "change")),
+    ),
+    comparable && html("div", { class: "divider" }),
+  );
+  stage.style.aspectRatio = `${area.width} / ${area.height}`;
+  const titles = ["What was signed", "Your copy"].map((title) => html("span", {}, title));
+  const sides = html("div", { class: "sides", "aria-hidden": "true" }, titles);
+  stage.style.maxWidth = sides.style.maxWidth = `${(TALLEST * area.width) / area.height}rem`;
+  const caption = html(
+    "figcaption",
+    {},
+    comparable && slider(stage, sides, result),
+    places && key("change", `Changed ${places}`),
+    edge && key("edge", "The edge of the picture that was signed"),
+    edge && missing && key("missing", "Cut away from your copy"),
+  );
+  return html("figure", {}, comparable && sides, stage, caption.hasChildNodes() && caption);
+}

@@ -1,0 +1,111 @@
+"""C2PA's Soft Binding Resolution API, which finds a record from pixels alone."""
+
+import asyncio
+import base64
+from http import HTTPStatus
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import ValidationError
+
+from readme_jax.records.bindings import ALGORITHMS, FINGERPRINT, MARK
+from readme_jax.records.store import MOST, Store
+from readme_jax.service import schema
+from readme_jax.service.failures import Failure
+from readme_jax.service.uploads import Uploads
+from readme_jax.service.workers import Workers
+
+MOST_RESULTS = 100  # whatever is asked for, so that no query lists the store
+MAX_QUERY_BYTES = 4096
+LOOKUPS_AT_ONCE = 2  # each may hold the whole index in memory
+MANIFEST_TYPE = "application/c2pa"
+
+Most = Annotated[int, Query(alias="maxResults", ge=1)]
+
+
+def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter:
+    """With no store, nothing matches."""
+    router = APIRouter(tags=["records"])
+    lookups = asyncio.Semaphore(LOOKUPS_AT_ONCE)
+
+    @router.get("/matches/byBinding", summary="Find records by a mark's id or a fingerprint")
+    async def by_binding(alg: str, value: str, most: Most = MOST) -> schema.Matches:
+        _check_algorithm(alg)
+        binding = _from_base64(value)
+        if not store:
+            return _matches([])
+        async with lookups:
+            most = min(most, MOST_RESULTS)
+            return _matches(await asyncio.to_thread(store.by_binding, alg, binding, most))
+
+    @router.post(
+        "/matches/byBinding",
+        summary="The same, with the query as the body",
+        openapi_extra=schema.body("application/json", schema.Binding.model_json_schema()),
+    )
+    async def by_posted_binding(request: Request, most: Most = MOST) -> schema.Matches:
+        async with uploads.received(request, MAX_QUERY_BYTES) as data:
+            try:
+                query = schema.Binding.model_validate_json(data)
+            except ValidationError:
+                message = "the body must be a JSON object with the strings alg and value"
+                raise Failure(HTTPStatus.BAD_REQUEST, message) from None
+        return await by_binding(query.alg, query.value, most)
+
+    @router.post(
+        "/matches/byContent",
+        summary="Find records by a picture",
+        openapi_extra=schema.FILE_BODY,
+        responses=schema.refusals(schema.Problem),
+    )
+    async def by_content(
+        request: Request, alg: str | None = None, most: Most = MOST
+    ) -> schema.Matches:
+        if alg is not None:
+            _check_algorithm(alg)
+        if not store:
+            return _matches([])
+        workers.check_room()
+        async with uploads.received(request) as data:
+            most, gone = min(most, MOST_RESULTS), request.is_disconnected
+            return _matches(await workers.run(gone, "by_content", data, alg, most))
+
+    @router.get(
+        "/manifests/{manifestId}",
+        summary="Fetch a record",
+        response_class=Response,
+        responses={200: {"content": {MANIFEST_TYPE: {}}}, 404: {"model": schema.Problem}},
+    )
+    async def manifest(manifestId: str) -> Response:
+        async with lookups:
+            found = await asyncio.to_thread(store.manifest, manifestId) if store else None
+        if found is None:
+            raise Failure(HTTPStatus.NOT_FOUND, "there is no such record")
+        return Response(found, media_type=MANIFEST_TYPE)
+
+    @router.get("/services/supportedAlgorithms", summary="Name the soft bindings")
+    async def supported_algorithms() -> schema.Algorithms:
+        return schema.Algorithms(
+            watermarks=[schema.Algorithm(alg=MARK)],
+            fingerprints=[schema.Algorithm(alg=FINGERPRINT)],
+        )
+
+    return router
+
+
+def _check_algorithm(algorithm: str) -> None:
+    if algorithm not in ALGORITHMS:
+        raise Failure(HTTPStatus.BAD_REQUEST, f"alg must be {' or '.join(ALGORITHMS)}")
+
+
+def _from_base64(value: str) -> bytes:
+    """Either alphabet, padded or not. A plus sign that was not escaped arrives as a space."""
+    plain = value.translate(str.maketrans("-_ ", "+/+")).rstrip("=")
+    try:
+        return base64.b64decode(plain + "=" * (-len(plain) % 4), validate=True)
+    except ValueError:
+        raise Failure(HTTPStatus.BAD_REQUEST, "value must be in base64") from None
+
+
+def _matches(ids: list[str]) -> schema.Matches:
+    return schema.Matches(matches=[schema.Match(manifestId=name) for name in ids])
