@@ -42,11 +42,11 @@ def write(
     change = np.zeros_like(patches)
     change[:half] = (backbone.encode(patches[:half], message, strength) - patches[:half]) * 127.5
     errors = (backbone.decode(patches_of(rehearse(recompose(change, grid)))[:half]) > 0) ^ message
-    painted = np.asarray(erpa.paint_patches(errors))
+    painted = erpa.paint_patches(errors)
     change[half:] = (backbone.encode(patches[half:], painted, strength) - patches[half:]) * 127.5
     return recompose(change, grid)
 
 
 def error_chances(painted_log_odds: Array, weights: erpa.Weights | None = None) -> Array:
     """For each bit of the A patches, ERPA's chance that it is wrong, from the B patches."""
-    return np.asarray(erpa.decode_patches(painted_log_odds > 0, weights or erpa.shipped_weights()))
+    return erpa.decode_patches(painted_log_odds > 0, weights or erpa.shipped_weights())

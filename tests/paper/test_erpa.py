@@ -37,6 +37,14 @@ def test_the_shipped_decoder_recovers_a_few_errors(errors):
     assert set(np.flatnonzero(np.asarray(chances) > 0.5)) == errors
 
 
+def test_a_forked_child_paints_and_decodes_as_its_parent(monkeypatch, random):
+    bits, weights = random.random((32, 64)) < 0.1, erpa.shipped_weights()
+    painted, chances = erpa.paint_patches(bits), erpa.decode_patches(bits, weights)
+    monkeypatch.setattr(erpa, "_IMPORTED_BY", 0)
+    assert np.array_equal(erpa.paint_patches(bits), painted)
+    assert np.allclose(erpa.decode_patches(bits, weights), chances, atol=1e-5)
+
+
 def test_the_seeded_trainer_gives_the_shipped_decoder():
     trained, shipped = train_erpa.train(), erpa.shipped_weights()
     assert np.abs(trained.kernel - shipped.kernel).mean() < 0.02
