@@ -27,6 +27,7 @@ class Entry:
     key_types: tuple[type, type]
     generate_key: Callable[[], PrivateKey]
     key_bits: int | None = None  # where the type has several sizes
+    native: str | None = None  # a module with `embed_bits` and `read_bits` in pure JAX
 
 
 # A verifier tries them in this order, the quicker first.
@@ -35,6 +36,7 @@ SCHEMES: dict[SchemeName, Entry] = {
         "readme_jax.robust.scheme:Robust",
         (Ed25519PrivateKey, Ed25519PublicKey),
         Ed25519PrivateKey.generate,
+        native="readme_jax.robust.native.marks",
     ),
     "paper": Entry(
         "readme_jax.paper.scheme:Paper",

@@ -1,7 +1,7 @@
 """Signing and verifying in JAX pipelines.
 
 `sign_batch` and `verify_batch` use keys and the clock, so they run outside `jit`. All the other
-functions are written for one example, and work inside `jit`, `vmap` and `lax.scan`.
+functions are written for one example, and work inside `jit`, `vmap`, `lax.scan` and `shard_map`.
 """
 
 from collections.abc import Callable
@@ -14,21 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from readme_jax.errors import ReadmeError
-from readme_jax.files.images import as_input_type, to_picture
+from readme_jax.errors import ReadmeError, naming
+from readme_jax.files.limits import check_size
 from readme_jax.files.storage import StrPath
-from readme_jax.imaging.frame import (
-    BITS,
-    GRID,
-    Array,
-)
+from readme_jax.imaging.frame import Array
+from readme_jax.jax import traced
+from readme_jax.jax.carriers import BIT_SHAPE, carrier_for
 from readme_jax.networks.device import Device, usable_cores
 from readme_jax.paper.erpa import decode as erpa_decode
 from readme_jax.paper.erpa import paint as erpa_paint
 from readme_jax.results import Verification
 from readme_jax.robust.claim import ldpc
 from readme_jax.robust.claim.codes import CLAIM_CODE, Code
-from readme_jax.scheme.interface import Scheme, load_scheme
 from readme_jax.schemes import SchemeName
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
@@ -43,9 +40,6 @@ __all__ = [
     "sign_batch",
     "verify_batch",
 ]
-
-PIECE_BYTES = 100_000
-BIT_SHAPE = (GRID * GRID, BITS)
 
 
 def sign_batch(images: ArrayLike, signer: Signer) -> jax.Array:
@@ -74,18 +68,19 @@ def embed(
 ) -> jax.Array:
     """Hides `(64, 64)` bits, a row for each patch, in one `(H, W, 3)` image. This signs nothing.
 
-    The result has the image's shape and type. Floats are clipped to [0, 1]. There is no gradient.
+    The result has the image's shape, type and sharding. Floats are clipped to [0, 1], and come
+    back on the 8-bit levels. The gradient is the identity: the mark counts as a constant.
 
     Args:
         strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
+            A traced one that is not finite gives NaN, or for uint8, the image unmarked.
+        device: where onnxruntime runs. The shipped `robust` model is pure JAX, and ignores it.
     """
-    pixels, chosen = _one_image(image), load_scheme(scheme, model, device)
-    if jnp.shape(bits) != BIT_SHAPE or jnp.shape(strength):
-        raise ReadmeError(f"bits must have shape {BIT_SHAPE}, and the strength be a scalar")
-    chosen.backbone.runner("encoder")  # a callback must not raise, so any fault shows here
-
-    result = jax.ShapeDtypeStruct(pixels.shape, pixels.dtype)
-    return _on_host(partial(_embed, chosen), result, pixels, bits, strength)
+    pixels, bits = _one_image(image), jnp.asarray(bits)
+    if bits.shape != BIT_SHAPE:
+        raise ReadmeError(f"bits must have shape {BIT_SHAPE}, not {bits.shape}")
+    level = _one_strength(strength)
+    return traced.embed(carrier_for(scheme, model, device, "encoder"), pixels, bits, level)
 
 
 def read(
@@ -98,13 +93,13 @@ def read(
 ) -> jax.Array:
     """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image.
 
+    With the shipped `robust` model it is pure JAX, and has a gradient in a float image.
+
     Args:
         strength: as given to `embed`. It only says whether a `robust` mark is fine or coarse.
     """
-    pixels, chosen = _one_image(image), load_scheme(scheme, model, device)
-    chosen.backbone.runner("decoder")
-    result = jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32)
-    return _on_host(partial(_read, chosen), result, pixels, jnp.reshape(strength, ()))
+    pixels, level = _one_image(image), _one_strength(strength)
+    return traced.read(carrier_for(scheme, model, device, "decoder"), pixels, level)
 
 
 @partial(jax.jit, static_argnames="code")
@@ -117,21 +112,6 @@ def ldpc_encode(message: ArrayLike, code: Code = CLAIM_CODE) -> jax.Array:
 def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array, jax.Array]:
     """`(3968,)` log-odds, positive for 1 and 0 if erased, to the message and whether it holds."""
     return ldpc.decode(jnp.asarray(log_odds), code, jax.lax.while_loop)
-
-
-def _on_host(function: Callable[..., Array], result: Any, pixels: jax.Array, *rest: Any) -> Any:
-    """The image crosses in pieces that are small enough for JAX to copy at once.
-
-    It hands a larger copy to its thread pool, which on one core is the thread that waits for it.
-    """
-    pieces = jnp.array_split(pixels.ravel(), 1 + pixels.size * pixels.dtype.itemsize // PIECE_BYTES)
-    shape = pixels.shape
-
-    def callback(parts: list[Any], *others: Any) -> Array:
-        image = np.concatenate([np.asarray(part) for part in parts]).reshape(shape)
-        return function(image, *map(np.asarray, others))
-
-    return jax.pure_callback(callback, result, pieces, *rest, vmap_method="sequential")
 
 
 def _each(function: Callable[[Array], Any], images: ArrayLike) -> list[Any]:
@@ -155,16 +135,20 @@ def _one_image(image: ArrayLike) -> jax.Array:
     pixels = jnp.asarray(image)
     if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
         raise ReadmeError(f"an image has shape (H, W, 3), not {pixels.shape}; vmap over a batch")
-    if jnp.issubdtype(pixels.dtype, jnp.floating):
-        return jnp.nan_to_num(pixels).clip(0, 1)
-    if pixels.dtype != jnp.uint8:
+    if pixels.dtype != jnp.uint8 and not jnp.issubdtype(pixels.dtype, jnp.floating):
         raise ReadmeError(f"an image is uint8 or float, not {pixels.dtype}")
+    with naming("the image"):
+        check_size(pixels.shape[1], pixels.shape[0])
     return pixels
 
 
-def _embed(scheme: Scheme[Any], image: Array, bits: Array, strength: Array) -> Array:
-    return as_input_type(scheme.embed_bits(to_picture(image), bits > 0, float(strength)), image)
-
-
-def _read(scheme: Scheme[Any], image: Array, strength: Array) -> Array:
-    return scheme.read_bits(to_picture(image), float(strength))
+def _one_strength(strength: Any) -> Any:
+    """One outside the trained range is accepted: the mark just grows fainter, or no stronger."""
+    level: Any = strength if isinstance(strength, jax.core.Tracer) else np.asarray(strength)
+    if level.size != 1 or not np.can_cast(level.dtype, np.float64, "same_kind"):
+        raise ReadmeError(f"the strength must be one real number, not {strength!r}")
+    if isinstance(level, jax.core.Tracer):
+        return jnp.reshape(strength, ())
+    if not np.isfinite(level):
+        raise ReadmeError(f"the strength is {level}; choose one from -1.5 to 2.5")
+    return np.float32(np.clip(level.item(), -traced.FARTHEST_STRENGTH, traced.FARTHEST_STRENGTH))
