@@ -1,6 +1,7 @@
 """libvips, for the formats in which Pillow would lose depth. It is imported on first use."""
 
 import logging
+import os
 from functools import cache
 from typing import Any
 
@@ -24,6 +25,21 @@ def library() -> Any:
     return pyvips
 
 
+@cache
+def _threads_process() -> int:
+    """The one in which libvips first worked on pixels."""
+    return os.getpid()
+
+
+def _refuse_after_fork() -> None:
+    """A child would hand its work to threads that it did not inherit, and wait for ever."""
+    if os.getpid() != _threads_process():
+        raise Refusal(
+            "needs libvips, whose threads do not survive a fork; start workers with `spawn`, "
+            "or pass a Pillow image or an array"
+        )
+
+
 def load(loader: str, data: bytes, **options: Any) -> Any:
     """Reads the header only."""
     open_buffer = getattr(library().Image, f"{loader}load_buffer")
@@ -33,6 +49,7 @@ def load(loader: str, data: bytes, **options: Any) -> Any:
 
 
 def pixels_of(image: Any) -> Array:
+    _refuse_after_fork()
     if image.format not in ("uchar", "ushort"):
         raise Refusal("has floating-point, signed or 32-bit samples; save it with 8 or 16 bits")
     kind = np.uint8 if image.format == "uchar" else np.uint16
@@ -40,6 +57,7 @@ def pixels_of(image: Any) -> Array:
 
 
 def image_of(picture: Picture) -> Any:
+    _refuse_after_fork()
     stacked = np.ascontiguousarray(picture.stacked())
     height, width, bands = stacked.shape
     deep = stacked.dtype == np.uint16
