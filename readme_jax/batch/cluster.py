@@ -30,7 +30,6 @@ except ImportError:
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat
 WORKERS_PER_GPU = 4  # decoding, not the network, is the limit; each holds its own copy of CUDA
-PATH_OPTIONS = ("model", "records", "certificate")
 
 log = logging.getLogger("readme_jax")
 
@@ -61,7 +60,7 @@ def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_for
         size = {"size": min(workers, on_gpus or workers)}  # Ray would wait for ever for the rest
     return dataset.map_batches(
         worker,
-        fn_constructor_args=(replace(job, options=_for_workers(job.options)),),
+        fn_constructor_args=(replace(job, options=job.options | {"threads": 1}),),
         compute=ray.data.ActorPoolStrategy(**size),
         batch_size=FILES_PER_BLOCK if on_gpus else None,
         batch_format=batch_format,
@@ -79,13 +78,6 @@ def _workers_on_gpus(device: str, workers: int | None) -> int:
     if device == "auto" and 0 < most < (workers or resources.get("CPU", 0)):
         log.warning("the GPUs hold only %d workers, so the device `cpu` may be faster", most)
     return most
-
-
-def _for_workers(options: dict[str, Any]) -> dict[str, Any]:
-    """They do not share our working folder. A verifier's `records` may be a URL."""
-    paths = {name: os.fspath(options[name]) for name in PATH_OPTIONS if options.get(name)}
-    absolute = {name: os.path.abspath(path) for name, path in paths.items() if "://" not in path}
-    return options | absolute | {"threads": 1}
 
 
 @contextmanager
@@ -173,8 +165,6 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
             row = pickle.loads(sent["row"])
             paths = {name: getattr(row, name, None) for name in PATH_FIELDS}
             as_given: dict[str, Any] = {name: given[path] for name, path in paths.items() if path}
-            if isinstance(row.record, Path) and (store := job.options.get("records")):
-                as_given["record"] = Path(store, os.path.relpath(row.record, store))
             yield replace(row, **as_given)
     except ray.exceptions.RayError as error:
         raise ReadmeError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None

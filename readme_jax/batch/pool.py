@@ -31,36 +31,50 @@ _job: Job
 
 def run(job: Job, tasks: Sequence[Task], workers: int) -> Iterator[Row]:
     """One row for each task, in order."""
-    worth_it = _can_fork() or len(tasks) >= FILES_WORTH_SPAWNING * workers
-    if workers == 1 or not worth_it or job.load() == "cuda":  # threads can share a GPU
-        yield from _in_order(ThreadPoolExecutor(workers), job, deque(tasks), workers)
+    left, early = deque(tasks), dict[Task, Future[Row]]()
+    on_gpu = job.load() == "cuda"  # threads can share one
+    if on_gpu or not (_can_fork() or len(tasks) >= FILES_WORTH_SPAWNING * workers):
+        yield from _in_order(ThreadPoolExecutor(workers), job, left, workers, early)
         return
-    left = deque(tasks)
     while left:
         try:
-            yield from _in_order(_processes(job, workers), _work, left, workers)
+            yield from _in_order(_processes(job, workers), _work, left, workers, early)
         except BrokenExecutor:  # a decoder crashed, or memory ran out: try the first file alone
             task = left.popleft()
             try:
-                yield from _in_order(_processes(job, 1), _work, deque([task]), 1)
+                yield from _in_order(_processes(job, 1), _work, deque([task]), 1, early)
             except BrokenExecutor:
                 yield job.failure(task, f"{task.name} {CRASHED}")
 
 
 def _in_order(
-    pool: Executor, work: Callable[[Task], Row], left: deque[Task], workers: int
+    pool: Executor,
+    work: Callable[[Task], Row],
+    left: deque[Task],
+    workers: int,
+    early: dict[Task, Future[Row]],
 ) -> Iterator[Row]:
-    """Takes a task off `left` only once its row is in."""
+    """Takes a task off `left` only once its row is in.
+
+    Args:
+        early: what was finished before its turn when a pool broke. Done again, it would only be
+            `skipped`, and its notices lost.
+    """
     running: deque[Future[Row]] = deque()
     try:
         while left:
             while len(running) < min(len(left), QUEUED_PER_WORKER * workers):
-                running.append(pool.submit(work, left[len(running)]))
-            row = running.popleft().result()
+                task = left[len(running)]
+                running.append(early.pop(task) if task in early else pool.submit(work, task))
+            row = running[0].result()
+            running.popleft()
             left.popleft()
             yield row
     finally:
         pool.shutdown(cancel_futures=True)
+        for task, future in zip(left, running, strict=False):
+            if future.done() and not future.cancelled() and not future.exception():
+                early[task] = future
 
 
 def _processes(job: Job, workers: int) -> Executor:

@@ -8,7 +8,6 @@ from typing import Any
 
 import cv2
 
-from readme_jax.batch import pool
 from readme_jax.batch.jobs import Job, SignJob, VerifyJob
 from readme_jax.batch.plan import STREAM, Plan, Task, plan
 from readme_jax.cli import streams, terminal
@@ -107,7 +106,11 @@ def _execute(job: Job, work: Plan, run: Run) -> int:
         from readme_jax.batch import cluster
 
         rows = cluster.run(job, work.tasks, run.ray, run.jobs)
+    elif len(work.tasks) == 1:
+        rows = (job(streams.with_input(task)) for task in work.tasks)
     else:
+        from readme_jax.batch import pool
+
         rows = pool.run(job, [streams.with_input(task) for task in work.tasks], workers)
     with closing(rows):
         return terminal.report(rows, len(work.tasks), run.json, newest)

@@ -1,6 +1,8 @@
 import os
 import signal
+import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import psutil
@@ -48,8 +50,9 @@ def test_an_interrupted_run_finishes_when_run_again(command, robust, tmp_path, h
 
 @dataclass
 class CrashingJob:
-    """Its worker dies on one file, as it would if a decoder crashed."""
+    """Its worker dies on one file, as it would if a decoder crashed, once later ones are done."""
 
+    folder: Path
     options: ClassVar = {"threads": 1}
 
     def load(self):
@@ -57,15 +60,19 @@ class CrashingJob:
 
     def __call__(self, task):
         if task.path == "7":
+            while not (self.folder / "9").exists():
+                time.sleep(0.01)
             os._exit(1)
-        return task.path
+        again = (self.folder / task.path).exists()
+        (self.folder / task.path).touch()
+        return "again" if again and task.path == "8" else task.path
 
     def failure(self, task, message):
         return message
 
 
-def test_a_pool_outlives_a_file_that_crashes_its_worker():
-    found = list(pool.run(CrashingJob(), [Task(str(n)) for n in range(16)], 2))
+def test_a_pool_outlives_a_file_that_crashes_its_worker(tmp_path):
+    found = list(pool.run(CrashingJob(tmp_path), [Task(str(n)) for n in range(16)], 2))
     assert "crashed its worker" in found.pop(7)
     assert found == [str(n) for n in range(16) if n != 7]
 
@@ -91,9 +98,9 @@ def test_a_read_only_folder_is_named(command, robust, tmp_path):
     assert statuses(done) == ["error"] * 2 and "cannot write" in done.stderr
 
 
-def test_the_command_outlives_a_worker_that_is_killed(robust, tmp_path):
+def test_the_command_outlives_its_only_worker(robust, tmp_path):
     fill(tmp_path / "in", 8)
-    with start(tmp_path, "--key", robust.private, "--jobs", 2) as process:
+    with start(tmp_path, "--key", robust.private, "--jobs", 1) as process:
         wait_for_outputs(tmp_path, process, 1)
         psutil.Process(process.pid).children()[-1].kill()
         output, errors = process.communicate(timeout=120)

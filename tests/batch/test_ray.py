@@ -129,11 +129,3 @@ def test_cuda_on_a_cluster_with_no_gpu_fails_at_once(robust, monkeypatch):
 def test_a_keys_text_is_not_sent_as_a_path(robust):
     with pytest.raises(ReadmeError, match="looks like a key's text"):
         sign_dataset(None, private_pem(robust.key).decode())
-
-
-def test_workers_get_absolute_paths(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    sent = cluster._for_workers({"records": "store", "certificate": "a.pem", "caption": "a.pem"})
-    assert (sent["records"], sent["certificate"]) == (f"{tmp_path}/store", f"{tmp_path}/a.pem")
-    assert sent["caption"] == "a.pem"
-    assert cluster._for_workers({"records": "http://127.0.0.1/"})["records"] == "http://127.0.0.1/"

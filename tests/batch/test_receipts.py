@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 from conftest import ROOT
-from folders import fill
+from folders import fill, statuses
 
 from readme_jax import ReadmeError, load_private_key
 from readme_jax.batch import ledger, receipts
@@ -14,6 +14,7 @@ from readme_jax.cli import terminal
 from readme_jax.hashing import sha256
 from readme_jax.keys.files import private_pem
 from readme_jax.networks.weights import SHIPPED
+from readme_jax.records.certificate import own_certificate
 
 VECTORS = ROOT / "tests/vectors"
 
@@ -133,3 +134,29 @@ def test_the_summary_counts_outputs_in_an_older_format(capsys):
     rows = [SignRow(status="skipped", format_version=n, **fields) for n in (1, 2, 1)]
     assert terminal.report(rows, 3, as_json=False, newest=2) == 0
     assert "in an older format: 2;" in capsys.readouterr().err
+
+
+def test_receipts_cover_records(command, robust, tmp_path):
+    fill(tmp_path / "in", 2)
+    line = ["sign", "in", "--out", "out", "--json", "--key", robust.private, "--jobs", 2]
+    chosen = ["--records", "store", "--c2pa", "--creator", "Ada", "--caption", "Coffee"]
+    first = command(*line, *chosen)
+    (tmp_path / first.records[1]["record"]).unlink()
+    again = command(*line, *chosen)
+    assert (statuses(first), statuses(again)) == (["signed"] * 2, ["skipped", "error"])
+    assert again.records[0]["record"] == first.records[0]["record"]
+    assert "its record is not in" in again.stderr
+
+    task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
+    options = {"records": tmp_path / "store", "c2pa": True, "creator": "Ada", "caption": "Coffee"}
+    (tmp_path / "chain.pem").write_text(own_certificate(robust.key))
+    others = {
+        "records": None,
+        "c2pa": False,
+        "creator": "Bob",
+        "caption": None,
+        "certificate": tmp_path / "chain.pem",
+    }
+    assert SignJob(str(robust.private), options)(task).status == "skipped"
+    for name, value in others.items():
+        assert "these options" in SignJob(str(robust.private), options | {name: value})(task).error
