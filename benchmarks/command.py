@@ -5,9 +5,12 @@ import os
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import time
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 COMMAND = str(Path(sysconfig.get_path("scripts"), "readme-jax"))
 # A child inherits its parent's peak memory as its own, so a small process stands between them.
@@ -44,6 +47,29 @@ def cost(*arguments: object) -> tuple[float, float]:
     return time.perf_counter() - started, int(done.stdout) / (
         1e6 if sys.platform == "darwin" else 1e3
     )
+
+
+class Times(NamedTuple):
+    seconds: float
+    cpu_seconds: float  # of every process, workers included
+
+
+def times(lines: Sequence[Sequence[object]], **changed: str) -> Times:
+    """Runs them all at once, with these changes to the environment."""
+    import resource  # which Windows lacks
+
+    environment = os.environ | changed
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    with tempfile.TemporaryFile("w+", errors="replace") as errors:
+        start = partial(subprocess.Popen, env=environment, stdout=subprocess.DEVNULL, stderr=errors)
+        before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+        running = [start(list(map(str, line))) for line in lines]
+        statuses = [process.wait() for process in running]
+        seconds, after = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
+        if any(statuses):
+            errors.seek(0)
+            raise SystemExit(f"{lines} failed: {errors.read()}")
+    return Times(seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
 
 
 def use_cores(cores: list[int]) -> None:
