@@ -2,8 +2,9 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import closing, redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import cv2
@@ -17,6 +18,9 @@ from readme_jax.files.names import format_named
 from readme_jax.keys.files import private_pem
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import usable_cores
+from readme_jax.records.places import from_anywhere
+
+PLACES = ("records", "certificate")
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,17 @@ class Run:
     ray: str | None
 
 
+def parted(chosen: dict[str, Any]) -> tuple[dict[str, Any], Run]:
+    """The options for `Signer` or `Verifier`, and those for the run."""
+    options = dict(chosen)
+    run = Run(**{field.name: options.pop(field.name) for field in fields(Run)})
+    options |= {name: from_anywhere(name, options[name]) for name in PLACES if name in options}
+    model = None if run.model is None else os.path.abspath(run.model)
+    return options | {"model": model, "device": run.device, "threads": 1}, run
+
+
 def sign(
-    inputs: list[str],
+    inputs: Sequence[str],
     key: str,
     out: str,
     format_name: str | None,
@@ -41,7 +54,7 @@ def sign(
     run: Run,
 ) -> int:
     streams.check(inputs, out, run.json, run.ray)
-    job = SignJob(private_pem(unlock(key)), options | _placement(run), run.force, strip)
+    job = SignJob(private_pem(unlock(key)), options, run.force, strip)
     name = None if format_name is None else format_named(format_name)
     work = plan(inputs, out, name, wrote=_on_cpu(job).wrote)
     job.single = work.single
@@ -51,20 +64,19 @@ def sign(
 
 
 def verify(
-    inputs: list[str], keys: list[str], map_path: str | None, options: dict[str, Any], run: Run
+    inputs: Sequence[str],
+    keys: Sequence[str],
+    map_path: str | None,
+    options: dict[str, Any],
+    run: Run,
 ) -> int:
     if map_path == STREAM:
         raise ReadmeError("--map needs a file or a folder, since verdicts take standard output")
     streams.check(inputs, map_path, run.json, run.ray)
-    job = VerifyJob(keyring_of(keys), options | _placement(run), run.force)
+    job = VerifyJob(keyring_of(keys), options, run.force)
     work = plan(inputs, map_path, default_format="PNG", wrote=job.wrote)
     job.among_inputs = work.among_inputs
     return _execute(job, work, run)
-
-
-def _placement(run: Run) -> dict[str, Any]:
-    model = None if run.model is None else os.path.abspath(run.model)
-    return {"model": model, "device": run.device, "threads": 1}
 
 
 def _on_cpu(job: Job) -> Job:

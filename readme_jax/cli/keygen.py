@@ -1,21 +1,16 @@
 """The arguments of `keygen`."""
 
-from typing import Annotated
+import click
 
-import typer
-
-from readme_jax.cli.options import Scheme
+from readme_jax.cli.options import choice, flag
 
 
-def keygen(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="Writes NAME.key and NAME.pub.")],
-    scheme: Annotated[Scheme, typer.Option(help="Ed25519 or RSA-2048.")] = Scheme.robust,
-    encrypt: Annotated[
-        bool,
-        typer.Option("--encrypt", help="Protect it with README_JAX_PASSPHRASE, or ask for one."),
-    ] = False,
-) -> None:
-    """Make a pair of keys."""
+@click.command()
+@click.argument("name")
+@choice("--scheme", "robust paper", "robust", "Ed25519 or RSA-2048.")
+@flag("--encrypt", "Protect it with README_JAX_PASSPHRASE, or ask for one.")
+def keygen(name: str, scheme: str, encrypt: bool) -> None:
+    """Make a pair of keys, NAME.key and NAME.pub."""
     from readme_jax.cli.credentials import make_keys
 
-    make_keys(name, scheme.value, encrypt)
+    make_keys(name, scheme, encrypt)

@@ -1,36 +1,60 @@
-"""The choices and options that several commands share."""
+"""The arguments that several commands share."""
 
-from enum import StrEnum
-from typing import Annotated
+from collections.abc import Callable
+from typing import Any
 
-import typer
+import click
 
-Scheme = StrEnum("Scheme", "robust paper")
-Device = StrEnum("Device", "auto cpu cuda")
-Strength = StrEnum("Strength", "normal web strong")
-Source = StrEnum("Source", "capture generated edited")
-Basis = StrEnum("Basis", "summary seal record exact")
+Decorator = Callable[[Callable[..., Any]], Any]
 
-Inputs = Annotated[
-    list[str],
-    typer.Argument(
-        metavar="INPUT", help="Pictures, folders to search in depth, or - for standard input."
+
+def choice(name: str, choices: str, default: str | None, help: str) -> Decorator:
+    return click.option(name, type=click.Choice(choices.split()), default=default, help=help)
+
+
+def number(name: str, least: int, most: int | None, default: int | None, help: str) -> Decorator:
+    kind = click.IntRange(least, most)
+    return click.option(name, type=kind, default=default, metavar="N", help=help)
+
+
+def flag(name: str, help: str) -> Decorator:
+    return click.option(name, is_flag=True, help=help)
+
+
+def require(default: str) -> Decorator:
+    bases = "summary seal record exact"
+    return choice("--require", bases, default, "The weakest basis that counts as verified.")
+
+
+def _in_order(*decorators: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+public_keys = click.option(
+    "--key",
+    "keys",
+    metavar="NAME.pub",
+    multiple=True,
+    required=True,
+    help="A public key, or a list or folder of them; may be repeated.",
+)
+placement = _in_order(
+    number("--jobs", 1, 4096, None, "Cores to use; all by default."),
+    choice("--device", "auto cpu cuda", "auto", "Where the networks run."),
+    click.option("--model", metavar="DIR", help="A model folder in place of the shipped one."),
+)
+# The fields of `commands.Run`.
+run = _in_order(
+    flag("--force", "Replace existing outputs or maps, but never an input."),
+    flag("--json", "Print one JSON object for each file."),
+    placement,
+    click.option(
+        "--ray", metavar="[ADDRESS]", help="Run on a Ray cluster; with no address, a local one."
     ),
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object for each file.")]
-Force = Annotated[
-    bool, typer.Option("--force", help="Replace existing outputs or maps, but never an input.")
-]
-Model = Annotated[
-    str | None,
-    typer.Option(metavar="DIR", help="A model folder to use in place of the shipped one."),
-]
-DeviceOption = Annotated[Device, typer.Option(help="Where the networks run.")]
-Jobs = Annotated[
-    int | None, typer.Option(min=1, max=4096, metavar="N", help="Cores to use; all by default.")
-]
-Require = Annotated[Basis, typer.Option(help="The weakest basis that counts as verified.")]
-Ray = Annotated[
-    str | None,
-    typer.Option(metavar="[ADDRESS]", help="Run on a Ray cluster; with no address, a local one."),
-]
+)

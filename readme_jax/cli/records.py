@@ -1,20 +1,23 @@
 """The arguments of `records`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
 from readme_jax.cli import terminal
 
 if TYPE_CHECKING:
     from readme_jax.records.store import Store
 
-app = typer.Typer(help="Look after a folder of records.", rich_markup_mode=None)
-Folder = Annotated[str, typer.Argument(metavar="DIR", help="The folder given to sign --records.")]
+
+@click.group(short_help="Look after a folder of records.", no_args_is_help=False)
+def records() -> None:
+    """Look after a folder of records, as `sign --records DIR` makes."""
 
 
-@app.command()
-def index(folder: Folder) -> int:
+@records.command(short_help="Rebuild the index from the records.")
+@click.argument("folder", metavar="DIR")
+def index(folder: str) -> int:
     """Rebuild the index from the records, as after merging two folders.
 
     Exits with 1 if any record is damaged.
@@ -26,15 +29,14 @@ def index(folder: Folder) -> int:
     return int(bool(damaged))
 
 
-@app.command()
-def remove(
-    folder: Folder,
-    mark_ids: Annotated[
-        list[str],
-        typer.Argument(metavar="MARK_ID", help="As sign --json or verify --json gave it."),
-    ],
-) -> int:
-    """Withdraw records, and with them the store's copies of those pictures."""
+@records.command(short_help="Withdraw records.")
+@click.argument("folder", metavar="DIR")
+@click.argument("mark_ids", metavar="MARK_ID...", nargs=-1, required=True)
+def remove(folder: str, mark_ids: tuple[str, ...]) -> int:
+    """Withdraw records, and with them the store's copies of those pictures.
+
+    A MARK_ID is as `sign --json` or `verify --json` gave it.
+    """
     wanted = list(dict.fromkeys(map(_canonical, mark_ids)))
     _store(folder).remove(wanted)
     for mark_id in wanted:

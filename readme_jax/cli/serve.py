@@ -4,54 +4,48 @@ import logging
 import os
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 from readme_jax import __version__
-from readme_jax.cli.options import Basis, Device, DeviceOption, Jobs, Model, Require
+from readme_jax.cli import options
+from readme_jax.cli.options import number
 from readme_jax.errors import ReadmeError, naming
 
 MILLION = 10**6
 
 
+@click.command()
+@options.public_keys
+@click.option("--records", metavar="DIR", help="A folder of records to check and to serve.")
+@options.require("seal")
+@click.option("--host", metavar="ADDRESS", default="127.0.0.1", help="Where to listen.")
+@number("--port", 0, 65535, 8000, "0 picks a free one.")
+@click.option(
+    "--example",
+    metavar="FILE",
+    multiple=True,
+    help="A picture that the page offers; may be repeated.",
+)
+@number("--max-megabytes", 1, 2000, 64, "The largest upload.")
+@number("--max-megapixels", 1, 300, 120, "The largest picture.")
+@number("--timeout", 1, 3600, 60, "Seconds, for each of the upload, wait and check.")
+@number("--queue", 0, None, 64, "Pictures that may wait for their turn.")
+@options.placement
 def serve(
-    key: Annotated[
-        list[str],
-        typer.Option(
-            metavar="PATH", help="A public key, or a list or folder of them; may be repeated."
-        ),
-    ],
-    records: Annotated[
-        str | None, typer.Option(metavar="DIR", help="A folder of records to check and to serve.")
-    ] = None,
-    require: Require = Basis.seal,
-    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")
-    ] = 8000,
-    example: Annotated[
-        list[str] | None,
-        typer.Option(metavar="FILE", help="A picture that the page offers; may be repeated."),
-    ] = None,
-    max_megabytes: Annotated[
-        int, typer.Option(min=1, max=2000, metavar="N", help="The largest upload.")
-    ] = 64,
-    max_megapixels: Annotated[
-        int, typer.Option(min=1, max=300, metavar="N", help="The largest picture.")
-    ] = 120,
-    timeout: Annotated[
-        int,
-        typer.Option(
-            min=1, max=3600, metavar="SECONDS", help="For each of the upload, wait and check."
-        ),
-    ] = 60,
-    queue: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Pictures that may wait for their turn.")
-    ] = 64,
-    jobs: Jobs = None,
-    device: DeviceOption = Device.auto,
-    model: Model = None,
+    keys: tuple[str, ...],
+    records: str | None,
+    require: str,
+    host: str,
+    port: int,
+    example: tuple[str, ...],
+    max_megabytes: int,
+    max_megapixels: int,
+    timeout: int,
+    queue: int,
+    jobs: int | None,
+    device: str,
+    model: str | None,
 ) -> None:
     """Check pictures in a browser, or over HTTP.
 
@@ -70,9 +64,9 @@ def serve(
     if records is not None and is_url(path_text("records", records)):
         raise ReadmeError("a server fetches no URL; give --records a folder")
     limits = Limits(max_megabytes * MILLION, max_megapixels * MILLION, timeout, queue)
-    options = {"require": require.value, "model": model, "device": device.value, "threads": 1}
-    examples = [_example(Path(path), limits.upload_bytes) for path in example or ()]
-    settings = Settings(keyring_of(key), options, limits, jobs or usable_cores(), records, examples)
+    chosen = {"require": require, "model": model, "device": device, "threads": 1}
+    examples = [_example(Path(path), limits.upload_bytes) for path in example]
+    settings = Settings(keyring_of(keys), chosen, limits, jobs or usable_cores(), records, examples)
     logging.getLogger("readme_jax.service").setLevel(logging.INFO)
     server.serve(settings, host, port, __version__)
 

@@ -1,83 +1,51 @@
 """The arguments of `sign`."""
 
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
-from readme_jax.cli.options import (
-    Device,
-    DeviceOption,
-    Force,
-    Inputs,
-    Jobs,
-    Json,
-    Model,
-    Ray,
-    Source,
-    Strength,
+from readme_jax.cli import options
+from readme_jax.cli.options import choice, flag
+from readme_jax.cli.startup import importing
+
+
+@click.command(short_help="Sign pictures.")
+@options.inputs
+@click.option("--key", metavar="NAME.key", required=True, help="Your private key.")
+@click.option(
+    "--out",
+    metavar="PATH",
+    required=True,
+    help="A file or - for one input file; otherwise a folder.",
 )
-
-
+@click.option("--format", metavar="NAME", help="jpeg, png, webp, tiff, avif or heic.")
+@choice(
+    "--strength",
+    "normal web strong",
+    "normal",
+    "Web survives small WebP and AVIF. Strong survives more, and may show.",
+)
+@choice("--source", "capture generated edited", None, "Its origin, which is signed with it.")
+@click.option(
+    "--records", metavar="DIR", help="Keep a record, with a small copy of each picture, here."
+)
+@flag("--c2pa", "Put that record in the file, as Content Credentials.")
+@click.option("--creator", metavar="TEXT", help="Who made it, for the record.")
+@click.option("--caption", metavar="TEXT", help="What it shows, for the record.")
+@click.option(
+    "--certificate", metavar="CHAIN.pem", help="Your key's certificate, for C2PA's tools."
+)
+@flag("--strip", "Drop all metadata but the colour profile.")
+@flag("--keep-size", "Keep the paper scheme from resizing to a square.")
+@options.run
 def sign(
-    inputs: Inputs,
-    key: Annotated[str, typer.Option(metavar="NAME.key", help="Your private key.")],
-    out: Annotated[
-        str, typer.Option(metavar="PATH", help="A file for one input file; otherwise a folder.")
-    ],
-    format_: Annotated[
-        str | None,
-        typer.Option("--format", metavar="NAME", help="jpeg, png, webp, tiff, avif or heic."),
-    ] = None,
-    strength: Annotated[
-        Strength,
-        typer.Option(help="Web survives small WebP and AVIF. Strong survives more, and may show."),
-    ] = Strength.normal,
-    source: Annotated[
-        Source | None, typer.Option(help="Its origin, which is signed with it.")
-    ] = None,
-    records: Annotated[
-        str | None,
-        typer.Option(metavar="DIR", help="Keep a record, with a small copy of each picture, here."),
-    ] = None,
-    c2pa: Annotated[
-        bool, typer.Option("--c2pa", help="Put that record in the file, as Content Credentials.")
-    ] = False,
-    creator: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="Who made it, for the record.")
-    ] = None,
-    caption: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="What it shows, for the record.")
-    ] = None,
-    certificate: Annotated[
-        str | None,
-        typer.Option(metavar="CHAIN.pem", help="Your key's certificate, for C2PA's tools."),
-    ] = None,
-    strip: Annotated[
-        bool, typer.Option("--strip", help="Drop all metadata but the colour profile.")
-    ] = False,
-    keep_size: Annotated[
-        bool, typer.Option("--keep-size", help="Keep the paper scheme from resizing to a square.")
-    ] = False,
-    force: Force = False,
-    json: Json = False,
-    jobs: Jobs = None,
-    device: DeviceOption = Device.auto,
-    model: Model = None,
-    ray: Ray = None,
+    inputs: tuple[str, ...], key: str, out: str, format: str | None, strip: bool, **chosen: Any
 ) -> int:
-    """Sign pictures. Run it again to finish an interrupted batch."""
-    from readme_jax.cli import commands
-    from readme_jax.records.places import from_anywhere
+    """Sign pictures. Run it again to finish an interrupted batch.
 
-    run = commands.Run(json, force, jobs, device.value, model, ray)
-    options = {
-        "strength": strength.value,
-        "keep_size": keep_size,
-        "source": source and source.value,
-        "records": from_anywhere("records", records),
-        "c2pa": c2pa,
-        "creator": creator,
-        "caption": caption,
-        "certificate": from_anywhere("certificate", certificate),
-    }
-    return commands.sign(inputs, key, out, format_, strip, options, run)
+    An INPUT is a picture, a folder to search in depth, or - for standard input.
+    """
+    with importing():
+        from readme_jax.cli import commands
+
+    return commands.sign(inputs, key, out, format, strip, *commands.parted(chosen))

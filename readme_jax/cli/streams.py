@@ -1,6 +1,7 @@
 """A picture on standard input or standard output."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 
 from readme_jax.batch.plan import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
@@ -12,7 +13,7 @@ from readme_jax.files.storage import HEAD_BYTES
 CHUNK = 1 << 20
 
 
-def check(inputs: list[str], out: str | None, as_json: bool, ray: str | None) -> None:
+def check(inputs: Sequence[str], out: str | None, as_json: bool, ray: str | None) -> None:
     if ray and STREAM in (*inputs, out):
         raise ReadmeError("--ray needs files, not standard input or output")
     if STREAM in inputs and os.isatty(STANDARD_INPUT):

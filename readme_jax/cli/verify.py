@@ -1,66 +1,39 @@
 """The arguments of `verify`."""
 
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
-from readme_jax.cli.options import (
-    Basis,
-    Device,
-    DeviceOption,
-    Force,
-    Inputs,
-    Jobs,
-    Json,
-    Model,
-    Ray,
-    Require,
+from readme_jax.cli import options
+from readme_jax.cli.startup import importing
+
+
+@click.command(short_help="Say who signed pictures, and whether they were changed.")
+@options.inputs
+@options.public_keys
+@click.option(
+    "--map",
+    "map_path",
+    metavar="PATH",
+    help="Draw changes on pictures that a key signed: a file or folder.",
 )
-
-
+@options.require("summary")
+@click.option(
+    "--records", metavar="DIR|URL", help="Look here for the signer's record of each picture."
+)
+@options.flag("--quick", "Do not search for crops, turns or borders.")
+@options.run
 def verify(
-    inputs: Inputs,
-    key: Annotated[
-        list[str],
-        typer.Option(
-            metavar="NAME.pub", help="A public key, or a list or folder of them; may be repeated."
-        ),
-    ],
-    map_: Annotated[
-        str | None,
-        typer.Option(
-            "--map",
-            metavar="PATH",
-            help="Draw changes on pictures that a key signed: a file or folder.",
-        ),
-    ] = None,
-    require: Require = Basis.summary,
-    records: Annotated[
-        str | None,
-        typer.Option(metavar="DIR|URL", help="Look here for the signer's record of each picture."),
-    ] = None,
-    quick: Annotated[
-        bool, typer.Option("--quick", help="Do not search for crops, turns or borders.")
-    ] = False,
-    force: Force = False,
-    json: Json = False,
-    jobs: Jobs = None,
-    device: DeviceOption = Device.auto,
-    model: Model = None,
-    ray: Ray = None,
+    inputs: tuple[str, ...], keys: tuple[str, ...], map_path: str | None, **chosen: Any
 ) -> int:
     """Say who signed pictures, and whether they were changed.
+
+    An INPUT is a picture, a folder to search in depth, or - for standard input.
 
     The verdicts are verified, altered, partial (not all was confirmed), unknown_key,
     no_signature and error. Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
     """
-    from readme_jax.cli import commands
-    from readme_jax.records.places import from_anywhere
+    with importing():
+        from readme_jax.cli import commands
 
-    run = commands.Run(json, force, jobs, device.value, model, ray)
-    options = {
-        "quick": quick,
-        "require": require.value,
-        "records": from_anywhere("records", records),
-    }
-    return commands.verify(inputs, key, map_, options, run)
+    return commands.verify(inputs, keys, map_path, *commands.parted(chosen))

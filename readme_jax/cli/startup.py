@@ -1,0 +1,30 @@
+"""Settings for the whole process, which the command may choose and the library may not."""
+
+import atexit
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def set_up() -> None:
+    # Our JAX work is too small for a GPU, and JAX would take the memory that onnxruntime needs.
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on our cores
+    atexit.register(gc.freeze)  # a last search for garbage among JAX's objects takes 0.2 s
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")  # Pillow's, about damaged metadata, name no file
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Modules live for ever, so searching them for garbage is wasted, now and later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
