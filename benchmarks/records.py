@@ -27,9 +27,10 @@ from benchmarks import command, copies, credentials
 from benchmarks.copies import Region, in_turn, posted
 from benchmarks.forger import Forger, plant, steal, with_means_of
 from benchmarks.forgery import pairs, wishes
+from benchmarks.geometry import FRAMES
 from benchmarks.photos import as_shown, by_size, enlarged, photos_in, spread
 from benchmarks.report import Report, share
-from benchmarks.robustness import ANY_SIZE, CAMERA, GEOMETRY
+from benchmarks.robustness import ANY_SIZE, CAMERA
 from readme_jax.imaging.geometry import extent, overlap
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records import index
@@ -140,7 +141,7 @@ def geometry(run: Run) -> None:
     def tilted(image: Image.Image, random: copies.Random) -> Image.Image:
         return copies.trimmed(image.rotate(random.uniform(-3, 3), Image.Resampling.BICUBIC), random)
 
-    steps = {name: step for name, (step, _) in GEOMETRY.items()} | {"tilted and cut": tilted}
+    steps = {name: step for name, (step, _) in FRAMES.items()} | {"tilted and cut": tilted}
     if not copies.browser():
         del steps["a Chromium screenshot"]
     posts = {name: in_turn(step, posted(85, 1600)) for name, step in steps.items()}
