@@ -110,5 +110,6 @@ def turned(array: Array, orientation: int) -> Array:
     """A contiguous copy, shown as an EXIF orientation says."""
     result = cv2.transpose(array) if orientation >= 5 else array
     flip = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}.get(orientation)
-    result = result if flip is None else cv2.flip(result, flip)
+    if flip is not None:
+        result = cv2.flip(result, flip, None if result is array else result)
     return result.reshape(*result.shape[:2], *array.shape[2:])

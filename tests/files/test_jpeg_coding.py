@@ -13,12 +13,15 @@ from readme_jax import ReadmeError
 from readme_jax.files.codec import decode, encode
 
 KINDS = [("RGB", 0), ("RGB", 1), ("RGB", 2), ("L", 0), ("CMYK", 0)]
+# Standard tables, which the quicker coder can write, and a camera's own, which it cannot.
+CODINGS = [{"quality": 70}, {"quality": 97}, {"qtables": [[2] * 64, [3] * 64]}]
 
 
+@pytest.mark.parametrize("coding", CODINGS)
 @pytest.mark.parametrize(("mode", "subsampling"), KINDS)
-def test_bands_join_without_a_seam(mode, subsampling):
+def test_bands_join_without_a_seam(mode, subsampling, coding):
     image = photo(size=(4099, 531)).convert(mode)
-    picture = decode(stored(image, "JPEG", quality=96, subsampling=subsampling))
+    picture = decode(stored(image, "JPEG", subsampling=subsampling, **coding))
     before = Image.frombytes(mode, picture.size, picture.pixels.tobytes())
     banded = Image.open(io.BytesIO(encode(picture, "JPEG")[0]))
     tables = list(banded.quantization.values())

@@ -4,10 +4,10 @@ import io
 import os
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import takewhile
 from typing import IO, Any, NamedTuple
 
@@ -29,7 +29,7 @@ QUALITY = 92  # coarser tables than this erase a faint mark
 NEW_QUALITY = 95  # for a picture that was not a JPEG before
 SEGMENT_BYTES = 65533
 STRIP = 32  # rows, copied out of Pillow at a time
-BAND = 1 << 20  # pixels, written at a time; their blocks must number under 65,536
+BAND = 1 << 19  # pixels, written at a time; their blocks must number under 65,536
 XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 MORE_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
@@ -38,6 +38,11 @@ BASELINE, RESTART, START, END, SCAN, INTERVAL = 0xC0, 0xD0, 0xD8, 0xD9, 0xDA, 0x
 APP0, APP1, APP2, APP11, APP13, APP14, COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
 MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")  # those that never lie within a scan
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
+OPENCV_SUBSAMPLINGS = (
+    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
+    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_422,
+    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_420,
+)
 JFIF_BYTES = 14  # without a thumbnail
 
 
@@ -242,19 +247,36 @@ def _coded(pixels: Array, mode: str, **options: Any) -> bytes:
         return file.read()
 
 
+def _band_coder(mode: str, tables: list[list[int]], subsampling: int) -> Callable[[Array], bytes]:
+    """OpenCV codes Pillow's very bytes in less time, but only with the standard tables.
+
+    simplejpeg is no use here: below quality 96 it always takes the inexact transform.
+    """
+    quality = next((q for q in range(QUALITY, 101) if tables == _standard_tables(q)), None)
+    if mode != "RGB" or not quality:
+        return partial(_coded, mode=mode, qtables=tables, subsampling=subsampling)
+    options = [cv2.IMWRITE_JPEG_QUALITY, quality]
+    options += [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, OPENCV_SUBSAMPLINGS[subsampling]]
+
+    def code(band: Array) -> bytes:
+        return cv2.imencode(".jpg", cv2.cvtColor(band, cv2.COLOR_RGB2BGR), options)[1].tobytes()
+
+    return code
+
+
 def write(picture: Picture) -> bytes:
     """In bands joined by restart markers: the same pixels, with no second copy of them all."""
     (width, height), metadata = picture.size, picture.metadata
     subsampling = picture.source.subsampling if picture.mode == "RGB" else 0
-    options = {"qtables": _tables(picture), "subsampling": subsampling}
-    rows = max(16, BAND // max(width, 256) // 16 * 16)
+    tables, rows = _tables(picture), max(16, BAND // max(width, 256) // 16 * 16)
     first = _coded(
         picture.pixels[:rows],
         picture.mode,
         icc_profile=picture.profile,
         dpi=metadata.dpi or (0, 0),
         extra=b"".join(_metadata_segments(metadata)),
-        **options,
+        qtables=tables,
+        subsampling=subsampling,
     )
     if height <= rows:
         return first
@@ -264,8 +286,9 @@ def write(picture: Picture) -> bytes:
     blocks = -(-width // block_width) * (rows // block_height)
     pieces = [first[: frame + 5], struct.pack(">H", height), first[frame + 7 : header[-1].end]]
     pieces += [_segment(INTERVAL, struct.pack(">H", blocks)), first[header[-1].end : -2]]
+    code = _band_coder(picture.mode, tables, subsampling)
     for index, top in enumerate(range(rows, height, rows)):
-        band = _coded(picture.pixels[top : top + rows], picture.mode, **options)
+        band = code(picture.pixels[top : top + rows])
         scan = next(segment.end for segment in _segments(band) if segment.marker == SCAN)
         pieces += [bytes([0xFF, RESTART + index % 8]), band[scan:-2]]
     return b"".join([*pieces, first[-2:]])
