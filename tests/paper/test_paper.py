@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
+import skimage.data
 from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
 from cryptography.hazmat.primitives.hashes import SHA256
-from pictures import difference, photo, posted
+from pictures import difference, photo, posted, stored
 from PIL import Image
 
 import readme_jax
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.paper import claim, mark
+from readme_jax.paper.sign import already_marked, square
 
 
 @pytest.fixture(scope="module")
@@ -19,6 +21,18 @@ def test_it_verifies_untouched_and_after_jpeg_50_and_says_how_coarse_it_is(paper
     assert difference(signed, photo().resize((1024, 1024))) < 1.8  # 43 dB
     for result in (paper.verify(signed), paper.verify(posted(signed, 50))):
         assert result and result.scheme == "paper" and "large edits only" in result.notes[0]
+
+
+def test_a_stretched_copy_says_that_the_shape_is_not_bound(paper, signed):
+    result = paper.verify(signed.resize((3072, 1024), Image.Resampling.LANCZOS))
+    assert result and any("does not bind the picture's shape" in note for note in result.notes)
+
+
+def test_signing_again_says_so(paper, signed):
+    assert "replaces" in paper.signer.sign_bytes(stored(signed)).notices[0]
+    backbone, page = load_backbone("paper", threads=1), Image.fromarray(skimage.data.page())
+    for image in (photo(), page, Image.new("RGB", (9, 9), "white"), Image.new("RGB", (9, 9))):
+        assert not already_marked(backbone, square(np.asarray(image.convert("RGB"))))
 
 
 def test_erpa_repairs_the_errors_that_were_rehearsed(paper, random):
