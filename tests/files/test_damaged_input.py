@@ -1,7 +1,11 @@
 """A thousand damaged pictures and keys: each gives a ReadmeError or an honest verdict."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from conftest import ROOT
 from pictures import difference, photo
 
 from readme_jax import ReadmeError, Verifier, load_private_key, load_public_key
@@ -56,3 +60,13 @@ def test_damaged_keys(robust, paper, signed_small, tmp_path, random):
             result = Verifier(key, quick=True, threads=1).verify(signed_small)
             assert bool(result) == (key == robust.key.public_key())
     assert refused > 100
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="its caps need Linux")
+def test_the_fuzzer_runs(tmp_path):
+    """`make fuzz` does the long run."""
+    line = [sys.executable, "-m", "tests.fuzz", "--count", "500", "--out", tmp_path]
+    done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    read, refused, failed = (int(word) for word in done.stdout.split()[::2])
+    assert read > 100 and refused > 100 and failed == 0
