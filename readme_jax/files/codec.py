@@ -16,6 +16,7 @@ from readme_jax.files.metadata import (
     asks_for_a_turn,
     exif_dpi,
     freshen,
+    has_makers_notes,
     orientation_of,
     with_axes_swapped,
 )
@@ -26,6 +27,7 @@ from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
 
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
+MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
     "its colours depend on a PNG colour tag (gAMA, cHRM or cICP) that many tools drop, "
     "which changes how a copy looks; convert it to sRGB before signing"
@@ -151,6 +153,8 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
     if strip:  # what was asked for is no loss
         parts = tuple(part for part in source.parts if part.visible or part == inventory.MANIFEST)
         return replace(picture, metadata=Metadata(), source=replace(source, parts=parts))
+    if "TIFF" in (name, source.format) and has_makers_notes(picture.metadata.exif):
+        picture = picture.noting(MOVED_NOTES)
     if name != source.format:
         return replace(picture, metadata=replace(picture.metadata, comments=()))
     return picture

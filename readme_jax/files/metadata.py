@@ -12,6 +12,7 @@ from readme_jax.imaging.picture import Metadata
 
 EXIF_PREFIX = b"Exif\0\0"
 ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 0x0112, 0x011A, 0x011B, 0x0128
+MAKERS_NOTES = 0x927C
 INCH = 2
 PER_INCH = {INCH: 1, 3: 2.54}  # by the unit's code
 WIDTHS, HEIGHTS = (0x0100, 0xA002), (0x0101, 0xA003)
@@ -110,6 +111,10 @@ def dpi_of(directory: Directory) -> tuple[float, float] | None:
 
 def exif_dpi(exif: bytes | None) -> tuple[float, float] | None:
     return dpi_of(exif_directories(exif).get(MAIN, {}))
+
+
+def has_makers_notes(exif: bytes | None) -> bool:
+    return MAKERS_NOTES in exif_directories(exif).get(EXIF_DIRECTORY, {})
 
 
 def fresh_xmp(xmp: bytes) -> bytes:

@@ -37,11 +37,15 @@ class Entry(NamedTuple):
         return int(self.numbers[0]) if self.numbers.size else 0
 
     @property
+    def ratios(self) -> np.ndarray:
+        if self.kind != RATIONAL:
+            return self.numbers
+        above, below = np.frombuffer(self.value, f"{self.order}u4").reshape(-1, 2).T
+        return np.divide(above, below, out=np.zeros(len(above)), where=below > 0)
+
+    @property
     def ratio(self) -> float:
-        if self.kind != RATIONAL or not self.value:
-            return self.number
-        above, below = struct.unpack_from(self.order + "II", self.value)
-        return float(above / below) if below else 0.0
+        return float(self.ratios[0]) if self.ratios.size else 0.0
 
 
 Directory: TypeAlias = dict[int, Entry]

@@ -9,11 +9,13 @@ import numpy as np
 import pillow_heif
 import pytest
 import tifffile
+from crafted import tiff
 from pictures import DISPLAY_P3, REC_2020, difference, in_srgb, on_white, photo, posted, stored
 from PIL import Image, ImageCms, ImageDraw, ImageOps, PngImagePlugin
 
 from readme_jax import ReadmeError
 from readme_jax.files.codec import decode, encode
+from readme_jax.files.formats import vips
 from readme_jax.imaging.picture import Picture, Source
 from readme_jax.imaging.view import view_of
 
@@ -105,6 +107,21 @@ def test_lab_stays_lab(sign):
     )
 
 
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "jpeg"])
+def test_a_ycbcr_tiff_is_converted_and_turned_once(compression):
+    options = {"compression": compression, "tiffinfo": {274: 6}}
+    picture = decode(stored(photo().convert("YCbCr"), "TIFF", **options))
+    assert difference(picture.pixels, photo().rotate(-90, expand=True)) < 6
+
+
+def test_a_deep_avif_with_halved_colour_keeps_its_bits_and_stays_near_the_browsers_view():
+    image = vips.image_of(Picture(np.asarray(photo("astronaut", (150, 100)), np.uint16) * 257))
+    data = image.heifsave_buffer(compression="av1", bitdepth=10, subsample_mode="on", effort=1)
+    picture, shown = decode(data), np.asarray(Image.open(io.BytesIO(data)))
+    assert picture.source.bits == 10 and len(np.unique(picture.pixels)) > 600
+    assert np.abs(picture.pixels / 257 - shown).max() <= 3
+
+
 @pytest.mark.parametrize("channels", [1, 3, 4])
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
 def test_sixteen_bits_are_kept(sign, suffix, channels, random):
@@ -176,13 +193,17 @@ def test_holes_cut_in_white_are_altered_though_they_vanish_on_white(robust):
 
 
 @pytest.mark.parametrize("profile", [DISPLAY_P3, REC_2020], ids=["P3", "2020"])
-def test_wide_gamut_verifies_in_srgb_but_not_with_another_profile(robust, sign, profile):
+def test_wide_gamut_verifies_in_srgb_and_a_dropped_profile_is_noticed(robust, sign, profile):
     after = Image.open(
         sign(stored(photo(), "JPEG", quality=95, icc_profile=profile), ".jpg").output
     )
     assert after.info["icc_profile"] == profile
     assert robust.verify(posted(in_srgb(after), 85))
-    assert robust.verify(np.asarray(after)).verdict == "altered"
+    dropped = robust.verify(np.asarray(after))
+    if profile is DISPLAY_P3:  # one of the common profiles, which the claim names
+        assert dropped and "profile was dropped" in dropped.notes[0]
+    else:
+        assert not dropped and "colour" in dropped.notes[0]
 
 
 def test_a_built_profile_has_the_published_colours():
@@ -241,6 +262,23 @@ def frames(kind):
     return stored(photo(), kind, save_all=True, append_images=[photo().rotate(9)])
 
 
+def in_planes(image, **options):
+    return tiff((np.moveaxis(np.asarray(image), 2, 0), {"planarconfig": "separate", **options}))
+
+
+@pytest.mark.parametrize("mode", ["RGB", "RGBA", "CMYK"])
+def test_colour_in_separate_planes_is_read(mode):
+    image, kind = logo().resize((150, 100)).convert(mode), "separated" if mode == "CMYK" else "rgb"
+    assert np.array_equal(decode(in_planes(image, photometric=kind)).stacked(), image)
+
+
+def with_tiff_tag(tag, value):
+    file = io.BytesIO(stored(photo().convert("L"), "TIFF"))
+    with tifffile.TiffFile(file, mode="r+b") as opened:
+        opened.pages[0].tags[tag].overwrite(value)
+    return file.getvalue()
+
+
 REFUSALS = {
     "is empty": [bytes],
     "not a picture": [lambda: b"hello"],
@@ -250,6 +288,15 @@ REFUSALS = {
     "animation": [lambda k=k: frames(k) for k in ("PNG", "WEBP", "AVIF", "GIF")],
     "several pages": [lambda: frames("TIFF")],
     "60000×60000": [huge_png, huge_jpeg],
+    "colour model 9": [lambda: with_tiff_tag(262, 9)],
+    "do not match": [lambda: with_tiff_tag(262, 5)],
+    "separate planes": [
+        lambda: in_planes(photo().convert("LA"), photometric="minisblack", extrasamples=[2]),
+        lambda: in_planes(photo(), photometric="cielab"),
+        lambda: in_planes(photo(), photometric="rgb", tile=(64, 64)),
+    ],
+    "12 bits": [lambda: with_tiff_tag(258, 12)],
+    "Zstandard": [lambda: with_tiff_tag(259, 50000)],
     "floating-point": [lambda: stored(photo().convert("F"), "TIFF")],
 }
 
@@ -299,6 +346,13 @@ def test_a_camera_raw_file_is_refused(sign):
 def test_a_motion_photos_video_is_named(sign):
     data = stored(photo(), "JPEG", xmp=b'<x GCamera:MotionPhoto="1"/>') + b"\0\0\0\x18ftypmp42"
     assert any("video" in notice for notice in sign(data, ".jpg").notices)
+
+
+def test_a_picture_that_is_mostly_transparent_is_refused(robust):
+    image = photo().convert("RGBA")
+    image.paste((0, 0, 0, 0), (0, 0, 450, 400))
+    with pytest.raises(ReadmeError, match="75% of it is transparent"):
+        robust.sign(image)
 
 
 def test_a_fragile_mark_is_named(sign):

@@ -97,6 +97,18 @@ def test_what_the_other_format_has_no_place_for_is_named():
     assert "extra channel" in copied(tiff((four, {"extrasamples": [0]})), "PNG")[1][0]
 
 
+def test_srgbs_own_corners_in_a_tiff_are_no_loss():
+    assert copied(tiff((SMALL, {"extratags": [(318, 5, 2, (3127, 10000, 329, 1000))]})))[1] == []
+
+
+def test_a_makers_notes_are_moved_only_in_a_tiff_and_a_notice_says_so():
+    tags = Image.Exif()
+    tags[0x8769] = {37500: b"a maker's notes"}
+    data = jpeg(SMALL, exif=tags)
+    output, (notice,) = copied(data, "TIFF")
+    assert b"a maker's notes" in output and "moved" in notice and copied(data)[1] == []
+
+
 @pytest.mark.parametrize("byteorder", "<>")
 @pytest.mark.parametrize("bigtiff", [False, True])
 def test_a_geotiff_keeps_its_place_depth_and_resolution(bigtiff, byteorder):

@@ -36,6 +36,7 @@ CASES = {
     "picture in a WebP chunk": (webp_with(PLAIN["WEBP"], b"MORE", SECOND), "MORE"),
     "reduced page": (tiff((SMALL, {}), REDUCED), "other image"),
     "SubIFD": (tiff((SMALL, {"subifds": 1}), REDUCED), "other image"),
+    "TIFF's white point": (tiff((SMALL, {"extratags": [(318, 5, 2, (1, 2, 1, 3))]})), "colour tag"),
     "video box": (PLAIN["HEIF"] + box(b"mpvd", VIDEO), "video"),
     "orientation in text": (png(SMALL, raw_text(b"exif", turn(6))), "orientation"),
     "late colour tag": (png(SMALL, late=[gama(100000)]), "colour tag"),
@@ -77,6 +78,18 @@ def test_what_else_a_file_shows_is_named(name):
 def test_two_pictures_of_equal_rank_are_refused(kind):
     with pytest.raises(ReadmeError, match="2 pictures"):
         decode(heif_with(PLAIN[kind], second=(False, None, [])))
+
+
+def test_a_property_that_is_listed_without_end_is_refused():
+    data = heif_with(PLAIN["AVIF"], properties=[(b"long", bytes(1 << 20))])
+    start = data.rindex(b"ipma") - 4
+    again = box(b"ipma", bytes(7), b"\1\0\1\xff", data[-1:] * 255)
+    edited = bytearray(data[:start] + again)
+    for kind in (b"meta", b"iprp"):
+        at = edited.rindex(kind) - 4
+        struct.pack_into(">I", edited, at, len(edited) - at)
+    with pytest.raises(ReadmeError, match="MiB of metadata"):
+        decode(bytes(edited))
 
 
 def test_the_result_carries_the_note_each_way(robust, signed_small, tmp_path):

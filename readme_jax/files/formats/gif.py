@@ -13,6 +13,7 @@ from readme_jax.imaging.picture import Picture, Source, from_channels
 
 IMAGE, EXTENSION = b",", b"!"
 CONTROL, COMMENT = b"!\xf9", b"!\xfe"
+LOOP = b"!\xff\x0bNETSCAPE2.0\3"  # how often to repeat, which many tools write in a still too
 
 
 def _palette_bytes(flags: int) -> int:
@@ -44,7 +45,7 @@ def survey(data: bytes) -> Survey:
             parts.append(inventory.COMMENTS)
         elif data.startswith(b"ICCRGBG1", start + 3):
             parts.append(inventory.IGNORED_COLOUR)
-        elif not data.startswith(CONTROL, start):
+        elif not data.startswith((CONTROL, LOOP), start):
             parts.append(
                 inventory.unknown("GIF extension", data[start + 3 : start + 11], data[start:end])
             )

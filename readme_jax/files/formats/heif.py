@@ -50,7 +50,7 @@ ALPHA_NAMES = (b"urn:mpeg:mpegB:cicp:systems:auxiliary:alpha\0", b"urn:mpeg:hevc
 CODING = (b"ispe", b"pixi", b"av1C", b"hvcC", b"colr", b"irot", b"imir", b"a1lx", b"a1op", b"lsel")
 CROPPED_EDGE = Part("cropped edge, which some viewers show,", visible=True)
 PADDING = 64  # pixels: HEVC's encoders round a picture up to whole blocks, then crop it
-SAME_PIXELS = 1.5  # levels, on average: two decoders differ by rounding and by smoothing colour
+SAME_PIXELS = 3  # levels: two decoders differ by rounding, and at edges by how they smooth colour
 # Both AVIF writers rewrite the EXIF that they are given, so this holds its place.
 STAND_IN = EXIF_PREFIX + b"MM\0*\0\0\0\x08\0\1\1\x31\0\2\0\0\0\2x\0\0\0\0\0\0\0"
 
@@ -207,18 +207,19 @@ def read_avif(data: bytes, side: float | None) -> Picture:
 
 
 def _deepened(picture: Picture, file: Container, bits: int) -> Picture:
-    """With all its bits, from libheif, provided that it shows the same picture."""
+    """With all its bits, from libheif. No pixel may stray far from what a browser shows."""
     deep = from_channels(_stretched(vips.pixels_of(vips.load("heif", file.data)), bits))
     if b"prem" in file.items[file.primary].references:
         deep = unpremultiplied(deep)
-    pixels = np.ascontiguousarray(deep.pixels[..., : len(picture.mode)])
-    deep = replace(
-        picture, pixels=pixels, alpha=deep.alpha, source=replace(picture.source, bits=bits)
-    )
-    ours, theirs = picture.stacked(), eight_bit(deep.stacked())
-    if ours.shape == theirs.shape and cv2.absdiff(ours, theirs).mean() < SAME_PIXELS:
-        return deep
-    return picture.noting(f"written with 8 bits a channel: its {bits} could not be read reliably")
+    shown = picture.stacked()
+    samples = replace(deep, pixels=deep.pixels[..., : len(picture.mode)]).stacked()
+    if shown.shape != samples.shape or cv2.absdiff(shown, eight_bit(samples)).mean() > SAME_PIXELS:
+        return picture.noting(
+            f"written with 8 bits a channel: its {bits} could not be read reliably"
+        )
+    least = (shown.clip(min=SAME_PIXELS) - SAME_PIXELS) * np.uint16(257)
+    most = (shown.clip(max=255 - SAME_PIXELS) + SAME_PIXELS) * np.uint16(257)
+    return from_channels(samples.clip(least, most), source=replace(picture.source, bits=bits))
 
 
 def _with_exif(data: bytes, exif: bytes | None) -> bytes:

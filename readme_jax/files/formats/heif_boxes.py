@@ -129,6 +129,10 @@ class Container:
                 item = self._item(4 if version else 2)
                 indices = [self._number(size) & mask for _ in range(self._number(1))]
                 item.properties += [properties[index - 1] for index in indices if index]
+        # One long property can be listed any number of times, and each time it is read again.
+        linked = sum(len(body) for item in self.items.values() for _, body in item.properties)
+        if linked > len(self.data) + MAX_METADATA_BYTES:
+            raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
 
     def _read_references(self, box: Box) -> None:
         size = 4 if self._open(box)[0] else 2

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator
 from itertools import islice
 
+import cv2
 import numpy as np
 from PIL.ExifTags import Base as Tag
 
@@ -37,12 +38,17 @@ from readme_jax.files.tags import (
     entry_of,
     structure,
 )
+from readme_jax.imaging.colour import PRIMARIES
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Metadata, Mode, Part, Picture, Source, eight_bit
 
 PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
-DEFLATE, DIFFERENCES = 8, 2
+YCBCR, PLANES = 6, 2
+# For each colour model that is read: those, inverted grey (0) and a palette (3).
+COLOUR_SAMPLES = {0: 1, 3: 1, YCBCR: 3} | {code: len(mode) for mode, code in PHOTOMETRIC.items()}
+JPEG, DEFLATE, DIFFERENCES = 7, 8, 2
 UNSPECIFIED, PREMULTIPLIED, STRAIGHT_ALPHA = 0, 1, 2  # what an extra sample is
+UNREAD_CODINGS = {34712: "JPEG 2000", 34887: "LERC", 34925: "LZMA", 50000: "Zstandard"}
 ROWS_PER_STRIP = 64
 MOST_DIRECTORIES = 64  # a pyramid of previews has under twenty
 MOST_SAMPLES = 16  # to a pixel
@@ -63,6 +69,7 @@ CODING_TAGS = {
     *range(512, 522),
     *range(529, 533),
 }
+COLOUR_TAGS = (Tag.WhitePoint, Tag.PrimaryChromaticities, Tag.TransferFunction)
 BLOCK_TAGS = {Tag.XMLPacket, Tag.IPTCNAA, Tag.ImageResources, Tag.InterColorProfile}
 NAMED_TAGS = {
     52545: inventory.MANIFEST,
@@ -70,6 +77,8 @@ NAMED_TAGS = {
     Tag.SubIFDs: inventory.OTHER_IMAGES,
 }
 EXTRA_CHANNEL = Part("extra channel, which is neither colour nor transparency,", visible=True)
+RARE_COLOUR = Part("colour tag that only some viewers obey", visible=True)
+SAME_CORNER = 0.002  # of chromaticity: rounding
 UNNAMED_ALPHA = Part("untagged last channel, which was taken for transparency,", visible=True)
 
 
@@ -89,9 +98,26 @@ def _is_lab(main: Directory) -> bool:
     return _number(main, Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]
 
 
+def _is_bare_ycbcr(main: Directory) -> bool:
+    """Not coded as a JPEG, whose decoder would convert it."""
+    is_ycbcr = _number(main, Tag.PhotometricInterpretation) == YCBCR
+    return is_ycbcr and _number(main, Tag.Compression) != JPEG
+
+
+def _colour_parts(main: Directory) -> list[Part]:
+    """Few viewers obey these tags, and none beside a profile. ImageMagick always writes sRGB's."""
+    wanted = (PRIMARIES[1][:2], PRIMARIES[1][2:], ())
+    for tag, usual in zip(COLOUR_TAGS, wanted, strict=True):
+        if tag in main and Tag.InterColorProfile not in main:
+            found = main[tag].ratios
+            if not usual or len(found) != len(usual) or np.abs(found - usual).max() > SAME_CORNER:
+                return [RARE_COLOUR]
+    return []
+
+
 def _extra_samples(main: Directory) -> tuple[int, bool]:
     """How many samples follow the colour, and whether the first is alpha. No later one is."""
-    colours = {0: 1, 1: 1, 3: 1, 5: 4}.get(_number(main, Tag.PhotometricInterpretation, 1), 3)
+    colours = COLOUR_SAMPLES[_number(main, Tag.PhotometricInterpretation, 1)]
     count = max(0, _number(main, Tag.SamplesPerPixel, 1) - colours)
     # OpenCV writes alpha with no tag to say so, and viewers take it for that.
     return count, count > 0 and _number(main, Tag.ExtraSamples, STRAIGHT_ALPHA) != UNSPECIFIED
@@ -103,9 +129,13 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
     has_main_image = Tag.SubIFDs in main and _number(main, Tag.NewSubfileType)
     if Tag.DNGVersion in main or data[8:10] == b"CR" or has_main_image:
         raise Refusal("is a camera raw file; export a picture from it first")
+    if (model := _number(main, Tag.PhotometricInterpretation, 1)) not in COLOUR_SAMPLES:
+        raise Refusal(f"is a TIFF of colour model {model}, which is not read; convert it to RGB")
     width, height = (_number(main, tag, 1) for tag in SIZE_TAGS)
     check_size(width, height)
     samples = _number(main, Tag.SamplesPerPixel, 1)
+    if samples < COLOUR_SAMPLES[model]:
+        raise Refusal(f"is a TIFF whose {samples} channels do not match its tags")
     if samples > MOST_SAMPLES or samples * width * height > 5 * MAX_PIXELS:
         raise Refusal(f"has {samples} channels, too many for its size")
     tile = _number(main, Tag.TileWidth) * _number(main, Tag.TileLength)
@@ -146,10 +176,13 @@ def survey(data: bytes) -> Survey:
     parts += [EXTRA_CHANNEL] * (count > has_alpha)
     parts += [UNNAMED_ALPHA] * (has_alpha and Tag.ExtraSamples not in main)
     described, geo = _only(main, DESCRIPTIVE_TAGS), _only(main, GEO_TAGS)
-    for tag in sorted(main.keys() - {*described, *geo, *CODING_TAGS, *BLOCK_TAGS, *PARENTS}):
+    parts += _colour_parts(main)
+    known = {*described, *geo, *CODING_TAGS, *COLOUR_TAGS, *BLOCK_TAGS, *PARENTS}
+    for tag in sorted(main.keys() - known):
         parts.append(NAMED_TAGS.get(tag) or inventory.tag_part("TIFF tag", tag, main[tag].value))
     if orientation := _number(main, Tag.Orientation):  # libtiff reads any type of number
-        to_do = orientation if orientation <= 8 and not _is_lab(main) else 1
+        done = _is_lab(main) or _is_bare_ycbcr(main)  # by their decoders
+        to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
     photoshop = _bytes(main, Tag.ImageResources)
     if iptc := _bytes(main, Tag.IPTCNAA):
@@ -167,16 +200,28 @@ def survey(data: bytes) -> Survey:
     return Survey(metadata, parts)
 
 
-def _lab_samples(data: bytes) -> tuple[Mode, Array]:
+def _lab_samples(data: bytes) -> Array:
     """Through Pillow, which also turns them upright; libvips does not read them."""
     from PIL.TiffImagePlugin import TiffImageFile
 
     image = TiffImageFile(io.BytesIO(data))
     image.load()
-    return "LAB", np.asarray(image)
+    return np.atleast_3d(np.asarray(image))
+
+
+def _ycbcr_samples(data: bytes) -> Array:
+    """As upright RGB, through OpenCV; libvips and Pillow would each leave some unconverted."""
+    vips.load("tiff", data)  # checks the size as libtiff reads it
+    if (pixels := cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)) is None:
+        raise ValueError("its YCbCr pixels cannot be read")
+    return cv2.cvtColor(pixels, cv2.COLOR_BGR2RGB, pixels)
 
 
 def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
+    if _is_lab(main):
+        return "LAB", _lab_samples(data)
+    if _is_bare_ycbcr(main):
+        return "RGB", _ycbcr_samples(data)
     image, bits = vips.load("tiff", data), _number(main, Tag.BitsPerSample, 1)
     if image.format == "float" and bits in (8, 16) and _number(main, Tag.SampleFormat, 1) == 1:
         image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
@@ -185,12 +230,26 @@ def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
     return "L" if image.bands - _extra_samples(main)[0] < 3 else "RGB", vips.pixels_of(image)
 
 
+def _check_coding(main: Directory) -> None:
+    bits, samples = (_number(main, tag, 1) for tag in (Tag.BitsPerSample, Tag.SamplesPerPixel))
+    extra = _extra_samples(main)[0]
+    if _is_lab(main) and (bits != 8 or extra):
+        raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
+    if bits not in (1, 2, 4, 8, 16, 32, 64) or (bits < 8 and samples > 1):
+        raise Refusal(f"is a TIFF with {bits} bits a channel; save it with 8 or 16")
+    if name := UNREAD_CODINGS.get(_number(main, Tag.Compression)):
+        raise Refusal(f"is a TIFF compressed with {name}; save it with LZW or Deflate")
+    in_planes = samples > 1 and _number(main, Tag.PlanarConfiguration) == PLANES
+    # The decoders scramble the first two, and fail on the third.
+    if in_planes and (_is_lab(main) or samples - extra == 1 or Tag.TileWidth in main):
+        raise Refusal("is a Lab, grey or tiled TIFF in separate planes; save it interleaved")
+
+
 def read(data: bytes, side: float | None) -> Picture:
     main = Tags(data).tree()[MAIN]
-    bits, (count, has_alpha) = _number(main, Tag.BitsPerSample, 1), _extra_samples(main)
-    if _is_lab(main) and (bits != 8 or count):
-        raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
-    mode, samples = _lab_samples(data) if _is_lab(main) else _samples(data, main)
+    _check_coding(main)
+    count, has_alpha = _extra_samples(main)
+    mode, samples = _samples(data, main)
     pixels, rest = np.split(samples, [len(mode)], axis=2)
     if pixels.shape[2] != len(mode) or rest.shape[2] != count:
         raise Refusal(f"is a TIFF whose {samples.shape[2]} channels do not match its tags")
