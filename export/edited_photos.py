@@ -4,6 +4,7 @@ import io
 import math
 import random
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -15,25 +16,25 @@ from readme_jax.imaging.frame import CELLS, Array, resize
 from readme_jax.imaging.picture import from_channels
 from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.compare.inspector import features
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import read_aligned
-from readme_jax.robust.mark.beacon import beacon_for
 from readme_jax.robust.mark.cells import (
     cells_within,
-    frame_of,
-    grey_patches,
     information,
-    write_cells,
 )
-from readme_jax.robust.mark.choice import faintest
-from readme_jax.robust.mark.rehearsal import rehearsal_for
-from readme_jax.robust.mark.sample import Sample
-from readme_jax.robust.mark.strength import SMALL_SIDE, scale_of, strengths_of
+from readme_jax.robust.mark.marker import Marker
+from readme_jax.robust.mark.strength import (
+    COARSE_FROM,
+    COARSE_SCALE,
+    SMALL_SIDE,
+    WEAKEST,
+    scale_of,
+)
 
 FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
 FILTERS += [Image.Resampling.BOX, Image.Resampling.NEAREST]
+LEAST = {1.0: WEAKEST, COARSE_SCALE: COARSE_FROM}  # strength, at each scale
 UNREADABLE = 0.42  # bits a cell; the inspector never meets a copy with less
 
 
@@ -199,22 +200,11 @@ def examples(
     picture = from_channels(pixels)
     view = view_of(picture)
     bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
-    frame = frame_of(view.brightness)
-    beacon, fine = beacon_for(frame), Planes(view, frame, view.box, view.box).fine
-    rehearsal = rehearsal_for(
-        view.size, random.choices(("normal", "web", "strong"), (8, 1, 1))[0], None
-    )
-    sample = Sample(backbone, view, fine, frame, beacon)
-    strength = faintest(sample, rehearsal).strength
-    # Marks of the first format were rehearsed on JPEG alone, and are fainter.
-    strength = max(rehearsal.strengths[0], strength - random.choice((0, 0, 0.5)))
-    change = (
-        write_cells(
-            backbone, grey_patches(frame + beacon), bits, strengths_of(strength, sample.calm)
-        )
-        + 127.5 * beacon
-    )
-    marked = add_change(picture, change).pixels[..., 0]
+    marker = Marker(backbone, view, random.choices(("normal", "web", "strong"), (8, 1, 1))[0])
+    scale = scale_of(strength := marker.choice.strength)
+    if random.random() < 0.3:  # version 1 was rehearsed on JPEG alone, so its marks are fainter
+        marker.choice = replace(marker.choice, strength=max(strength - 0.4, LEAST[scale]))
+    marked = add_change(picture, marker.change(bits)).pixels[..., 0]
     for _ in range(copies):
         harsh = random.random() < 0.5
         edited, truth = edit(marked, other, random.choice((0, 0, 0, 2) if harsh else (0, 2, 3, 4)))
@@ -226,7 +216,7 @@ def examples(
             size = np.tile(box[2:], 2)
             visible = tuple(box + size * (1, 1, -1, -1) * [random.uniform(0, 0.15) for _ in box])
             box = tuple(box + size / 1024 * [random.gauss(0, 0.15) for _ in box])
-        alignment = Alignment(copy, box, scale_of(strength))
+        alignment = Alignment(copy, box, scale)
         log_odds = read_aligned(backbone, alignment)
         if information(log_odds, bits) > UNREADABLE:
             yield features(alignment, cells_within(box, visible), log_odds, bits), truth

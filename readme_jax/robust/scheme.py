@@ -13,6 +13,7 @@ from readme_jax.robust import read, sign
 from readme_jax.robust.compare.checks import findings_of
 from readme_jax.robust.compare.recolour import recoloured
 from readme_jax.robust.compare.recoloured import Recoloured
+from readme_jax.robust.compare.seal import SHUT, explains
 from readme_jax.robust.mark.cells import frame_of, grey_patches, read_cells, write_cells
 from readme_jax.robust.mark.strength import scale_of
 from readme_jax.robust.reading import RobustReading
@@ -44,6 +45,8 @@ class Robust(Scheme[RobustReading]):
         if isinstance(reading, Recoloured) or decide(findings).verdict is Verdict.VERIFIED:
             return None
         closer = read.read_closer(self.backbone, reading, findings)
+        if closer and any(f.note == SHUT for f in findings) and not explains(closer, reading):
+            closer = None
         return closer or recoloured(self.backbone, reading)
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:

@@ -16,7 +16,7 @@ from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.recoloured import Recoloured
 from readme_jax.robust.mark.cells import evidence, frame_of
-from readme_jax.robust.mark.clarity import clarity_of
+from readme_jax.robust.mark.clarity import clarity_of, contrast_of
 from readme_jax.robust.reading import RobustReading
 
 # A copy is clean if its clarity is no further than this below a good copy's, or is over this.
@@ -121,9 +121,10 @@ class Content:
             or self.view.paletted
             or not self.in_place
             or reading.alignment.gain != 1
+            or isinstance(reading, Recoloured)
         ):
             return False
-        seen = clarity_of(reading.alignment.frame, evidence(reading.log_odds, reading.bits))
+        seen = clarity_of(contrast_of(self.planes.fine), evidence(reading.log_odds, reading.bits))
         return bool((seen > np.minimum(np.subtract(expected, CLARITY_LOST), CLEAR)).all())
 
     def tried(self, seal: Seal, grid: Grid, planes: list[Array]) -> Opening:

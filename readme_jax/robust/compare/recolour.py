@@ -3,7 +3,6 @@
 A lost or added profile is undone exactly. A filter is fitted to the claim's summary.
 """
 
-from collections.abc import Iterator
 from dataclasses import fields, replace
 
 import cv2
@@ -25,43 +24,48 @@ from readme_jax.scheme.findings import Finding, Outcome
 
 VIDEO_GAMMA = 1.961  # ffmpeg tags its frame grabs so, and many tools drop the tag
 CLEARLY_BETTER = 0.6  # of the summary's misfit: a guess that leaves more is not the cause
-MILD = (
-    12.0  # grey levels: a tag that changes the look by less leaves the picture recognisably whole
-)
+AS_GOOD = 0.1  # noise units: a filter is fitted, so it fits a little better than the true cause
+MILD = 12.0  # grey levels: a tag that changes the look by less leaves the picture recognisable
 DROPPED = "its {} profile was dropped without converting, so it looks duller than what was signed"
 TAG = "its colour tag is not the signed one, so the whole picture's colour differs"
 TONE = "the whole picture's tone or colour differs from what was signed, as after a filter"
 
 
 def recoloured(backbone: Backbone, reading: RobustReading) -> Recoloured | None:
+    """The likeliest cause is the one that leaves the summary's means nearest, once undone."""
     content = Content(reading)
-    before = misfit(content)
-    for rgb, cause in _other_profiles(reading):
-        guess = _reread(backbone, reading, replace(content.view, rgb=rgb), cause)
-        undone = Content(guess)
-        if (undone.holds and not content.holds) or misfit(undone) < CLEARLY_BETTER * before:
-            return guess
-    if content.holds or (tone := fitted_tone(content)) is None:
+    least = CLEARLY_BETTER * misfit(content)
+    rgb, cause = _other_profile(reading)
+    retagged = _reread(backbone, reading, replace(content.view, rgb=rgb), cause)
+    undone = Content(retagged)
+    if undone.holds and not content.holds:
+        return retagged
+    filtered = None if content.holds else _unfiltered(backbone, content)
+    if filtered and cause.note == TAG:
+        least = min(least, misfit(Content(filtered)) + AS_GOOD)
+    return retagged if misfit(undone) < least else filtered
+
+
+def _unfiltered(backbone: Backbone, content: Content) -> Recoloured | None:
+    if (tone := fitted_tone(content)) is None:
         return None
-    cause = Finding(
-        Outcome.CHANGED, TONE, Basis.SUMMARY, len(content.claim.summary.planes[0].steps)
-    )
-    guess = _reread(backbone, reading, _undone(content.view, tone), cause)
+    side = len(content.claim.summary.planes[0].steps)
+    cause = Finding(Outcome.CHANGED, TONE, Basis.SUMMARY, side)
+    guess = _reread(backbone, content.reading, _undone(content.view, tone), cause)
     alignment, log_odds = better_gain(backbone, guess.alignment, guess.log_odds, guess.bits)
     return replace(guess, alignment=alignment, log_odds=log_odds, filtered=content.view.rgb)
 
 
-def _other_profiles(reading: RobustReading) -> Iterator[tuple[Array, Finding]]:
-    """The pixels as they would be seen under each other likely profile."""
+def _other_profile(reading: RobustReading) -> tuple[Array, Finding]:
+    """The pixels as they would be seen under the likeliest other profile."""
     view, named = reading.alignment.view, reading.claim.profile
     if view.profile is None and named:
         dropped = Finding(Outcome.REMARK, DROPPED.format(named))
-        yield to_srgb(view.rgb, "RGB", profile_named(named)), dropped
-        return
+        return to_srgb(view.rgb, "RGB", profile_named(named)), dropped
     video = matrix_profile(PRIMARIES[1], VIDEO_GAMMA, "RGB")
     rgb = without_profile(view) if view.profile else to_srgb(view.rgb, "RGB", video)
     shift = cv2.norm(rgb, view.rgb) / np.sqrt(rgb.size)
-    yield rgb, Finding(Outcome.UNCONFIRMED if shift < MILD else Outcome.CHANGED, TAG)
+    return rgb, Finding(Outcome.UNCONFIRMED if shift < MILD else Outcome.CHANGED, TAG)
 
 
 def _undone(view: View, tone: Tone) -> View:

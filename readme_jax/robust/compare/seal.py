@@ -10,12 +10,15 @@ from readme_jax.robust.claim.bins import GRIDS
 from readme_jax.robust.claim.detail import bounds_of, calm_detail
 from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.compare.content import Content
+from readme_jax.robust.mark.cells import information
+from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
 
 # A calm block's detail may reach its bound times this, plus this many grey levels: sharpening
 # scales it, and the mark and JPEG add their own.
 DETAIL_FACTOR, DETAIL_LEVELS = 1.5, 4.0
 FAR_OVER = 2.0  # times either limit; a clean copy that is less far over is only unconfirmed
+MISJUDGED = 0.03  # bits a cell that a closer reading must gain; a search always finds a little
 SHUT = "its seal does not open, though the copy is clean enough, so the content was changed"
 TOO_DAMAGED = "this copy is too damaged to open its seal"
 NOT_WHOLE = "the seal needs the whole picture"
@@ -58,6 +61,13 @@ def check_seal(content: Content) -> Iterator[Finding]:
             yield finding(
                 Outcome.UNCONFIRMED, note or "it strays further from its seal than a copy may"
             )
+
+
+def explains(closer: RobustReading, first: RobustReading) -> bool:
+    """Whether the seal stayed shut because `first` misjudged the mark's place or contrast."""
+    before, after = (information(each.log_odds, each.bits) for each in (first, closer))
+    opening = Content(closer).opening
+    return opening is None or opening.bins is not None or after > before + MISJUDGED
 
 
 def detail_excess(content: Content, bins: Array | None) -> Array:

@@ -52,6 +52,10 @@ class Nudger:
             mark = cv2.add(mark, self._nudge(self._marked(mark), margin))
         return mark
 
+    def ahead(self, change: Array, margin: float) -> Array:
+        """Adds what the unmarked picture needs. A nudge after marking would harm the mark."""
+        return cv2.add(change, self._nudge(self.original.values[: self.count], margin))
+
     def _nudge(self, marked: Array, margin: float) -> Array:
         low, high = self.low[: self.count], self.high[: self.count]
         inset = np.minimum(margin * self.original.noise[: self.count], DEEPEST * (high - low))

@@ -11,6 +11,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.robust.mark.strength import (
     COARSE_FROM,
     COARSE_SCALE,
+    FINEST_MOST,
     SMALL_SIDE,
     STRONGEST,
     WEAKEST,
@@ -66,44 +67,42 @@ class Rehearsal:
     jpeg: Platform  # which the seal is rehearsed on too
     web: Platform  # AVIF at its usual settings leaves more than this WebP does
     strengths: tuple[float, float, float]  # the least, the first guess and the most
-    slope: float  # bits a cell that one step of strength buys, near the target
-    most_visible: tuple[float, float]  # that the web may ask for, and that JPEG may
     nudge: float  # the mean square that the seal's nudges may add, in grey levels
+    most_visible: tuple[float, float] = (np.inf, np.inf)  # that JPEG may ask for, and that WebP may
+    otherwise: "Rehearsal | None" = None  # if the most that this allows does not survive WebP
 
 
+# The limits on visibility keep SSIMULACRA 2 above about 82 and 87 on camera-size photos, and above
+# 75 and 78 on small ones.
 FINE = Rehearsal(
-    Platform((Post(1080, 75), Post(800, 75)), 0.52),
+    Platform((Post(1080, 75), Post(800, 75)), 0.53),
     Platform((Post(1600, 75, "WEBP"),), 0.5),
-    (WEAKEST, -0.4, COARSE_FROM - 0.01),
-    slope=0.3,
-    most_visible=(np.inf, np.inf),
+    (WEAKEST, -0.6, FINEST_MOST),
     nudge=0.2,
+    most_visible=(0.16, 0.12),
 )
 COARSE = Rehearsal(
-    Platform((Post(SMALL_SIDE, 50),), 0.54),
-    Platform((Post(SMALL_SIDE, 75, "WEBP"),), 0.44),
-    (COARSE_FROM + 0.01, 1.0, STRONGEST),
-    slope=0.28,
-    most_visible=(np.inf, np.inf),
+    Platform((Post(SMALL_SIDE, 50),), 0.53),
+    Platform((Post(SMALL_SIDE, 75, "WEBP"),), 0.49),
+    (COARSE_FROM, 1.2, STRONGEST),
     nudge=0.3,
+    most_visible=(1.1, 0.95),
 )
-FINE_WEB = replace(
-    FINE,
-    jpeg=Platform(FINE.jpeg.posts, 0.66),
-    web=Platform((Post(1200, 75, "WEBP"),), 0.55),
-    strengths=(-0.3, 0.0, COARSE_FROM - 0.01),
-    most_visible=(np.inf, np.inf),
+COARSE_WEB = Rehearsal(
+    replace(COARSE.jpeg, target=0.65), replace(COARSE.web, target=0.55), (1, 1.6, STRONGEST), 0.5
+)
+# A crop of half the area needs nearly every cell that is left, so a fine mark is at its strongest.
+FINE_WEB = Rehearsal(
+    FINE.jpeg,
+    Platform((Post(1200, 75, "WEBP"),), 0.33),
+    (FINEST_MOST,) * 3,
     nudge=0.4,
-)
-COARSE_WEB = replace(
-    COARSE, web=Platform(COARSE.web.posts, 0.54), most_visible=(np.inf, np.inf), nudge=0.5
+    otherwise=Rehearsal(FINE.jpeg, Platform((Post(1200, 75, "WEBP"),), 0.36), (0.7, 1, 1.6), 0.4),
 )
 STRONG = Rehearsal(
     Platform((Post(800, 40),), 0.68),
-    Platform((Post(1080, 75, "WEBP"),), 0.62),
+    Platform((Post(1080, 75, "WEBP"),), 0.55),
     (1.0, 1.5, STRONGEST),
-    slope=0.25,
-    most_visible=(np.inf, np.inf),
     nudge=0.8,
 )
 BY_STRENGTH = {"normal": (FINE, COARSE), "web": (FINE_WEB, COARSE_WEB), "strong": (STRONG, STRONG)}

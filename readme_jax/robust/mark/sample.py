@@ -15,14 +15,15 @@ from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.layout import WHITENING
 from readme_jax.robust.claim.planes import DETAIL_SIDE
 from readme_jax.robust.mark.cells import evidence, grey_patches, information
-from readme_jax.robust.mark.clarity import clarity_of
+from readme_jax.robust.mark.clarity import clarity_of, contrast_of
 from readme_jax.robust.mark.rehearsal import Platform
 from readme_jax.robust.mark.strength import scale_of, strengths_of
 
 ROWS = 4  # of eight patches; their mean is within about 0.02 bits a cell of the whole picture's
 GOOD_QUALITY = 85
-SATURATED = 0.08  # of the samples, at 0 or 255
+SATURATED = 0.05  # of the samples, at 0 or 255
 CALM_VARIANCE = 30.0  # in grey levels squared: texture below this hides nothing
+FLATTENED = 0.22  # bits a cell by which WebP's default method is harsher on calm than its quickest
 FLAT_VARIANCE = 8.0  # and below this, WebP flattens the mark with it
 
 
@@ -40,6 +41,7 @@ class Sample:
         ranked = np.argsort(crop(np.log(variance + 0.1)[..., None]).mean((1, 2, 3)))
         self.chosen = ranked[((np.arange(ROWS * GRID) + 0.5) * GRID / ROWS).astype(int)]
         self.exposure, self.beacon = self.cut(exposure), self.cut(beacon)
+        self.contrast = self.cut(contrast_of(fine))
         self.patches = grey_patches(self.cut(frame) + self.beacon)
         self.bits = WHITENING[: len(self.chosen) * BITS].reshape(-1, BITS)  # any will do
         # Brightness is enough, but for saturated colours, which each decoding clips afresh.
@@ -67,14 +69,16 @@ class Sample:
 
     def left_after(self, platform: Platform, change: Array, strength: float) -> float:
         """Bits a cell."""
-        return information(self._read(platform, change, strength)[1], self.bits)
+        left = information(self._read(platform, change, strength), self.bits)
+        flattens = platform.posts[0].codec == "WEBP"
+        return left - flattens * FLATTENED * (float(self.calm.mean()) - 0.5)
 
     def clarity(self, platform: Platform, change: Array, strength: float) -> Clarity:
         """Of a good copy, at the size of the platform's first post."""
         good = Platform((replace(platform.posts[0], quality=GOOD_QUALITY),), 0)
-        frame, log_odds = self._read(good, change, strength)
+        log_odds = self._read(good, change, strength)
         cells = evidence(log_odds, self.bits).reshape(-1, PATCH // CELL, PATCH // CELL)
-        return clarity_of(frame, _side_by_side(cells))
+        return clarity_of(self.contrast, _side_by_side(cells))
 
     def whole_after(self, platform: Platform) -> Array:
         """The unmarked picture's brightness after the platform, as `Planes.fine` gives it."""
@@ -82,8 +86,8 @@ class Sample:
         left = platform.brightness_after(host, self.view.size)
         return resize(left.astype(np.float32), (DETAIL_SIDE, DETAIL_SIDE))
 
-    def _read(self, platform: Platform, change: Array, strength: float) -> tuple[Array, Array]:
-        """The frame that the platform leaves, and its log-odds."""
+    def _read(self, platform: Platform, change: Array, strength: float) -> Array:
+        """The log-odds that the platform leaves."""
         if (kind := self._kind(platform)) not in self._hosts:
             self._hosts[kind] = self._host(*kind)
         host, down, up = self._hosts[kind]
@@ -95,7 +99,7 @@ class Sample:
         )
         left = platform.brightness_after(marked, self.view.size)
         frame = resize(left.astype(np.float32) / 127.5 - 1, (FRAME, ROWS * PATCH))
-        return frame, self.backbone.decode(grey_patches(frame, 1 / scale_of(strength)))
+        return self.backbone.decode(grey_patches(frame, 1 / scale_of(strength)))
 
     def _kind(self, platform: Platform) -> tuple[tuple[int, int], bool]:
         first = platform.posts[0]

@@ -9,7 +9,7 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 
 WEAKEST, STRONGEST = -1.5, 2.5  # the range that the encoder was trained on
-COARSE_FROM = 0.3
+FINEST_MOST, COARSE_FROM = 0.29, 0.3  # the strongest fine mark, and the faintest coarse one
 COARSE_SCALE = 2.1  # how much wider; dividing the contrast by it lets one decoder read both
 CALM_DISCOUNT = 0.8  # strength that the calmest patch gives up to the busiest, where less shows
 SMALL_SIDE = 1200  # up to this longer side, a photo gets a coarse mark
@@ -26,5 +26,5 @@ def scale_of(strength: float) -> float:
 
 def strengths_of(strength: float, calm: Array) -> Array:
     """For each patch, from its `calm` between 0 and 1. All stay on the scale of `strength`."""
-    limits = (COARSE_FROM, STRONGEST) if strength >= COARSE_FROM else (WEAKEST, COARSE_FROM - 0.01)
+    limits = (COARSE_FROM, STRONGEST) if strength >= COARSE_FROM else (WEAKEST, FINEST_MOST)
     return np.clip(strength - CALM_DISCOUNT * (calm - calm.mean()), *limits)
