@@ -12,6 +12,7 @@ from readme_jax.robust.mark.cells import grey_patches
 from readme_jax.robust.mark.rehearsal import Rehearsal
 from readme_jax.robust.mark.sample import Sample
 from readme_jax.robust.mark.strength import COARSE_SCALE, scale_of
+from readme_jax.robust.mark.webp import gained
 
 MOST_REHEARSALS = 2
 CLOSE_ENOUGH = 0.5  # a step of strength no longer than this is taken without another rehearsal
@@ -19,6 +20,7 @@ CLOSE_ENOUGH = 0.5  # a step of strength no longer than this is taken without an
 SILENT = {1.0: -1.85, COARSE_SCALE: -0.45}
 VISIBILITY_GROWTH = 0.75  # the logarithm of the factor by which one step of strength shows more
 OUT_OF_REACH = 0.3  # of strength: if WebP needs this much more than it may ask, it asks for nothing
+COARSE_WORTH_IT = 0.8  # in texture, a fainter coarse mark reads worse than the strongest fine one
 COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
@@ -31,30 +33,26 @@ class Choice:
 
 def faintest(sample: Sample, rehearsal: Rehearsal) -> Choice:
     least, strength, most = rehearsal.strengths
-    silent = SILENT[scale_of(strength)]
+    silent, limits = SILENT[scale_of(strength)], np.full(2, most)
     for _ in range(MOST_REHEARSALS):
         tried, change = strength, sample.change_at(strength)
-        growth = np.log(np.divide(rehearsal.most_visible, max(sample.visibility(change), 1e-6)))
-        for_jpeg, for_web = np.minimum(tried + growth / VISIBILITY_GROWTH, most)
-        rate = _gained(sample.left_after(rehearsal.jpeg, change, tried)) / (tried - silent)
-        wanted = min(silent + _gained(rehearsal.jpeg.target) / rate, for_jpeg)
-        if for_web > wanted or rehearsal.otherwise:
-            web_rate = _gained(sample.left_after(rehearsal.web, change, tried)) / (tried - silent)
-            needed = silent + _gained(rehearsal.web.target) / web_rate
-            if needed > for_web and rehearsal.otherwise:
-                return faintest(sample, rehearsal.otherwise)
-            if needed < for_web + OUT_OF_REACH or np.isinf(growth[1]):
-                wanted = max(wanted, min(needed, for_web))
-        strength = float(max(wanted, least))
+        rate = gained(sample.left_after(rehearsal.jpeg, change, tried)) / (tried - silent)
+        if rehearsal.most_visible:
+            room = np.log(np.divide(rehearsal.most_visible, max(sample.visibility(change), 1e-6)))
+            limits = np.minimum(tried + room / VISIBILITY_GROWTH, most)
+        strength = max(least, min(silent + gained(rehearsal.jpeg.target) / rate, limits[0]))
+        if rehearsal.webp:
+            model, bits = rehearsal.webp
+            needed = silent + model.steps_for(bits, rate, sample.calm.mean(), sample.view.size)
+            if needed < limits[1] + OUT_OF_REACH or not rehearsal.most_visible:
+                strength = max(strength, min(needed, limits[1]))
+        if scale_of(strength) != scale_of(tried):
+            strength = max(strength, COARSE_WORTH_IT)
+            break
         if abs(strength - tried) < CLOSE_ENOUGH:
             break
     after_jpeg = 1 - np.exp(-rate * (strength - silent))
-    return Choice(strength, after_jpeg, sample.clarity(rehearsal.jpeg, change, tried))
-
-
-def _gained(bits: float) -> float:
-    """Bits a cell, on the scale where they grow in step with the strength."""
-    return float(-np.log1p(-np.clip(bits, 0.01, 0.99)))
+    return Choice(float(strength), after_jpeg, sample.clarity(rehearsal.jpeg, change, tried))
 
 
 def earlier_mark(backbone: Backbone, frame: Array) -> float | None:

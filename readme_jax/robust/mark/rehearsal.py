@@ -1,11 +1,9 @@
 """What platforms do to a picture, as the signer rehearses it, and how much must be left."""
 
-import io
 from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from PIL import Image
 
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.mark.strength import (
@@ -16,6 +14,7 @@ from readme_jax.robust.mark.strength import (
     STRONGEST,
     WEAKEST,
 )
+from readme_jax.robust.mark.webp import AT_1200_PX, AT_1600_PX, AT_OWN_SIZE, WebpModel
 
 LEAST_SHORTER_SIDE = 420  # a panorama is not rehearsed at a size that no mark could survive
 USUAL_SIDE = 1280  # to which platforms commonly shrink the longer side
@@ -25,8 +24,7 @@ ALIGNED = 8  # a rehearsed size is a multiple of this, so that it can be cut int
 @dataclass(frozen=True)
 class Post:
     longer_side: int
-    quality: int
-    codec: str = "JPEG"
+    quality: int  # of JPEG
 
     def size_for(self, size: tuple[int, int]) -> tuple[int, int]:
         ratio = min(1, max(self.longer_side / max(size), LEAST_SHORTER_SIDE / min(size)))
@@ -35,16 +33,8 @@ class Post:
 
     def coded(self, pixels: Array) -> Array:
         """Grey, or BGR as OpenCV takes it."""
-        if self.codec == "JPEG":
-            data = cv2.imencode(".jpg", pixels, (cv2.IMWRITE_JPEG_QUALITY, self.quality))[1]
-            return np.asarray(cv2.imdecode(data, cv2.IMREAD_UNCHANGED))
-        # The quickest method flattens calm areas much as the default does.
-        Image.fromarray(pixels).save(
-            stored := io.BytesIO(), self.codec, quality=self.quality, method=0
-        )
-        return np.asarray(
-            cv2.imdecode(np.frombuffer(stored.getvalue(), np.uint8), cv2.IMREAD_GRAYSCALE)
-        )
+        data = cv2.imencode(".jpg", pixels, (cv2.IMWRITE_JPEG_QUALITY, self.quality))[1]
+        return np.asarray(cv2.imdecode(data, cv2.IMREAD_UNCHANGED))
 
 
 @dataclass(frozen=True)
@@ -65,46 +55,33 @@ class Platform:
 @dataclass(frozen=True)
 class Rehearsal:
     jpeg: Platform  # which the seal is rehearsed on too
-    web: Platform  # AVIF at its usual settings leaves more than this WebP does
+    webp: tuple[WebpModel, float] | None  # with the bits a cell that must be left
     strengths: tuple[float, float, float]  # the least, the first guess and the most
     nudge: float  # the mean square that the seal's nudges may add, in grey levels
-    most_visible: tuple[float, float] = (np.inf, np.inf)  # that JPEG may ask for, and that WebP may
-    otherwise: "Rehearsal | None" = None  # if the most that this allows does not survive WebP
+    most_visible: tuple[float, float] | None = None  # that JPEG may ask for, and that WebP may
 
 
-# The limits on visibility keep SSIMULACRA 2 above about 82 and 87 on camera-size photos, and above
-# 75 and 78 on small ones.
+# The limits on visibility keep SSIMULACRA 2 above about 82 on camera-size photos, and 76 on small.
 FINE = Rehearsal(
     Platform((Post(1080, 75), Post(800, 75)), 0.53),
-    Platform((Post(1600, 75, "WEBP"),), 0.5),
+    (AT_1600_PX, 0.5),
     (WEAKEST, -0.6, FINEST_MOST),
     nudge=0.2,
-    most_visible=(0.16, 0.12),
+    most_visible=(0.16, 0.13),
 )
 COARSE = Rehearsal(
     Platform((Post(SMALL_SIDE, 50),), 0.53),
-    Platform((Post(SMALL_SIDE, 75, "WEBP"),), 0.49),
-    (COARSE_FROM, 1.2, STRONGEST),
+    (AT_OWN_SIZE, 0.5),
+    (COARSE_FROM, 1.1, STRONGEST),
     nudge=0.3,
     most_visible=(1.1, 0.95),
 )
-COARSE_WEB = Rehearsal(
-    replace(COARSE.jpeg, target=0.65), replace(COARSE.web, target=0.55), (1, 1.6, STRONGEST), 0.5
-)
 # A crop of half the area needs nearly every cell that is left, so a fine mark is at its strongest.
-FINE_WEB = Rehearsal(
-    FINE.jpeg,
-    Platform((Post(1200, 75, "WEBP"),), 0.33),
-    (FINEST_MOST,) * 3,
-    nudge=0.4,
-    otherwise=Rehearsal(FINE.jpeg, Platform((Post(1200, 75, "WEBP"),), 0.36), (0.7, 1, 1.6), 0.4),
+FINE_WEB = Rehearsal(FINE.jpeg, (AT_1200_PX, 0.52), (FINEST_MOST, FINEST_MOST, 1.5), nudge=0.4)
+COARSE_WEB = Rehearsal(
+    replace(COARSE.jpeg, target=0.65), (AT_OWN_SIZE, 0.58), (1.0, 1.6, STRONGEST), nudge=0.5
 )
-STRONG = Rehearsal(
-    Platform((Post(800, 40),), 0.68),
-    Platform((Post(1080, 75, "WEBP"),), 0.55),
-    (1.0, 1.5, STRONGEST),
-    nudge=0.8,
-)
+STRONG = Rehearsal(Platform((Post(800, 40),), 0.68), None, (1.2, 1.5, STRONGEST), nudge=0.8)
 BY_STRENGTH = {"normal": (FINE, COARSE), "web": (FINE_WEB, COARSE_WEB), "strong": (STRONG, STRONG)}
 
 

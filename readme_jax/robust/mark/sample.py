@@ -23,7 +23,6 @@ ROWS = 4  # of eight patches; their mean is within about 0.02 bits a cell of the
 GOOD_QUALITY = 85
 SATURATED = 0.05  # of the samples, at 0 or 255
 CALM_VARIANCE = 30.0  # in grey levels squared: texture below this hides nothing
-FLATTENED = 0.22  # bits a cell by which WebP's default method is harsher on calm than its quickest
 FLAT_VARIANCE = 8.0  # and below this, WebP flattens the mark with it
 
 
@@ -69,9 +68,7 @@ class Sample:
 
     def left_after(self, platform: Platform, change: Array, strength: float) -> float:
         """Bits a cell."""
-        left = information(self._read(platform, change, strength), self.bits)
-        flattens = platform.posts[0].codec == "WEBP"
-        return left - flattens * FLATTENED * (float(self.calm.mean()) - 0.5)
+        return information(self._read(platform, change, strength), self.bits)
 
     def clarity(self, platform: Platform, change: Array, strength: float) -> Clarity:
         """Of a good copy, at the size of the platform's first post."""
@@ -82,15 +79,15 @@ class Sample:
 
     def whole_after(self, platform: Platform) -> Array:
         """The unmarked picture's brightness after the platform, as `Planes.fine` gives it."""
-        host = cv2.add(self._whole(*self._kind(platform)), 0, dtype=cv2.CV_8U)
+        host = cv2.add(self._whole(self._size(platform)), 0, dtype=cv2.CV_8U)
         left = platform.brightness_after(host, self.view.size)
         return resize(left.astype(np.float32), (DETAIL_SIDE, DETAIL_SIDE))
 
     def _read(self, platform: Platform, change: Array, strength: float) -> Array:
         """The log-odds that the platform leaves."""
-        if (kind := self._kind(platform)) not in self._hosts:
-            self._hosts[kind] = self._host(*kind)
-        host, down, up = self._hosts[kind]
+        if (size := self._size(platform)) not in self._hosts:
+            self._hosts[size] = self._host(size)
+        host, down, up = self._hosts[size]
         change = cv2.resize(change, host.shape[1::-1])
         if down is not None:
             change *= np.where(change > 0, up, down)
@@ -101,19 +98,18 @@ class Sample:
         frame = resize(left.astype(np.float32) / 127.5 - 1, (FRAME, ROWS * PATCH))
         return self.backbone.decode(grey_patches(frame, 1 / scale_of(strength)))
 
-    def _kind(self, platform: Platform) -> tuple[tuple[int, int], bool]:
-        first = platform.posts[0]
-        return first.size_for(self.view.size), self.in_colour and first.codec == "JPEG"
+    def _size(self, platform: Platform) -> tuple[int, int]:
+        return platform.posts[0].size_for(self.view.size)
 
-    def _whole(self, size: tuple[int, int], in_colour: bool) -> Array:
-        if (size, in_colour) not in self._wholes:
-            pixels = self.view.rgb[..., ::-1] if in_colour else self.view.brightness
-            self._wholes[size, in_colour] = resize(pixels.astype(np.float32), size)
-        return self._wholes[size, in_colour]
+    def _whole(self, size: tuple[int, int]) -> Array:
+        if size not in self._wholes:
+            pixels = self.view.rgb[..., ::-1] if self.in_colour else self.view.brightness
+            self._wholes[size] = resize(pixels.astype(np.float32), size)
+        return self._wholes[size]
 
-    def _host(self, size: tuple[int, int], in_colour: bool) -> tuple[Array, Any, Any]:
+    def _host(self, size: tuple[int, int]) -> tuple[Array, Any, Any]:
         """The pixels to mark, and what becomes of a change of one level down, and of one up."""
-        host, view = self.cut(self._whole(size, in_colour)), self.view
+        host, view, in_colour = self.cut(self._whole(size)), self.view, self.in_colour
         if not in_colour and view.alpha is None:
             return host, None, None
         ones = np.ones((FRAME, FRAME), np.float32)
