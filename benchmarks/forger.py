@@ -12,13 +12,12 @@ from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.robust.claim import layout, ldpc, version2
 from readme_jax.robust.claim.bins import GRIDS
-from readme_jax.robust.claim.detail import bounds_of, calm_detail
+from readme_jax.robust.claim.detail import calm_detail, limits_of
 from readme_jax.robust.claim.fields import BODY_BYTES, Claim
 from readme_jax.robust.claim.message import unpack
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.summary import TO_YCBCR
 from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
-from readme_jax.robust.compare.seal import DETAIL_FACTOR, DETAIL_LEVELS
 from readme_jax.robust.mark import cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
 from readme_jax.robust.read import decode_message
@@ -26,7 +25,7 @@ from readme_jax.robust.read import decode_message
 STRENGTH = 1.5  # a coarse mark, loud enough to drown the one that is there
 TO_RGB = np.linalg.inv(TO_YCBCR).astype(np.float32)
 ROUNDS, STEPS = 10, 12
-SPENT = 300  # coefficients left outside their bins, of the 368 that the decoder solves for
+SPENT = 300  # coefficients left outside their bins, of the 352 that the decoder solves for
 INSIDE, PAST = 0.6, 0.4  # noise units: those must look less sure than all the others
 
 
@@ -131,8 +130,8 @@ class Forger:
     def _calmed(self, pixels: Array) -> Array:
         """Fades the edit wherever its fine detail is over the signed bound."""
         assert self.claim.detail is not None
-        allowed = 0.85 * (DETAIL_FACTOR * bounds_of(self.claim.detail) + DETAIL_LEVELS)
-        excess = calm_detail(planes_of(pixels).fine, self.grid, self.bins) / allowed
+        allowed = 0.85 * limits_of(self.claim.detail)
+        excess = (calm_detail(planes_of(pixels), self.grid, self.bins) / allowed).max(0)
         if excess.max() <= 1:
             return pixels
         kept = cv2.erode((1 / excess.clip(1)).astype(np.float32), np.ones((3, 3)))

@@ -16,7 +16,8 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
-SAMPLED = 48  # pixels along a side, among which any photo has more colours than a palette
+PALETTE = 256  # colours
+SAMPLED = (48, 400)  # pixels along a side in which to count them; the first settles most photos
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,12 @@ def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
 def _paletted(picture: Picture) -> bool:
     """Grey has 256 levels anyway, so only colour counts."""
     height, width, channels = picture.pixels.shape
-    sample = picture.pixels[:: 1 + height // SAMPLED, :: 1 + width // SAMPLED].reshape(-1, channels)
-    codes = sample @ (1 << 16 * np.arange(channels, dtype=np.uint64))
-    return bool(np.ptp(sample, 1).any()) and len(set(codes.tolist())) <= 256
+    for side in SAMPLED:
+        sample = picture.pixels[:: 1 + height // side, :: 1 + width // side].reshape(-1, channels)
+        codes = sample @ (1 << 16 * np.arange(channels, dtype=np.uint64))
+        if len(set(codes.tolist())) > PALETTE or not np.ptp(sample, 1).any():
+            return False
+    return True
 
 
 def without_profile(view: View) -> Array:

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 from pictures import overlap, photo, posted, stored
-from PIL import Image, ImageEnhance, ImageOps, PngImagePlugin
+from PIL import Image, ImageCms, ImageEnhance, ImageOps, PngImagePlugin
 
 from readme_jax.imaging.colour import PRIMARIES, matrix_profile
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
@@ -45,7 +45,10 @@ def test_deep_shadows_are_no_edit_but_black_paint_is(robust, random):
 
 @pytest.mark.parametrize("name", PROFILES)
 def test_a_common_profile_may_be_dropped(robust, name):
-    data = stored(photo("rocket", (1400, 934)), icc_profile=profile_named(name), compress_level=1)
+    wide = ImageCms.ImageCmsProfile(io.BytesIO(profile_named(name)))
+    image = photo("rocket", (1400, 934))
+    image = ImageCms.profileToProfile(image, ImageCms.createProfile("sRGB"), wide)
+    data = stored(image, icc_profile=profile_named(name), compress_level=1)
     signed = np.asarray(Image.open(io.BytesIO(robust.signer.sign_bytes(data).data)))
     result = robust.verify(posted(Image.fromarray(signed), 85))
     assert result and result.basis == "seal" and f"{name} profile was dropped" in result.notes[0]
@@ -88,7 +91,7 @@ def test_a_resize_in_linear_light_or_a_palette_is_never_altered(robust, signed, 
         light = (np.asarray(image, np.float32) / 255) ** 2.2
         light = cv2.resize(light, None, fx=0.7, fy=0.7, interpolation=cv2.INTER_AREA)
         resized = (255 * light ** (1 / 2.2)).round().astype(np.uint8)
-        palette = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        palette = image.quantize(method=Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
         assert "altered" not in (robust.verify(resized).verdict, robust.verify(palette).verdict)
 
 

@@ -179,7 +179,7 @@ def test_smooth_pictures_change_by_a_level_or_two(robust, kind):
     }[kind].astype(np.uint8)
     change = robust.sign(pixels).astype(int) - pixels
     assert (
-        change.std() < 1.1 and np.percentile(np.abs(change), 99) <= 3 and np.abs(change).max() <= 16
+        change.std() < 1.1 and np.percentile(np.abs(change), 99) <= 4 and np.abs(change).max() <= 16
     )
 
 

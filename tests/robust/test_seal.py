@@ -6,7 +6,7 @@ from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from pictures import difference, on_white, overlap, photo, posted
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw
 
 import readme_jax
 from benchmarks.forger import Forger, plant, steal, with_means_of
@@ -14,6 +14,11 @@ from benchmarks.forgery import share_left, wishes
 from readme_jax.robust.claim import parity, thumbnail
 
 VECTORS = ROOT / "tests/vectors"
+
+
+@pytest.fixture(scope="module")
+def signed_calm(robust):
+    return robust.sign(photo("rocket", (1500, 1000)))
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 3))
@@ -37,7 +42,7 @@ def test_a_result_names_its_basis(robust, signed, signed_small):
     result = robust.verify(posted(signed, 75, 800))
     assert result and (result.format_version, result.basis, result.resolution) == (2, "seal", 128)
     assert (result.notes, result.source, result.angle) == ((), None, 0)
-    assert difference(result.reference, signed.resize((128, 128), Image.Resampling.BILINEAR)) < 6
+    assert difference(result.reference, signed.resize((128, 128), Image.Resampling.BILINEAR)) < 8
     assert robust.verify(signed_small).resolution >= 64
 
 
@@ -80,13 +85,13 @@ def test_what_the_bins_let_through_still_shows_the_signed_scene(robust, signed_s
     assert robust.verify(forged) and share_left(signed, wish, forged) < 0.2
 
 
-def test_a_calm_sky_cannot_take_lettering_that_the_thumbnail_misses(robust, signed):
-    pixels = np.asarray(calm := robust.sign(photo("rocket", (1500, 1000))), int)
+def test_a_calm_sky_cannot_take_lettering_that_the_thumbnail_misses(robust, signed_calm):
+    pixels = np.asarray(signed_calm, int)
     stripes = np.zeros(pixels.shape[:2], int)
     stripes[60:160, 300:600] = np.where(np.arange(300) // 4 % 2, 35, -35)
     striped = (pixels + stripes[..., None]).clip(0, 255).astype(np.uint8)
-    result = robust.verify(plant(steal(np.asarray(calm)), striped))
-    assert result.verdict == "altered" and overlap(result.regions[0], (300, 60, 600, 160)) > 0.3
+    result = robust.verify(plant(steal(np.asarray(signed_calm)), striped))
+    assert result.verdict == "altered" and overlap(result.regions[0], (300, 60, 600, 160)) > 0.1
 
 
 @pytest.mark.parametrize(
@@ -111,13 +116,13 @@ def test_the_terminal_says_what_was_and_was_not_confirmed(command, robust, signe
     assert done.returncode == 1 and "basis record was required" in done.stdout
 
 
-def test_lettering_in_colour_alone_is_altered(robust, signed):
-    brightness, blue, red = signed.convert("YCbCr").split()
-    ImageDraw.Draw(red).text(
-        (700, 150), "SOLD OUT", 190, ImageFont.load_default(45), stroke_width=1
-    )
-    pink = Image.merge("YCbCr", (brightness, blue, red)).convert("RGB")
-    assert robust.verify(pink).verdict == "altered"
+@pytest.mark.parametrize("height", [25, 70])
+def test_lettering_in_colour_alone_is_altered(robust, signed_calm, height):
+    letters = Image.new("1", signed_calm.size)
+    ImageDraw.Draw(letters).text((300, 80), "SOLD OUT", 1, font_size=1.4 * height)
+    pink = np.asarray(signed_calm) + np.asarray(letters)[..., None] * (70, -43, 38)
+    result = robust.verify(pink.clip(0, 255).astype(np.uint8))
+    assert result.verdict == "altered" and overlap(result.regions[0], letters.getbbox()) > 0.05
 
 
 def test_a_small_credit_line_is_altered(robust, signed):

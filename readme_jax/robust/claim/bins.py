@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -12,6 +13,9 @@ from readme_jax.robust.claim.thumbnail import from_haar, haar
 
 # A difference's bins, in zones. They widen, since sharpening scales the large differences.
 EDGES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
+LIMITS = np.r_[-np.inf, -EDGES[::-1], EDGES, np.inf].astype(np.float32)
+BIN_OF = np.searchsorted(2 * EDGES, np.arange(53), "right").astype(np.float32)  # by half zones
+MEANS = 2
 DIAGONAL = 1.5  # times as wide at 128 px, where the mark's own carrier lies
 SLACK_ZONES, SLACK_STEPS = 0.6, 0.4  # how far outside its signed bin a coefficient may lie
 BUSY = 25.0  # the sum of the finest differences nearby, at which a copy's noise doubles
@@ -28,16 +32,19 @@ class Ruling:
     # By a mean's level, the further noise that clipping gives it: near black, white or vivid.
     clipping: tuple[tuple[int, ...], tuple[float, ...]] = ((0, 25, 230, 255), (1.5, 0, 0, 1.5))
 
-    def bands(self) -> Iterator[tuple[int, Array, float, float]]:
-        """Each band's side, its bins' edges, its slack and its noise."""
+    def bands(self) -> Iterator["Band"]:
         for level, zone in enumerate(self.zones):
             side = self.side >> level + 1
             for width in (zone, zone, zone * DIAGONAL if side == 64 else zone):
-                edges = width * np.r_[-EDGES[::-1], EDGES]
-                yield side, edges, width * SLACK_ZONES, self.noise[level]
-        reach = int(255 / self.step) + 1
-        edges = self.step * (np.arange(-reach, reach) + 0.5)
-        yield side, edges.astype(np.float32), self.step * SLACK_STEPS, self.noise[-1]
+                yield Band(side, width, self.noise[level], min(level, 1))
+        yield Band(side, self.step, self.noise[-1], MEANS)
+
+
+class Band(NamedTuple):
+    side: int
+    width: float  # its zone, or its step
+    noise: float
+    kind: int  # 0 for the finest differences, 1 for the others, or MEANS
 
 
 @dataclass(frozen=True)
@@ -60,15 +67,15 @@ class Grid:
     def __init__(self, *rulings: Ruling) -> None:
         self.rulings, self.side = rulings, rulings[0].side
         self._bands = [band for ruling in rulings for band in ruling.bands()]
-        self._sizes = [side**2 for side, *_ in self._bands]
-        self._starts = np.cumsum(self._sizes)[:-1]
-        self._edges = [np.r_[-np.inf, b[1], np.inf].astype(np.float32) for b in self._bands]
-
-    @cached_property
-    def slack(self) -> Array:
-        return np.repeat(
-            np.array([slack for _, _, slack, _ in self._bands], np.float32), self._sizes
+        _, self._widths, self.calm_noise, kinds = np.repeat(
+            np.array(self._bands, np.float32).T, [band.side**2 for band in self._bands], axis=1
         )
+        self._means = np.flatnonzero(kinds == MEANS)
+        shares = np.where(kinds == MEANS, SLACK_STEPS, SLACK_ZONES)
+        self.slack = (self._widths * shares).astype(np.float32)
+        # Brightness's three kinds of band; then colour's differences, and its means.
+        self.kinds = kinds.astype(int)
+        self.kinds[self.side**2 :] = 3 + (kinds[self.side**2 :] == MEANS)
 
     @cached_property
     def supports(self) -> Array:
@@ -83,32 +90,36 @@ class Grid:
         pairs = list(zip(planes, self.rulings, strict=True))
         parts = [haar(plane, len(ruling.zones)) for plane, ruling in pairs]
         values = np.concatenate(parts)
-        bins = np.concatenate(
-            [
-                np.searchsorted(edges, band, "right") - len(edges) // 2
-                for edges, band in zip(self._edges, np.split(values, self._starts), strict=True)
-            ]
-        ).astype(np.int8)
+        widths = values / self._widths
+        halves = np.minimum(2 * np.abs(widths), len(BIN_OF) - 1).astype(np.intp)
+        bins = np.copysign(BIN_OF[halves], widths).astype(np.int8)
+        bins[self._means] = np.floor(widths[self._means] + 0.5)
         low, high = self.bounds(bins)
         margins = np.where(values - low < high - values, values - low, values - high)
         noise = np.concatenate(list(map(_noise, parts, self.rulings)))
         return Measure(values, bins, margins, noise)
 
     def bounds(self, bins: Array) -> tuple[Array, Array]:
-        bands = zip(self._edges, np.split(bins.astype(np.intp), self._starts), strict=True)
-        pairs = [(edges[len(edges) // 2 - 1 + n], edges[len(edges) // 2 + n]) for edges, n in bands]
-        low, high = map(np.concatenate, zip(*pairs, strict=True))
-        return low, high
+        places = bins.astype(np.intp) + len(EDGES)
+        low, high = LIMITS.take(places, mode="clip"), LIMITS.take(places + 1, mode="clip")
+        low[self._means], high[self._means] = bins[self._means] - 0.5, bins[self._means] + 0.5
+        return low * self._widths, high * self._widths
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """Into each plane's."""
+        return np.split(coefficients, np.cumsum([ruling.side**2 for ruling in self.rulings])[:-1])
 
     def planes(self, values: Array) -> list[Array]:
-        parts = np.split(values, np.cumsum([ruling.side**2 for ruling in self.rulings])[:-1])
-        return [from_haar(p, len(r.zones)) for p, r in zip(parts, self.rulings, strict=True)]
+        pairs = zip(self.split(values), self.rulings, strict=True)
+        return [from_haar(part, len(ruling.zones)) for part, ruling in pairs]
 
 
 def _noise(coefficients: Array, ruling: Ruling) -> Array:
     finest = coefficients[: 3 * ruling.side**2 // 4].reshape(3, ruling.side // 2, -1)
     growth = 1 + cv2.blur(np.abs(finest).sum(0), (3, 3)) / BUSY
-    parts = [noise * resize(growth, (s, s)).ravel() for s, _, _, noise in ruling.bands()]
+    sides = {band.side for band in ruling.bands()}
+    growths = {side: resize(growth, (side, side)).ravel() for side in sides}
+    parts = [band.noise * growths[band.side] for band in ruling.bands()]
     means = coefficients[-len(parts[-1]) :]
     parts[-1] *= 1 + np.interp(means, *ruling.clipping).astype(np.float32)
     return np.concatenate(parts)

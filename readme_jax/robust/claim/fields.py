@@ -41,7 +41,7 @@ class Claim:
     grid: int = 0  # the seal's, by its place in `bins.GRIDS`
     seal: Seal | None = None
     alpha_seal: Seal | None = None
-    detail: Array | None = None  # (4, 4) classes of `detail.BOUNDS`
+    detail: Array | None = None  # (2, 4, 4) classes of `detail.BOUNDS`
 
 
 def as_bits(values: Array | int | list[int], width: int) -> Array:

@@ -26,5 +26,5 @@ def sealed(claim: Claim, view: View, planes: Planes, grid: int, bins: Array) -> 
     if view.alpha is not None:
         alpha_bins = ALPHA_GRID.measure(planes.opacity(view.alpha)).bins
         alpha_seal = Seal.over(alpha_bins, salt, ALPHA_CHECKS)
-    detail = classes_of(calm_detail(planes.fine, GRIDS[grid], bins))
+    detail = classes_of(calm_detail(planes, GRIDS[grid], bins))
     return replace(claim, seal=Seal.over(bins, salt, CHECKS), alpha_seal=alpha_seal, detail=detail)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
-from readme_jax.imaging.geometry import Box
+from readme_jax.imaging.geometry import Box, whole_pixels
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bins import ALPHA_GRID, Grid
 from readme_jax.robust.claim.summary import TO_YCBCR, Means
@@ -34,6 +34,15 @@ class Planes:
     def _colour(self) -> list[Array]:
         means = self.means.on_grid(64)[0]
         return [halved((means @ weights).astype(np.float32)) for weights in TO_YCBCR[1:]]
+
+    @cached_property
+    def fine_colour(self) -> Array:
+        """`(256, 256, 2)`: Cb and Cr. To the nearest pixel, which is enough to measure detail."""
+        left, top, right, bottom = whole_pixels(self._boxes[1])
+        rgb = self._view.rgb[top:bottom, left:right]
+        while min(rgb.shape[:2]) >= DETAIL_SIDE:  # halving is several times as quick
+            rgb = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        return resize(cv2.transform(rgb.astype(np.float32), TO_YCBCR[1:]), (DETAIL_SIDE // 2,) * 2)
 
     def thumbnail(self, grid: Grid) -> list[Array]:
         """Y, Cb and Cr. Grey has a colour of zero."""

@@ -14,7 +14,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.bins import Measure
 from readme_jax.robust.claim.parity import checks_of, corrections
 
-CHECKS, ALPHA_CHECKS = 400, 64
+CHECKS, ALPHA_CHECKS = 384, 64
 DIGEST_BYTES = 12  # a forger can search for a second thumbnail offline
 MOST_TRIES = 8  # a wrong solution is rare, so more would only help someone who crafts them
 

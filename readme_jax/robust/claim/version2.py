@@ -42,7 +42,7 @@ def _steps(clarity: Clarity | None) -> tuple[int, int]:
 
 def pack(claim: Claim) -> bytes:
     seals = (seal.digest + seal.checks for seal in (claim.seal, claim.alpha_seal) if seal)
-    fields: list[Array] = [as_bits(np.asarray(claim.detail), 3)]
+    fields: list[Array] = [as_bits(np.asarray(claim.detail), 2)]
     fields += map(plane_bits, claim.summary.planes)
     rest = np.packbits(np.concatenate(fields)).tobytes() + claim.summary.alpha_digest
     return b"".join([header(claim), *seals, rest])
@@ -58,7 +58,7 @@ def unpack(body: bytes) -> Claim | None:
     alpha_seal = (
         Seal(bits.data(DIGEST_BYTES), bits.data(ALPHA_CHECKS // 8)) if transparent else None
     )
-    detail = bits.array(3, AREAS, AREAS)
+    detail = bits.array(2, 2, AREAS, AREAS)
     planes = tuple(map(bits.plane, SUMMARY_GRIDS[transparent == 1]))
     return Claim(
         version=2,

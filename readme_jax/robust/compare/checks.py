@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Iterable
 
-from readme_jax.imaging.frame import CELLS
 from readme_jax.robust.compare.alpha import check_alpha
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.damage import check_damage
 from readme_jax.robust.compare.regions import outlined
-from readme_jax.robust.compare.seal import SHUT, check_seal
+from readme_jax.robust.compare.seal import check_seal
 from readme_jax.robust.compare.shape import check_crop, check_shape, check_turn
 from readme_jax.robust.compare.summary import check_summary
 from readme_jax.robust.compare.surround import check_surround
 from readme_jax.robust.compare.tone import check_tone
-from readme_jax.robust.compare.whereabouts import changed_cells
+from readme_jax.robust.compare.whereabouts import located_by_seal
 from readme_jax.robust.reading import RobustReading
-from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.scheme.findings import Finding
 
 # These take only the reading.
 GEOMETRY_CHECKS: tuple[Callable[[RobustReading], Iterable[Finding]], ...] = (
@@ -37,7 +36,5 @@ def findings_of(reading: RobustReading) -> list[Finding]:
     content = Content(reading)
     findings = [finding for check in GEOMETRY_CHECKS for finding in check(reading)]
     findings += [finding for check in CONTENT_CHECKS for finding in check(content)]
-    located = any(f.cells is not None and len(f.cells) == CELLS for f in findings)
-    if not located and any(finding.note == SHUT for finding in findings):
-        findings.append(Finding(Outcome.CHANGED, cells=changed_cells(content)))
+    findings += list(located_by_seal(content, findings))
     return outlined(findings, reading)

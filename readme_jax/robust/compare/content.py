@@ -1,62 +1,30 @@
 """What the checks on content share, worked out once for a reading."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
-from readme_jax.robust.claim.bins import GRIDS, Grid, Measure
+from readme_jax.robust.claim.bins import GRIDS, Grid
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.compare import inspector
+from readme_jax.robust.compare.opening import Opening, tried
 from readme_jax.robust.compare.recoloured import Recoloured
 from readme_jax.robust.mark.cells import evidence, frame_of
 from readme_jax.robust.mark.clarity import clarity_of, contrast_of
 from readme_jax.robust.reading import RobustReading
 
-# A copy is clean if its clarity is no further than this below a good copy's, or is over this.
-CLARITY_LOST, CLEAR = Clarity(0.1, 0.08), Clarity(0.88, 0.75)
+# A copy is clean if its clarity is over this, or no further than this below a good copy's.
+CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
+# Shrinking in linear light, or with sharpening, can shut a seal and hardly dim the mark.
+CLEAR_WHEN_SHRUNK = Clarity(0.92, 0.88)
+GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
-RIM_NOISE, RIM_SLACK = 4.0, 3.0  # times the usual, along an edge that was bordered or trimmed
-
-
-@dataclass(frozen=True)
-class Opening:
-    """A seal, tried on a copy."""
-
-    grid: Grid
-    seen: Measure
-    bins: Array | None  # as signed; None if it stayed shut
-    slack: Array
-
-    @cached_property
-    def overshoot(self) -> Array:
-        """How far each coefficient lies outside its signed bin, in units of the slack."""
-        assert self.bins is not None
-        return np.where(self.bins == self.seen.bins, 0, np.abs(self.seen.margins) / self.slack)
-
-    @property
-    def holds(self) -> bool:
-        return self.bins is not None and bool(self.overshoot.max() <= 1)
-
-    def nearest_planes(self) -> list[Array]:
-        """Of all thumbnails in the signed bins, the one nearest to the copy's."""
-        assert self.bins is not None
-        return self.grid.planes(self.seen.values.clip(*self.grid.bounds(self.bins)))
-
-    def cells_of(self, chosen: Array) -> Array:
-        """`(64, 64)`: where those coefficients lie. A large one yields to small ones in it."""
-        cells = np.zeros((CELLS, CELLS), bool)
-        boxes = (self.grid.supports[chosen] * CELLS).astype(int)
-        for left, top, right, bottom in sorted(boxes.tolist(), key=lambda box: box[2] - box[0]):
-            if not cells[top:bottom, left:right].any():
-                cells[top:bottom, left:right] = True
-        return cv2.morphologyEx(cells.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))) > 0
 
 
 class Content:
@@ -113,25 +81,32 @@ class Content:
         return inspector.suspicion(self.features)
 
     @cached_property
+    def clarity(self) -> Clarity | None:
+        """None if something else may have shut the seal, such as a palette or a border."""
+        reading = self.reading
+        as_signed = self.in_place and reading.alignment.gain == 1
+        if not as_signed or self.view.paletted or isinstance(reading, Recoloured):
+            return None
+        return clarity_of(contrast_of(self.planes.fine), evidence(reading.log_odds, reading.bits))
+
+    @cached_property
     def clean(self) -> bool:
         """Whether the mark reads so well that an unchanged copy would have opened its seal."""
-        reading, expected = self.reading, self.claim.clarity
-        if (
-            expected is None
-            or self.view.paletted
-            or not self.in_place
-            or reading.alignment.gain != 1
-            or isinstance(reading, Recoloured)
-        ):
+        if self.clarity is None or self.claim.clarity is None:
             return False
-        seen = clarity_of(contrast_of(self.planes.fine), evidence(reading.log_odds, reading.bits))
-        return bool((seen > np.minimum(np.subtract(expected, CLARITY_LOST), CLEAR)).all())
+        least = np.minimum(np.subtract(self.claim.clarity, CLARITY_LOST), CLEAR)
+        return bool(np.greater(self.clarity, CLEAR_WHEN_SHRUNK if self.shrunk else least).all())
+
+    @cached_property
+    def shrunk(self) -> bool:
+        return max(self.view.size) < max(self.claim.size)
+
+    def glow(self, side: int) -> Array:
+        """By how much a resize in linear light may have brightened each cell of a grid."""
+        if not self.shrunk:
+            return np.zeros((side, side))
+        smooth = cv2.GaussianBlur(self.planes.fine, (3, 3), 0)
+        return GLOW * resize((self.planes.fine - smooth) ** 2 / (smooth.clip(0) + 20), (side, side))
 
     def tried(self, seal: Seal, grid: Grid, planes: list[Array]) -> Opening:
-        seen = grid.measure(planes)
-        slack = grid.slack
-        if not self.in_place:
-            at_rim = np.isin(grid.supports, (0, 1)).any(1)
-            seen = replace(seen, noise=np.where(at_rim, RIM_NOISE * seen.noise, seen.noise))
-            slack = np.where(at_rim, RIM_SLACK * slack, slack)
-        return Opening(grid, seen, seal.signed_bins(seen, version2.header(self.claim)), slack)
+        return tried(seal, version2.header(self.claim), grid, planes, not self.in_place)

@@ -13,6 +13,7 @@ from readme_jax.scheme.findings import Finding, Outcome
 
 MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leaves a mark
 PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
+PALETTE = "part of the mark is missing, which may be only because its colours were cut to a palette"
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
@@ -20,7 +21,9 @@ def check_damage(content: Content) -> Iterator[Finding]:
     if damaged.any():
         markable = content.features * ~unmarkable_cells(content)
         damaged = inspector.damaged_cells(inspector.suspicion(markable))
-    if damaged.any():
+    if damaged.any() and content.view.paletted:
+        yield Finding(Outcome.UNCONFIRMED, PALETTE)
+    elif damaged.any():
         yield Finding(Outcome.CHANGED, cells=damaged)
 
 

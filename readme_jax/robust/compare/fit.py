@@ -43,6 +43,8 @@ def _cells(content: Content, index: int) -> tuple[Array, Array, Array]:
     """The whole cells of one plane: their means in the copy, as signed, and the noise of that."""
     plane = content.claim.summary.planes[index]
     means, shares = content.planes.means.plane(index, len(plane.steps))
+    if index == 0:
+        means = means - np.clip(means - plane.bounds()[1], 0, content.glow(len(means)))
     whole = shares > 0.9
     noise = np.hypot((plane.highest - plane.lowest) / LEVELS / np.sqrt(12), COPY_NOISE)
     return means[whole], np.mean(plane.bounds(), 0)[whole], np.full(whole.sum(), noise)

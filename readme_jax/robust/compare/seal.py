@@ -7,17 +7,15 @@ import numpy as np
 from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.results import Basis
 from readme_jax.robust.claim.bins import GRIDS
-from readme_jax.robust.claim.detail import bounds_of, calm_detail
+from readme_jax.robust.claim.detail import calm_detail, limits_of
 from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
 
-# A calm block's detail may reach its bound times this, plus this many grey levels: sharpening
-# scales it, and the mark and JPEG add their own.
-DETAIL_FACTOR, DETAIL_LEVELS = 1.5, 4.0
-FAR_OVER = 2.0  # times either limit; a clean copy that is less far over is only unconfirmed
+# Times the slack, and the limit on detail. A clean copy that is less far over is only unconfirmed.
+FAR_OVER, FAR_MORE_DETAIL = 2.0, 1.5
 MISJUDGED = 0.03  # bits a cell that a closer reading must gain; a search always finds a little
 SHUT = "its seal does not open, though the copy is clean enough, so the content was changed"
 TOO_DAMAGED = "this copy is too damaged to open its seal"
@@ -49,11 +47,11 @@ def check_seal(content: Content) -> Iterator[Finding]:
         )
     else:
         detail = detail_excess(content, opening.bins)
-        worst = max(detail.max(), opening.overshoot.max())
+        strayed = opening.overshoot.max()
         note = NEW_DETAIL if detail.max() > 1 else None
-        if worst <= 1:
+        if strayed <= 1 and detail.max() <= 1:
             yield finding(Outcome.MATCHED)
-        elif worst > FAR_OVER and content.clean:
+        elif (strayed > FAR_OVER or detail.max() > FAR_MORE_DETAIL) and content.clean:
             cells = opening.cells_of(opening.overshoot > 1)
             cells |= detail > 1
             yield finding(Outcome.CHANGED, note, cells)
@@ -73,6 +71,6 @@ def explains(closer: RobustReading, first: RobustReading) -> bool:
 def detail_excess(content: Content, bins: Array | None) -> Array:
     """`(64, 64)`, above 1 where a calm block has more detail than was signed."""
     assert bins is not None and content.claim.detail is not None
-    allowed = DETAIL_FACTOR * bounds_of(content.claim.detail) + DETAIL_LEVELS
-    excess = calm_detail(content.planes.fine, GRIDS[content.claim.grid], bins) / allowed
+    detail = calm_detail(content.planes, GRIDS[content.claim.grid], bins)
+    excess = (detail / limits_of(content.claim.detail)).max(0)
     return np.kron(excess, np.ones((CELLS // len(excess),) * 2))

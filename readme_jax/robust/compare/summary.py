@@ -22,7 +22,10 @@ def check_summary(content: Content) -> Iterator[Finding]:
         tolerance = TOLERANCE_PALETTED
     for index, plane in enumerate(planes):
         means, shares = content.planes.means.plane(index, len(plane.steps))
-        cells = excess(means, shares, *plane.bounds()) > tolerance
+        low, high = plane.bounds()
+        cells = excess(means, shares, low, high) > tolerance
+        if cells.any() and index == 0:
+            cells = excess(means, shares, low, high + content.glow(len(cells))) > tolerance
         outcome = Outcome.CHANGED if cells.any() else Outcome.MATCHED
         yield Finding(outcome, basis=Basis.SUMMARY, resolution=len(cells), cells=cells)
 

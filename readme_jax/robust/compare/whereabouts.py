@@ -1,42 +1,69 @@
-"""Locating a change that only the seal saw. This never bears on the verdict."""
+"""Locating a change that only the seal saw."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.results import Basis
 from readme_jax.robust.claim.bins import Grid
-from readme_jax.robust.claim.parity import explanations, least_sure
+from readme_jax.robust.claim.parity import SPARE, explanations, least_sure
 from readme_jax.robust.compare import inspector
-from readme_jax.robust.compare.content import Content, Opening
-from readme_jax.robust.compare.seal import FAR_OVER, detail_excess
+from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.opening import Opening
+from readme_jax.robust.compare.seal import FAR_MORE_DETAIL, SHUT, TOO_DAMAGED, detail_excess
+from readme_jax.scheme.findings import Finding, Outcome
 
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number under 300
-NOISY = 80  # the least sure coefficients, which may be wrong anywhere
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
+LEAST_MOVED, FAIRLY_CLEAR = 12, 0.8  # such coefficients, and overall clarity, to count as evidence
+IN_ONE_PLACE = "it matches its seal but for one place, so the content was changed there"
 HINT = 2.0  # the inspector's log-odds that are worth showing, once a change is certain
 
 
-def changed_cells(content: Content) -> Array | None:
-    """`(64, 64)`, for a copy whose seal stayed shut."""
-    opening, seal = content.opening, content.claim.seal
-    if opening is None or seal is None or opening.bins is not None:
-        return None
-    cells = _by_erasure(opening, seal.checks)
-    if not cells.any():  # where the copy is calm, the signed picture most likely was too
-        cells = detail_excess(content, opening.seen.bins) > FAR_OVER
-    return cells if cells.any() else inspector.damaged_cells(content.suspicion, HINT)
+def located_by_seal(content: Content, findings: list[Finding]) -> Iterator[Finding]:
+    """For a seal that stayed shut.
+
+    If the checks balance once one window is erased, the rest of the copy was clean enough. So
+    coefficients that moved far in that window are evidence, even where the mark reads dimly.
+    """
+    opening, seal, notes = content.opening, content.claim.seal, {f.note for f in findings}
+    fairly_clean = content.clarity is not None and content.clarity.overall > FAIRLY_CLEAR
+    if (
+        opening is None
+        or seal is None
+        or not (SHUT in notes or (TOO_DAMAGED in notes and fairly_clean))
+    ):
+        return
+    if any(f.cells is not None and len(f.cells) == CELLS for f in findings):
+        return
+    moved, sureness = _by_erasure(opening, seal.checks), opening.seen.sureness
+    cells = opening.cells_of(moved & (sureness > BEYOND_NOISE))
+    if SHUT in notes:
+        yield Finding(
+            Outcome.CHANGED, cells=cells if cells.any() else _likely_cells(content, opening)
+        )
+    elif (moved & (sureness > BEYOND_NOISE)).sum() >= LEAST_MOVED:
+        yield Finding(Outcome.CHANGED, IN_ONE_PLACE, Basis.SEAL, opening.grid.side, cells=cells)
+
+
+def _likely_cells(content: Content, opening: Opening) -> Array:
+    """Where the copy is calm, the signed picture most likely was too."""
+    excess = detail_excess(content, opening.seen.bins)
+    if excess.max() > FAR_MORE_DETAIL:
+        return excess > 1
+    return inspector.damaged_cells(content.suspicion, max(HINT, content.suspicion.max() - 1))
 
 
 def _by_erasure(opening: Opening, checks: bytes) -> Array:
     """Erases one window at a time. If the checks then balance, the rest is as it was signed."""
     seen, windows = opening.seen, _windows(opening.grid)
-    noisy = np.broadcast_to(least_sure(seen.sureness, NOISY), (len(windows), NOISY))
-    for wrong in explanations(seen.bins, checks, np.hstack([noisy, windows])):
-        moved = np.zeros(len(seen.bins), bool)
-        moved[wrong] = True
-        return opening.cells_of(moved & (seen.sureness > BEYOND_NOISE))
-    return np.zeros((CELLS, CELLS), bool)
+    count = 8 * len(checks) - SPARE - windows.shape[1]  # the least sure may be wrong anywhere
+    noisy = np.broadcast_to(least_sure(seen.sureness, count), (len(windows), count))
+    moved = np.zeros(len(seen.bins), bool)
+    moved[next(explanations(seen.bins, checks, np.hstack([noisy, windows])), [])] = True
+    return moved
 
 
 @cache

@@ -1,0 +1,90 @@
+"""Trying a seal on a copy. Nothing here bears on what is trusted: only the signed hash is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.robust.claim.bins import Grid, Measure
+from readme_jax.robust.claim.seal import Seal
+
+RIM_NOISE, RIM_SLACK = 4.0, 3.0  # times the usual, along an edge that was bordered or trimmed
+
+
+class Guess(NamedTuple):
+    """At what a platform did, which says where the wrong bins are likeliest."""
+
+    noise: tuple[float, ...]  # times the usual, for each of `Grid.kinds`
+    sharpening: float = 0.0  # the share of the thumbnail's finest detail to take back
+    growth: float = 0.0  # the further power to which noise grows with contrast
+
+
+# After the usual noise. Of 260 guesses, these in turn opened most copies of the training photos.
+GUESSES = (
+    Guess((1, 1.5, 3, 1, 4)),  # a low JPEG quality moves whole flat areas, colour most
+    Guess((1, 1, 3, 0.3, 1), sharpening=0.04, growth=1),
+    Guess((1, 1.5, 3, 1, 1)),
+    Guess((1, 1, 1, 0.5, 0.5), sharpening=-0.06),
+)
+
+
+@dataclass(frozen=True)
+class Opening:
+    grid: Grid
+    seen: Measure
+    bins: Array | None  # as signed; None if it stayed shut
+    slack: Array
+
+    @cached_property
+    def _nearest(self) -> Array:
+        assert self.bins is not None
+        return self.seen.values.clip(*self.grid.bounds(self.bins))
+
+    @cached_property
+    def overshoot(self) -> Array:
+        """How far each coefficient lies outside its signed bin, in units of the slack."""
+        return np.abs(self.seen.values - self._nearest) / self.slack
+
+    @property
+    def holds(self) -> bool:
+        return self.bins is not None and bool(self.overshoot.max() <= 1)
+
+    def nearest_planes(self) -> list[Array]:
+        """Of all thumbnails in the signed bins, the one nearest to the copy's."""
+        return self.grid.planes(self._nearest)
+
+    def cells_of(self, chosen: Array) -> Array:
+        """`(64, 64)`: where those coefficients lie. A large one yields to small ones in it."""
+        cells = np.zeros((CELLS, CELLS), bool)
+        boxes = (self.grid.supports[chosen] * CELLS).astype(int)
+        for left, top, right, bottom in sorted(boxes.tolist(), key=lambda box: box[2] - box[0]):
+            if not cells[top:bottom, left:right].any():
+                cells[top:bottom, left:right] = True
+        return cv2.morphologyEx(cells.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))) > 0
+
+
+def tried(seal: Seal, salt: bytes, grid: Grid, planes: list[Array], rough_rim: bool) -> Opening:
+    seen, slack, rim = grid.measure(planes), grid.slack, np.ones(1)
+    if rough_rim:
+        at_rim = np.isin(grid.supports, (0, 1)).any(1)
+        slack, rim = np.where(at_rim, RIM_SLACK * slack, slack), np.where(at_rim, RIM_NOISE, 1)
+        seen = replace(seen, noise=rim * seen.noise)
+    for measure in _guessed(grid, planes, seen, rim):
+        if (bins := seal.signed_bins(measure, salt)) is not None:
+            break
+    return Opening(grid, seen, bins, slack)
+
+
+def _guessed(grid: Grid, planes: list[Array], seen: Measure, rim: Array) -> Iterator[Measure]:
+    yield seen
+    brightness, *colour = planes
+    finest = brightness - cv2.GaussianBlur(brightness, (3, 3), 0)
+    for guess in GUESSES:
+        measure = grid.measure([brightness - guess.sharpening * finest, *colour])
+        growth = (measure.noise / grid.calm_noise) ** guess.growth
+        factors = rim * growth * np.take(guess.noise, grid.kinds)
+        yield replace(measure, noise=measure.noise * factors)
