@@ -74,6 +74,14 @@ def two_of(steps: list[Step]) -> Step:
     return step
 
 
+def shrunk(longer: int) -> Step:
+    def step(image: Image.Image, _: Random) -> Image.Image:
+        image.thumbnail((longer, longer), Image.Resampling.LANCZOS, reducing_gap=None)
+        return image
+
+    return step
+
+
 def sharpened(image: Image.Image, _: Random) -> Image.Image:
     return image.filter(ImageFilter.UnsharpMask(1, 50, 0))
 
@@ -191,7 +199,8 @@ def through(tool: str, suffix: str = ".jpg") -> Step:
         with tempfile.TemporaryDirectory() as folder:
             source, output = Path(folder, "in.png"), Path(folder, f"out{suffix}")
             image.save(source, compress_level=0)
-            line = [word.format(source, out=output) for word in tool.split()]
+            size = min(1280, 3 * max(image.size) // 4)
+            line = [word.format(source, out=output, size=size) for word in tool.split()]
             subprocess.run(line, check=True, capture_output=True, timeout=300)
             copy = Image.open(io.BytesIO(data := output.read_bytes())).convert("RGB")
         copy.info = {"file": data}

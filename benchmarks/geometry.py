@@ -19,9 +19,10 @@ from PIL import Image
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import copies
 from benchmarks.copies import Random, Step, in_turn, posted
+from benchmarks.edits import located
 from benchmarks.photos import by_size, photos_in, spread
 from benchmarks.report import Report, share
-from benchmarks.robustness import Run, located
+from benchmarks.robustness import Run
 from benchmarks.trial import Trial, are
 from readme_jax import Verifier
 

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageCms, ImageOps
 
 from readme_jax.files.limits import MIN_SIDE
+from readme_jax.robust.claim.profiles import profile_named
 
 CAMERA_SIDE = 1200  # a longer side above this counts as camera-size
 
@@ -41,6 +42,16 @@ def as_shown(path: Path) -> Image.Image:
             image = ImageCms.profileToProfile(image, own, srgb) or image
     image.info = {}
     return image
+
+
+def in_profile(path: Path, name: str, folder: Path) -> Path:
+    """A copy that looks the same, and is stored in one of the profiles that a claim can name."""
+    profile, target = profile_named(name) or b"", folder / f"{path.stem}-{name.split()[0]}.jpg"
+    if not target.exists():
+        image, srgb = as_shown(path), ImageCms.createProfile("sRGB")
+        ImageCms.profileToProfile(image, srgb, io.BytesIO(profile), inPlace=True)
+        image.save(target, quality=95, icc_profile=profile)
+    return target
 
 
 def size_of(path: Path) -> tuple[int, int]:

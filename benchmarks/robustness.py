@@ -1,12 +1,14 @@
-"""What a signature survives, how much it shows, and which edits it finds, through the command.
+"""What a signature survives, and how much it shows, through the command.
 
-python benchmarks/robustness.py PHOTOS [--only platforms edits ...]
+python benchmarks/robustness.py PHOTOS [--only platforms tools ...]
 """
 
 import argparse
+import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,13 @@ from PIL import Image
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command, copies
 from benchmarks.copies import Step, in_turn, posted
-from benchmarks.photos import by_size, load, photos_in, spread
+from benchmarks.photos import as_shown, by_size, in_profile, load, photos_in, spread
 from benchmarks.report import Report, share
 from benchmarks.trial import Trial, are
 from readme_jax.imaging.change import psnr
+from readme_jax.robust.claim.profiles import PROFILES
 
+OTHER_VERDICTS = ("partial", "altered", "no_signature")
 PNG = ("--format", "png")
 ANY_SIZE: dict[str, Step | None] = {
     "nothing": None,
@@ -42,14 +46,32 @@ CAMERA = {
     "two of those five, in that order": copies.two_of(list(FEEDS.values())),
     "1080 px wide, then 800 px": in_turn(posted(75, width=1080), posted(75, 800)),
     **THEN_JPEG_50,
+    "1600 px, WebP 75": posted(75, 1600, codec="WEBP"),
     "2000 px, WebP 80": posted(80, 2000, codec="WEBP"),
     "1280 px, sharpened, JPEG 80": in_turn(posted(95, 1280), copies.sharpened, posted(80)),
     "halved bilinearly, JPEG 80": in_turn(copies.halved_bilinear, posted(80)),
 }
 STRONG = {"1080 px, WebP 75": posted(75, 1080, codec="WEBP"), **THEN_JPEG_50}
 SMALL = {"JPEG 75": posted(75), "JPEG 50": posted(50), "3/4 size, JPEG 75": posted(75, scale=0.75)}
-EDITS = [(kind, area) for area in (0.01, 0.1) for kind in ("pasted", "cloned", "blurred")]
-EDITS += [("tinted", 0.1), ("red and blue swapped", 0.1)]
+SMALL["WebP 75"] = posted(75, codec="WEBP")
+AVIF = "vipsthumbnail {} --size 1600x1600> -o {out}"
+WEB = {
+    "1600 px, WebP 75": CAMERA["1600 px, WebP 75"],
+    "1200 px, WebP 80": posted(80, 1200, codec="WEBP"),
+    "1600 px, AVIF at libvips' defaults": copies.through(AVIF, ".avif"),
+    "1280 px, JPEG 80, then JPEG 50": THEN_JPEG_50["1280 px, JPEG 80, then JPEG 50"],
+}
+# Each at its defaults. `{size}` is 1280 px, or three quarters of a small photo.
+TOOLS = {
+    "convert {} -resize {size}x{size} {out}": ".jpg",
+    "vipsthumbnail {} --size {size}x{size} -o {out}": ".jpg",
+    "vipsthumbnail {} --size {size} --linear -o {out}": ".jpg",
+    "ffmpeg -i {} {out}": ".jpg",
+    "cwebp {} -o {out}": ".webp",
+    "pngquant {} -o {out}": ".png",
+    "pngquant --nofs {} -o {out}": ".png",
+}
+SINGLE_STEPS = {name: CAMERA[name] for name in (*FEEDS, "2000 px, WebP 80")}
 
 
 @dataclass
@@ -71,29 +93,61 @@ class Run:
         return [folder / f"{path.stem}-square.png" for path in self.small]
 
 
-def platforms(run: Run, schemes: tuple[str, ...] = ("robust",)) -> None:
+def outcome(records: list[dict[str, Any]]) -> list[Any]:
+    """A version 2 picture is `verified` only on its seal, which this insists on."""
+    sealed = [row["verdict"] == "verified" and row["basis"] == "seal" for row in records]
+    return [share(sealed), *(sum(are(other, records)) for other in OTHER_VERDICTS)]
+
+
+def platforms(run: Run) -> None:
     groups: list[tuple[str, list[Path], tuple[str, ...], dict[str, Any]]] = [
         ("camera-size", run.camera, (), ANY_SIZE | CAMERA),
-        ("camera-size, strong", run.camera, ("--strength", "strong"), STRONG),
+        ("camera-size, `web`", run.camera, ("--strength", "web"), WEB),
+        ("camera-size, `strong`", run.camera, ("--strength", "strong"), STRONG),
         ("small", run.small, (), ANY_SIZE | SMALL),
+        ("small, `web`", run.small, ("--strength", "web"), {"WebP 75": SMALL["WebP 75"]}),
         ("small, at 1024×1024", run.squares(), PNG, {"JPEG 50": posted(50)}),
     ]
-    rows, false_alarms = [], []
-    series: dict[str, Any] = {scheme: [] for scheme in schemes}
+    rows, every, trial = [], [], Trial(run.work)
     for group, photos, options, steps in (g for g in groups if g[1]):
-        found: dict[str, list[str]] = {name: [] for name in steps}
-        for scheme in schemes:
-            trial = Trial(run.work, scheme)
-            signed = trial.sign(spread(photos, run.sample if scheme == "paper" else None), *options)
-            for name, step in steps.items():
-                records = trial.verify(signed, step)
-                found[name].append(share(are("verified", records)))
-                series[scheme].append(100 * np.mean(are("verified", records)))
-                false_alarms += are("altered", records) if scheme == "robust" else []
-        rows += [[group, name, *cells] for name, cells in found.items()]
-    run.report.table("Verified after", ["pictures", "after", *schemes], rows)
-    run.report.table("False alarms", ["unedited copies called altered"], [[share(false_alarms)]])
-    run.report.bars([f"{row[0]}: {row[1]}" for row in rows], series, "verified (%)")
+        signed = trial.sign(photos, *options)
+        for name, step in steps.items():
+            every += (records := trial.verify(signed, step))
+            rows.append([group, name, *outcome(records)])
+    rows.append(["all", "", *outcome(every)])
+    run.report.table("Platforms", ["pictures", "after", "verified", *OTHER_VERDICTS], rows)
+
+
+def tools(run: Run) -> None:
+    """Real programs. Camera-size photos reach them at 2000 px, to save time."""
+    trial, rows = Trial(run.work), []
+    for group, photos in (("camera-size", run.camera), ("small", spread(run.small, run.sample))):
+        signed = trial.sign(photos)
+        for line, suffix in TOOLS.items():
+            if not shutil.which(program := line.split()[0]):
+                print(f"no {program} on PATH, so its row is left out", file=sys.stderr)
+                continue
+            step = in_turn(copies.shrunk(2000), copies.through(line, suffix))
+            name = " ".join(
+                word for word in line.split() if "{" not in word and word not in "-i -o"
+            )
+            rows.append([group, f"`{name}`", *outcome(trial.verify(signed, step))])
+    run.report.table("Tools", ["pictures", "after", "verified", *OTHER_VERDICTS], rows)
+
+
+def alarms(run: Run) -> None:
+    """The single steps, on camera-size photos: as they are, and with a profile that is dropped."""
+    trial, rows = Trial(run.work), []
+    (folder := run.work / "profiled").mkdir(exist_ok=True)
+    names = cycle(PROFILES)
+    profiled = [in_profile(path, next(names), folder) for path in run.camera]
+    for group, photos, opening in (("as it is", run.camera, as_shown), ("dropped", profiled, load)):
+        signed, every = trial.sign(photos), []
+        for name, step in SINGLE_STEPS.items():
+            every += (records := trial.verify(signed, step, opening=opening))
+            rows.append([group, name, *outcome(records)])
+        rows.append([group, "all", *outcome(every)])
+    run.report.table("False alarms", ["profile", "after", "verified", *OTHER_VERDICTS], rows)
 
 
 def visibility(run: Run) -> None:
@@ -104,70 +158,30 @@ def visibility(run: Run) -> None:
     for group, photos in (("camera-size", run.camera), ("small", run.small)):
         sample = spread(photos, run.sample)
         outputs: dict[str, tuple[list[Path], list[Any]]] = {
-            "signed, PNG": (photos, trial.sign(photos, *PNG)),
-            "signed, default output": (sample, trial.sign(sample)),
-            "unsigned, JPEG 90": (sample, sample),
+            "default": (photos, trial.sign(photos, *PNG)),
+            "`web`": (sample, trial.sign(sample, *PNG, "--strength", "web")),
         }
         for name, (sources, files) in outputs.items() if photos else ():
             scores = []
             for source, file in zip(sources, files, strict=True):
                 before, after = load(source), load(file) if file else None
                 if after is not None:
-                    after = posted(90)(before, np.random.default_rng()) if file == source else after
                     Image.fromarray(np.asarray(before)).save(original, compress_level=0)
                     Image.fromarray(np.asarray(after)).save(copy, compress_level=0)
                     score = compute_ssimulacra2(str(original), str(copy))
                     scores.append((score, psnr(np.asarray(before), np.asarray(after))))
-                    worst += [[source.name, *scores[-1]]] if name.endswith("PNG") else []
+                    worst += [[source.name, *scores[-1]]] if name == "default" else []
             mean, lowest = np.mean(scores, 0), np.min(scores, 0)
             rows.append([group, name, len(scores), mean[0], lowest[0], mean[1]])
     if squares := run.squares():
         pairs = zip(squares, trial.sign(squares, *PNG), strict=True)
         ratios = [psnr(np.asarray(load(a)), np.asarray(load(b))) for a, b in pairs if b]
-        rows.append(["small, at 1024×1024", "signed, PNG", len(ratios), "–", "–", np.mean(ratios)])
-    header = ["pictures", "output", "count", "SSIMULACRA 2", "lowest", "PSNR (dB)"]
+        rows.append(["small, at 1024×1024", "default", len(ratios), "–", "–", np.mean(ratios)])
+    header = ["pictures", "strength", "count", "SSIMULACRA 2", "lowest", "PSNR (dB)"]
     run.report.table("Visibility", header, rows)
     run.report.table(
         "Most visible", ["photo", "SSIMULACRA 2", "PSNR"], sorted(worst, key=lambda r: r[1])[:5]
     )
-
-
-def located(
-    trial: Trial, signed: list[Any], kind: str, area: float, before: Step | None = None
-) -> list[bool]:
-    """Whether each edited copy is altered, with a region on the edit of under half the picture."""
-    truths: list[tuple[copies.Region, int]] = []
-    donors = [path for path in signed if path]
-
-    def step(image: Image.Image, random: copies.Random) -> Image.Image:
-        image = before(image, random) if before else image
-        donor = load(donors[(len(truths) + 1) % len(donors)])
-        result, region = copies.edited(image, kind, area, donor, random)
-        truths.append((region, image.width * image.height))
-        return result
-
-    hits = [False] * (len(signed) - len(donors))
-    for record, (edit, whole) in zip(
-        trial.verify(donors, in_turn(step, posted(80))), truths, strict=True
-    ):
-        on_edit = (
-            left < edit[2] and edit[0] < right and top < edit[3] and edit[1] < bottom
-            for left, top, right, bottom in record["regions"]
-            if (right - left) * (bottom - top) < whole / 2
-        )
-        hits.append(record["verdict"] == "altered" and any(on_edit))
-    return hits
-
-
-def edits(run: Run) -> None:
-    trial, rows = Trial(run.work), []
-    groups = trial.sign(run.camera), trial.sign(run.small)
-    for kind, area in EDITS:
-        camera, small = (located(trial, signed, kind, area) for signed in groups)
-        rows.append(
-            [f"{kind}, {area:.0%} of the area", share(camera), share(small), share(camera + small)]
-        )
-    run.report.table("Edits located, after JPEG 80", ["edit", "camera-size", "small", "all"], rows)
 
 
 def strangers(run: Run) -> None:
@@ -196,7 +210,8 @@ def paper(run: Run) -> None:
 
 
 SECTIONS: dict[str, Callable[..., None]] = {
-    section.__name__: section for section in (platforms, visibility, edits, strangers, paper)
+    section.__name__: section
+    for section in (platforms, tools, alarms, visibility, strangers, paper)
 }
 
 
@@ -206,9 +221,6 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--most", type=int, help="of each size of photo")
     parser.add_argument("--sample", type=int, default=40, help="small photos in the slow rows")
-    parser.add_argument(
-        "--schemes", nargs="+", choices=("robust", "paper"), default=["robust", "paper"]
-    )
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
@@ -216,7 +228,7 @@ def main() -> None:
         run = Run(
             camera, small, args.sample, args.out / "work", Report(args.out, f"robustness-{name}")
         )
-        SECTIONS[name](run, *([tuple(args.schemes)] if name == "platforms" else []))
+        SECTIONS[name](run)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
 import shutil
 import tempfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from benchmarks import command
 from benchmarks.copies import Step
@@ -33,7 +34,11 @@ class Trial:
         return [record["output"] and Path(record["output"]) for record in done]
 
     def verify(
-        self, files: Sequence[Path | None], step: Step | None = None, key: Path | None = None
+        self,
+        files: Sequence[Path | None],
+        step: Step | None = None,
+        key: Path | None = None,
+        opening: Callable[[Path], Image.Image] = as_shown,
     ) -> list[dict[str, Any]]:
         """A record for each file's copy after `step`. A refused photo counts as an error."""
         with tempfile.TemporaryDirectory() as folder:
@@ -45,7 +50,7 @@ class Trial:
                     shutil.copy(path, copy)
                 else:
                     random = np.random.default_rng(zlib.crc32(path.stem.encode()))
-                    image = step(as_shown(path), random)
+                    image = step(opening(path), random)
                     if "file" in image.info:
                         copy.write_bytes(image.info["file"])
                     else:
