@@ -33,6 +33,7 @@ from benchmarks.report import Report
 from benchmarks.throughput import filled
 
 POSTED_SIDE, POSTED_QUALITY = 1600, 85
+BATCH_FILES = 25  # for each worker and second, so that the command runs about as long
 PATIENCE = 300  # seconds; longer than the server lets any request take
 
 
@@ -55,12 +56,10 @@ def posted_copies(photos: list[Path], key: Path, folder: Path) -> list[Path]:
 
 
 def batch(folder: Path, options: list[str]) -> tuple[float, list[dict[str, Any]]]:
-    """The command's rate from its first result to its last, so without its start-up."""
-    line = [command.COMMAND, "verify", str(folder), "--require=seal", "--json", *options]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        times, rows = zip(*((time.monotonic(), row) for row in process.stdout or ()), strict=True)
-    results = sorted(map(json.loads, rows), key=lambda row: row["path"])
-    return (len(rows) - 1) / (times[-1] - times[0]), results
+    """The command's seconds, and its results."""
+    started = time.perf_counter()
+    results = command.records("verify", folder, "--require=seal", *options)
+    return time.perf_counter() - started, sorted(results, key=lambda row: row["path"])
 
 
 @contextmanager
@@ -102,9 +101,10 @@ def client(
 def under_load(report: Report, copies: list[Path], key: Path, args: argparse.Namespace) -> bool:
     """Whether every answer was either the right one or a 503."""
     work, options = copies[0].parents[1], [f"--key={key}", f"--jobs={args.jobs}"]
-    rate, expected = batch(copies[0].parent, options)
-    count = max(2 * len(copies), round(rate * args.seconds))
-    rate, _ = batch(filled(work / "many", copies, count), options)
+    few, expected = batch(copies[0].parent, options)
+    count = len(copies) + round(BATCH_FILES * args.jobs * args.seconds)
+    many, _ = batch(filled(work / "many", copies, count), options)
+    rate = (count - len(copies)) / (many - few)  # the two runs have the same start-up
     cases = [(path.read_bytes(), row) for path, row in zip(copies, expected, strict=True)]
     with server(options, work / "log") as (process, port), ThreadPoolExecutor(args.clients) as pool:
         family, memory = [process, *process.children()], []
@@ -124,6 +124,7 @@ def under_load(report: Report, copies: list[Path], key: Path, args: argparse.Nam
         ["measure", "value"],
         [
             ["the command, pictures a second, start-up left out", rate],
+            [f"the same, with the start-up for {count} files", count / many],
             ["the server, pictures a second", served_rate],
             ["the server's share of the command's rate", f"{served_rate / rate:.0%}"],
             ["the share of its CPU time that is not the workers'", f"{spent[0] / spent.sum():.1%}"],
