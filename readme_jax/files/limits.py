@@ -8,6 +8,7 @@ from readme_jax.errors import Refusal
 
 T = TypeVar("T")
 
+# A server lowers this in its workers, so read it as `limits.MAX_PIXELS`.
 MAX_PIXELS = 300_000_000  # the largest phone photos have 200 million
 MAX_SIDE = 65_500  # JPEG's own limit
 MAX_FILE_BYTES = 2 << 30

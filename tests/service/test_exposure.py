@@ -1,6 +1,7 @@
 """What a server does with uploads that are too large, too slow or too many, and how it stops."""
 
 import http.client
+import io
 import json
 import os
 import signal
@@ -10,8 +11,10 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 
+import numpy as np
 import psutil
 import pytest
+import tifffile
 from pictures import stored
 from PIL import Image
 from serving import VECTORS, serving, until
@@ -71,6 +74,12 @@ def test_a_small_file_of_many_pixels_is_refused(server, kind):
     options = {"compression": "tiff_deflate"} if kind == "TIFF" else {"speed": 10}
     response = server.verify(stored(Image.new("RGB", (1002, 1000)), kind, **options))
     assert response.status_code == 400 and "1 million pixels" in response.json()["error"]
+
+
+def test_the_limit_on_pixels_also_bounds_a_tiffs_channels(server):
+    file, samples = io.BytesIO(), np.zeros((1000, 1000, 8), np.uint8)
+    tifffile.imwrite(file, samples, photometric="rgb", planarconfig="contig", compression="zlib")
+    assert "8 channels, too many" in server.verify(file.getvalue()).json()["error"]
 
 
 def test_a_truncated_upload_gets_no_verdict(server):

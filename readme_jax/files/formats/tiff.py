@@ -10,10 +10,10 @@ import numpy as np
 from PIL.ExifTags import Base as Tag
 
 from readme_jax.errors import Refusal
-from readme_jax.files import inventory
+from readme_jax.files import inventory, limits
 from readme_jax.files.formats import vips
 from readme_jax.files.inventory import Survey
-from readme_jax.files.limits import MAX_METADATA_BYTES, MAX_PIXELS, check_size
+from readme_jax.files.limits import MAX_METADATA_BYTES, check_size
 from readme_jax.files.metadata import (
     INCH,
     IPTC_RESOURCE,
@@ -136,7 +136,7 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
     samples = _number(main, Tag.SamplesPerPixel, 1)
     if samples < COLOUR_SAMPLES[model]:
         raise Refusal(f"is a TIFF whose {samples} channels do not match its tags")
-    if samples > MOST_SAMPLES or samples * width * height > 5 * MAX_PIXELS:
+    if samples > MOST_SAMPLES or samples * width * height > 5 * limits.MAX_PIXELS:
         raise Refusal(f"has {samples} channels, too many for its size")
     tile = _number(main, Tag.TileWidth) * _number(main, Tag.TileLength)
     if tile > max(SMALL_TILE, 4 * width * height):
