@@ -18,9 +18,9 @@ from readme_jax.robust.claim.message import unpack
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.summary import TO_YCBCR
 from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
+from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.mark import cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
-from readme_jax.robust.read import decode_message
 
 STRENGTH = 1.5  # a coarse mark, loud enough to drown the one that is there
 TO_RGB = np.linalg.inv(TO_YCBCR).astype(np.float32)

@@ -53,6 +53,10 @@ class Keyring:
     def __reduce__(self) -> tuple[Any, ...]:
         return Keyring, (self.listings,)
 
+    @property
+    def hints(self) -> Sequence[int]:
+        return tuple(self._by_hint)
+
     def hinted(self, hint: int) -> Sequence[Any]:
         return self._by_hint.get(hint, ())
 

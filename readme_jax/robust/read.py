@@ -5,8 +5,6 @@ from dataclasses import replace
 from itertools import islice
 from operator import itemgetter
 
-import numpy as np
-
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
@@ -15,11 +13,12 @@ from readme_jax.results import Verdict
 from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
+from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.gain import better_gain
-from readme_jax.robust.locate.refine import distance, fit_of, read_aligned, refine
+from readme_jax.robust.locate.refine import belief, distance, read_aligned, refine
 from readme_jax.robust.locate.search import candidates
-from readme_jax.robust.mark.cells import TRUSTS, read_cells
+from readme_jax.robust.mark.cells import read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding
@@ -27,8 +26,6 @@ from readme_jax.scheme.reading import Unvouched
 from readme_jax.scheme.verdict import decide
 
 MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
-HOPELESS = 0.3  # of the decoder's mean confidence; the code needs about 0.45
-ERASED, BOLD = 0.3, 1.7  # with so many cells missing, only a clean copy decodes: trust it more
 MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
 SAME_PLACE = 0.5  # frame pixels: a candidate so near to another would be improved to the same end
 TRACES = "there are traces of a mark, too damaged to read"
@@ -41,7 +38,7 @@ def read_claim(
     direct = _read_in_place(backbone, view)
     score = max(score for score, _, _ in direct)
     for alignment, log_odds in _candidates(backbone, direct, quick):
-        if decoded := _decode_improving(backbone, alignment, log_odds):
+        if decoded := _decode_improving(backbone, alignment, log_odds, keys.hints):
             return _vouched(backbone, *decoded, keys)
     return Unvouched(notes=(TRACES,) if score > MARK_PRESENT else ())
 
@@ -91,28 +88,22 @@ def _candidates(
 
 
 def _decode_improving(
-    backbone: Backbone, alignment: Alignment, log_odds: Array
+    backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int]
 ) -> tuple[Alignment, Array, Array] | None:
     """The first alignment at which the cells hold a codeword, their log-odds, and the message."""
-    message = decode_message(log_odds)
+
+    def decoded(at: Alignment, cells: Array) -> Array | None:
+        return decode_message(cells, 1.0 if at.in_place else belief(at.place, at.source.box), hints)
+
+    message = decoded(alignment, log_odds)
     # A copy that fills the frame more likely has the wrong gain, and any other the wrong place.
     first, second = (better_gain, refine) if alignment.in_place else (refine, better_gain)
     for improve in (first, second, first):
         if message is None:
             improved, log_odds = improve(backbone, alignment, log_odds)
-            message = None if improved is alignment else decode_message(log_odds)
+            message = None if improved is alignment else decoded(improved, log_odds)
             alignment = improved
     return None if message is None else (alignment, log_odds, message)
-
-
-def decode_message(log_odds: Array) -> Array | None:
-    if fit_of(log_odds, None).mean() < HOPELESS:
-        return None
-    for trust in (BOLD, *TRUSTS) if np.mean(log_odds == 0) > ERASED else TRUSTS:
-        message, valid = ldpc.decode(layout.gather(log_odds) * np.float32(trust))
-        if valid:
-            return np.asarray(message)
-    return None
 
 
 def _vouched(

@@ -7,6 +7,7 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.summary import LEVELS
 from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.summary import excess
 
 COPY_NOISE = 0.5  # grey levels by which an honest copy's means move
 # The least shift of brightness, and of colour, that is called a filter: in levels, and in
@@ -61,7 +62,7 @@ def misfit(content: Content) -> float:
 def fitted_tone(content: Content) -> Tone | None:
     """None unless the whole picture's tone has moved, and one filter explains it."""
     seen, signed, noise = _cells(content, 0)
-    if len(seen) < LEAST_CELLS:
+    if len(seen) < LEAST_CELLS or (not content.reading.whole and _within_steps(content)):
         return None
     if content.reading.whole:  # the claim gives the two extremes almost exactly
         plane = content.claim.summary.planes[0]
@@ -83,6 +84,15 @@ def fitted_tone(content: Content) -> Tone | None:
     if grey or colour is None:
         return Tone(curve, 1.0, np.zeros(2))
     return Tone(curve, 1 + colour.weights[0], colour.weights[1:])
+
+
+def _within_steps(content: Content) -> bool:
+    """A crop has few cells, and the rounding of those may lean one way by chance."""
+    return all(
+        excess(*content.planes.means.plane(index, len(plane.steps)), *plane.bounds()).max()
+        < 2 * COPY_NOISE
+        for index, plane in enumerate(content.claim.summary.planes)
+    )
 
 
 def is_grey(colours: Array) -> bool:

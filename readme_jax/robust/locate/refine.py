@@ -12,7 +12,7 @@ from readme_jax.robust.mark.cells import read_cells
 
 FILTER_REACH = 1.25  # cells from a cell's centre that its reading draws on, within its patch
 # By how many cells that overhangs a cut, and how far the decoder is then to be believed.
-OVERHANGS, BELIEFS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5), (1.0, 0.55, 0.35, 0.3, 0.2, 0.0)
+OVERHANGS, BELIEFS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5), (1.0, 0.6, 0.28, 0.25, 0.12, 0.0)
 # Frame pixels to either side. In heavy texture the mark is lost half a pixel from its place.
 NARROWEST, FIRST_PROBE, WIDEST = 0.15, 0.5, 1.2
 NARROWING, MOST_ROUNDS = 0.65, 8

@@ -98,12 +98,11 @@ def _near(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
     """The best lattice did not read as it was. If it is surely there, why not?"""
+    for half in ((1, 0), (0, 1), (1, 1)):  # its lines hardly tell a cell's centre from its edge
+        shift = Affine.moving(*np.divide(half, 2 * CELLS))
+        yield _Guess(shift.then(lattice.place), window, scales)
     if lattice.beacon > SURE_BEACON:  # heavy texture needs a place to a quarter of a frame pixel
         yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales)
-    else:  # the other lines hardly tell a cell's centre from its edge
-        for half in ((1, 0), (0, 1), (1, 1)):
-            shift = Affine.moving(*np.divide(half, 2 * CELLS))
-            yield _Guess(shift.then(lattice.place), window, scales)
     if lattice.height > STRONG or lattice.beacon > SURE_BEACON:
         rung = RUNG if lattice.beacon > SOME_BEACON else RUNG**3
         yield _Guess(lattice.place, window, rungs(scales[0], rung))
