@@ -24,13 +24,14 @@ MOST_TILTS_TRIED = 100  # to either side; only a panorama would need more
 BEACON_PEAKS, AXIS_PEAKS = 50, 14  # that suggest shapes: on each diagonal, and on each axis
 COUNT_STEP = 0.2  # cells: the highest line then moves by less than half its width
 LINE_CAP = 12  # times the noise: one strong line, as JPEG's blocks make, must not be enough
-GUESSES, KEPT = 8, 2  # shapes whose phases are tested, and then fitted, for each tuning
+GUESSES = 5  # shapes whose phases are tested, for each tuning; the best is then fitted
 # Heights, in standard deviations of chance. The best of a million shapes is about 7 by chance.
-POSSIBLE, STRONG = 6.6, 10.0
+ROUGHLY_POSSIBLE, POSSIBLE, LIKELY, STRONG = 6.7, 7.1, 8.2, 10.0
 UPRIGHT_ODDS = 10  # the squared height must gain this much from a tilt, or none is assumed
 ROUGH_STEPS, FINE_STEPS = (0.15, 0.1), (0.08, 0.04, 0.04, 0.02)  # cycles of the highest line
 IN_PATCH = PATCH // CELL
 STARTS = np.arange(0, IN_PATCH, 1 / 12)  # cells: where a patch may start
+HALVES = np.array([(0.5, 0), (0, 0.5), (0.5, 0.5)])
 AROUND = np.array(list(product((0, -1, 1), repeat=3)))
 
 
@@ -39,6 +40,7 @@ class Lattice:
     place: Affine  # from the unit square to 8×8 patches about the area's middle
     height: float  # of all its lines
     beacon: float  # of the beacon's alone, without which a patch's start is a guess
+    rivals: tuple[Affine, ...] = ()  # half a cell away: the lines hardly tell a centre from an edge
 
 
 def lattices(brightness: Array, area: Box, tunings: Sequence[Tuning]) -> Iterator[Lattice]:
@@ -48,8 +50,9 @@ def lattices(brightness: Array, area: Box, tunings: Sequence[Tuning]) -> Iterato
     while min(plane.shape) > 2 * SAMPLES * CELLS:  # once, and not for each tuning
         plane = resize(plane, (plane.shape[1] // 2, plane.shape[0] // 2))
     for tuning in tunings:
-        found = _Area(plane, area, tuning).lattices()
-        yield from (lattice for lattice in found if lattice.height > POSSIBLE)
+        lattice = _Area(plane, area, tuning).lattice()
+        if lattice and lattice.height > POSSIBLE:
+            yield lattice
 
 
 class _Fit(NamedTuple):
@@ -71,10 +74,9 @@ class _Area:
         # The changes of shape that move the highest line by one cycle.
         self.step = np.array([0.5, 0.5, 0.5 / max(tuning[0] * self.tall, tuning[1] / self.tall)])
 
-    def lattices(self) -> list[Lattice]:
-        fits = sorted(map(self._in_phase, self._likeliest_shapes()), key=lambda fit: -fit.height)
-        found = [self._lattice(self._fitted(fit)) for fit in fits[:KEPT]]
-        return sorted(found, key=lambda lattice: -lattice.height)
+    def lattice(self) -> Lattice | None:
+        fits = [self._in_phase(shape) for shape in self._likeliest_shapes()]
+        return self._lattice(self._fitted(max(fits, key=lambda fit: fit.height))) if fits else None
 
     def _cycles(self, shapes: Array, spectrum: Spectrum) -> Array:
         """`(shapes, lines, 2)`: where the lines fall, in cycles across and down the area."""
@@ -138,7 +140,7 @@ class _Area:
 
     def _fitted(self, fit: _Fit) -> _Fit:
         fit = self._climbed(fit, ROUGH_STEPS)
-        if fit.height < POSSIBLE:
+        if fit.height < ROUGHLY_POSSIBLE:
             return fit
         fit = self._climbed(self._best(fit.shape[None], np.array([STARTS] * 2)), FINE_STEPS)
         if abs(fit.shape[2]) > self.step[2] / 2:
@@ -167,15 +169,27 @@ class _Area:
         return spectrum.at(self._cycles(shapes, spectrum)) * np.sqrt(2)
 
     def _lattice(self, fit: _Fit) -> Lattice:
+        beacon, period = (self._even_height(fit, s) for s in self.spectra)
+        height = float(np.hypot(beacon, period))
+        rivals = map(self._place, self._rivals(fit)) if height > LIKELY else ()
+        return Lattice(self._place(fit), height, beacon, tuple(rivals))
+
+    def _rivals(self, fit: _Fit) -> list[_Fit]:
+        starts = (fit.start + HALVES)[..., None] + np.arange(IN_PATCH)
+        fits = (self._best(fit.shape[None], each) for each in starts)
+        tilting = bool(fit.shape[2])
+        return sorted(
+            (self._climbed(f, FINE_STEPS, tilting) for f in fits), key=lambda f: -f.height
+        )
+
+    def _place(self, fit: _Fit) -> Affine:
         first = (fit.start + IN_PATCH / 2) % IN_PATCH - IN_PATCH / 2 - CELLS / 2
-        place = (
+        return (
             Affine.onto((*first, *(first + CELLS)))
             .then(Affine.scaling(*self.size / fit.shape[:2]))
             .then(Affine.tilting(np.degrees(fit.shape[2])))
             .then(Affine.moving(*self.middle))
         )
-        beacon, period = (self._even_height(fit, s) for s in self.spectra)
-        return Lattice(place, float(np.hypot(beacon, period)), beacon)
 
     def _even_height(self, fit: _Fit, s: Spectrum) -> float:
         """A mark has all its lines. Stripes, or a lattice that is right one way only, have few."""

@@ -15,6 +15,7 @@ from readme_jax.robust.mark.beacon import WAVES
 
 SAMPLES = 7  # pixels to a cell in the plane that is analysed: enough for the beacon's finest wave
 PADDING = 2  # samples of a spectrum for each cycle
+LEFT, TOP = 0.12, 0.43  # cycles a pixel: no line falls further to the left, or any other way
 NOISE_REACH = 15  # cycles over which the noise is averaged
 RIDGE, RIDGE_SHARE = 31, 0.7  # cycles along a row or column; chance seldom lifts it past the rest
 OUTLIER = 5  # times the noise: more is a line, and no part of the noise
@@ -34,6 +35,7 @@ class Spectrum:
     heights: Array  # (n,)
     values: Array  # (h, w, 2): real and imaginary
     power: Array  # (h, w)
+    zero: Array  # the column and row of the zero frequency
 
     @cached_property
     def mixer(self) -> Array:
@@ -50,17 +52,16 @@ class Spectrum:
 
     def peaks(self, low: Array, high: Array, count: int) -> Array:
         """`(count, 2)`: the cycles of the highest peaks between two corners."""
-        middle = np.array(self.power.shape[::-1]) // 2
-        first, last = ((middle + PADDING * np.asarray(c)).clip(0).astype(int) for c in (low, high))
+        first, last = (self.zero + PADDING * np.array([low, high])).clip(0).astype(int)
         power = self.power[first[1] : last[1], first[0] : last[0]]
         rows, columns = np.nonzero(power == cv2.dilate(power, np.ones((3, 3), np.uint8)))
         best = np.argsort(-power[rows, columns])[:count]
-        return (np.c_[columns[best], rows[best]] + first - middle) / PADDING
+        return (np.c_[columns[best], rows[best]] + first - self.zero) / PADDING
 
     def _sampled(self, plane: Array, cycles: Array, kind: int) -> Array:
         places = np.multiply(cycles, PADDING, dtype=np.float32)
-        places[..., 0] += plane.shape[1] // 2
-        places[..., 1] += plane.shape[0] // 2
+        places[..., 0] += int(self.zero[0])
+        places[..., 1] += int(self.zero[1])
         return cv2.remap(plane, places, None, kind)  # type: ignore[call-overload, no-any-return]
 
 
@@ -87,23 +88,39 @@ def period_spectrum(plane: Array) -> Spectrum:
 
 def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
     """`plane` has even sides."""
-    height, width = plane.shape
-    padded = np.zeros((PADDING * height, PADDING * width), np.float32)
-    rows, columns = np.arange(height) - height // 2, np.arange(width) - width // 2
-    # Alternate signs put the zero frequency in the middle.
-    signs = np.outer(*((1 - 2 * (n % 2)).astype(np.float32) for n in (rows, columns)))
-    padded[:height, :width] = plane * signs
-    padded = np.roll(padded, (rows[0], columns[0]), (0, 1))
-    values = cv2.dft(padded, flags=cv2.DFT_COMPLEX_OUTPUT).view(np.complex64)[..., 0]
+    values, zero = _transform(plane)
     power = np.square(np.abs(values))
     coarse = np.ascontiguousarray(power[::PADDING, ::PADDING])
     reach = (NOISE_REACH, NOISE_REACH)
     coarse = np.minimum(coarse, OUTLIER * cv2.blur(coarse, reach))
-    noise = cv2.blur(coarse, reach) + 1e-6
+    noise = cv2.blur(coarse, reach) + 1e-12
     for ridge in ((RIDGE, 1), (1, RIDGE)):  # upright edges put their power along the axes
         noise = np.maximum(noise, RIDGE_SHARE * cv2.blur(coarse, ridge))
     scale = cv2.resize(1 / np.sqrt(noise), power.shape[::-1])
     values *= scale
     power *= scale * scale
     pairs = values.view(np.float32).reshape(*values.shape, 2)
-    return Spectrum(lines, heights.astype(np.float32), pairs, power)
+    return Spectrum(lines, heights.astype(np.float32), pairs, power, zero)
+
+
+def _transform(plane: Array) -> tuple[Array, Array]:
+    """The part of the padded Fourier transform that lines fall in, and its zero frequency's place.
+
+    The left half mirrors the right, so only as much is kept as a tilt can carry a line into.
+    """
+    height, width = plane.shape
+    left, right, half = (
+        PADDING * int(side * share) for side, share in ((width, LEFT), (width, TOP), (height, TOP))
+    )
+    rows = np.fft.rfft(_padded(plane), norm="ortho")  # the default is worked in double precision
+    rows = np.hstack([rows[:, left:0:-1].conj(), rows[:, :right]])
+    columns = np.fft.fft(_padded(rows.T), norm="ortho")
+    return np.hstack([columns[:, -half:], columns[:, :half]]).T.copy(), np.array([left, half])
+
+
+def _padded(rows: Array) -> Array:
+    """With each row's middle first, so that phases are measured from there."""
+    half = rows.shape[1] // 2
+    padded = np.zeros((len(rows), PADDING * rows.shape[1]), rows.dtype)
+    padded[:, :half], padded[:, -half:] = rows[:, half:], rows[:, :half]
+    return padded

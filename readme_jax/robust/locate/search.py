@@ -22,16 +22,18 @@ from readme_jax.robust.mark.cells import read_cells
 
 MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
 CLEAR_MATCH = 7.0  # no other scale or gain is worth reading
-MOST_LATTICES, WEAK_TRIED = 8, 3  # these bound the cost of an unsigned picture
+# These bound the cost of an unsigned picture, where JPEG's blocks and stripes make lattices too.
+MOST_READS, MOST_LATTICES, WEAK_TRIED = 14, 6, 2
 # Cells across and down: most of the picture, half of it either way, and all with room to spare.
 IN_A_WINDOW = ((56, 56),)
 ANYWHERE = (*IN_A_WINDOW, (36, 54), (54, 36), (90, 80))
-SURE_BEACON = 8.0  # a height that chance does not reach
-SOME_BEACON = 5.0  # less means a calm picture, which reads over a wide range of gains
+SURE_BEACON = 9.0  # a height that chance does not reach
 IN_PLACE = 2.0  # frame pixels: a lattice this near to the picture's own edges is taken to fill it
+SAME = 0.25  # frame pixels: lattices that are nearer than this read alike
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
 FEED_CUTS = (0.01, 0.3)  # from each side: less is no crop, and more leaves too little to read
-PADDED = (2 * CELLS, 2 * CELLS)
+REACH = CELLS // 2  # cells by which a guess may miss the first; more leaves too little to match
+PADDED = (CELLS + REACH,) * 2
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class _Guess:
     place: Affine
     window: Box | None
     scales: Sequence[float]  # times the gain
+    sure: bool = False  # of a mark, so that it is read whatever has been spent
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
@@ -52,7 +55,11 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
         score, place, orientation = _match(log_odds, whole)
         if score > MATCH and (orientation != 1 or distance(whole, place) > IN_PLACE):
             yield align(view, place, orientation, scale)
+    spent = 0
     for guess in _guesses(backbone, view, list(direct)):
+        if spent + len(guess.scales) > MOST_READS and not guess.sure:
+            continue
+        spent += len(guess.scales)
         frame = frame_at(view, guess.place)
         weights, matches = belief(guess.place, guess.window or view.box), {}
         for product in guess.scales:
@@ -71,8 +78,9 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
     for window in inner:
         yield _Guess(Affine.onto(window), window, scales)
     for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
+        if not any(distance(lattice.place, old.place) < SAME and area == at for old, at in found):
+            yield _Guess(lattice.place, area, scales, lattice.beacon > SURE_BEACON)
         found.append((lattice, area))
-        yield _Guess(lattice.place, area, scales)
     if found:
         yield from _near(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
     for box in _centred_crops(view):
@@ -98,14 +106,14 @@ def _near(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
     """The best lattice did not read as it was. If it is surely there, why not?"""
-    for half in ((1, 0), (0, 1), (1, 1)):  # its lines hardly tell a cell's centre from its edge
-        shift = Affine.moving(*np.divide(half, 2 * CELLS))
-        yield _Guess(shift.then(lattice.place), window, scales)
-    if lattice.beacon > SURE_BEACON:  # heavy texture needs a place to a quarter of a frame pixel
-        yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales)
-    if lattice.height > STRONG or lattice.beacon > SURE_BEACON:
-        rung = RUNG if lattice.beacon > SOME_BEACON else RUNG**3
-        yield _Guess(lattice.place, window, rungs(scales[0], rung))
+    sure = lattice.beacon > SURE_BEACON
+    for place in lattice.rivals:
+        yield _Guess(place, window, scales, sure)
+    if sure:  # heavy texture needs a place to a quarter of a frame pixel
+        yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales, sure)
+    if lattice.height > STRONG or sure:
+        rung = RUNG if sure else RUNG**3  # a calm picture reads over a wide range of gains
+        yield _Guess(lattice.place, window, rungs(scales[0], rung), sure)
 
 
 def _centred_crops(view: View) -> Iterator[Box]:
@@ -137,5 +145,5 @@ def _match(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
     chance = np.fft.irfft2(np.fft.rfft2(votes * votes, PADDED) * places)
     scores = agreement / np.sqrt(chance.clip(0) + 0.5)
     index, row, column = np.unravel_index(scores.argmax(), scores.shape)
-    offset = (np.array([column, row]) + CELLS) % (2 * CELLS) - CELLS
+    offset = (np.array([column, row]) + PADDED[0] // 2) % PADDED[0] - PADDED[0] // 2
     return float(scores.max()), Affine.moving(*offset / CELLS).then(place), int(index) + 1
