@@ -5,6 +5,11 @@ from PIL import Image, ImageDraw, ImageOps
 
 import readme_jax
 from benchmarks import copies
+from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.claim import layout, ldpc
+from readme_jax.robust.claim.fields import as_bits
+from readme_jax.robust.decoding import decode_message
+from readme_jax.robust.locate.search import MOST_READS
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
@@ -31,6 +36,16 @@ def test_even_a_faint_or_small_caption_is_partial(robust, signed, ink, size):
     assert np.allclose(result.box, (100, 100, 1900, 1300), atol=2)
 
 
+@pytest.mark.parametrize(("caption", "verdict"), [("", "verified"), ("not signed", "partial")])
+def test_a_pale_caption_counts_in_a_narrow_border_at_12_megapixels(
+    robust, signed, caption, verdict
+):
+    framed = ImageOps.expand(signed.resize((4242, 2828), Image.Resampling.BICUBIC), 70, "white")
+    ImageDraw.Draw(framed).text((70, 2900), caption, "#dcdcdc", font_size=54)
+    result = robust.verify(posted(framed, 90))
+    assert (result.verdict, result.missing) == (verdict, None)
+
+
 @pytest.mark.parametrize("kept", [(300, 0, 1500, 1200), (90, 50, 1650, 1130), (0, 0, 1770, 1200)])
 def test_a_crop_is_partial_and_says_what_is_missing(robust, signed, kept):
     result = robust.verify(posted(signed.crop(kept)))
@@ -42,6 +57,99 @@ def test_a_crop_is_partial_and_says_what_is_missing(robust, signed, kept):
 
 def test_a_trim_of_under_one_percent_verifies(robust, signed):
     assert robust.verify(posted(signed.crop((5, 0, 1795, 1197)))).verdict == "verified"
+
+
+@pytest.mark.parametrize("kept", [(20, 0, 1800, 1200), (0, 7, 1800, 1193), (10, 7, 1790, 1193)])
+def test_a_trim_of_just_over_one_percent_is_partial(robust, signed, kept):
+    assert robust.verify(posted(signed.crop(kept))).verdict == "partial"
+
+
+def test_a_border_that_hides_just_over_one_percent_is_not_verified(robust, signed):
+    framed = ImageOps.expand(signed.crop((22, 0, 1800, 1200)), (92, 70, 70, 70), "white")
+    assert robust.verify(posted(framed)).verdict == "partial"
+
+
+def test_half_of_a_picture_signed_for_the_web_is_partial(robust):
+    signer = readme_jax.Signer(robust.private, strength="web", threads=1)
+    web = signer.sign(photo("coffee", (1800, 1200)))
+    for kept in ((900, 0, 1800, 1200), (130, 290, 1403, 1139)):
+        result = robust.verify(posted(web.crop(kept)))
+        assert result.verdict == "partial"
+        assert np.allclose(result.box, np.subtract((0, 0, 1800, 1200), kept[:2] * 2), atol=3)
+
+
+def test_knowing_the_key_stretches_the_code_and_a_wrong_key_costs_nothing(random):
+    hint, message = 0x5EED1234, random.random(1536) < 0.5
+    message[:112] = np.r_[as_bits(2 << 2, 8), as_bits(hint, 32), as_bits(2**30, 36), [0] * 36]
+    cells = np.where(layout.spread(ldpc.encode(message)), 8.0, -8.0)
+    order = random.permutation(cells.size).reshape(cells.shape)
+
+    def most_erased(hints):
+        for count in range(2500, 2200, -10):
+            if (found := decode_message(cells * (order >= count), hints=hints)) is not None:
+                assert (found == message).all()
+                return count
+
+    assert most_erased([hint]) > most_erased([]) >= most_erased([hint ^ 0xFFFF])
+
+
+def test_a_crop_is_not_called_filtered_when_its_summary_was_all_rounded_one_way(robust):
+    """Each cell's mean lies at the foot of its step, so the steps' middles are all too bright."""
+    grey = np.asarray(photo("coffee", (1800, 1200)).convert("L")).reshape(6, 200, 6, 300) / 4
+    means = 32.5 + 12 * (np.arange(36).reshape(6, 6) * 5 % 16)
+    means[0, :2] = 32.2, 223.8  # 16 steps of 12 levels
+    grey += means[:, None, :, None] - grey.mean((1, 3), keepdims=True)
+    signed = robust.sign(
+        Image.fromarray(grey.reshape(1200, 1800).round().clip(0, 255).astype("u1"))
+    )
+    assert robust.verify(posted(signed.crop((90, 50, 1650, 1130)))).verdict == "partial"
+
+
+@pytest.mark.parametrize(("degrees", "rotation"), [(0.2, 0), (-3, 0), (10, 0), (1.5, 90)])
+def test_a_straightened_copy_is_partial_and_gives_its_angle(robust, signed, degrees, rotation):
+    image = copies.tilted_to_fill(signed, degrees).rotate(-rotation, expand=True)
+    result = robust.verify(posted(image, longer=1600))
+    assert (result.verdict, result.rotation) == ("partial", rotation)
+    assert result.angle == pytest.approx(degrees, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "grows", "fill"), [(-10, True, "black"), (0.5, True, "white"), (4, False, "grey")]
+)
+def test_a_tilt_that_left_corners_is_partial(robust, signed, degrees, grows, fill):
+    image = signed.rotate(-degrees, Image.Resampling.BICUBIC, grows, fillcolor=fill)
+    result = robust.verify(posted(image, longer=1600))
+    assert result.verdict == "partial" and result.angle == pytest.approx(degrees, abs=0.05)
+    assert not any("holds more" in note for note in result.notes)
+
+
+def test_an_edit_in_a_tilted_copy_is_located(robust, signed):
+    image = copies.tilted_to_fill(signed, -4)
+    image.paste(photo("chelsea").crop((100, 80, 300, 280)), (1100, 200))
+    result = robust.verify(posted(image))
+    assert result.verdict == "altered" and overlap(result.regions[0], (1100, 200, 1300, 400)) > 0.5
+
+
+def test_the_map_draws_the_tilted_outline(robust, signed, command, tmp_path):
+    image = signed.rotate(-6, Image.Resampling.BICUBIC, True, fillcolor="white")
+    (tmp_path / "tilted.jpg").write_bytes(posted(image))
+    done = command("verify", "tilted.jpg", "--key", robust.public, "--map", "map.png", "--json")
+    assert done.records[0]["angle"] == pytest.approx(6, abs=0.05)
+    drawn, turn = Image.open(tmp_path / "map.png"), np.exp(1j * np.radians(6))
+    for x, y in ((-700, -597), (700, -597), (897, 400), (-700, 597), (-897, -400)):
+        at = complex(x, y) * turn + complex(*image.size) / 2
+        assert drawn.getpixel((round(at.real), round(at.imag))) == (250, 170, 0)
+    assert drawn.getpixel((2, 2)) == (155, 155, 155)
+
+
+@pytest.mark.parametrize("name", ["astronaut", "brick", "checkerboard", "grass"])
+def test_searching_an_unsigned_picture_is_bounded(robust, monkeypatch, name):
+    """JPEG's blocks and a picture's own patterns make lattices, none of which is a mark."""
+    reads, decode = [], Backbone.decode
+    monkeypatch.setattr(Backbone, "decode", lambda *given: reads.append(1) or decode(*given))
+    result = robust.verify(posted(photo(name, (640, 480)), 30))
+    assert (result.verdict, result.notes) == ("no_signature", ())
+    assert 2 <= len(reads) <= 2 + MOST_READS
 
 
 def test_a_crop_inside_a_border_is_still_a_crop(robust, signed):

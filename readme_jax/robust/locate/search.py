@@ -74,7 +74,8 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
 
 
 def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_Guess]:
-    inner, found = windows(view), []
+    inner = windows(view)
+    found: list[tuple[Lattice, Box | None]] = []
     for window in inner:
         yield _Guess(Affine.onto(window), window, scales)
     for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
