@@ -23,7 +23,7 @@ fuzz: $(VENV)/.develop
 
 # The tests, on the oldest versions that pyproject.toml allows.
 lowest:
-	PYTHON=$(PYTHON) .ci/lowest
+	PYTHON=$(PYTHON) .ci/lowest $(or $(TESTS),-n 2)
 
 test: $(VENV)/.develop
 	$(BIN)/ruff check .
