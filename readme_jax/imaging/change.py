@@ -59,32 +59,45 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
 
 
 def compensated(change: Array, picture: Picture) -> Array:
-    """Allows for how much sRGB brightness one of the picture's own levels buys, up and down.
+    """Allows for what one of the picture's own levels buys."""
+    return scaled(change, gains_for(picture))
 
-    That is less than one where a channel is clipped, and anything in another colour space.
+
+def scaled(change: Array, gains: tuple[Array, Array] | None) -> Array:
+    if gains is None:
+        return change
+    down, up = (cv2.resize(gain, change.shape[::-1]) for gain in gains)
+    return np.asarray(cv2.multiply(change, cv2.copyTo(up, (change > 0).view(np.uint8), down)))
+
+
+def gains_for(picture: Picture) -> tuple[Array, Array] | None:
+    """The own levels that buy one of sRGB brightness, down and up; None if always about one.
+
+    That is more than one where a channel is clipped, and anything in another colour space.
     """
     size = (PROBE_SIDE, PROBE_SIDE)
     probe = eight_bit(cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST))
     plain = picture.mode in ("L", "RGB") and transform(picture.mode, picture.profile) is None
     if plain and clipped_share(probe) < RARELY_CLIPPED:
-        return change
-    own, step = probe.reshape(*size, -1).astype(np.int16), 2 if plain else PROBE_STEP
+        return None
+    step = 2 if plain else PROBE_STEP
 
     def brightness(way: int) -> Array:
-        moved = own + way * step * np.array(BRIGHTER[picture.mode], np.int16)
-        seen = to_srgb(moved.clip(0, 255).astype(np.uint8), picture.mode, picture.profile)
+        shift = tuple(float(way * step * each) for each in BRIGHTER[picture.mode])
+        moved = cv2.add(probe, np.array([*shift, 0, 0, 0][:4])).reshape(*size, -1)
+        seen = to_srgb(moved, picture.mode, picture.profile)
         return cv2.cvtColor(seen.astype(np.float32), cv2.COLOR_RGB2GRAY)
 
     darker, same, brighter = map(brightness, (-1, 0, 1))
     down, up = (
-        cv2.resize(1 / cv2.blur(response / step, (3, 3)).clip(0.5, 3), (FRAME, FRAME))
+        1 / cv2.blur(response / step, (3, 3)).clip(0.5, 3)
         for response in (same - darker, brighter - same)
     )
-    return change * cv2.copyTo(up, (change > 0).view(np.uint8), down)
+    return down, up
 
 
 def clipped_share(pixels: Array) -> float:
-    return float(np.mean((pixels == 0) | (pixels == 255)))
+    return np.count_nonzero((pixels == 0) | (pixels == 255)) / pixels.size
 
 
 def psnr(original: Array, marked: Array) -> float:

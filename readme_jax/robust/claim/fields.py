@@ -1,5 +1,6 @@
 """What a claim says, whatever its version, and the helpers that turn fields into bits."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,17 +55,17 @@ def plane_bits(plane: Plane) -> Array:
 
 class BitReader:
     def __init__(self, body: bytes) -> None:
-        self.left = np.unpackbits(np.frombuffer(body, np.uint8)).astype(np.int64)
-
-    def array(self, width: int, *shape: int) -> Array:
-        field, self.left = np.split(self.left, [width * int(np.prod(shape))])
-        return field.reshape(*shape, width) @ (1 << np.arange(width, dtype=np.int64)[::-1])
+        self._bits, self._left = int.from_bytes(body), 8 * len(body)
 
     def number(self, width: int) -> int:
-        return int(self.array(width))
+        self._left -= width
+        return self._bits >> self._left & (1 << width) - 1
+
+    def array(self, width: int, *shape: int) -> Array:
+        return np.reshape([self.number(width) for _ in range(math.prod(shape))], shape)
 
     def data(self, length: int) -> bytes:
-        return bytes(self.array(8, length).tolist())
+        return self.number(8 * length).to_bytes(length)
 
     def plane(self, side: int) -> Plane:
         return Plane(self.number(8), self.number(8), self.array(4, side, side))

@@ -42,7 +42,8 @@ class Planes:
         rgb = self._view.rgb[top:bottom, left:right]
         while min(rgb.shape[:2]) >= DETAIL_SIDE:  # halving is several times as quick
             rgb = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-        return resize(cv2.transform(rgb.astype(np.float32), TO_YCBCR[1:]), (DETAIL_SIDE // 2,) * 2)
+        rgb = resize(rgb, (DETAIL_SIDE // 2,) * 2)
+        return cv2.transform(rgb.astype(np.float32), TO_YCBCR[1:])
 
     def thumbnail(self, grid: Grid) -> list[Array]:
         """Y, Cb and Cr. Grey has a colour of zero."""

@@ -21,6 +21,7 @@ SILENT = {1.0: -1.85, COARSE_SCALE: -0.45}
 VISIBILITY_GROWTH = 0.75  # the logarithm of the factor by which one step of strength shows more
 OUT_OF_REACH = 0.3  # of strength: if WebP needs this much more than it may ask, it asks for nothing
 COARSE_WORTH_IT = 0.8  # in texture, a fainter coarse mark reads worse than the strongest fine one
+PLAIN = 0.48  # bits a cell after JPEG; with more, and little clipped, a good copy reads clearly
 COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
@@ -52,7 +53,9 @@ def faintest(sample: Sample, rehearsal: Rehearsal) -> Choice:
         if abs(strength - tried) < CLOSE_ENOUGH:
             break
     after_jpeg = 1 - np.exp(-rate * (strength - silent))
-    return Choice(float(strength), after_jpeg, sample.clarity(rehearsal.jpeg, change, tried))
+    plain = after_jpeg > PLAIN and not sample.in_colour
+    clarity = Clarity(1, 1) if plain else sample.clarity(rehearsal.jpeg, change, tried)
+    return Choice(float(strength), after_jpeg, clarity)
 
 
 def earlier_mark(backbone: Backbone, frame: Array) -> float | None:

@@ -3,17 +3,21 @@
 Only brightness is nudged. A change of colour would cost more to add, and shows more.
 """
 
+from functools import cached_property
+
 import cv2
 import numpy as np
 
-from readme_jax.imaging.change import RARELY_CLIPPED, clipped_share, compensated
+from readme_jax.imaging.change import RARELY_CLIPPED, clipped_share, gains_for, scaled
 from readme_jax.imaging.frame import FRAME, Array, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bins import Grid, Measure
 from readme_jax.robust.claim.planes import brightness_of
+from readme_jax.robust.claim.summary import TO_YCBCR
 from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
 
+LUMA = TO_YCBCR[0].tolist()
 DEEPEST = 0.4  # of a bin's width
 CLIPPED_ROUNDS = 2  # clipping swallows part of a nudge, so a second makes it up
 STEPS = 8  # of the solver; each takes about half of what is left
@@ -22,26 +26,33 @@ STEPS = 8  # of the solver; each takes about half of what is left
 class Nudger:
     def __init__(self, grid: Grid, original: Measure, view: View, fine: Array) -> None:
         self.grid, self.original, self.fine = grid, original, fine
-        self.picture, self.rgb = Picture(view.rgb), None
+        self.rgb, self.gains = None, None
         if clipped_share(view.rgb[::8, ::8]) > RARELY_CLIPPED / 2:
-            self.rgb = cv2.resize(view.rgb, fine.shape).astype(np.float32)
+            self.rgb = cv2.resize(view.rgb, fine.shape)
+            self.gains = gains_for(Picture(view.rgb))
         self.opacity = (
             None if view.alpha is None else resize(view.alpha, fine.shape) / np.float32(255)
         )
         self.levels, self.count = len(grid.rulings[0].zones), grid.side**2
         self.low, self.high = grid.bounds(original.bins)
 
+    @cached_property
+    def _room(self) -> list[tuple[Array, Array]]:
+        """How far each channel can go down and up."""
+        assert self.rgb is not None
+        channels = (channel.astype(np.float32) for channel in cv2.split(self.rgb))
+        return [(-channel, 255 - channel) for channel in channels]
+
     def _coefficients(self, plane: Array) -> Array:
         return haar(brightness_of(plane, self.grid), self.levels)
 
     def _marked(self, change: Array) -> Array:
         """The coefficients after `add_change`, whose allowance for clipping is only rough."""
-        if self.rgb is None:
-            moved = resize(change, self.fine.shape)
-        else:
-            moved = resize(compensated(change, self.picture), self.fine.shape)
-            moved = cv2.add(self.rgb, cv2.merge([moved] * 3)).clip(0, 255) - self.rgb
-            moved = cv2.cvtColor(moved, cv2.COLOR_RGB2GRAY)
+        moved = resize(change, self.fine.shape)
+        if self.rgb is not None:
+            moved = scaled(moved, self.gains)
+            kept = [np.minimum(np.maximum(moved, low), high) for low, high in self._room]
+            moved = LUMA[0] * kept[0] + LUMA[1] * kept[1] + LUMA[2] * kept[2]
         return self._coefficients(
             self.fine + (moved if self.opacity is None else moved * self.opacity)
         )

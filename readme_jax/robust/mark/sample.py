@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from readme_jax.imaging.change import clipped_share, compensated
+from readme_jax.imaging.change import clipped_share, gains_for
 from readme_jax.imaging.frame import BITS, CELL, FRAME, GRID, PATCH, Array, crop, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
@@ -112,11 +112,7 @@ class Sample:
         host, view, in_colour = self.cut(self._whole(size)), self.view, self.in_colour
         if not in_colour and view.alpha is None:
             return host, None, None
-        ones = np.ones((FRAME, FRAME), np.float32)
-        gains = (
-            way * compensated(way * ones, Picture(view.rgb)) if in_colour else ones
-            for way in (-1, 1)
-        )
+        gains = (gains_for(Picture(view.rgb)) if in_colour else None) or np.ones((2, 1, 1), "f")
         opacity = 1 if view.alpha is None else resize(view.alpha, size) / np.float32(255)
         down, up = (self.cut(cv2.resize(gain, size) * opacity) for gain in gains)
         return host, down, up
