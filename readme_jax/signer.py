@@ -14,6 +14,7 @@ from readme_jax.files.limits import MIN_SIDE
 from readme_jax.files.names import format_named
 from readme_jax.files.storage import StrPath, same_file, write_file
 from readme_jax.imaging.change import psnr
+from readme_jax.imaging.curves import wild
 from readme_jax.imaging.picture import Picture
 from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
@@ -160,7 +161,7 @@ class Signer:
         picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
         for attempt in self._attempts(picture, now):
             signed, lost = encode(attempt.marked, format_name)
-            notices, draft = (*attempt.marked.notices, *lost), None
+            notices, draft = (*attempt.marked.notices, *lost, *_doubted(attempt.marked)), None
             if self._recorder:
                 draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
                 signed, notices = draft.file, draft.notices
@@ -197,6 +198,11 @@ class Signer:
 def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
     """`Signer(key).sign(image)`."""
     return Signer(key).sign(image)
+
+
+def _doubted(picture: Picture) -> list[str]:
+    note = "its colour profile is so steep or uneven that it can be no more than partial"
+    return [f"{note}; convert it to sRGB first"] * wild(picture.mode, picture.profile)
 
 
 def _cannot_carry(picture: Picture) -> Refusal:

@@ -15,6 +15,7 @@ from readme_jax.networks.device import Device, choose_device
 from readme_jax.networks.weights import read_manifest
 from readme_jax.records.checker import RecordChecker
 from readme_jax.results import Basis, Verification
+from readme_jax.scheme.findings import Finding, Outcome
 from readme_jax.scheme.interface import load_scheme
 from readme_jax.scheme.reading import Unvouched
 from readme_jax.scheme.steps import Evidence, examine, result_of, unvouched_result
@@ -98,6 +99,8 @@ class Verifier:
         return unvouched_result(found, marked_by)
 
     def _result(self, evidence: Evidence, picture: Picture) -> Verification:
+        doubts = (Finding(Outcome.UNCONFIRMED, note, Basis.RECORD) for note in picture.doubts)
+        evidence = replace(evidence, findings=(*evidence.findings, *doubts))
         result = result_of(evidence, self._keys, self._required)
         if result.basis is Basis.EXACT:  # which covers all that the file holds
             return result

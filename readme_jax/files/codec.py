@@ -23,9 +23,13 @@ from readme_jax.files.metadata import (
 from readme_jax.files.names import SUPPORTED, format_of
 from readme_jax.files.storage import HEAD_BYTES, read_file
 from readme_jax.imaging.colour import disputed
+from readme_jax.imaging.curves import wild
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
 
+MIRRORING = (2, 4, 5, 7)  # EXIF orientations
+IGNORED_MIRROR = "browsers ignore the tag that mirrors it, so they show its mirror image"
+WILD_PROFILE = "its colour profile is so steep or uneven that some viewers may show another picture"
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
@@ -89,10 +93,13 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     notes = picture.unchecked + inventory.unchecked(parts)
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
+    doubts = (WILD_PROFILE,) * wild(picture.mode, picture.profile)
+    doubts += (IGNORED_MIRROR,) * (inventory.IGNORED_TURN in parts and orientation in MIRRORING)
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)
     return _upright(
-        replace(picture, metadata=metadata, source=source, unchecked=notes), orientation
+        replace(picture, metadata=metadata, source=source, unchecked=notes, doubts=doubts),
+        orientation,
     )
 
 

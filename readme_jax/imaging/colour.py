@@ -43,6 +43,7 @@ BRADFORD = np.array(
     [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
 )
 PROBE = np.stack(np.meshgrid(*[np.arange(0, 256, 15, dtype=np.uint8)] * 3), -1).reshape(1, -1, 3)
+RAMPS = (np.r_[np.eye(3), [[1, 1, 1]]][:, None] * np.arange(256)[:, None]).reshape(1, -1, 3)
 SAME_COLOURS = 4  # levels: what two descriptions of one colour space may differ by
 MOST_TAGS = 100  # in a profile; Little CMS refuses more
 
@@ -62,9 +63,9 @@ def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform |
         built = ImageCms.buildTransform(own, srgb, mode, "RGB")
     except (ImageCms.PyCMSError, OSError, ValueError):
         return None
-    if mode == "RGB":
-        shown = np.asarray(built.apply(pillow_image(PROBE, mode)), int)
-        if np.abs(shown - PROBE).max() <= 1:
+    if mode == "RGB" and not has_tables(profile):
+        probe = np.hstack([PROBE, RAMPS.astype(np.uint8)])  # every level of every curve
+        if np.abs(np.asarray(built.apply(pillow_image(probe, mode)), int) - probe).max() <= 1:
             return None
     return built
 
@@ -89,15 +90,23 @@ def well_formed(profile: bytes) -> bool:
     )
 
 
+def tags_of(profile: bytes) -> dict[bytes, int]:
+    """Where each begins."""
+    table = profile[132 : 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS)]
+    starts = range(len(table) - 12, -1, -12)  # of two with one name, the first counts
+    return {table[n : n + 4]: int.from_bytes(table[n + 4 : n + 8]) for n in starts}
+
+
+def has_tables(profile: bytes) -> bool:
+    return any(name[:3] in (b"A2B", b"D2B") for name in tags_of(profile))
+
+
 @lru_cache(maxsize=16)
 def disputed(mode: Mode, profile: bytes) -> bool:
     """Whether viewers may show quite different things for this profile. Refuses an HDR one."""
     if not well_formed(profile):
         return True
-    table = profile[132 : 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS)]
-    tags = {
-        table[n : n + 4]: int.from_bytes(table[n + 4 : n + 8]) for n in range(0, len(table), 12)
-    }
+    tags = tags_of(profile)
     if mode == "LAB":
         return False
     spaces = {"L": (b"GRAY", b"RGB "), "RGB": (b"RGB ",), "CMYK": (b"CMYK",)}[mode]
@@ -116,11 +125,7 @@ def disputed(mode: Mode, profile: bytes) -> bool:
         coded = to_srgb(PROBE, "RGB", coded_profile(primaries, curve, "RGB"))
         if np.abs(coded.astype(int) - to_srgb(PROBE, "RGB", profile)).mean() > SAME_COLOURS:
             return True
-    # Lookup tables, or a curve that falls, can turn one picture into another.
-    ramp = np.arange(256, dtype=np.uint8)[None, :, None].repeat(len(mode), 2)
-    greys = to_srgb(ramp, mode, profile)[0].astype(int)
-    falls = (np.maximum.accumulate(greys) - greys).max() > SAME_COLOURS
-    return bool(falls) or any(name[:3] in (b"A2B", b"D2B") for name in tags)
+    return has_tables(profile)
 
 
 def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:

@@ -12,6 +12,7 @@ from PIL import ImageCms
 
 from readme_jax.hashing import sha256
 from readme_jax.imaging.colour import to_srgb, transform
+from readme_jax.imaging.curves import reducible
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
@@ -47,8 +48,10 @@ def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
     origin: dict[str, Any] = {"paletted": _paletted(picture)}
     origin["profile"] = picture.profile if converted else None
     if picture.alpha is None or (alpha := eight_bit(picture.alpha)).min() == 255:
-        pixels = reduce(picture.pixels, side)
-        return View(to_srgb(pixels, picture.mode, picture.profile), picture.size, **origin)
+        first = reducible(picture.mode, picture.profile)
+        pixels = reduce(picture.pixels, side) if first else picture.pixels
+        pixels = to_srgb(pixels, picture.mode, picture.profile)
+        return View(pixels if first else reduce(pixels, side), picture.size, **origin)
     flat = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), alpha)
     small_alpha = reduce(alpha[..., None], side)[..., 0]
     return View(reduce(flat, side), picture.size, small_alpha, sha256(alpha.tobytes()), **origin)

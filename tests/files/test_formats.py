@@ -9,10 +9,12 @@ import numpy as np
 import pillow_heif
 import pytest
 import tifffile
+from conftest import ROOT
 from crafted import tiff
 from pictures import DISPLAY_P3, REC_2020, difference, in_srgb, on_white, photo, posted, stored
 from PIL import Image, ImageCms, ImageDraw, ImageOps, PngImagePlugin
 
+import readme_jax
 from readme_jax import ReadmeError
 from readme_jax.files.codec import decode, encode
 from readme_jax.files.formats import vips
@@ -361,8 +363,13 @@ def test_a_fragile_mark_is_named(sign):
     assert sign(stored(photo()), ".png").notices == ()
 
 
-def test_a_few_pixels_of_alpha_changed_at_the_signed_size_are_altered(robust):
-    pixels = np.array(robust.sign(logo()))
-    pixels[400:402, 400:402, 3] = 253
-    result = robust.verify(pixels)
+@pytest.mark.parametrize(("version", "by"), [(1, 2), (2, 10)])
+def test_a_few_pixels_of_alpha_changed_at_the_signed_size_are_altered(robust, version, by):
+    image, key = robust.sign(logo()), robust.public
+    if version == 1:
+        vectors = ROOT / "tests/vectors"
+        image, key = Image.open(vectors / "robust-alpha.webp"), vectors / "robust.pub"
+    pixels, x, y = np.array(image), image.width // 2, image.height // 2
+    pixels[y : y + 2, x : x + 2, 3] -= by
+    result = readme_jax.verify(pixels, key)
     assert result.verdict == "altered" and "transparency" in result.notes[0]

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import takewhile
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import cv2
 import numpy as np
@@ -21,8 +21,17 @@ from readme_jax.files import inventory
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_SCANS, check_size, counted
 from readme_jax.files.metadata import EXIF_PREFIX, resolution
+from readme_jax.imaging.curves import reducible
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.picture import Metadata, Part, Picture, Source, from_channels, pillow_image
+from readme_jax.imaging.picture import (
+    Metadata,
+    Mode,
+    Part,
+    Picture,
+    Source,
+    from_channels,
+    pillow_image,
+)
 from readme_jax.imaging.view import edge_to_edge, reduction
 
 QUALITY = 92  # coarser tables than this erase a faint mark
@@ -159,10 +168,11 @@ def read(data: bytes, side: float | None) -> Picture:
     image = JpegImageFile(io.BytesIO(plain))  # `Image.open` would apply Pillow's own pixel limit
     size = image.size
     check_size(*size)
-    factor = min(8, reduction(size, side)) if side else 1
+    profile, mode = _profile(header), cast(Mode, image.mode)
+    factor = min(8, reduction(size, side)) if side and reducible(mode, profile) else 1
     if factor > 1:
         image.draft(None, (size[0] // factor, size[1] // factor))
-    picture = from_channels(_samples(image, plain), image.mode)  # type: ignore[arg-type]
+    picture = from_channels(_samples(image, plain), mode)
     if image.size != size:
         small = edge_to_edge(picture.pixels, size, round(size[0] / image.width))
         picture = replace(picture, pixels=small, full_size=size)
@@ -173,7 +183,7 @@ def read(data: bytes, side: float | None) -> Picture:
         tables=tuple(tuple(image.quantization[layer[3]]) for layer in image.layer),
         subsampling=(across > 1) * (1 + (down > 1)) if image.layer[-1][1:3] == (1, 1) else 0,
     )
-    return replace(picture, profile=_profile(header), source=source)
+    return replace(picture, profile=profile, source=source)
 
 
 def _samples(image: Image.Image, data: bytes) -> Array:

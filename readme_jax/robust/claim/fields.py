@@ -42,6 +42,7 @@ class Claim:
     grid: int = 0  # the seal's, by its place in `bins.GRIDS`
     seal: Seal | None = None
     alpha_seal: Seal | None = None
+    pure: Array | None = None  # (4, 4): the areas whose flat alpha is wholly clear or opaque
     detail: Array | None = None  # (2, 4, 4) classes of `detail.BOUNDS`
 
 

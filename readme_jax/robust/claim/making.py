@@ -10,13 +10,13 @@ from readme_jax.robust.claim.bins import ALPHA_GRID, GRIDS
 from readme_jax.robust.claim.detail import calm_detail, classes_of
 from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.claim.purity import impurity, pure_areas
 from readme_jax.robust.claim.seal import ALPHA_CHECKS, CHECKS, Seal
 from readme_jax.robust.claim.summary import Summary, planes_of
 
 
 def summary_of(view: View, planes: Planes) -> Summary:
-    means = planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None])
-    return Summary(means, alpha_digest=view.alpha_digest[: version2.ALPHA_DIGEST_BYTES])
+    return Summary(planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None]))
 
 
 def sealed(claim: Claim, view: View, planes: Planes, grid: int, bins: Array) -> Claim:
@@ -26,5 +26,6 @@ def sealed(claim: Claim, view: View, planes: Planes, grid: int, bins: Array) -> 
     if view.alpha is not None:
         alpha_bins = ALPHA_GRID.measure(planes.opacity(view.alpha)).bins
         alpha_seal = Seal.over(alpha_bins, salt, ALPHA_CHECKS)
+        claim = replace(claim, pure=pure_areas(impurity(view.alpha, view.box, alpha_bins)))
     detail = classes_of(calm_detail(planes, GRIDS[grid], bins))
     return replace(claim, seal=Seal.over(bins, salt, CHECKS), alpha_seal=alpha_seal, detail=detail)

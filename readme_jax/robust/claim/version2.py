@@ -22,7 +22,6 @@ HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
 OVERALL_STEP, BUSY_STEP = 0.07, 0.05  # clarity is given in steps below 1
 SOURCES = (None, "capture", "generated", "edited")
 SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}  # for Y, Cb and Cr; alpha needs room of its own
-ALPHA_DIGEST_BYTES = 2  # enough to notice an accident; against a forger there is the alpha seal
 
 
 def header(claim: Claim) -> bytes:
@@ -44,7 +43,8 @@ def pack(claim: Claim) -> bytes:
     seals = (seal.digest + seal.checks for seal in (claim.seal, claim.alpha_seal) if seal)
     fields: list[Array] = [as_bits(np.asarray(claim.detail), 2)]
     fields += map(plane_bits, claim.summary.planes)
-    rest = np.packbits(np.concatenate(fields)).tobytes() + claim.summary.alpha_digest
+    fields += [] if claim.pure is None else [as_bits(claim.pure, 1)]
+    rest = np.packbits(np.concatenate(fields)).tobytes()
     return b"".join([header(claim), *seals, rest])
 
 
@@ -65,7 +65,7 @@ def unpack(body: bytes) -> Claim | None:
         key_hint=hint,
         time=time,
         size=(width, height),
-        summary=Summary(planes, alpha_digest=bits.data(ALPHA_DIGEST_BYTES * transparent)),
+        summary=Summary(planes),
         clipped=clipped == 1,
         transparent=transparent == 1,
         source=SOURCES[source],  # type: ignore[arg-type]
@@ -79,4 +79,5 @@ def unpack(body: bytes) -> Claim | None:
         seal=seal,
         alpha_seal=alpha_seal,
         detail=detail,
+        pure=bits.array(1, AREAS, AREAS) if transparent else None,
     )

@@ -8,6 +8,8 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bins import ALPHA_GRID
+from readme_jax.robust.claim.detail import AREAS, BLOCKS
+from readme_jax.robust.claim.purity import MOST_IMPURE, impurity
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.claim.summary import ALPHA_EDGES, Means
 from readme_jax.robust.claim.version1 import ALPHA_CLASSES_SIDE
@@ -42,12 +44,21 @@ def check_alpha(content: Content) -> Iterator[Finding]:
 def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:
     if not content.reading.whole:
         yield Finding(Outcome.UNCONFIRMED)
-    elif not content.tried(seal, ALPHA_GRID, content.planes.opacity(alpha)).holds:
+        return
+    opening = content.tried(seal, ALPHA_GRID, content.planes.opacity(alpha))
+    if opening.bins is None or not opening.holds:
+        changed = Finding(Outcome.CHANGED, DIFFERS)
         yield (
-            Finding(Outcome.CHANGED, DIFFERS)
-            if content.clean
-            else Finding(Outcome.UNCONFIRMED, SHUT)
+            changed if content.clean or content.fairly_clean else Finding(Outcome.UNCONFIRMED, SHUT)
         )
+        return
+    assert content.claim.pure is not None
+    strays = impurity(alpha, content.reading.alignment.box, opening.bins)
+    if not content.in_place:  # a border may reach into the outermost blocks
+        strays[[0, -1]] = strays[:, [0, -1]] = 0
+    pure = np.kron(content.claim.pure, np.ones((BLOCKS // AREAS,) * 2)) > 0
+    if (cells := pure & (strays > MOST_IMPURE)).any():
+        yield Finding(Outcome.CHANGED, DIFFERS, cells=cells)
 
 
 def _wrong_cells(content: Content, alpha: Array) -> Array:

@@ -23,6 +23,7 @@ from readme_jax.robust.reading import RobustReading
 CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
 # Shrinking in linear light, or with sharpening, can shut a seal and hardly dim the mark.
 CLEAR_WHEN_SHRUNK = Clarity(0.92, 0.88)
+FAIRLY_CLEAR = 0.8
 GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
 
@@ -96,6 +97,11 @@ class Content:
             return False
         least = np.minimum(np.subtract(self.claim.clarity, CLARITY_LOST), CLEAR)
         return bool(np.greater(self.clarity, CLEAR_WHEN_SHRUNK if self.shrunk else least).all())
+
+    @property
+    def fairly_clean(self) -> bool:
+        """Enough for evidence that sharpening, or resizing in linear light, would not give."""
+        return self.clarity is not None and self.clarity.overall > FAIRLY_CLEAR
 
     @cached_property
     def shrunk(self) -> bool:

@@ -15,6 +15,7 @@ from readme_jax.scheme.findings import Finding, Outcome
 EDGE_ERROR = 1 / 2000  # of a side: how well the mark places an edge, half a frame pixel
 REDUCING = 1.5  # pixels of a reduced view, over which reducing spreads what it averages
 FINER = 4  # bits of a polygon's corners that lie between pixels
+BORDER = "it has a plain border, where faint marks beside the picture are not vouched for"
 MORE = "it holds more than the signed picture, and the rest is not vouched for"
 
 
@@ -25,6 +26,8 @@ def check_surround(reading: RobustReading) -> Iterator[Finding]:
         picture = overlap(alignment.box, grown(window or alignment.box, RINGING_REACH))
     if picture != alignment.view.box and _holds_more(alignment, picture):
         yield Finding(Outcome.UNCONFIRMED, MORE)
+    elif reading.whole and np.abs(np.subtract(picture, alignment.view.box)).max() > EDGE:
+        yield Finding(Outcome.REMARK, BORDER)
 
 
 def _holds_more(alignment: Alignment, picture: Box) -> bool:

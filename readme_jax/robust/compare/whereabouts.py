@@ -17,7 +17,7 @@ from readme_jax.scheme.findings import Finding, Outcome
 
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number under 300
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
-LEAST_MOVED, FAIRLY_CLEAR = 12, 0.8  # such coefficients, and overall clarity, to count as evidence
+LEAST_MOVED = 12  # such coefficients in one window are evidence
 IN_ONE_PLACE = "it matches its seal but for one place, so the content was changed there"
 HINT = 2.0  # the inspector's log-odds that are worth showing, once a change is certain
 
@@ -29,12 +29,8 @@ def located_by_seal(content: Content, findings: list[Finding]) -> Iterator[Findi
     coefficients that moved far in that window are evidence, even where the mark reads dimly.
     """
     opening, seal, notes = content.opening, content.claim.seal, {f.note for f in findings}
-    fairly_clean = content.clarity is not None and content.clarity.overall > FAIRLY_CLEAR
-    if (
-        opening is None
-        or seal is None
-        or not (SHUT in notes or (TOO_DAMAGED in notes and fairly_clean))
-    ):
+    worth_a_look = SHUT in notes or (TOO_DAMAGED in notes and content.fairly_clean)
+    if opening is None or seal is None or not worth_a_look:
         return
     if any(f.cells is not None and len(f.cells) == CELLS for f in findings):
         return
