@@ -201,7 +201,8 @@ def through(tool: str, suffix: str = ".jpg") -> Step:
             image.save(source, compress_level=0)
             size = min(1280, 3 * max(image.size) // 4)
             line = [word.format(source, out=output, size=size) for word in tool.split()]
-            subprocess.run(line, check=True, capture_output=True, timeout=300)
+            # Our own libvips sets VIPSHOME behind Python's back, which would mislead the tool.
+            subprocess.run(line, check=True, capture_output=True, timeout=300, env=os.environ)
             copy = Image.open(io.BytesIO(data := output.read_bytes())).convert("RGB")
         copy.info = {"file": data}
         return copy

@@ -47,17 +47,18 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
         return
     opening = content.tried(seal, ALPHA_GRID, content.planes.opacity(alpha))
     if opening.bins is None or not opening.holds:
-        changed = Finding(Outcome.CHANGED, DIFFERS)
-        yield (
-            changed if content.clean or content.fairly_clean else Finding(Outcome.UNCONFIRMED, SHUT)
-        )
+        # Alpha's bins are wider than the picture's, so a copy that holds one seal holds both.
+        clean = content.clean or (content.holds and content.clarity is not None)
+        yield Finding(Outcome.CHANGED, DIFFERS) if clean else Finding(Outcome.UNCONFIRMED, SHUT)
         return
     assert content.claim.pure is not None
     strays = impurity(alpha, content.reading.alignment.box, opening.bins)
     if not content.in_place:  # a border may reach into the outermost blocks
         strays[[0, -1]] = strays[:, [0, -1]] = 0
     pure = np.kron(content.claim.pure, np.ones((BLOCKS // AREAS,) * 2)) > 0
-    if (cells := pure & (strays > MOST_IMPURE)).any():
+    if (cells := pure & (strays > MOST_IMPURE)).any() and content.view.paletted:
+        yield Finding(Outcome.UNCONFIRMED, SHUT)
+    elif cells.any():
         yield Finding(Outcome.CHANGED, DIFFERS, cells=cells)
 
 
