@@ -17,7 +17,7 @@ from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.mark.cells import evidence
 
-ALARM = 7.0  # log-odds of an edit at which a picture is called altered
+ALARM = 8.5  # log-odds of an edit; about one in 300 harsh copies of held-out training photos had 8
 OUTLINE = 0.0  # and down to which the region around an alarm is drawn
 FEATURES = 11
 
