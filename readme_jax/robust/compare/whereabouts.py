@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cache
 
+import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array
@@ -13,12 +14,14 @@ from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.opening import Opening
 from readme_jax.robust.compare.seal import FAR_MORE_DETAIL, SHUT, TOO_DAMAGED, detail_excess
+from readme_jax.robust.mark.cells import evidence
 from readme_jax.scheme.findings import Finding, Outcome
 
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number under 300
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
 LEAST_MOVED = 12  # such coefficients in one window are evidence
 IN_ONE_PLACE = "it matches its seal but for one place, so the content was changed there"
+WRONG, LEAST_WRONG = -0.5, 4  # bits of evidence in a cell, and such cells in a cluster
 HINT = 2.0  # the inspector's log-odds that are worth showing, once a change is certain
 
 
@@ -45,11 +48,20 @@ def located_by_seal(content: Content, findings: list[Finding]) -> Iterator[Findi
 
 
 def _likely_cells(content: Content, opening: Opening) -> Array:
-    """Where the copy is calm, the signed picture most likely was too."""
+    """Hints, surest first. Where the copy is calm, the signed picture most likely was too."""
     excess = detail_excess(content, opening.seen.bins)
     if excess.max() > FAR_MORE_DETAIL:
         return excess > 1
-    return inspector.damaged_cells(content.suspicion, max(HINT, content.suspicion.max() - 1))
+    cells = inspector.damaged_cells(content.suspicion, max(HINT, content.suspicion.max() - 1))
+    return cells if cells.any() else _cluster_of_wrong_cells(content)
+
+
+def _cluster_of_wrong_cells(content: Content) -> Array:
+    """The largest, if it stands out. It can find one line of text, which the inspector cannot."""
+    wrong = evidence(content.reading.log_odds, content.reading.bits) < WRONG
+    labels = cv2.connectedComponents(cv2.dilate(wrong.view(np.uint8), np.ones((1, 5))))[1]
+    counts = np.bincount(labels[wrong], minlength=1)
+    return np.asarray((labels == counts.argmax()) & (counts.max() >= LEAST_WRONG))
 
 
 def _by_erasure(opening: Opening, checks: bytes) -> Array:
