@@ -1,0 +1,174 @@
+"""Making records: what other C2PA tools see, parents, certificates, and what is refused."""
+
+import io
+import subprocess
+import sys
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from pictures import photo, stored
+from PIL import Image
+
+import readme_jax
+import readme_jax.jax
+from benchmarks.credentials import (
+    accepted,
+    certificate_for,
+    read_by_c2pa,
+    signed_by_a_stranger,
+    store_in,
+    without_manifest,
+)
+from readme_jax import ReadmeError, Signer
+from readme_jax.keys.files import private_pem
+from readme_jax.records.certificate import own_certificate
+
+CAT = stored(photo("chelsea"), "JPEG", quality=92)
+THUMBNAIL = stored(photo("rocket", (64, 48)), "JPEG")
+DAY = timedelta(days=1)
+
+
+@pytest.fixture(scope="module")
+def signer(robust):
+    return Signer(robust.key, c2pa=True, source="generated", threads=1)
+
+
+def active(data, robust, store=None):
+    report = read_by_c2pa(data, own_certificate(robust.key), store)
+    assert report["validation_state"] == "Trusted"
+    return report["manifests"][report["active_manifest"]]
+
+
+@pytest.mark.parametrize("name", ["jpeg", "png", "webp"])
+def test_two_validators_accept_the_output(signer, robust, name):
+    data = signer.sign_bytes(CAT, format=name).data
+    assert accepted(data, own_certificate(robust.key)) == (True, True)
+    assert accepted(data, own_certificate(readme_jax.generate_key())) == (False, False)
+    assert robust.verify(data).basis == "exact"
+
+
+@pytest.mark.parametrize("name", ["tiff", "avif"])
+def test_other_formats_hold_a_record_but_are_not_exact(signer, robust, name):
+    data = signer.sign_bytes(CAT, format=name).data
+    result = robust.verify(data)
+    assert active(data, robust) and (result.verdict, result.basis) == ("verified", "record")
+
+
+def test_the_words_are_under_the_standards_own_terms(recorded, robust):
+    said = {each["label"]: each["data"] for each in active(recorded.data, robust)["assertions"]}
+    assert said["cawg.metadata"]["dc:creator"] == [recorded.creator]
+    assert said["cawg.metadata"]["dc:description"] == recorded.caption
+    created, marked = said["c2pa.actions.v2"]["actions"]
+    assert created["digitalSourceType"].endswith("/digitalCapture")
+    assert (created["action"], marked["action"]) == ("c2pa.created", "c2pa.watermarked.bound")
+    assert b"evalueP" + bytes.fromhex(recorded.result.mark_id) in store_in(recorded.data)
+    assert recorded.result.record.read_bytes() == store_in(recorded.data)
+
+
+def test_a_record_in_a_store_alone_leaves_the_file_bare_and_exact(robust, tmp_path):
+    signed = Signer(robust.key, records=tmp_path / "new").sign_bytes(CAT)
+    assert b"c2pa" not in signed.data and active(signed.data, robust, signed.record.read_bytes())
+    result = readme_jax.Verifier(robust.public, records=tmp_path / "new").verify(signed.data)
+    assert result.basis == "exact"
+
+
+def test_the_file_without_its_manifest_is_exact_by_the_store(recorded):
+    assert recorded.verify(without_manifest(recorded.data)).basis == "exact"
+
+
+def test_an_inputs_manifest_becomes_the_parent_without_its_thumbnail(signer, robust):
+    credited = signed_by_a_stranger(CAT, THUMBNAIL)
+    signed = signer.sign_bytes(credited)
+    (parent,) = active(signed.data, robust)["ingredients"]
+    assert parent["relationship"] == "parentOf" and parent["active_manifest"].encode() in credited
+    assert THUMBNAIL in credited and THUMBNAIL not in signed.data
+    (notice,) = (notice for notice in signed.notices if "C2PA" in notice)
+    assert "without its thumbnails" in notice
+    assert accepted(signed.data, own_certificate(robust.key)) == (True, True)
+    assert robust.verify(signed.data).basis == "exact"
+    assert b"stranger" not in signer.sign_bytes(credited, strip=True).data
+
+
+def test_a_damaged_parent_is_dropped_with_a_notice(signer, robust):
+    damaged = signed_by_a_stranger(CAT).replace(b"c2pa.claim.v2", b"c2pa.cl4im.v2")
+    signed = signer.sign_bytes(damaged)
+    assert any("not kept" in notice and "C2PA" in notice for notice in signed.notices)
+    assert b"stranger" not in signed.data and robust.verify(signed.data).basis == "exact"
+
+
+def test_a_users_certificate_is_shown_and_a_key_beside_it_is_not(robust, tmp_path):
+    chain = certificate_for(robust.key, "The Daily Example", DAY)
+    (path := tmp_path / "chain.pem").write_bytes(chain.encode() + private_pem(robust.key))
+    data = Signer(robust.key, c2pa=True, certificate=path).sign_bytes(CAT).data
+    assert accepted(data, chain) == (True, True) and b"The Daily Example" in data
+    assert b"PRIVATE" not in data and robust.key.private_bytes_raw() not in data
+
+
+def test_a_certificate_that_cannot_serve_is_refused_at_once(robust, tmp_path):
+    chains = {
+        "for the signing key": certificate_for(readme_jax.generate_key(), "Another", DAY),
+        "valid only from": certificate_for(robust.key, "Old", -DAY),
+        "no PEM certificate": "words",
+    }
+    for message, chain in chains.items():
+        (tmp_path / "chain.pem").write_text(chain)
+        with pytest.raises(ReadmeError, match=message):
+            Signer(robust.key, c2pa=True, certificate=tmp_path / "chain.pem")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"caption": "Words"}, "needs --c2pa or --records"),
+        ({"c2pa": True, "caption": "x" * 2001}, "the limit is 2000"),
+        ({"c2pa": True, "creator": 7}, "must be text"),
+        ({"c2pa": True, "creator": "\udcff"}, "not valid UTF-8"),
+        ({"records": "ftp://127.0.0.1/"}, "not at a URL"),
+        ({"records": ""}, "is empty"),
+        ({"records": __file__}, "is not a folder"),
+    ],
+)
+def test_bad_options_are_refused(robust, options, message):
+    with pytest.raises(ReadmeError, match=message):
+        Signer(robust.key, **options)
+
+
+def test_an_rsa_key_makes_no_record(paper, tmp_path):
+    with pytest.raises(ReadmeError, match="robust"):
+        Signer(paper.key, records=tmp_path / "store")
+    assert not (tmp_path / "store").exists()
+
+
+def test_arrays_keep_their_records_in_a_store(signer, robust, tmp_path):
+    images = np.stack([np.asarray(photo(name, (450, 300))) for name in ("chelsea", "coffee")])
+    signed = readme_jax.jax.sign_batch(images, Signer(robust.key, records=tmp_path, creator="Ada"))
+    found = readme_jax.jax.verify_batch(
+        signed, readme_jax.Verifier(robust.public, records=tmp_path)
+    )
+    assert [(r.verdict, r.basis, r.record.creator) for r in found] == [
+        ("verified", "record", "Ada")
+    ] * 2
+    with pytest.raises(ReadmeError, match="no file to hold its record"):
+        signer.sign(images[0])
+
+
+def test_the_record_of_a_picture_full_of_grain_stays_small(robust, random, tmp_path):
+    grain = random.integers(-40, 40, (900, 1200, 3))
+    pixels = (np.asarray(photo("coffee", (1200, 900))) + grain).clip(0, 255).astype(np.uint8)
+    signer = Signer(robust.key, records=tmp_path, caption="語" * 2000, creator="語" * 2000)
+    signed = signer.sign_bytes(stored(Image.fromarray(pixels)))
+    assert signed.record.stat().st_size < 300_000
+    copy = Image.open(io.BytesIO(signed.data))
+    assert readme_jax.Verifier(robust.public, records=tmp_path).verify(copy).verdict == "verified"
+
+
+def test_a_record_is_read_without_the_extra_and_signing_asks_for_it(recorded, robust, tmp_path):
+    (tmp_path / "a.jpg").write_bytes(recorded.data)
+    program = f"""
+import sys; sys.modules["c2pa"] = None
+import readme_jax
+print(readme_jax.verify("a.jpg", {str(robust.public)!r}).basis)
+readme_jax.Signer({str(robust.private)!r}, c2pa=True)"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert done.stdout.strip() == b"exact" and b"readme-jax[c2pa]" in done.stderr
