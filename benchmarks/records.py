@@ -45,7 +45,7 @@ HARSH = posted(50, 800)
 OTHER_RECORDS = 100_000
 LINKS = 1000  # names for one file; a disk allows only so many
 SHIFTS = (0.0025, 0.01, 0.03)  # of the width: the next frame of a burst
-QUALITIES = (50, 40, 30, 25, 20, 15, 10)  # tried in turn, for the harshest that is accepted
+QUALITIES = (50, 40, 30, 25, 20, 15, 10)  # tried in turn, to find the harshest that is accepted
 SEEN = 8  # levels by which a pixel must differ, to count as part of an edit
 Row = dict[str, Any]
 Case = tuple[Any, Image.Image | bytes]  # a label, and the copy
@@ -68,13 +68,15 @@ class Run:
         rows = command.records("sign", *photos, "--key", self.private, *out, *options)
         return [Path(row["output"]) for row in rows]
 
-    def verify(self, cases: Iterable[Case], store: Path | None = None) -> list[tuple[Any, Row]]:
+    def verify(
+        self, cases: Iterable[Case], store: Path | None = None, quick: bool = False
+    ) -> list[tuple[Any, Row]]:
         with tempfile.TemporaryDirectory() as folder:
             labels: list[Any] = []
             for label, copy in cases:
                 Path(folder, f"{len(labels):06}.png").write_bytes(_file(copy))
                 labels.append(label)
-            options = "--key", self.public, "--records", store or self.store
+            options = "--key", self.public, "--records", store or self.store, *["--quick"] * quick
             return list(zip(labels, command.records("verify", folder, *options), strict=True))
 
     def tally(self, title: str, found: list[tuple[Any, Row]]) -> None:
@@ -287,7 +289,7 @@ def erased(run: Run, each: int = 4) -> None:
     harshest: dict[tuple[int, int], int] = {}
     tries = ((n, side, q) for n in range(len(originals)) for side in (800, 400) for q in QUALITIES)
     honest = (((n, side, q), posted(q, side)(originals[n], run.random)) for n, side, q in tries)
-    for (number, side, quality), row in run.verify(honest):
+    for (number, side, quality), row in run.verify(honest, quick=True):
         if row["verdict"] == "verified":
             harshest[number, side] = quality
 
@@ -295,15 +297,20 @@ def erased(run: Run, each: int = 4) -> None:
         for (number, side), quality in harshest.items():
             photo, post = originals[number], posted(quality, side)
             for turn in range(each):
-                edit = copies.edited(photo, "pasted", 0.01, originals[number - 1], run.random)[0]
+                edit, box = copies.edited(photo, "pasted", 0.01, originals[number - 1], run.random)
                 if turn % 2:  # a forger matches the paste's light and colour to its place
                     edit = Image.fromarray(with_means_of(np.asarray(photo), np.asarray(edit), 32))
-                yield f"{side} px, {('plain', 'toned')[turn % 2]}", post(edit, run.random)
+                gap = np.asarray(edit.crop(box), float) - np.asarray(photo.crop(box))
+                label = f"{side} px, {('plain', 'toned')[turn % 2]}"
+                yield (label, float(np.sqrt(np.mean(gap**2)))), post(edit, run.random)
 
     counts = Counter((side, quality) for (_, side), quality in harshest.items())
     rows = [[*key, count] for key, count in sorted(counts.items())]
     run.report.table("The harshest JPEG that is accepted", ["px", "quality", "photos"], rows)
-    run.tally("A paste of 1% with no mark, at that quality", run.verify(cases()))
+    found = run.verify(cases(), quick=True)
+    run.tally("A paste of 1% with no mark, at that quality", [(n, row) for (n, _), row in found])
+    passed = [label for label, row in found if row["verdict"] == "verified"]
+    run.report.table("Those that passed", ["copy", "RMS change in the paste, in levels"], passed)
 
 
 def _flipped(data: bytes, at: int) -> bytes:
@@ -351,22 +358,26 @@ def tampering(run: Run) -> None:
 
 def cost(run: Run) -> None:
     """CPU time in one process, in turns, since the command's start would hide the difference."""
-    ratios, sizes, seconds = [], [], []
+    columns: dict[str, list[float]] = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         plain = readme_jax.Signer(run.key, threads=1)
         recording = readme_jax.Signer(run.key, threads=1, records=folder, c2pa=True)
+        recording.sign_bytes(run.camera[0].read_bytes())  # the first loads the libraries
         for path in run.camera:
-            data, times = enlarged(path, Path(folder, "large.jpg")).read_bytes(), []
-            for signer in (plain, recording):
-                started = time.process_time()
-                result = signer.sign_bytes(data)
-                times.append(time.process_time() - started)
-            sizes.append(os.path.getsize(str(result.record)) / 1000)
-            ratios.append(100 * (times[1] / times[0] - 1))
-            seconds.append(1000 * times[0])
-    columns = {"KB": sizes, "CPU ms to sign with none": seconds, "% more with a record": ratios}
+            for name, file in (
+                ("as given", path),
+                ("12 MP", enlarged(path, Path(folder, "a.jpg"))),
+            ):
+                data, times = file.read_bytes(), []
+                for signer in (plain, recording):
+                    started = time.process_time()
+                    result = signer.sign_bytes(data)
+                    times.append(time.process_time() - started)
+                columns[f"{name}: KB"].append(os.path.getsize(str(result.record)) / 1000)
+                columns[f"{name}: CPU ms to sign with none"].append(1000 * times[0])
+                columns[f"{name}: % more with a record"].append(100 * (times[1] / times[0] - 1))
     rows = [[name, float(np.median(v)), float(max(v))] for name, v in columns.items()]
-    run.report.table("A record of a 12 MP photo", ["", "median", "most"], rows)
+    run.report.table("What a record costs", ["", "median", "most"], rows)
 
 
 def kills(run: Run, times: int = 12) -> None:
@@ -389,8 +400,8 @@ def kills(run: Run, times: int = 12) -> None:
 
 
 SECTIONS: tuple[Callable[[Run], None], ...] = (
-    *(validators, platforms, geometry, lookups, near_misses),
-    *(forgeries, pastes, erased, tampering, cost, kills),
+    *(validators, platforms, lookups, near_misses, forgeries),
+    *(pastes, erased, tampering, cost, kills, geometry),
 )
 
 

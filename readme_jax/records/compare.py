@@ -12,6 +12,7 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
 from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
 from readme_jax.records.differences import NOISE_CAP, differences
+from readme_jax.records.palette import palette_error
 from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
 from readme_jax.results import Basis, Region
@@ -84,7 +85,8 @@ def _judged(
     pair = paired(reference, view, placement, window, grid)
     if pair.sharpness < LEAST_SHARPNESS:
         pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
-    found = differences(pair)
+    doubt = palette_error(reference, view.rgb, pair.size) if view.paletted else None
+    found = differences(pair, doubt)
     clear = _changed_alpha(alpha, view, pair)
     certain, suspect = found.certain | clear, found.suspect | clear
     made = Finding(Outcome.MATCHED, None, Basis.RECORD, max(pair.size), reference=reference)

@@ -25,7 +25,7 @@ class Test(NamedTuple):
 
 
 BRIGHTNESS = (
-    Test(0.0, 4.5, 4.2, 0.35, 0.3, 2.2),
+    Test(0.0, 5.0, 4.6, 0.35, 0.3, 2.0),
     Test(1.5, 4.5, 1.1, 0.2, 0.25, 1.3),
     Test(4.0, 3.6, 0.3, 0.12, 0.25, 1.3),
 )
@@ -35,7 +35,7 @@ DETAIL_SIGMA = 1.5
 NEARBY = np.ones((9, 9), np.uint8)  # as far as a JPEG block spreads its errors
 CLIPPING = 12  # from black or white, within which ringing is cut off on one side only
 BORDER_DETAIL = 16.0  # taken to lie beyond a cut edge, where anything may
-USUAL_SHARE = 0.16  # of the finest test's allowance that JPEG 50 takes at its upper quartile
+USUAL_SHARE = 0.146  # of the finest test's allowance that JPEG 50 takes at its upper quartile
 NOISE_CAP = 1.5  # no copy that is noisier is confirmed: 800 pixels, JPEG 75 and then 50, has 1.3
 NOISE_CEILING = 3.0  # past which noise excuses nothing more
 MOST_EDGE_ERROR = 0.6  # as a share of the detail: strong sharpening, or resizing in linear light
@@ -60,7 +60,8 @@ class _Detail(NamedTuple):
     clipped: Array  # `nearby`, or 0 where no channel is near its end
 
 
-def differences(pair: Pair) -> Differences:
+def differences(pair: Pair, doubt: Array | None = None) -> Differences:
+    """`doubt` is how much more of a gap, at each pixel, would confirm and prove nothing."""
     layers = (pair.brightness, pair.colour)
     gaps = [(layer.copy - layer.signed) * _like(layer.seen, layer.copy) for layer in layers]
     details = _details(pair)
@@ -68,7 +69,8 @@ def differences(pair: Pair) -> Differences:
     certain, suspect = (np.zeros(pair.brightness.seen.shape, bool) for _ in range(2))
     for layer, gap, detail, tests in zip(layers, gaps, details, (BRIGHTNESS, COLOUR), strict=True):
         for test in tests:
-            if found := _run(test, _largest(blurred(gap, test.sigma)), detail, layer, noise):
+            more = 0 if doubt is None else blurred(resize(doubt, gap.shape[1::-1]), test.sigma)
+            if found := _run(test, _largest(blurred(gap, test.sigma)), detail, layer, noise, more):
                 certain |= _stretched(found[0], pair.size)
                 suspect |= _stretched(found[1], pair.size)
     kept = all(map(_keeps_thumbnail, gaps, details, THUMBNAILS))
@@ -76,7 +78,7 @@ def differences(pair: Pair) -> Differences:
 
 
 def _run(
-    test: Test, gap: Array, detail: _Detail, layer: Layer, noise: float
+    test: Test, gap: Array, detail: _Detail, layer: Layer, noise: float, doubt: Array | float
 ) -> tuple[Array, Array] | None:
     """Where the gap is certain and where it is suspect; None if it is all allowed."""
     scale = 0.55 + 0.45 * min(noise, NOISE_CEILING)  # even a clean copy was resized
@@ -92,7 +94,7 @@ def _run(
     excused = 2 * min(float(shared), MOST_EDGE_ERROR) * detail.there + DOUBT * detail.nearby
     reach = np.ones((2 * round(2 * test.sigma) + 3,) * 2, np.uint8)
     suspect = beyond & (gap >= cv2.dilate(gap, reach) / 2)  # a blurred step is at half on its edge
-    return suspect & (gap > test.certain * allowed + excused), suspect
+    return suspect & (gap > test.certain * allowed + excused + doubt), suspect
 
 
 def _compression(test: Test, nearby: Array) -> Array:

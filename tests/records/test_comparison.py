@@ -77,6 +77,15 @@ def test_small_lettering_in_colour_alone_is_located(recorded):
     assert overlap(result.regions[0], (80, 708, 175, 738)) > 0.4
 
 
+def test_a_palette_is_no_edit_but_excuses_none(recorded):
+    def paletted(image):
+        return recorded.verify(stored(image.quantize(96, dither=Image.Dither.NONE)))
+
+    honest, edited = paletted(recorded.image), paletted(pasted(recorded.image))
+    assert honest.key_id and honest.verdict != "altered"
+    assert edited.verdict == "altered" and overlap(edited.regions[0], PASTE) > 0.5
+
+
 def test_a_crop_is_compared_but_stays_partial(recorded):
     box = (120, 60, 1300, 850)
     result = recorded.verify(posted(recorded.image.crop(box), 85))

@@ -22,6 +22,7 @@ from benchmarks.credentials import (
 )
 from readme_jax import ReadmeError, Signer
 from readme_jax.keys.files import private_pem
+from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.certificate import own_certificate
 
 CAT = stored(photo("chelsea"), "JPEG", quality=92)
@@ -56,13 +57,19 @@ def test_other_formats_hold_a_record_but_are_not_exact(signer, robust, name):
 
 
 def test_the_words_are_under_the_standards_own_terms(recorded, robust):
-    said = {each["label"]: each["data"] for each in active(recorded.data, robust)["assertions"]}
+    assertions = active(recorded.data, robust)["assertions"]
+    said = {each["label"]: each["data"] for each in assertions}
     assert said["cawg.metadata"]["dc:creator"] == [recorded.creator]
     assert said["cawg.metadata"]["dc:description"] == recorded.caption
     created, marked = said["c2pa.actions.v2"]["actions"]
     assert created["digitalSourceType"].endswith("/digitalCapture")
     assert (created["action"], marked["action"]) == ("c2pa.created", "c2pa.watermarked.bound")
-    assert b"evalueP" + bytes.fromhex(recorded.result.mark_id) in store_in(recorded.data)
+    bindings = {
+        each["data"]["alg"]: each["data"]["blocks"][0]["value"]
+        for each in assertions
+        if each["label"].startswith("c2pa.soft-binding")
+    }
+    assert bytes(bindings[MARK]).hex() == recorded.result.mark_id and FINGERPRINT in bindings
     assert recorded.result.record.read_bytes() == store_in(recorded.data)
 
 
@@ -91,7 +98,7 @@ def test_an_inputs_manifest_becomes_the_parent_without_its_thumbnail(signer, rob
 
 
 def test_a_damaged_parent_is_dropped_with_a_notice(signer, robust):
-    damaged = signed_by_a_stranger(CAT).replace(b"c2pa.claim.v2", b"c2pa.cl4im.v2")
+    damaged = signed_by_a_stranger(CAT).replace(b"jumdc2as", b"lostc2as")
     signed = signer.sign_bytes(damaged)
     assert any("not kept" in notice and "C2PA" in notice for notice in signed.notices)
     assert b"stranger" not in signed.data and robust.verify(signed.data).basis == "exact"
