@@ -15,6 +15,7 @@ from readme_jax.records.differences import NOISE_CAP, differences
 from readme_jax.records.palette import palette_error
 from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
+from readme_jax.records.rim import rim_holds
 from readme_jax.results import Basis, Region
 from readme_jax.scheme.findings import Finding, Outcome
 from readme_jax.scheme.reading import Reading
@@ -33,7 +34,7 @@ MOST_REGIONS = 24
 
 TOO_COARSE = "the copy is too small or too compressed for its record to confirm it"
 IN_DOUBT = "it differs from its record by more than usual, though not enough to show an edit"
-OUT_OF_PLACE = "it does not lie where its mark says, so its record cannot confirm it"
+OUT_OF_PLACE = "its edges do not line up with its record, which therefore cannot confirm it"
 PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
 
 
@@ -96,7 +97,8 @@ def _judged(
     if suspect.any() or found.noise > NOISE_CAP:
         note = IN_DOUBT if suspect.any() else TOO_COARSE
         return replace(made, outcome=Outcome.UNCONFIRMED, note=note), suspect.mean()
-    if pair.moved > play:
+    cropped = play == CROPPED_PLAY
+    if pair.moved > play or not (cropped or rim_holds(reference, view, placement, window, pair)):
         return Finding(Outcome.REMARK, OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:

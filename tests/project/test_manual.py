@@ -47,9 +47,9 @@ def test_the_examples_run_from_the_wheel(installed, tmp_path):
     lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("readme-jax")]
     assert [run(line, tmp_path, installed) for line in commands][2].startswith("verified")
-    pages = ("README.md", "docs/library.md", "docs/jax.md")
+    pages = ("README.md", "docs/library.md", "docs/jax.md", "docs/records.md")
     examples = [code for page in pages for code in blocks(ROOT / page, "python")]
-    assert len(examples) == 3
+    assert len(examples) == 4
     for code in examples:
         run([sys.executable, "-c", code], tmp_path, installed)
 

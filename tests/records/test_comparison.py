@@ -2,8 +2,10 @@
 
 import io
 
+import cv2
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from pictures import DISPLAY_P3, on_white, overlap, photo, posted, stored
 from PIL import Image, ImageDraw, ImageFilter, ImageFont, ImageOps
 
@@ -79,7 +81,8 @@ def test_small_lettering_in_colour_alone_is_located(recorded):
 
 def test_a_palette_is_no_edit_but_excuses_none(recorded):
     def paletted(image):
-        return recorded.verify(stored(image.quantize(96, dither=Image.Dither.NONE)))
+        loud = marked_again(recorded, image)  # a faint mark would not outlast the palette
+        return recorded.verify(stored(loud.quantize(256, dither=Image.Dither.NONE)))
 
     honest, edited = paletted(recorded.image), paletted(pasted(recorded.image))
     assert honest.key_id and honest.verdict != "altered"
@@ -112,6 +115,14 @@ def test_a_picture_squeezed_aside_under_its_mark_is_not_confirmed(recorded):
     squeezed.paste(recorded.image.resize((1342, 900), Image.Resampling.LANCZOS))
     result = recorded.verify(posted(marked_again(recorded, squeezed), 50))
     assert result.key_id and result.verdict != "verified"
+
+
+def test_a_small_shift_hides_no_line_along_the_edge(recorded, original):
+    up, how = np.array([[1, 0, 0], [0, 1, -0.9]]), (cv2.INTER_CUBIC, cv2.BORDER_REPLICATE)
+    shifted = Image.fromarray(cv2.warpAffine(np.asarray(original), up, original.size, None, *how))
+    assert recorded.verify(shifted).verdict == "verified"
+    shifted.paste(shifted.crop((300, 899, 600, 900)).point(lambda level: level + 70), (300, 899))
+    assert recorded.verify(shifted).verdict == "no_signature"
 
 
 @pytest.mark.parametrize(
@@ -174,8 +185,6 @@ def test_a_dropped_profile_is_named(store):
 
 
 def test_a_key_outside_its_dates_vouches_for_no_record(recorded, robust, original, tmp_path):
-    from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-
     key = robust.key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
     (signers := tmp_path / "allowed_signers").write_text(f'old valid-before="20200101" {key}\n')
     result = readme_jax.Verifier(signers, records=recorded.store, quick=True).verify(original)

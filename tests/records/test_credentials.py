@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from base64 import b64decode
 from datetime import timedelta
 
 import numpy as np
@@ -69,7 +70,7 @@ def test_the_words_are_under_the_standards_own_terms(recorded, robust):
         for each in assertions
         if each["label"].startswith("c2pa.soft-binding")
     }
-    assert bytes(bindings[MARK]).hex() == recorded.result.mark_id and FINGERPRINT in bindings
+    assert b64decode(bindings[MARK]).hex() == recorded.result.mark_id and FINGERPRINT in bindings
     assert recorded.result.record.read_bytes() == store_in(recorded.data)
 
 
