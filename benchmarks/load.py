@@ -144,27 +144,30 @@ def stranger(scheme: str) -> Any:
     return RSAPublicNumbers(65537, random.getrandbits(2048) | 1 << 2047 | 1).public_key()
 
 
-def with_many_keys(scheme: str, pictures: list[Path], key: Path, count: int) -> list[Any]:
+def with_many_keys(
+    scheme: str, signed: list[Path], unsigned: Path, key: Path, count: int
+) -> Iterator[list[Any]]:
     """CPU time, interleaved. The signer is the last on the list."""
     keys = [*(stranger(scheme) for _ in range(count - 1)), readme_jax.load_public_key(key)]
     lines = (each.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode() for each in keys)
     signers = key.with_name(f"{scheme}_signers")
     signers.write_text("".join(f"signer-{n} {line}\n" for n, line in enumerate(lines)))
-    readme_jax.Verifier(key, threads=1).verify(pictures[0])  # pays for the imports
+    readme_jax.Verifier(key, threads=1).verify(signed[0])  # pays for the imports
     loads, verifiers = [], []
     for given in (key, signers):
         started = time.process_time()
         verifiers.append(readme_jax.Verifier(given, threads=1))
         loads.append(time.process_time() - started)
-    seconds = np.zeros((3, len(pictures), 2))
-    for turn, picture, which in np.ndindex(seconds.shape):
-        started = time.process_time()
-        result = verifiers[which].verify(pictures[picture])
-        seconds[turn, picture, which] = time.process_time() - started
-        if not result.key_id:
-            raise SystemExit(f"{pictures[picture]} was not recognised")
-    one, many = 1000 * seconds.min(0).mean(0)
-    return [scheme, one, many, many / one, 1000 * (loads[1] - loads[0])]
+    for kind, pictures in (("signed", signed), ("unsigned", [unsigned])):
+        seconds = np.zeros((2, len(pictures), 2))
+        for turn, picture, which in np.ndindex(seconds.shape):
+            started = time.process_time()
+            result = verifiers[which].verify(pictures[picture])
+            seconds[turn, picture, which] = time.process_time() - started
+            if bool(result.key_id) != (kind == "signed"):
+                raise SystemExit(f"{pictures[picture]} is {kind}, but gave {result.verdict}")
+        one, many = 1000 * seconds.min(0).mean(0)
+        yield [f"{scheme}, {kind}", one, many, many / one, 1000 * (loads[1] - loads[0])]
 
 
 def main() -> int:
@@ -188,11 +191,11 @@ def main() -> int:
         private, public = command.keys(work, "robust")
         copies = posted_copies(photos, private, work / "posted")
         sound = under_load(report, copies, public, args)
-        rows = [with_many_keys("robust", copies, public, args.keys)]
+        rows = [*with_many_keys("robust", copies, photos[-1], public, args.keys)]
         private, public = command.keys(work, "paper")
         readme_jax.Signer(private).sign_file(photos[-1], work / "paper.png")
-        rows += [with_many_keys("paper", [work / "paper.png"], public, args.keys)]
-    header = ["scheme", "one key (ms)", f"{args.keys} keys (ms)", "ratio", "to read the list (ms)"]
+        rows += with_many_keys("paper", [work / "paper.png"], photos[-1], public, args.keys)
+    header = ["picture", "one key (ms)", f"{args.keys} keys (ms)", "ratio", "to read the list (ms)"]
     report.table("A verify with many keys", header, rows)
     return 0 if sound else 1
 
