@@ -2,6 +2,7 @@
 
 from base64 import b64decode
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -21,8 +22,8 @@ from readme_jax.scheme.findings import Finding, Outcome
 from readme_jax.scheme.reading import Reading
 
 # Grid pixels by which a picture may be out of place, and still be confirmed. With no mark, one that
-# has moved is another shot. With one, it leaves a strip that no check sees; a crop admits to that.
-UNMARKED_PLAY, WHOLE_PLAY, CROPPED_PLAY = 1.0, 3.0, REACH
+# has moved is another shot. With one, it leaves a strip that only the rim's rough check sees.
+UNMARKED_PLAY, WHOLE_PLAY = 1.0, 3.0
 ROUNDING = 1.0  # pixels by which a resize may miss each side
 LEAST_SIDE = 384  # the grid's longer one: three pixels to each of the thumbnail's
 LEAST_COMPARED = 32  # along either side
@@ -38,6 +39,13 @@ OUT_OF_PLACE = "its edges do not line up with its record, which therefore cannot
 PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
 
 
+class _Where(NamedTuple):
+    placement: Affine
+    window: Box  # the given pixels that count as the picture
+    play: float
+    whole: bool = True
+
+
 def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[Finding]:
     """The mark says where the signed picture lies, and that this is its record."""
     placement = reading.placement or Affine.scaling(*picture.size)
@@ -46,8 +54,9 @@ def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[F
         box = placement.box()
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
-    play = CROPPED_PLAY if reading.missing or placement.tilt else WHOLE_PLAY
-    return _compared(record, picture, view_of(picture), placement, window, play)
+    whole = not (reading.missing or placement.tilt)
+    where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole)
+    return _compared(record, picture, view_of(picture), where)
 
 
 def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Finding]:
@@ -58,28 +67,27 @@ def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Findi
     if record.statement.alpha is None and view.alpha is not None and view.alpha.min() < OPAQUE:
         return []
     placement = Affine.scaling(*picture.size)
-    found = _compared(record, picture, view, placement, placement.box(), UNMARKED_PLAY)
+    found = _compared(record, picture, view, _Where(placement, placement.box(), UNMARKED_PLAY))
     return found if found[0].outcome is Outcome.MATCHED else []
 
 
-def _compared(
-    record: Record, picture: Picture, view: View, placement: Affine, window: Box, play: float
-) -> list[Finding]:
+def _compared(record: Record, picture: Picture, view: View, where: _Where) -> list[Finding]:
     reference, said = reference_pixels(record.reference), record.statement
     alpha = None if said.alpha is None else alpha_pixels(said.alpha)
-    found, wrong = _judged(reference, alpha, view, placement, window, play)
+    found, wrong = _judged(reference, alpha, view, where)
     if found.outcome is not Outcome.MATCHED and said.profile and not picture.profile:
         restored = view_of(replace(picture, profile=b64decode(said.profile)))
-        again, still_wrong = _judged(reference, alpha, restored, placement, window, play)
+        again, still_wrong = _judged(reference, alpha, restored, where)
         if still_wrong < wrong:
             return [again, Finding(Outcome.REMARK, PROFILE_DROPPED)]
     return [found]
 
 
 def _judged(
-    reference: Array, alpha: Array | None, view: View, placement: Affine, window: Box, play: float
+    reference: Array, alpha: Array | None, view: View, where: _Where
 ) -> tuple[Finding, float]:
-    """The finding, and the share of the picture that differs."""
+    """The finding, and the share of the picture that differs: -1 for a match, which beats all."""
+    placement, window, play, whole = where
     grid = grid_for(reference, view, placement)
     if min(grid) < LEAST_COMPARED:
         return Finding(Outcome.REMARK, TOO_COARSE), 0
@@ -97,8 +105,7 @@ def _judged(
     if suspect.any() or found.noise > NOISE_CAP:
         note = IN_DOUBT if suspect.any() else TOO_COARSE
         return replace(made, outcome=Outcome.UNCONFIRMED, note=note), suspect.mean()
-    cropped = play == CROPPED_PLAY
-    if pair.moved > play or not (cropped or rim_holds(reference, view, placement, window, pair)):
+    if pair.moved > play or (whole and not rim_holds(reference, view, placement, window, pair)):
         return Finding(Outcome.REMARK, OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:

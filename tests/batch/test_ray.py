@@ -77,11 +77,15 @@ def test_a_local_ray_asks_no_cloud_where_it_is(shared_ray):
 def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, tmp_path):
     rows = [row | {"id": n} for n, row in enumerate(rows_for(tmp_path, 3))]
     (tmp_path / "in/02.jpg").write_bytes(b"")
-    signed = sign_dataset(ray.data.from_items(rows), robust.private, workers=1).take_all()
+    both = {"workers": 1, "records": tmp_path / "store"}
+    stage = sign_dataset(ray.data.from_items(rows), robust.private, creator="Ada", **both)
+    signed = stage.take_all()
     outputs = ray.data.from_items([{"path": row["output"]} for row in rows])
-    checked = verify_dataset(outputs, robust.public, workers=1, device="cpu").take_all()
+    checked = verify_dataset(outputs, robust.public, device="cpu", **both).take_all()
     assert {row["id"]: row["status"] for row in signed} == {0: "signed", 1: "signed", 2: "error"}
     assert sorted(row["verdict"] for row in checked) == ["error", "verified", "verified"]
+    found = [(row["basis"], row["record"]["creator"]) for row in checked if row["record"]]
+    assert found == [("exact", "Ada")] * 2
 
 
 def test_a_file_that_kills_its_worker_gets_an_error(shared_ray, robust, tmp_path):
