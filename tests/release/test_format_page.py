@@ -1,7 +1,7 @@
 """A verifier written from docs/format.md and the decoder alone, with none of the library."""
 
 import hashlib
-import io
+import json
 import re
 
 import cv2
@@ -10,7 +10,6 @@ import onnxruntime
 import pytest
 from conftest import ROOT
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
-from pictures import photo, stored
 from PIL import Image
 
 VECTORS = ROOT / "tests/vectors"
@@ -23,10 +22,10 @@ DOUBTFUL = 352  # coefficients to solve for
 
 
 @pytest.fixture(scope="module")
-def sealed(robust):
+def sealed():
     """A small, opaque picture of version 2, stored without loss; its public key; its mark_id."""
-    result = robust.signer.sign_bytes(stored(photo("chelsea")))
-    return io.BytesIO(result.data), robust.public, result.mark_id
+    expected = json.loads((VECTORS / "expected.json").read_text())["pictures"]["sealed-clean.png"]
+    return VECTORS / "sealed-clean.png", VECTORS / "sealed.pub", expected["mark_id"]
 
 
 def stream(label, length):

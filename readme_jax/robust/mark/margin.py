@@ -14,11 +14,12 @@ from readme_jax.robust.mark.nudge import gains_of
 
 MARGINS = np.arange(1, 5.1, 0.25)  # that may be chosen, in units of a coefficient's noise
 USUAL_MARGIN = 2.0  # for what is not rehearsed, such as sharpening; given up only if it would show
-SAFETY = 1.5  # on the rehearsal's noise, since no platform is quite the rehearsed one
+SAFETY = 1.3  # on the rehearsal's noise, since no platform is quite the rehearsed one
 MISSES = 1.5  # errors that may be left to the decoder's search, which finds two to four
 NEAR = 12.0  # noise units: a coefficient further from an edge plays no part
 COLOUR_NOISE = 0.5  # colour's noise against brightness's, as the rulings state them
 CROWDED_COLOUR = 150  # coefficients within a noise unit of an edge; more would use up the checks
+FINER_SHARE = 0.3  # of the budget, for a grid that is finer than it need be
 SOLVED = CHECKS - SPARE
 
 
@@ -37,7 +38,7 @@ def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) 
             haar(brightness_of(posted, grid), len(grid.rulings[0].zones)) - original.values[:count]
         )
         needed = max(USUAL_MARGIN, _least_margin(original, added))
-        affordable = _most_margin(grid, original, budget)
+        affordable = _most_margin(grid, original, budget * (1 if number == coarsest else FINER_SHARE))
         sealing = Sealing(number, original, min(needed, affordable))
         if needed <= affordable and (original.sureness[count:] < 1).sum() < CROWDED_COLOUR:
             break

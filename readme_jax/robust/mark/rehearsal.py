@@ -63,15 +63,15 @@ class Rehearsal:
 
 # The limits on visibility keep SSIMULACRA 2 above about 82 on camera-size photos, and 76 on small.
 FINE = Rehearsal(
-    Platform((Post(1080, 75), Post(800, 75)), 0.53),
+    Platform((Post(1080, 75), Post(800, 75)), 0.515),
     (AT_1600_PX, 0.5),
     (WEAKEST, -0.6, FINEST_MOST),
     nudge=0.2,
-    most_visible=(0.16, 0.13),
+    most_visible=(0.15, 0.11),
 )
 COARSE = Rehearsal(
     Platform((Post(SMALL_SIDE, 50),), 0.53),
-    (AT_OWN_SIZE, 0.5),
+    (AT_OWN_SIZE, 0.49),
     (COARSE_FROM, 1.1, STRONGEST),
     nudge=0.3,
     most_visible=(1.1, 0.95),
