@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pkgutil import resolve_name
+from importlib import import_module
 from typing import Any, Protocol, get_args
 
 import jax
@@ -32,7 +32,7 @@ class Carrier(Protocol):
 
 # Imported now, so that Flax is never imported in the middle of a caller's trace.
 _NATIVE: dict[str, Carrier] = {
-    name: resolve_name(entry.native) for name, entry in SCHEMES.items() if entry.native
+    name: import_module(entry.native) for name, entry in SCHEMES.items() if entry.native
 }
 
 
