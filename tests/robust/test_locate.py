@@ -124,6 +124,11 @@ def test_a_tilt_that_left_corners_is_partial(robust, signed, degrees, grows, fil
     assert not any("holds more" in note for note in result.notes)
 
 
+def test_a_small_picture_tilted_with_no_interpolation_is_not_altered(robust):
+    small = robust.sign(photo("chelsea"))
+    assert robust.verify(posted(small.rotate(0.5, Image.Resampling.NEAREST))).verdict == "partial"
+
+
 def test_an_edit_in_a_tilted_copy_is_located(robust, signed):
     image = copies.tilted_to_fill(signed, -4)
     image.paste(photo("chelsea").crop((100, 80, 300, 280)), (1100, 200))

@@ -9,21 +9,30 @@ from readme_jax.robust.claim.summary import ALPHA_EDGES
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.mark import clipping
+from readme_jax.robust.mark.strength import SMALL_SIDE
 from readme_jax.scheme.findings import Finding, Outcome
 
 MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leaves a mark
 PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
 PALETTE = "part of the mark is missing, which may be only because its colours were cut to a palette"
+# Tilting with no interpolation, as Pillow does by default, moves bands of pixels by up to half of
+# one. Small photos then reached 14, where most pastes gave over 20. Large ones stayed under 4.
+TILTED_ALARM = 18.0
+TILTED = "part of the mark is missing, which may be only because it was tilted coarsely"
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
-    damaged = inspector.damaged_cells(content.suspicion)
-    if damaged.any():
-        markable = content.features * ~unmarkable_cells(content)
-        damaged = inspector.damaged_cells(inspector.suspicion(markable))
-    if damaged.any() and content.view.paletted:
+    if not inspector.damaged_cells(content.suspicion).any():
+        return
+    suspicion = inspector.suspicion(content.features * ~unmarkable_cells(content))
+    if not (damaged := inspector.damaged_cells(suspicion)).any():
+        return
+    small = max(content.claim.size) <= SMALL_SIDE
+    if content.view.paletted:
         yield Finding(Outcome.UNCONFIRMED, PALETTE)
-    elif damaged.any():
+    elif small and content.reading.alignment.tilt and suspicion.max() < TILTED_ALARM:
+        yield Finding(Outcome.UNCONFIRMED, TILTED)
+    else:
         yield Finding(Outcome.CHANGED, cells=damaged)
 
 
