@@ -37,7 +37,7 @@ GROUPS = {
 }
 # In a process of its own, on one core, so that nothing is cached and either version can run it.
 TIMING = """
-import json, os
+import json, os, sys
 from time import process_time
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
@@ -51,7 +51,8 @@ def timed(name, work):
     return result
 rj = timed("import", lambda: __import__("readme_jax.jax").jax)
 random = np.random.default_rng(0)
-image = jax.device_put(random.integers(1, 255, (3024, 4032, 3), np.uint8))
+pixels = random.integers(1, 255, (3024, 4032, 3), np.uint8)
+image = jax.device_put(pixels if sys.argv[1] == "uint8" else pixels / np.float32(255))
 for name, given in (("embed", (image, random.random((64, 64)) < 0.5)), ("read", (image,))):
     run = timed(f"compile {name}", lambda: jax.jit(getattr(rj, name)).lower(*given).compile())
     jax.block_until_ready(run(*given))
@@ -94,19 +95,19 @@ def agreement(report: Report, group: str, paths: list[Path]) -> None:
     report.table(f"{group} photos, strength {strength}", header, rows)
 
 
-def speed(report: Report, release: Path, rounds: int) -> None:
+def speed(report: Report, release: Path, rounds: int, kind: str) -> None:
     runs: dict[Path, list[dict[str, float]]] = {release.resolve(): [], ROOT: []}
     for _ in range(rounds):  # in turn, so that a busy moment slows both alike
         for folder, timings in runs.items():
             environment = os.environ | {"PYTHONPATH": str(folder), "JAX_PLATFORMS": "cpu"}
-            line = [sys.executable, "-c", TIMING]
+            line = [sys.executable, "-c", TIMING, kind]
             timings.append(json.loads(subprocess.check_output(line, cwd=folder, env=environment)))
     rows = []
     for name in runs[ROOT][0]:
         old, new = (float(np.median([run[name] for run in each])) for each in runs.values())
         rows.append([name, old, new, old / new])
     header = ["work", "release", "now", "times as fast"]
-    report.table("CPU seconds at 12 MP, on one core", header, rows)
+    report.table(f"CPU seconds at 12 MP of {kind}, on one core", header, rows)
 
 
 def main() -> None:
@@ -119,7 +120,8 @@ def main() -> None:
     args = parser.parse_args()
     report = Report(args.out, "native")
     if args.release:
-        speed(report, args.release, args.rounds)
+        for kind in ("float32", "uint8"):  # the release's callback compiles longer for more bytes
+            speed(report, args.release, args.rounds, kind)
     for group, paths in zip(GROUPS, by_size(photos_in(args.photos)), strict=True):
         if chosen := spread(paths, args.most):
             agreement(report, group, chosen)
