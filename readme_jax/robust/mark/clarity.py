@@ -17,5 +17,6 @@ def contrast_of(fine: Array) -> Array:
 
 def clarity_of(contrast: Array, evidence: Array) -> Clarity:
     """From those two values for each of the same cells."""
-    busy = evidence[contrast >= np.quantile(contrast, 1 - BUSIEST)]
+    ranked = np.sort(contrast, axis=None)  # `np.quantile` would import `numpy.ma`, at start-up
+    busy = evidence[contrast >= ranked[int(np.ceil((1 - BUSIEST) * (ranked.size - 1)))]]
     return Clarity(float(evidence.mean()), float(busy.mean()))
