@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import cv2
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +78,8 @@ def test_native_and_onnxruntime_write_and_read_the_same(size, strength, contrast
     theirs = host.embed_bits(Picture(image), BITS, strength).pixels
     ours = np.asarray(rj.embed(image, BITS, strength))
     assert difference(ours, image) == pytest.approx(difference(theirs, image), rel=0.03)
-    assert difference(ours, theirs) < 0.5 * difference(theirs, image)
+    coarse_warp = size[0] % 2 and cv2.__version__ < "5"  # which rounds to 1/32 of a pixel
+    assert difference(ours, theirs) < (0.55 if coarse_warp else 0.5) * difference(theirs, image)
     expected = information(host.read_bits(Picture(theirs), strength), BITS)
     assert expected > 0.5
     assert information(host.read_bits(Picture(ours), strength), BITS) > expected - 0.015
