@@ -1,8 +1,9 @@
 import io
 import json
+import re
 
 import pytest
-from pictures import photo, stored
+from pictures import photo, posted, stored
 from PIL import Image
 
 from readme_jax import ReadmeError
@@ -28,3 +29,11 @@ def test_to_dict_is_what_the_command_prints(command, robust, signed_small, tmp_p
     signed_small.crop((30, 20, 600, 400)).save(tmp_path / "a.png")
     (row,) = command("verify", "a.png", "--key", robust.public, "--json").records
     assert row == robust.verify(tmp_path / "a.png").to_dict() | {"path": "a.png", "map": None}
+
+
+@pytest.mark.parametrize("size", [(2400, 600), (500, 2000)], ids=["panorama", "screenshot"])
+def test_a_long_picture_says_how_small_a_copy_can_be(robust, size):
+    signed = robust.signer.sign_bytes(stored(photo("coffee", size), "JPEG", quality=92))
+    (side,) = map(int, re.findall(r"under about (\d+) px", " ".join(signed.notices)))
+    assert 1280 < side <= max(size)
+    assert robust.verify(posted(Image.open(io.BytesIO(signed.data)), 80, side))

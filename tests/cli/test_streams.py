@@ -1,10 +1,12 @@
 import io
+import json
 import os
 import pty
+import re
 import subprocess
 
 import pytest
-from conftest import COMMAND
+from conftest import COMMAND, ROOT
 from pictures import photo, stored
 from PIL import Image
 
@@ -71,3 +73,30 @@ def test_a_stream_that_is_joined_to_the_input_is_guarded(run, tmp_path):
     with open(tmp_path / "a.jpg", "ab") as file:
         assert b"is an input" in run("sign a.jpg --key K --out - --format png", stdout=file).stderr
     assert (tmp_path / "a.jpg").read_bytes() == before
+
+
+def test_the_manuals_pipeline(robust, tmp_path):
+    (line,) = re.findall(r"readme-jax (sign - .*)", (ROOT / "docs/command.md").read_text())
+    photo(size=(400, 300)).save(tmp_path / "photo.jpg")
+    secret = os.environ | {"STUDIO_KEY": robust.private.read_text()}
+    subprocess.run(["bash", "-c", f"'{COMMAND}' {line}"], cwd=tmp_path, env=secret, check=True)
+    assert robust.verify(tmp_path / "signed.jpg")
+
+
+def test_a_progress_bar_stays_out_of_a_pipe(run, tmp_path):
+    (tmp_path / "b.jpg").write_bytes((tmp_path / "a.jpg").read_bytes())
+    ours, theirs = pty.openpty()
+    done = run("verify . --key P --quick --json", stderr=theirs, env=os.environ | {"TERM": "xterm"})
+    shown = os.read(ours, 1 << 16)
+    os.close(ours)
+    os.close(theirs)
+    assert [json.loads(line)["path"] for line in done.stdout.splitlines()] == ["./a.jpg", "./b.jpg"]
+    assert b"2/2" in shown and b"no_signature: 2" in shown
+
+
+def test_a_reader_that_has_gone_is_no_error_to_report(run):
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = run("verify a.jpg --key P --quick", stdout=writing)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (1, b"")

@@ -5,10 +5,13 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import fields
 
 import pytest
 from conftest import ROOT
 from pictures import photo
+
+from readme_jax.batch.rows import SignRow, VerifyRow
 
 PAGES = [ROOT / "README.md", ROOT / "weights/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -61,6 +64,13 @@ def test_the_commands_page_names_every_option(command):
         for t in (helps, PAGES[0].with_name("docs").joinpath("command.md").read_text())
     )
     assert offered - {"--help"} == named
+
+
+@pytest.mark.parametrize(("name", "row"), [("sign", SignRow), ("verify", VerifyRow)])
+def test_the_commands_page_names_every_field(name, row):
+    table = (ROOT / "docs/command.md").read_text().split(f"\n| `{name}` | |\n")[1].split("\n\n")[0]
+    named = re.findall(r"`(\w+)`", "".join(line.split("|")[1] for line in table.splitlines()))
+    assert set(named) == {field.name for field in fields(row) if field.repr}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
