@@ -56,3 +56,8 @@ def main() -> int:
             return 1  # the reader has gone, as `head` does
         terminal.complain(str(error))
     return 2
+
+
+def run() -> int:
+    """`main`, as a whole process."""
+    return startup.with_quick_exit(main)

@@ -5,8 +5,8 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 
 def set_up() -> None:
@@ -28,3 +28,19 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def with_quick_exit(main: Callable[[], int]) -> int:
+    """Once all else is wound up, leaves without freeing each module, a twentieth of a short run."""
+    status: int | None = None
+
+    @atexit.register  # first, so it is called last
+    def leave() -> None:
+        if status is not None:
+            with suppress(OSError, ValueError):  # Python then reports it in the usual way
+                for stream in filter(None, (sys.stdout, sys.stderr)):
+                    stream.flush()
+                os._exit(status)
+
+    status = main()
+    return status

@@ -139,6 +139,16 @@ def test_light_commands_import_nothing_heavy(tmp_path, arguments):
     assert done.returncode == 0 and not {"jax", "onnxruntime", "numpy"} & set(done.stdout.split())
 
 
+def test_a_quick_exit_keeps_the_status_the_output_and_other_handlers():
+    code = (
+        "import atexit; from readme_jax.cli.startup import with_quick_exit;"
+        "raise SystemExit(with_quick_exit(lambda: atexit.register(print, 'wound up') and 3))"
+    )
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, env=buffered)
+    assert (done.returncode, done.stdout) == (3, b"wound up\n")
+
+
 def test_the_address_of_ray_may_be_left_out():
     assert with_ray_address(["--ray", "photos"]) == ["--ray=local", "photos"]
     assert with_ray_address(["--ray"]) == ["--ray=local"]
