@@ -38,7 +38,9 @@ def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) 
             haar(brightness_of(posted, grid), len(grid.rulings[0].zones)) - original.values[:count]
         )
         needed = max(USUAL_MARGIN, _least_margin(original, added))
-        affordable = _most_margin(grid, original, budget * (1 if number == coarsest else FINER_SHARE))
+        affordable = _most_margin(
+            grid, original, budget * (1 if number == coarsest else FINER_SHARE)
+        )
         sealing = Sealing(number, original, min(needed, affordable))
         if needed <= affordable and (original.sureness[count:] < 1).sum() < CROWDED_COLOUR:
             break
