@@ -4,6 +4,7 @@ import io
 import json
 import os
 import subprocess
+import sys
 import time
 import venv
 from collections.abc import Callable, Iterator
@@ -18,6 +19,18 @@ from readme_jax.networks.backbone import Backbone
 
 PEERS = ("dwtDct", "dwtDctSvd", "blind-watermark")
 CHECKPOINTS = Path(__file__).parents[1] / "export" / "checkpoints"
+RELEASE_WORKER = """
+import json, sys, time, cv2, readme_jax
+cv2.setNumThreads(1)
+signer = readme_jax.Signer(sys.argv[1], threads=1)
+verifier = readme_jax.Verifier(sys.argv[2], threads=1)
+for source, output in map(json.loads, sys.stdin):
+    started = time.perf_counter()
+    signer.sign_file(source, output, force=True)
+    signed = time.perf_counter()
+    assert verifier.verify(output)
+    print(json.dumps([signed - started, time.perf_counter() - signed]), flush=True)
+"""
 
 
 def seconds(function: Callable[..., object], *arguments: object) -> float:
@@ -35,6 +48,24 @@ def resave(path: Path) -> None:
     """The floor."""
     with Image.open(path) as image:
         image.save(io.BytesIO(), "PNG" if image.format == "PNG" else "JPEG", quality=92)
+
+
+@contextmanager
+def release(checkout: Path, private: Path, public: Path) -> Iterator[Callable[[Path, Path], Any]]:
+    """A warm process of another checkout. Gives the seconds to sign a file, and to verify that."""
+    if not (checkout / "readme_jax").is_dir():
+        raise SystemExit(f"{checkout} is not a checkout")
+    line = [sys.executable, "-P", "-c", RELEASE_WORKER, str(private), str(public)]
+    environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(line, stdin=pipe, stdout=pipe, text=True, env=environment) as worker:
+
+        def times(source: Path, output: Path) -> Any:
+            assert worker.stdin and worker.stdout
+            print(json.dumps([str(source), str(output)]), file=worker.stdin, flush=True)
+            return json.loads(worker.stdout.readline())
+
+        yield times
 
 
 def peer_results(peer: str, paths: list[Path], environment: Path) -> list[dict[str, Any]]:

@@ -37,11 +37,12 @@ def keys(folder: Path, scheme: str, name: str = "") -> tuple[Path, Path]:
     return stem.with_suffix(".key"), stem.with_suffix(".pub")
 
 
-def cost(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak megabytes, of the largest process."""
+def cost(*arguments: object, tree: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak megabytes, of the largest process. `tree` is another checkout to run."""
+    environment = os.environ | ({"PYTHONPATH": str(tree.resolve())} if tree else {})
     started = time.perf_counter()
     line = [sys.executable, "-S", "-c", MEASURE, COMMAND, *map(str, arguments)]
-    done = subprocess.run(line, capture_output=True, text=True)
+    done = subprocess.run(line, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise SystemExit(f"the command failed: {done.stderr}")
     return time.perf_counter() - started, int(done.stdout) / (

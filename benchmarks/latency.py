@@ -1,6 +1,6 @@
 """Time for each picture and each stage on one core, cold and warm, beside the baselines.
 
-    python benchmarks/latency.py PHOTOS
+    python benchmarks/latency.py PHOTOS [--release CHECKOUT]
 
 Camera-size photos are enlarged to 12-megapixel JPEGs; small ones are used as they are.
 """
@@ -110,6 +110,26 @@ class Bench:
         }
         return sign, verify, survived
 
+    def against_release(self, group: str, paths: list[Path], checkout: Path) -> None:
+        """Both in fresh processes, in turn; with the peak memory of one whole command."""
+        keys, here = command.keys(self.work, "robust"), Path(__file__).parents[1]
+        with baselines.release(checkout, *keys) as old, baselines.release(here, *keys) as new:
+            times = [[run(path, self.output(path)) for run in (old, new)] for path in paths * 2]
+        medians = 1000 * np.median(times[len(paths) :], 0)
+        peaks: tuple[list[float], ...] = ([], [])
+        for tree, row in zip((checkout, here), peaks, strict=True):
+            (output := self.output(paths[0])).unlink()
+            for line in (("sign", paths[0], "--out", output), ("verify", output)):
+                row.append(command.cost(*line, "--key", keys[line[0] == "verify"], tree=tree)[1])
+        rows = [
+            [name, old_ms, new_ms, old_ms / new_ms, *memory]
+            for name, (old_ms, new_ms), *memory in zip(
+                ("sign", "verify"), medians.T, *peaks, strict=True
+            )
+        ]
+        header = ["work", "release (ms)", "now (ms)", "times as fast", "release (MB)", "now (MB)"]
+        self.report.table(f"Against the release, {group}", header, rows)
+
     def stage_table(
         self, title: str, runs: dict[str, Timings], cold: list[tuple[float, float]]
     ) -> None:
@@ -147,6 +167,7 @@ def main() -> None:
     parser.add_argument(
         "--schemes", nargs="+", choices=("robust", "paper"), default=["robust", "paper"]
     )
+    parser.add_argument("--release", type=Path, help="a checkout of it, as a baseline")
     parser.add_argument("--no-peers", action="store_true", help="they need a download")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
@@ -159,6 +180,8 @@ def main() -> None:
         for group, paths in (("12 MP", large), ("small", small)):
             if paths and "robust" in args.schemes:
                 ours = bench.scheme("robust", group, paths)
+                if args.release:
+                    bench.against_release(group, paths, args.release)
                 if not args.no_peers:  # they take minutes over a large photo
                     bench.peers(
                         group, paths[:2] if paths is large else paths, ours, args.out / "peers"

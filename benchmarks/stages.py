@@ -26,6 +26,7 @@ STAGES = {
         "paper.claim:summarise",
     ],
     "add the mark": [
+        "robust.mark.nudge:Nudger.ahead",
         "robust.mark.nudge:Nudger.change",
         "imaging.change:add_change",
     ],

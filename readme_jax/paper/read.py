@@ -13,12 +13,16 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.networks.backbone import Backbone
+from readme_jax.networks.weights import SHIPPED
 from readme_jax.paper import mark
 from readme_jax.paper.claim import Summary, open_signature, summarise
 from readme_jax.paper.sign import seen_frame
 from readme_jax.scheme.reading import Reading, Unvouched
 
 FLIPPED_BITS = 9  # 512 tries, which cost less than reading the B patches
+# A signature names no key, so each guess is tried with all. With many, guesses are spared where
+# the shipped decoder's mean log-odds is low: about 1.5 with no mark, and 10 after JPEG 50.
+MANY_KEYS, UNMARKED = 8, 4.0
 ERPA_PRIOR = -2.6  # the log-odds of 0.07, which the decoder's own output already holds
 
 
@@ -32,16 +36,19 @@ def read_claim(
     backbone: Backbone, picture: Picture, keys: Sequence[RSAPublicKey]
 ) -> PaperReading | Unvouched:
     frame, alpha = seen_frame(picture)
-    if (opened := open_signature(_guesses(backbone, frame), keys)) is None:
+    if (opened := open_signature(_guesses(backbone, frame, len(keys) > MANY_KEYS), keys)) is None:
         return Unvouched()
     summary, time, key = opened
     return PaperReading(key=key, time=time, signed=summary, seen=summarise(frame, alpha))
 
 
-def _guesses(backbone: Backbone, frame: Array) -> Iterator[bytes]:
+def _guesses(backbone: Backbone, frame: Array, sparing: bool) -> Iterator[bytes]:
     """Cheapest first: the B patches are read only when the A patches are not enough."""
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
+    if sparing and backbone.folder == SHIPPED / "paper" and np.abs(raw).mean() < UNMARKED:
+        yield next(_with_flips(raw))
+        return
     mark.error_chances(raw)  # the first picture compiles it, so no later one has to wait
     yield from _with_flips(raw)
     chances = mark.error_chances(backbone.decode(error_patches)).clip(1e-6, 1 - 1e-6)

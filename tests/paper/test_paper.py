@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import skimage.data
+from conftest import ROOT
 from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
 from cryptography.hazmat.primitives.hashes import SHA256
 from pictures import difference, photo, posted, stored
@@ -102,3 +103,10 @@ def test_a_verifier_tries_the_schemes_that_its_keys_allow(paper, robust, signed,
         "paper",
         "robust",
     ]
+
+
+def test_among_many_keys_a_compressed_copy_is_still_read():
+    others = [readme_jax.generate_key("paper").public_key() for _ in range(9)]
+    verifier = readme_jax.Verifier([*others, ROOT / "tests/vectors/paper.pub"], threads=1)
+    assert verifier.verify(ROOT / "tests/vectors/paper.jpg")
+    assert verifier.verify(photo()).verdict == "no_signature"
