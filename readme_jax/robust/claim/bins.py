@@ -105,6 +105,10 @@ class Grid:
         low[self._means], high[self._means] = bins[self._means] - 0.5, bins[self._means] + 0.5
         return low * self._widths, high * self._widths
 
+    def spread(self, plane: Array) -> Array:
+        """For each coefficient, a square plane's mean where that coefficient lies."""
+        return np.concatenate([resize(plane, (band.side,) * 2).ravel() for band in self._bands])
+
     def split(self, coefficients: Array) -> list[Array]:
         """Into each plane's."""
         return np.split(coefficients, np.cumsum([ruling.side**2 for ruling in self.rulings])[:-1])

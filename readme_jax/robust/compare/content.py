@@ -5,14 +5,15 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.frame import Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
 from readme_jax.robust.claim.bins import GRIDS, Grid
 from readme_jax.robust.claim.fields import Clarity
-from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.compare import inspector
+from readme_jax.robust.compare.clipped import shift_by_clipping
 from readme_jax.robust.compare.opening import Opening, tried
 from readme_jax.robust.compare.recoloured import Recoloured
 from readme_jax.robust.mark.cells import evidence, frame_of
@@ -114,5 +115,14 @@ class Content:
         smooth = cv2.GaussianBlur(self.planes.fine, (3, 3), 0)
         return GLOW * resize((self.planes.fine - smooth) ** 2 / (smooth.clip(0) + 20), (side, side))
 
+    @cached_property
+    def _clipping(self) -> Array:
+        """`(256, 256)`: by how much it probably moved the brightness."""
+        shift = shift_by_clipping(self.view.rgb)
+        return resample(shift, self.reading.alignment.box, (256, 256))
+
     def tried(self, seal: Seal, grid: Grid, planes: list[Array]) -> Opening:
-        return tried(seal, version2.header(self.claim), grid, planes, not self.in_place)
+        def clipping() -> Array:
+            return brightness_of(self._clipping, grid) * (len(planes) > 1)  # alpha has none
+
+        return tried(seal, version2.header(self.claim), grid, planes, not self.in_place, clipping)

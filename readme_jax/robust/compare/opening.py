@@ -1,6 +1,6 @@
 """Trying a seal on a copy. Nothing here bears on what is trusted: only the signed hash is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,15 +20,18 @@ class Guess(NamedTuple):
 
     noise: tuple[float, ...]  # times the usual, for each of `Grid.kinds`
     sharpening: float = 0.0  # the share of the thumbnail's finest detail to take back
+    clipping: float = 0.0  # and the share of what clipping seems to have done
     growth: float = 0.0  # the further power to which noise grows with contrast
 
 
-# After the usual noise. Of 260 guesses, these in turn opened most copies of the training photos.
+# After the usual noise. These, in turn, opened most copies of the training photos.
 GUESSES = (
-    Guess((1, 1.5, 3, 1, 4)),  # a low JPEG quality moves whole flat areas, colour most
-    Guess((1, 1, 3, 0.3, 1), sharpening=0.04, growth=1),
+    Guess((1, 1, 1, 1, 1), clipping=1),
+    Guess((1, 1.5, 3, 1, 4), clipping=0.6),  # a low JPEG quality moves flat areas, colour most
+    Guess((1, 1, 3, 0.3, 1), sharpening=0.04, clipping=0.6, growth=1),
     Guess((1, 1.5, 3, 1, 1)),
-    Guess((1, 1, 1, 0.5, 0.5), sharpening=-0.06),
+    Guess((1, 1, 1, 0.5, 0.5), sharpening=-0.06, clipping=0.6),
+    Guess((1, 1, 1, 0.5, 1), clipping=1.4, growth=0.5),
 )
 
 
@@ -67,24 +70,36 @@ class Opening:
         return cv2.morphologyEx(cells.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))) > 0
 
 
-def tried(seal: Seal, salt: bytes, grid: Grid, planes: list[Array], rough_rim: bool) -> Opening:
+def tried(
+    seal: Seal,
+    salt: bytes,
+    grid: Grid,
+    planes: list[Array],
+    rough_rim: bool,
+    clipping: Callable[[], Array],
+) -> Opening:
     seen, slack, rim = grid.measure(planes), grid.slack, np.ones(1)
     if rough_rim:
         at_rim = np.isin(grid.supports, (0, 1)).any(1)
         slack, rim = np.where(at_rim, RIM_SLACK * slack, slack), np.where(at_rim, RIM_NOISE, 1)
         seen = replace(seen, noise=rim * seen.noise)
-    for measure in _guessed(grid, planes, seen, rim):
+    for measure in _guessed(grid, planes, seen, rim, clipping):
         if (bins := seal.signed_bins(measure, salt)) is not None:
             break
     return Opening(grid, seen, bins, slack)
 
 
-def _guessed(grid: Grid, planes: list[Array], seen: Measure, rim: Array) -> Iterator[Measure]:
+def _guessed(
+    grid: Grid, planes: list[Array], seen: Measure, rim: Array, clipping: Callable[[], Array]
+) -> Iterator[Measure]:
     yield seen
     brightness, *colour = planes
     finest = brightness - cv2.GaussianBlur(brightness, (3, 3), 0)
+    shift = clipping()
+    unsure = grid.spread(np.abs(shift))
     for guess in GUESSES:
-        measure = grid.measure([brightness - guess.sharpening * finest, *colour])
+        undone = brightness - guess.sharpening * finest - guess.clipping * shift
+        measure = grid.measure([undone, *colour])
         growth = (measure.noise / grid.calm_noise) ** guess.growth
-        factors = rim * growth * np.take(guess.noise, grid.kinds)
+        factors = rim * growth * (1 + guess.clipping * unsure) * np.take(guess.noise, grid.kinds)
         yield replace(measure, noise=measure.noise * factors)
