@@ -12,7 +12,7 @@ from readme_jax.robust.mark.cells import grey_patches
 from readme_jax.robust.mark.rehearsal import Rehearsal
 from readme_jax.robust.mark.sample import Sample
 from readme_jax.robust.mark.strength import COARSE_SCALE, scale_of
-from readme_jax.robust.mark.webp import gained
+from readme_jax.robust.mark.web import gained
 
 MOST_REHEARSALS = 2
 CLOSE_ENOUGH = 0.5  # a step of strength no longer than this is taken without another rehearsal
@@ -20,7 +20,7 @@ CLOSE_ENOUGH = 0.5  # a step of strength no longer than this is taken without an
 SILENT = {1.0: -1.85, COARSE_SCALE: -0.45}
 VISIBILITY_GROWTH = 0.75  # the logarithm of the factor by which one step of strength shows more
 OUT_OF_REACH = 0.3  # of strength: if WebP needs this much more than it may ask, it asks for nothing
-COARSE_WORTH_IT = 0.8  # in texture, a fainter coarse mark reads worse than the strongest fine one
+COARSE_WORTH_IT = 0.5  # in texture, a fainter coarse mark reads worse than the strongest fine one
 PLAIN = 0.48  # bits a cell after JPEG; with more, and little clipped, a good copy reads clearly
 COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
 
@@ -42,8 +42,8 @@ def faintest(sample: Sample, rehearsal: Rehearsal) -> Choice:
             room = np.log(np.divide(rehearsal.most_visible, max(sample.visibility(change), 1e-6)))
             limits = np.minimum(tried + room / VISIBILITY_GROWTH, most)
         strength = max(least, min(silent + gained(rehearsal.jpeg.target) / rate, limits[0]))
-        if rehearsal.webp:
-            model, bits = rehearsal.webp
+        if rehearsal.web:
+            model, bits = rehearsal.web
             needed = silent + model.steps_for(bits, rate, sample.calm.mean(), sample.view.size)
             if needed < limits[1] + OUT_OF_REACH or not rehearsal.most_visible:
                 strength = max(strength, min(needed, limits[1]))

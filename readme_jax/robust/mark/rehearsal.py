@@ -14,7 +14,7 @@ from readme_jax.robust.mark.strength import (
     STRONGEST,
     WEAKEST,
 )
-from readme_jax.robust.mark.webp import AT_1200_PX, AT_1600_PX, AT_OWN_SIZE, WebpModel
+from readme_jax.robust.mark.web import AVIF_1600_PX, WEBP_1600_PX, WEBP_OWN_SIZE, WebModel
 
 LEAST_SHORTER_SIDE = 420  # a panorama is not rehearsed at a size that no mark could survive
 USUAL_SIDE = 1280  # to which platforms commonly shrink the longer side
@@ -55,31 +55,31 @@ class Platform:
 @dataclass(frozen=True)
 class Rehearsal:
     jpeg: Platform  # which the seal is rehearsed on too
-    webp: tuple[WebpModel, float] | None  # with the bits a cell that must be left
+    web: tuple[WebModel, float] | None  # with the bits a cell that must be left
     strengths: tuple[float, float, float]  # the least, the first guess and the most
     nudge: float  # the mean square that the seal's nudges may add, in grey levels
     most_visible: tuple[float, float] | None = None  # that JPEG may ask for, and that WebP may
 
 
-# The limits on visibility keep SSIMULACRA 2 above about 82 on camera-size photos, and 76 on small.
+# The limits on visibility keep SSIMULACRA 2 above about 82 on camera-size photos, and 75 on small.
 FINE = Rehearsal(
     Platform((Post(1080, 75), Post(800, 75)), 0.515),
-    (AT_1600_PX, 0.5),
+    (WEBP_1600_PX, 0.5),
     (WEAKEST, -0.6, FINEST_MOST),
     nudge=0.2,
     most_visible=(0.15, 0.11),
 )
 COARSE = Rehearsal(
     Platform((Post(SMALL_SIDE, 50),), 0.53),
-    (AT_OWN_SIZE, 0.49),
+    (WEBP_OWN_SIZE, 0.49),
     (COARSE_FROM, 1.1, STRONGEST),
     nudge=0.3,
-    most_visible=(1.1, 0.95),
+    most_visible=(0.95, 0.85),
 )
-# A crop of half the area needs nearly every cell that is left, so a fine mark is at its strongest.
-FINE_WEB = Rehearsal(FINE.jpeg, (AT_1200_PX, 0.52), (FINEST_MOST, FINEST_MOST, 1.5), nudge=0.4)
+# A crop of half the area needs nearly every cell that is left, so this is never faint.
+FINE_WEB = Rehearsal(FINE.jpeg, (AVIF_1600_PX, 0.5), (0.0, 0.1, 1.1), nudge=0.2)
 COARSE_WEB = Rehearsal(
-    replace(COARSE.jpeg, target=0.65), (AT_OWN_SIZE, 0.58), (1.0, 1.6, STRONGEST), nudge=0.5
+    replace(COARSE.jpeg, target=0.65), (WEBP_OWN_SIZE, 0.58), (1.0, 1.6, STRONGEST), nudge=0.5
 )
 STRONG = Rehearsal(Platform((Post(800, 40),), 0.68), None, (1.2, 1.5, STRONGEST), nudge=0.8)
 BY_STRENGTH = {"normal": (FINE, COARSE), "web": (FINE_WEB, COARSE_WEB), "strong": (STRONG, STRONG)}

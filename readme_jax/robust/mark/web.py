@@ -1,8 +1,8 @@
-"""A calibrated model of what WebP leaves of a mark. AVIF at its usual settings leaves more.
+"""Calibrated models of what WebP and AVIF leave of a mark.
 
 Both flatten faint detail in calm areas, so calm counts for more than what JPEG leaves. Coding the
 picture for real predicts no better, and takes a third of the signer's time. Each model was fitted
-by least squares to real copies of the training photos, and is good to about 0.05 bits a cell.
+by least squares to real copies of the training photos, and is good to about 0.06 bits a cell.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ def gained(bits: float) -> float:
 
 
 @dataclass(frozen=True)
-class WebpModel:
+class WebModel:
     """Weights in a sum that gives the logarithm of `gained`."""
 
     constant: float
@@ -32,6 +32,7 @@ class WebpModel:
         return float(np.exp((np.log(gained(bits)) - known) / self.strength))
 
 
-AT_1600_PX = WebpModel(1.06, 0.07, -1.86, 1.21, 0.87)  # a camera-size photo, at quality 75
-AT_1200_PX = WebpModel(0.92, 0.09, -1.69, 1.26, 0.84)  # at quality 80
-AT_OWN_SIZE = WebpModel(0.12, 0.57, -1.64, 0.0, 0.92)  # a small photo, at quality 75
+WEBP_1600_PX = WebModel(1.06, 0.07, -1.86, 1.21, 0.87)  # a camera-size photo, at quality 75
+WEBP_OWN_SIZE = WebModel(0.12, 0.57, -1.64, 0.0, 0.92)  # a small photo, at quality 75
+# At libvips' defaults. It is harsher than WebP 80 at 1200 px, and falls off more steeply.
+AVIF_1600_PX = WebModel(-1.44, 0.0, -2.82, 1.31, 4.0)
