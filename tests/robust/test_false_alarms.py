@@ -98,3 +98,10 @@ def test_a_resize_in_linear_light_or_a_palette_is_never_altered(robust, signed, 
 def test_signing_again_says_so(robust, signed_small):
     assert robust.signer.sign_bytes(stored(photo("rocket"))).notices == ()
     assert "replaces" in robust.signer.sign_bytes(stored(signed_small)).notices[0]
+
+
+def test_a_real_low_key_photo_is_verified(robust, shared):
+    signed = robust.signer.sign_bytes(
+        (shared / "photos/train/large/clic-d79d465a.jpg").read_bytes()
+    )
+    assert robust.verify(posted(Image.open(io.BytesIO(signed.data)), 70, 1600))
