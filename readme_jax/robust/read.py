@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 from operator import itemgetter
 
+from readme_jax.imaging.colour import to_srgb
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
@@ -13,12 +14,13 @@ from readme_jax.results import Verdict
 from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
+from readme_jax.robust.claim.profiles import PROFILES, profile_named
 from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.gain import better_gain
 from readme_jax.robust.locate.refine import belief, distance, read_aligned, refine
 from readme_jax.robust.locate.search import candidates
-from readme_jax.robust.mark.cells import read_cells
+from readme_jax.robust.mark.cells import frame_of, read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding
@@ -40,6 +42,8 @@ def read_claim(
     for alignment, log_odds in _candidates(backbone, direct, quick):
         if decoded := _decode_improving(backbone, alignment, log_odds, keys.hints):
             return _vouched(backbone, *decoded, keys)
+        if (message := _through_profiles(backbone, alignment, keys.hints)) is not None:
+            return _vouched(backbone, alignment, log_odds, message, keys)
     return Unvouched(notes=(TRACES,) if score > MARK_PRESENT else ())
 
 
@@ -85,6 +89,19 @@ def _candidates(
         for alignment in islice(new, MOST_CANDIDATES):
             tried.append(alignment.placement)
             yield alignment, read_aligned(backbone, alignment)
+
+
+def _through_profiles(
+    backbone: Backbone, alignment: Alignment, hints: Sequence[int]
+) -> Array | None:
+    """Dropping a wide profile scales the mark differently in each colour, so each is put back."""
+    view = alignment.view
+    for name in PROFILES if alignment.in_place and view.profile is None else ():
+        shown = replace(view, rgb=to_srgb(view.rgb, "RGB", profile_named(name)))
+        log_odds = read_cells(backbone, frame_of(shown.brightness), alignment.scale)
+        if (message := decode_message(log_odds, 1.0, hints)) is not None:
+            return message
+    return None
 
 
 def _decode_improving(

@@ -22,8 +22,8 @@ from readme_jax.robust.reading import RobustReading
 
 # A copy is clean if its clarity is over this, or no further than this below a good copy's.
 CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
-# Shrinking in linear light, or with sharpening, can shut a seal and hardly dim the mark.
-CLEAR_WHEN_SHRUNK = Clarity(0.92, 0.88)
+# Shrinking in linear light, sharpening and clipping can shut a seal, and hardly dim the mark.
+CLEAR_WHEN_DOUBTFUL = Clarity(0.92, 0.88)
 FAIRLY_CLEAR = 0.8
 GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
@@ -71,6 +71,11 @@ class Content:
         """The view's pixels as given, if a filter has been undone in the view."""
         return self.reading.filtered if isinstance(self.reading, Recoloured) else None
 
+    @property
+    def retagged(self) -> bool:
+        """Whether the view was converted through another profile, which magnifies its noise."""
+        return isinstance(self.reading, Recoloured) and self.filtered is None
+
     @cached_property
     def features(self) -> Array:
         reading = self.reading
@@ -96,8 +101,9 @@ class Content:
         """Whether the mark reads so well that an unchanged copy would have opened its seal."""
         if self.clarity is None or self.claim.clarity is None:
             return False
+        doubtful = self.shrunk or self.claim.clipped
         least = np.minimum(np.subtract(self.claim.clarity, CLARITY_LOST), CLEAR)
-        return bool(np.greater(self.clarity, CLEAR_WHEN_SHRUNK if self.shrunk else least).all())
+        return bool(np.greater(self.clarity, CLEAR_WHEN_DOUBTFUL if doubtful else least).all())
 
     @property
     def fairly_clean(self) -> bool:

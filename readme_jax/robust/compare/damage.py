@@ -19,6 +19,7 @@ PALETTE = "part of the mark is missing, which may be only because its colours we
 # one. Small photos then reached 14, where most pastes gave over 20. Large ones stayed under 4.
 TILTED_ALARM = 18.0
 TILTED = "part of the mark is missing, which may be only because it was tilted coarsely"
+RETAGGED = "part of the mark is missing, which may be only because its colour profile was changed"
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
@@ -30,6 +31,8 @@ def check_damage(content: Content) -> Iterator[Finding]:
     small = max(content.claim.size) <= SMALL_SIDE
     if content.view.paletted:
         yield Finding(Outcome.UNCONFIRMED, PALETTE)
+    elif damaged.any() and content.retagged and content.claim.seal:
+        yield Finding(Outcome.UNCONFIRMED, RETAGGED)
     elif small and content.reading.alignment.tilt and suspicion.max() < TILTED_ALARM:
         yield Finding(Outcome.UNCONFIRMED, TILTED)
     else:

@@ -10,7 +10,7 @@ from readme_jax.robust.compare.content import Content
 from readme_jax.scheme.findings import Finding, Outcome
 
 TOLERANCE = 4.0  # grey levels beyond a step's own edges: what resizing and recompression may do
-TOLERANCE_PALETTED = 8.0  # a palette with no dither moves a whole sky to its nearest colour
+TOLERANCE_ROUGH = 8.0  # a palette moves a whole sky, and JPEG moves colours that were clipped
 TOLERANCE_FILTERED = 16.0  # a filter is undone only roughly
 
 
@@ -18,8 +18,10 @@ def check_summary(content: Content) -> Iterator[Finding]:
     planes, tolerance = content.claim.summary.planes, TOLERANCE
     if content.filtered is not None:  # the filter may have clipped or removed the colours
         planes, tolerance = planes[:1], TOLERANCE_FILTERED
-    elif content.view.paletted:
-        tolerance = TOLERANCE_PALETTED
+    elif content.view.paletted or (
+        content.claim.seal and (content.claim.clipped or content.retagged)
+    ):
+        tolerance = TOLERANCE_ROUGH
     for index, plane in enumerate(planes):
         means, shares = content.planes.means.plane(index, len(plane.steps))
         low, high = plane.bounds()
