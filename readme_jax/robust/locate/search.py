@@ -44,6 +44,7 @@ class _Guess:
     window: Box | None
     scales: Sequence[float]  # times the gain
     sure: bool = False  # of a mark, so that it is read whatever has been spent
+    strong: bool = False  # its lattice is, so a poor match may be only because its patches are off
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
@@ -68,6 +69,11 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
                 break
         product = max(matches, key=lambda each: matches[each][0])
         score, place, orientation = matches[product]
+        if score <= MATCH and guess.strong and spent < MOST_READS:
+            spent += 1  # cells read best within their own patches, as the best match places them
+            cells = read_cells(backbone, frame_at(view, place), product)
+            weights = belief(place, guess.window or view.box)
+            score, place, orientation = _match(cells * weights, place)
         if score > MATCH:
             scale, gain = scale_and_gain(product)
             yield replace(align(view, place, orientation, scale, guess.window), gain=gain)
@@ -80,7 +86,8 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
         yield _Guess(Affine.onto(window), window, scales)
     for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
         if not any(distance(lattice.place, old.place) < SAME and area == at for old, at in found):
-            yield _Guess(lattice.place, area, scales, lattice.beacon > SURE_BEACON)
+            sure, strong = lattice.beacon > SURE_BEACON, lattice.height > STRONG
+            yield _Guess(lattice.place, area, scales, sure, strong)
         found.append((lattice, area))
     if found:
         yield from _near(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
