@@ -1,6 +1,7 @@
 """What reading a `robust` mark gives, and every check takes."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class RobustReading(Reading):
     bits: Array  # (64, 64), as signed
     refined: bool = False  # the alignment has been fitted to those bits
     windowed: bool = False  # only what lies in the alignment's window counts as the picture
+    # What the checks have worked out from it, and would be slow to work out again.
+    memo: dict[str, Any] = field(init=False, default_factory=dict, repr=False, compare=False)
     missing: tuple[float, float, float, float] | None = field(init=False)
 
     def __post_init__(self) -> None:

@@ -15,7 +15,7 @@ from readme_jax.imaging.frame import Array
 
 SPARE = 32  # checks kept back, so that a wrong solution seldom gets as far as the hash
 SEARCHED, PAIRED = 5000, 350  # after the least sure: two errors are found in these, four in those
-WORD = 64
+WORD, SIEVE = 64, 1 << 21
 
 
 @cache
@@ -60,6 +60,10 @@ def _few_that_sum_to(goal: int, numbers: Array) -> Iterator[list[int]]:
     first, second = np.triu_indices(min(PAIRED, len(numbers)), 1)
     sums = np.r_[0, numbers, numbers[first] ^ numbers[second]]
     first, second = np.r_[-1, : len(numbers), first], np.r_[-1, np.full(len(numbers), -1), second]
+    present = np.zeros(SIEVE, bool)  # by their low bits, which leaves far fewer to sort
+    present[sums & SIEVE - 1] = True
+    kept = np.flatnonzero(present[(sums ^ goal) & SIEVE - 1])
+    sums, first, second = sums[kept], first[kept], second[kept]
     _, ours, theirs = np.intersect1d(sums, sums ^ goal, return_indices=True)
     found = (
         ({first[a], second[a]} ^ {first[b], second[b]}) - {-1}

@@ -50,9 +50,15 @@ class Content:
         frame = frame_of(view.brightness[top:bottom, left:right], box)
         return Planes(view, frame, alignment.box, inner)
 
-    @cached_property
+    @property
     def opening(self) -> Opening | None:
         """None where there is no seal to try: in version 1, or in a crop."""
+        if "opening" not in self.reading.memo:
+            self.reading.memo["opening"] = self._open()
+        opening: Opening | None = self.reading.memo["opening"]
+        return opening
+
+    def _open(self) -> Opening | None:
         if self.claim.seal is None or not self.reading.whole:
             return None
         grid = GRIDS[self.claim.grid]

@@ -38,7 +38,8 @@ def recoloured(backbone: Backbone, reading: RobustReading) -> Recoloured | None:
     rgb, cause = _other_profile(reading)
     retagged = _reread(backbone, reading, replace(content.view, rgb=rgb), cause)
     undone = Content(retagged)
-    if undone.holds and not content.holds:
+    plausible = cause.note != TAG or misfit(undone) < misfit(content) + AS_GOOD
+    if plausible and not content.holds and undone.holds:
         return retagged
     filtered = None if content.holds else _unfiltered(backbone, content)
     if filtered and cause.note == TAG:

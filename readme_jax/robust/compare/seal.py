@@ -10,6 +10,7 @@ from readme_jax.robust.claim.bins import GRIDS
 from readme_jax.robust.claim.detail import calm_detail, limits_of
 from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.opening import RIM_SLACK
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.reading import RobustReading
 from readme_jax.scheme.findings import Finding, Outcome
@@ -73,4 +74,6 @@ def detail_excess(content: Content, bins: Array | None) -> Array:
     assert bins is not None and content.claim.detail is not None
     detail = calm_detail(content.planes, GRIDS[content.claim.grid], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
+    if not content.in_place:  # a border bleeds into the outermost blocks
+        excess /= np.pad(np.ones(np.subtract(excess.shape, 2)), 1, constant_values=RIM_SLACK)
     return np.kron(excess, np.ones((CELLS // len(excess),) * 2))

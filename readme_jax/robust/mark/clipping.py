@@ -13,8 +13,9 @@ LEAST_AREA = 2e-4  # of the picture: about one cell
 
 def clipped_by_profile(rgb: Array) -> Array:
     """What conversion to sRGB may have clipped: black, and vivid colours with no green to move."""
-    low, high = rgb <= NEAR, rgb >= 255 - NEAR
-    return (low | high)[..., 1] & low.any(2) & high.any(2) | low.all(2)
+    channels = np.array(cv2.split(rgb))  # which is several times as quick to reduce over
+    low, high = channels <= NEAR, channels >= 255 - NEAR
+    return (low[1] | high[1]) & low.any(0) & high.any(0) | low.all(0)
 
 
 def white(rgb: Array) -> Array:
@@ -26,7 +27,7 @@ def black(rgb: Array) -> Array:
 
 
 def any_channel(rgb: Array) -> Array:
-    return ((rgb <= BLOWN) | (rgb >= 255 - BLOWN)).max(2)
+    return np.asarray(cv2.inRange(rgb, np.full(3, BLOWN + 1), np.full(3, 254 - BLOWN)) == 0)
 
 
 def has_area(pixels: Array) -> bool:
