@@ -3,11 +3,15 @@ import json
 import os
 import subprocess
 import sysconfig
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from random import Random
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import HealthCheck, settings
 from pictures import photo, stored
 from PIL import Image
@@ -16,6 +20,8 @@ import readme_jax
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sysconfig.get_path("scripts"), "readme-jax"))
+FIXED_KEY = Ed25519PrivateKey.from_private_bytes(bytes(range(32)))
+FIXED_TIME = 1_790_000_000
 
 settings.register_profile(
     "seeded",
@@ -42,9 +48,26 @@ def shared():
     return folder
 
 
+@contextmanager
+def repeatable():
+    """The key, the time and the nonce settle a mark's bits, and so which cells read badly."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "readme_jax.robust.claim.making.secrets", Mock(randbits=Random(0).getrandbits)
+        )
+        patch.setattr("readme_jax.signer.time", Mock(time=lambda: FIXED_TIME))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def same_marks_each_run(request):
+    with repeatable() if request.path.parent.name in ("robust", "files") else nullcontext():
+        yield
+
+
 class Keys:
     def __init__(self, scheme, folder):
-        self.key = readme_jax.generate_key(scheme)
+        self.key = FIXED_KEY if scheme == "robust" else readme_jax.generate_key(scheme)
         self.private, self.public = readme_jax.save_key(self.key, folder / scheme)
         self.signer = readme_jax.Signer(self.private, threads=1)
         self.verifier = readme_jax.Verifier(self.public, threads=1)
@@ -65,13 +88,15 @@ def paper(tmp_path_factory):
 @pytest.fixture(scope="session")
 def signed(robust):
     """A camera-size picture, which gets a fine mark."""
-    return robust.sign(photo("coffee", (1800, 1200)))
+    with repeatable():
+        return robust.sign(photo("coffee", (1800, 1200)))
 
 
 @pytest.fixture(scope="session")
 def signed_small(robust):
     """A small one, which gets a coarse mark."""
-    return robust.sign(photo("rocket"))
+    with repeatable():
+        return robust.sign(photo("rocket"))
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 import io
 import json
 import re
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from pictures import photo, posted, stored
@@ -37,3 +38,8 @@ def test_a_long_picture_says_how_small_a_copy_can_be(robust, size):
     (side,) = map(int, re.findall(r"under about (\d+) px", " ".join(signed.notices)))
     assert 1280 < side <= max(size)
     assert robust.verify(posted(Image.open(io.BytesIO(signed.data)), 80, side))
+
+
+def test_a_signature_carries_the_clocks_time(robust):
+    signed_at = robust.verify(robust.sign(photo("chelsea"))).signed_at
+    assert timedelta(0) <= datetime.now(UTC) - signed_at < timedelta(minutes=30)

@@ -1,7 +1,8 @@
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from conftest import FIXED_TIME
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pictures import difference, overlap, photo, posted
@@ -16,7 +17,7 @@ def test_a_signed_picture_says_who_and_when(robust, signed):
     result = robust.verify(signed)
     assert result and result.verdict == "verified" and result.regions == ()
     assert (result.scheme, result.key_id) == ("robust", key_id(robust.key.public_key()))
-    assert timedelta(0) <= datetime.now(UTC) - result.signed_at < timedelta(minutes=30)
+    assert result.signed_at == datetime.fromtimestamp(FIXED_TIME, UTC)
     assert 0.2 < difference(signed, photo("coffee", (1800, 1200))) < 1.0  # 48 dB
 
 

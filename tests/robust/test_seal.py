@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, repeatable
 from hypothesis import given
 from hypothesis import strategies as st
 from pictures import difference, on_white, overlap, photo, posted
@@ -18,7 +18,8 @@ VECTORS = ROOT / "tests/vectors"
 
 @pytest.fixture(scope="module")
 def signed_calm(robust):
-    return robust.sign(photo("rocket", (1500, 1000)))
+    with repeatable():
+        return robust.sign(photo("rocket", (1500, 1000)))
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 3))
