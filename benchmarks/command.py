@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import tempfile
 import time
+import tomllib
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -37,11 +38,24 @@ def keys(folder: Path, scheme: str, name: str = "") -> tuple[Path, Path]:
     return stem.with_suffix(".key"), stem.with_suffix(".pub")
 
 
+def program(checkout: Path) -> list[object]:
+    """What the script that an install of this checkout makes would run."""
+    project = tomllib.loads((checkout / "pyproject.toml").read_text("utf-8"))["project"]
+    module, name = project["scripts"]["readme-jax"].split(":")
+    return [sys.executable, "-P", "-c", f"from {module} import {name}; raise SystemExit({name}())"]
+
+
 def cost(*arguments: object, tree: Path | None = None) -> tuple[float, float]:
     """Seconds and peak megabytes, of the largest process. `tree` is another checkout to run."""
     environment = os.environ | ({"PYTHONPATH": str(tree.resolve())} if tree else {})
     started = time.perf_counter()
-    line = [sys.executable, "-S", "-c", MEASURE, COMMAND, *map(str, arguments)]
+    line = [
+        sys.executable,
+        "-S",
+        "-c",
+        MEASURE,
+        *map(str, (*(program(tree) if tree else [COMMAND]), *arguments)),
+    ]
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
     if done.returncode:
         raise SystemExit(f"the command failed: {done.stderr}")

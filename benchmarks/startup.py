@@ -8,7 +8,6 @@ Both run with the same libraries, and with their compiled Python files kept, as 
 import argparse
 import sys
 import tempfile
-import tomllib
 from collections import defaultdict
 from pathlib import Path
 
@@ -20,20 +19,13 @@ from benchmarks.photos import by_size, photos_in, spread
 from benchmarks.report import Report
 
 
-def program(checkout: Path) -> list[object]:
-    """What the script that an install of this checkout makes would run."""
-    project = tomllib.loads((checkout / "pyproject.toml").read_text("utf-8"))["project"]
-    module, name = project["scripts"]["readme-jax"].split(":")
-    return [sys.executable, "-P", "-c", f"from {module} import {name}; raise SystemExit({name}())"]
-
-
 def sign_and_verify(checkout: Path, photo: Path, keys: tuple[Path, Path]) -> list[command.Times]:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, photo.name)
         changed = {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": folder}
         lines = (
-            [*program(checkout), "sign", photo, "--key", keys[0], "--out", output],
-            [*program(checkout), "verify", output, "--key", keys[1]],
+            [*command.program(checkout), "sign", photo, "--key", keys[0], "--out", output],
+            [*command.program(checkout), "verify", output, "--key", keys[1]],
         )
         return [command.times([line], **changed) for line in lines]
 

@@ -61,7 +61,11 @@ def repeatable():
 
 @pytest.fixture(autouse=True)
 def same_marks_each_run(request):
-    with repeatable() if request.path.parent.name in ("robust", "files") else nullcontext():
+    with (
+        repeatable()
+        if request.path.parent.name in ("robust", "files", "records")
+        else nullcontext()
+    ):
         yield
 
 
@@ -105,7 +109,8 @@ def recorded(robust, tmp_path_factory):
     store = tmp_path_factory.mktemp("store")
     words = {"creator": "Ada Müller", "caption": "Coffee, <b>black</b>\x1b[2J", "source": "capture"}
     signer = readme_jax.Signer(robust.key, records=store, c2pa=True, threads=1, **words)
-    result = signer.sign_bytes(stored(photo("coffee", (1350, 900)), "JPEG", quality=92))
+    with repeatable():
+        result = signer.sign_bytes(stored(photo("coffee", (1350, 900)), "JPEG", quality=92))
     return SimpleNamespace(
         store=store,
         signer=signer,

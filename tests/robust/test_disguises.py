@@ -69,7 +69,7 @@ def test_a_mirror_that_browsers_do_not_undo_is_not_verified(robust, signed_small
 def test_nothing_faint_can_be_written_where_it_was_clear(robust):
     cutout = photo("astronaut").convert("RGBA")
     cutout.paste((255, 255, 255, 0), (0, 0, 512, 96))
-    copy = cv2.resize(np.asarray(robust.sign(cutout)), (768, 768))
+    copy = cv2.resize(np.asarray(robust.sign(cutout)), (768, 768), interpolation=cv2.INTER_LANCZOS4)
     assert robust.verify(copy)
     ImageDraw.Draw(letters := Image.new("1", (768, 768))).text((40, 10), "FAKE", 1, font_size=70)
     copy[np.asarray(letters)] = (255, 255, 255, 9)

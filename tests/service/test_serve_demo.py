@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import httpx
 from conftest import ROOT
@@ -17,7 +18,9 @@ def test_make_serve_opens_the_demos_pictures_and_stops_on_ctrl_c(tmp_path):
     browser.write_text('#!/bin/sh\necho "$1" > address && mv address opened\n')
     browser.chmod(0o700)
     line = [sys.executable, ROOT / "examples/serve_demo.py"]
-    with subprocess.Popen(line, cwd=tmp_path, env=os.environ | {"BROWSER": str(browser)}) as demo:
+    environment = os.environ | {"BROWSER": str(browser)}
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    with subprocess.Popen(line, cwd=tmp_path, env=environment, preexec_fn=listen) as demo:
         try:
             until(lambda: opened.exists() or demo.poll() is not None)
             address, _, fragment = opened.read_text().strip().partition("#")

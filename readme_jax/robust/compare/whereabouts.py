@@ -17,7 +17,8 @@ from readme_jax.robust.compare.seal import FAR_MORE_DETAIL, SHUT, TOO_DAMAGED, d
 from readme_jax.robust.mark.cells import evidence
 from readme_jax.scheme.findings import Finding, Outcome
 
-PLACES = 16  # along a side; a window is two places wide, so its coefficients number under 300
+PLACES = 16  # along a side; a window is two places wide, so its coefficients number about 300
+TURNS = 3
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
 LEAST_MOVED = 12  # such coefficients in one window are evidence
 IN_ONE_PLACE = "it matches its seal but for one place, so the content was changed there"
@@ -67,10 +68,15 @@ def _cluster_of_wrong_cells(content: Content) -> Array:
 def _by_erasure(opening: Opening, checks: bytes) -> Array:
     """Erases one window at a time. If the checks then balance, the rest is as it was signed."""
     seen, windows = opening.seen, _windows(opening.grid)
-    count = 8 * len(checks) - SPARE - windows.shape[1]  # the least sure may be wrong anywhere
-    noisy = np.broadcast_to(least_sure(seen.sureness, count), (len(windows), count))
+    # The least sure may be wrong anywhere. Half of them are always erased, and the rest in turns.
+    half = (8 * len(checks) - SPARE - windows.shape[1]) // 2
+    first, *others = least_sure(seen.sureness, half * (1 + TURNS)).reshape(-1, half)
     moved = np.zeros(len(seen.bins), bool)
-    moved[next(explanations(seen.bins, checks, np.hstack([noisy, windows])), [])] = True
+    for other in others:
+        noisy = np.tile(np.r_[first, other], (len(windows), 1))
+        for wrong in explanations(seen.bins, checks, np.hstack([noisy, windows])):
+            moved[wrong] = True
+            return moved
     return moved
 
 

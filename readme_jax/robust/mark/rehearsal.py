@@ -77,7 +77,7 @@ COARSE = Rehearsal(
     most_visible=(0.95, 0.85),
 )
 # A crop of half the area needs nearly every cell that is left, so this is never faint.
-FINE_WEB = Rehearsal(FINE.jpeg, (AVIF_1600_PX, 0.5), (0.0, 0.1, 1.1), nudge=0.2)
+FINE_WEB = Rehearsal(FINE.jpeg, (AVIF_1600_PX, 0.5), (FINEST_MOST, FINEST_MOST, 1.1), nudge=0.2)
 COARSE_WEB = Rehearsal(
     replace(COARSE.jpeg, target=0.65), (WEBP_OWN_SIZE, 0.58), (1.0, 1.6, STRONGEST), nudge=0.5
 )
