@@ -17,7 +17,7 @@ from benchmarks import baselines, command
 from benchmarks.photos import by_size, enlarged, photos_in, spread
 from benchmarks.report import Report
 
-SIZES = ((3000, 2000), (6000, 4000), (9504, 6336))
+SIZES = ((3000, 2000), (6000, 4000), (9504, 6336), (13416, 8944))
 
 
 def filled(folder: Path, photos: list[Path], count: int) -> Path:

@@ -1,12 +1,16 @@
 """Settings for the whole process, which the command may choose and the library may not."""
 
 import atexit
+import ctypes
 import gc
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+LARGEST_KEPT, MOST_KEPT = 32 << 20, 256 << 20  # bytes; older glibc accepts no larger array
 
 
 def set_up() -> None:
@@ -17,6 +21,15 @@ def set_up() -> None:
     atexit.register(gc.freeze)  # a last search for garbage among JAX's objects takes 0.2 s
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # Pillow's, about damaged metadata, name no file
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands large arrays back at once, and mapping them again takes a sixth of signing."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_MMAP_THRESHOLD, LARGEST_KEPT)
+        mallopt(M_TRIM_THRESHOLD, MOST_KEPT)
 
 
 @contextmanager
