@@ -109,9 +109,8 @@ class Forger:
     def _pushed(self, pixels: Array, low: Array, high: Array) -> Array:
         """By the least change that moves every coefficient by between `low` and `high`."""
         fields, side = [], 2 * self.grid.side
-        ends = np.cumsum([ruling.side**2 for ruling in self.grid.rulings])[:-1]
         for ruling, least, most in zip(
-            self.grid.rulings, np.split(low, ends), np.split(high, ends), strict=True
+            self.grid.rulings, self.grid.split(low), self.grid.split(high), strict=True
         ):
             levels, pushes = len(ruling.zones), np.zeros(len(least), np.float32)
             gains = np.where(np.arange(len(least)) < 0.75 * len(least), 0.45, 0.9).astype("f")

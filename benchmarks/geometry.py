@@ -3,7 +3,6 @@
 python benchmarks/geometry.py PHOTOS [--only frames tilts ...]
 """
 
-import argparse
 import os
 import sys
 import time
@@ -20,9 +19,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import copies
 from benchmarks.copies import Random, Step, in_turn, posted
 from benchmarks.edits import located
-from benchmarks.photos import by_size, photos_in, spread
-from benchmarks.report import Report, share
-from benchmarks.robustness import Run
+from benchmarks.photos import spread
+from benchmarks.report import share
+from benchmarks.robustness import Run, run_sections
 from benchmarks.trial import Trial, are
 from readme_jax import Verifier
 
@@ -133,19 +132,5 @@ SECTIONS: dict[str, Callable[[Run], None]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--most", type=int, help="of each size of photo")
-    parser.add_argument("--sample", type=int, default=24, help="of the small photos")
-    parser.add_argument("--out", type=Path, default=Path("results"))
-    args = parser.parse_args()
-    camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
-    for name in args.only:
-        report = Report(args.out, f"geometry-{name}")
-        SECTIONS[name](Run(camera, small, args.sample, args.out / "work", report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, "geometry", SECTIONS, sample=24)

@@ -215,21 +215,22 @@ SECTIONS: dict[str, Callable[..., None]] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_sections(
+    about: str | None, stem: str, sections: dict[str, Callable[..., None]], sample: int
+) -> None:
+    """The command line of a benchmark in sections, each of which gets a `Run`."""
+    parser = argparse.ArgumentParser(description=about)
     parser.add_argument("photos", type=Path)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--most", type=int, help="of each size of photo")
-    parser.add_argument("--sample", type=int, default=40, help="small photos in the slow rows")
+    parser.add_argument("--sample", type=int, default=sample, help="small photos in the slow rows")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
     for name in args.only:
-        run = Run(
-            camera, small, args.sample, args.out / "work", Report(args.out, f"robustness-{name}")
-        )
-        SECTIONS[name](run)
+        report = Report(args.out, f"{stem}-{name}")
+        sections[name](Run(camera, small, args.sample, args.out / "work", report))
 
 
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, "robustness", SECTIONS, sample=40)

@@ -17,6 +17,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
+OPAQUE = 250  # what lossy coding may leave of an alpha of 255
 PALETTE = 256  # colours
 SAMPLED = (48, 400)  # pixels along a side in which to count them; the first settles most photos
 

@@ -36,6 +36,7 @@ class Backbone:
         if not isinstance(self.slice_size, int) or self.slice_size < 1:
             raise ReadmeError(f"{self.folder / MANIFEST}: cpu_slice must be 1 or more")
         self.scheme: SchemeName = manifest["scheme"]
+        self.shipped = self.folder == SHIPPED / self.scheme
         self.takes_strength = bool(manifest.get("strength"))
         self.checksums: dict[str, str] = manifest["sha256"]
         self.device = choose_device(device)

@@ -13,7 +13,6 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.networks.backbone import Backbone
-from readme_jax.networks.weights import SHIPPED
 from readme_jax.paper import mark
 from readme_jax.paper.claim import Summary, open_signature, summarise
 from readme_jax.paper.sign import seen_frame
@@ -46,7 +45,7 @@ def _guesses(backbone: Backbone, frame: Array, sparing: bool) -> Iterator[bytes]
     """Cheapest first: the B patches are read only when the A patches are not enough."""
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
-    if sparing and backbone.folder == SHIPPED / "paper" and np.abs(raw).mean() < UNMARKED:
+    if sparing and backbone.shipped and np.abs(raw).mean() < UNMARKED:
         yield next(_with_flips(raw))
         return
     mark.error_chances(raw)  # the first picture compiles it, so no later one has to wait

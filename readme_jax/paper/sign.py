@@ -14,10 +14,9 @@ from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import in_srgb, view_of
 from readme_jax.networks.backbone import Backbone
-from readme_jax.networks.weights import SHIPPED
 from readme_jax.paper import mark
 from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
-from readme_jax.scheme.interface import Attempt, Wishes
+from readme_jax.scheme.interface import SIGNED_AGAIN, Attempt, Wishes
 
 STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
 # The shipped decoder's median log-odds are under 3 on a photo, and over 9 on its own mark.
@@ -44,7 +43,7 @@ def seen_frame(picture: Picture) -> tuple[Array, Array | None]:
 
 def already_marked(backbone: Backbone, frame: Array) -> bool:
     """By any key. Another model's log-odds have a scale of their own, so there it cannot tell."""
-    if backbone.folder != SHIPPED / "paper":
+    if not backbone.shipped:
         return False
     log_odds = backbone.decode(mark.patches_of(frame)[SAMPLED_PATCHES])
     return bool(np.median(np.abs(log_odds)) > SURELY_MARKED)
@@ -67,7 +66,7 @@ def attempts(
     if structure(frame) < LEAST_STRUCTURE:
         raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
     if already_marked(backbone, frame):
-        picture = picture.noting("it already carried a signature, which this one replaces")
+        picture = picture.noting(SIGNED_AGAIN)
     signature = signature_bits(summarise(frame, alpha), time, key)
 
     def marked_with(change: Array) -> Picture:

@@ -10,7 +10,7 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent, overlap, whole_pixels
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import View, view_of
+from readme_jax.imaging.view import OPAQUE, View, view_of
 from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
 from readme_jax.records.differences import NOISE_CAP, differences
 from readme_jax.records.palette import palette_error
@@ -28,7 +28,6 @@ ROUNDING = 1.0  # pixels by which a resize may miss each side
 LEAST_SIDE = 384  # the grid's longer one: three pixels to each of the thumbnail's
 LEAST_COMPARED = 32  # along either side
 LEAST_SHARPNESS = 0.6  # below it the copy was enlarged, so its pixels overstate what it shows
-OPAQUE = 250  # what lossy coding may leave of 255
 ALPHA_TOLERANCE, ALPHA_EDGE = 8.0, 0.25  # levels, and the share of a step beside it
 JOIN = 0.012  # of the longer side: changes as near as this are one region
 MOST_REGIONS = 24

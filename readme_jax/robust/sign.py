@@ -24,7 +24,7 @@ from readme_jax.robust.mark import clipping
 from readme_jax.robust.mark.choice import Choice
 from readme_jax.robust.mark.marker import Marker
 from readme_jax.robust.mark.rehearsal import least_longer_side
-from readme_jax.scheme.interface import Attempt, Wishes
+from readme_jax.scheme.interface import SIGNED_AGAIN, Attempt, Wishes
 
 RETRIES = 5
 FRAGILE = 0.35  # bits a cell after the rehearsal; drawings and very small pictures fall short
@@ -48,7 +48,7 @@ def attempts(
 
 def _notices(size: tuple[int, int], choice: Choice, was_signed: bool) -> Iterator[str]:
     if was_signed:
-        yield "it already carried a signature, which this one replaces"
+        yield SIGNED_AGAIN
     if choice.after_jpeg < FRAGILE:
         yield "its mark is fragile: it may not survive shrinking or a low quality"
     if side := least_longer_side(size):

@@ -19,6 +19,8 @@ from readme_jax.schemes import SchemeName, entry_named
 Strength: TypeAlias = Literal["normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
 
+SIGNED_AGAIN = "it already carried a signature, which this one replaces"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Wishes:

@@ -32,18 +32,12 @@ class Evidence:
     words: RecordWords | None = None  # set once a record has been compared
 
 
-def verify_with(
-    scheme: Scheme[Any],
-    picture: Picture,
-    keys: Keyring,
-    quick: bool,
-    required: Basis = Basis.SUMMARY,
-) -> Verification:
+def verify_with(scheme: Scheme[Any], picture: Picture, keys: Keyring, quick: bool) -> Verification:
     """From the pixels alone."""
     found = examine(scheme, picture, keys, quick)
     if isinstance(found, Unvouched):
         return unvouched_result(found, scheme.backbone.scheme)
-    return result_of(found, keys, required)
+    return result_of(found, keys, Basis.SUMMARY)
 
 
 def examine(

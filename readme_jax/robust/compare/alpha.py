@@ -6,7 +6,7 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
-from readme_jax.imaging.view import View
+from readme_jax.imaging.view import OPAQUE, View
 from readme_jax.robust.claim.bins import ALPHA_GRID
 from readme_jax.robust.claim.detail import AREAS, BLOCKS
 from readme_jax.robust.claim.purity import MOST_IMPURE, impurity
@@ -19,7 +19,6 @@ from readme_jax.robust.locate.windows import EDGE
 from readme_jax.scheme.findings import Finding, Outcome
 
 ALPHA_TOLERANCE = 2.0  # levels beyond a class's own edges: what resizing may do to a mean
-OPAQUE = 250  # what lossy alpha coding may leave of 255
 DIFFERS = "its transparency is not what was signed"
 SHUT = "its transparency could not be confirmed"
 

@@ -8,7 +8,7 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
-from readme_jax.robust.claim.bins import GRIDS, Grid
+from readme_jax.robust.claim.bins import ALPHA_GRID, GRIDS, Grid
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.seal import Seal
@@ -135,6 +135,8 @@ class Content:
 
     def tried(self, seal: Seal, grid: Grid, planes: list[Array]) -> Opening:
         def clipping() -> Array:
-            return brightness_of(self._clipping, grid) * (len(planes) > 1)  # alpha has none
+            if grid is ALPHA_GRID:  # no colour bleeds into alpha
+                return np.zeros_like(planes[0])
+            return brightness_of(self._clipping, grid)
 
         return tried(seal, version2.header(self.claim), grid, planes, not self.in_place, clipping)

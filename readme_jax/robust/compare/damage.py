@@ -31,7 +31,7 @@ def check_damage(content: Content) -> Iterator[Finding]:
     small = max(content.claim.size) <= SMALL_SIDE
     if content.view.paletted:
         yield Finding(Outcome.UNCONFIRMED, PALETTE)
-    elif damaged.any() and content.retagged and content.claim.seal:
+    elif content.retagged and content.claim.seal:
         yield Finding(Outcome.UNCONFIRMED, RETAGGED)
     elif small and content.reading.alignment.tilt and suspicion.max() < TILTED_ALARM:
         yield Finding(Outcome.UNCONFIRMED, TILTED)

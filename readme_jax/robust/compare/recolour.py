@@ -34,17 +34,18 @@ TONE = "the whole picture's tone or colour differs from what was signed, as afte
 def recoloured(backbone: Backbone, reading: RobustReading) -> Recoloured | None:
     """The likeliest cause is the one that leaves the summary's means nearest, once undone."""
     content = Content(reading)
-    least = CLEARLY_BETTER * misfit(content)
     rgb, cause = _other_profile(reading)
     retagged = _reread(backbone, reading, replace(content.view, rgb=rgb), cause)
     undone = Content(retagged)
-    plausible = cause.note != TAG or misfit(undone) < misfit(content) + AS_GOOD
+    before, after = misfit(content), misfit(undone)
+    plausible = cause.note != TAG or after < before + AS_GOOD
     if plausible and not content.holds and undone.holds:
         return retagged
     filtered = None if content.holds else _unfiltered(backbone, content)
+    least = CLEARLY_BETTER * before
     if filtered and cause.note == TAG:
         least = min(least, misfit(Content(filtered)) + AS_GOOD)
-    return retagged if misfit(undone) < least else filtered
+    return retagged if after < least else filtered
 
 
 def _unfiltered(backbone: Backbone, content: Content) -> Recoloured | None:

@@ -38,13 +38,13 @@ def located_by_seal(content: Content, findings: list[Finding]) -> Iterator[Findi
         return
     if any(f.cells is not None and len(f.cells) == CELLS for f in findings):
         return
-    moved, sureness = _by_erasure(opening, seal.checks), opening.seen.sureness
-    cells = opening.cells_of(moved & (sureness > BEYOND_NOISE))
+    moved = _by_erasure(opening, seal.checks) & (opening.seen.sureness > BEYOND_NOISE)
+    cells = opening.cells_of(moved)
     if SHUT in notes:
         yield Finding(
             Outcome.CHANGED, cells=cells if cells.any() else _likely_cells(content, opening)
         )
-    elif (moved & (sureness > BEYOND_NOISE)).sum() >= LEAST_MOVED:
+    elif moved.sum() >= LEAST_MOVED:
         yield Finding(Outcome.CHANGED, IN_ONE_PLACE, Basis.SEAL, opening.grid.side, cells=cells)
 
 

@@ -32,7 +32,7 @@ class Sample:
     def __init__(
         self, backbone: Backbone, view: View, fine: Array, frame: Array, beacon: Array
     ) -> None:
-        self.backbone, self.view = backbone, view
+        self.backbone, self.view, self._fine = backbone, view, fine
         quarter = resize(fine, (256, 256))
         variance = cv2.blur(np.square(quarter - cv2.blur(quarter, (3, 3))), (3, 3))
         exposure = 1 / (1 + variance / CALM_VARIANCE)
@@ -40,7 +40,6 @@ class Sample:
         ranked = np.argsort(crop(np.log(variance + 0.1)[..., None]).mean((1, 2, 3)))
         self.chosen = ranked[((np.arange(ROWS * GRID) + 0.5) * GRID / ROWS).astype(int)]
         self.exposure, self.beacon = self.cut(exposure), self.cut(beacon)
-        self.contrast = self.cut(contrast_of(fine))
         self.patches = grey_patches(self.cut(frame) + self.beacon)
         self.bits = WHITENING[: len(self.chosen) * BITS].reshape(-1, BITS)  # any will do
         # Brightness is enough, but for saturated colours, which each decoding clips afresh.
@@ -75,7 +74,7 @@ class Sample:
         good = Platform((replace(platform.posts[0], quality=GOOD_QUALITY),), 0)
         log_odds = self._read(good, change, strength)
         cells = evidence(log_odds, self.bits).reshape(-1, PATCH // CELL, PATCH // CELL)
-        return clarity_of(self.contrast, _side_by_side(cells))
+        return clarity_of(self.cut(contrast_of(self._fine)), _side_by_side(cells))
 
     def whole_after(self, platform: Platform) -> Array:
         """The unmarked picture's brightness after the platform, as `Planes.fine` gives it."""
