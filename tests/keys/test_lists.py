@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import time
@@ -32,7 +33,8 @@ def listed(tmp_path):
     """Writes lines to a file, with KEY standing for the vectors' key."""
 
     def write(*lines):
-        text = "".join(line.replace("KEY", ssh(KEY)) + "\n" for line in lines)
+        word = r"(?<![\w+/])KEY(?![\w+/])"  # a random key's base64 can hold those letters too
+        text = "".join(re.sub(word, ssh(KEY), line) + "\n" for line in lines)
         (tmp_path / "list").write_text(text, "utf-8")
         return tmp_path / "list"
 
