@@ -6,17 +6,17 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.change import add_change
+from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.robust.claim import layout, ldpc, version2
 from readme_jax.robust.claim.bins import GRIDS
-from readme_jax.robust.claim.detail import calm_detail, limits_of
+from readme_jax.robust.claim.detail import calm_blocks, limits_of
 from readme_jax.robust.claim.fields import BODY_BYTES, Claim
 from readme_jax.robust.claim.message import unpack
 from readme_jax.robust.claim.planes import Planes
-from readme_jax.robust.claim.summary import TO_YCBCR
 from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
 from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.mark import cells
@@ -130,7 +130,7 @@ class Forger:
         """Fades the edit wherever its fine detail is over the signed bound."""
         assert self.claim.detail is not None
         allowed = 0.85 * limits_of(self.claim.detail)
-        excess = (calm_detail(planes_of(pixels), self.grid, self.bins) / allowed).max(0)
+        excess = (planes_of(pixels).detail * calm_blocks(self.grid, self.bins) / allowed).max(0)
         if excess.max() <= 1:
             return pixels
         kept = cv2.erode((1 / excess.clip(1)).astype(np.float32), np.ones((3, 3)))

@@ -8,14 +8,21 @@ from pathlib import Path
 from typing import TypeVar, get_args
 
 from readme_jax.errors import ReadmeError, Refusal, check_choice, naming
-from readme_jax.files.codec import decode, encode, fitted_to_format, read_picture_file
+from readme_jax.files.codec import (
+    decode,
+    decode_own_output,
+    encode,
+    fitted_to_format,
+    read_picture_file,
+)
 from readme_jax.files.images import as_input_type, to_picture
 from readme_jax.files.limits import MIN_SIDE
 from readme_jax.files.names import format_named
 from readme_jax.files.storage import StrPath, same_file, write_file
+from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.change import psnr
-from readme_jax.imaging.curves import wild
 from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import FullView, view_of
 from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
@@ -27,6 +34,11 @@ from readme_jax.schemes import PrivateKey, scheme_of
 
 ImageT = TypeVar("ImageT")
 MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
+SAMPLED_SIDE = 400
+DISPUTED_COLOURS = (
+    "viewers that ignore its colour profile show another picture, so it can be no more than "
+    "partial; convert it to sRGB first"
+)
 
 
 class Signer:
@@ -176,7 +188,7 @@ class Signer:
                 notices=notices,
             )
             del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
-            if self._verifies(decode(signed, self._scheme.decoding_side)):
+            if self._verifies(decode_own_output(signed, self._scheme.decoding_side)):
                 if self._recorder and draft:
                     return replace(result, record=self._recorder.keep(draft))
                 return result
@@ -192,7 +204,7 @@ class Signer:
         return self._scheme.attempts(picture, self._key, now, self._wishes)
 
     def _verifies(self, picture: Picture) -> bool:
-        return bool(verify_with(self._scheme, picture, self._keyring, quick=True))
+        return bool(verify_with(self._scheme, view_of(picture), self._keyring, quick=True))
 
 
 def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
@@ -201,8 +213,12 @@ def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
 
 
 def _doubted(picture: Picture) -> list[str]:
-    note = "its colour profile is so steep or uneven that it can be no more than partial"
-    return [f"{note}; convert it to sRGB first"] * wild(picture.mode, picture.profile)
+    """Warns of a profile that no verifier will accept. Some of the pixels are enough to tell."""
+    step = 1 + max(picture.size) // SAMPLED_SIDE
+    sample = Picture(picture.pixels[::step, ::step], picture.mode, profile=picture.profile)
+    if picture.profile and viewers_differ(sample, FullView(sample)):
+        return [DISPUTED_COLOURS]
+    return []
 
 
 def _cannot_carry(picture: Picture) -> Refusal:

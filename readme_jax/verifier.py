@@ -9,7 +9,9 @@ from readme_jax.errors import check_choice, naming
 from readme_jax.files.codec import decode, read_picture_file
 from readme_jax.files.images import to_picture
 from readme_jax.files.storage import StrPath
+from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View, averaged_first, view_of
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device, choose_device
 from readme_jax.networks.weights import read_manifest
@@ -20,6 +22,11 @@ from readme_jax.scheme.interface import load_scheme
 from readme_jax.scheme.reading import Unvouched
 from readme_jax.scheme.steps import Evidence, examine, result_of, unvouched_result
 from readme_jax.schemes import SCHEMES
+
+BEST_FIRST = ("verified", "partial", "altered", "unknown_key", "no_signature")
+VIEWERS_DIFFER = (
+    "viewers that ignore its colour profile, or read it otherwise, show another picture"
+)
 
 
 class Verifier:
@@ -63,8 +70,6 @@ class Verifier:
             for name in SCHEMES
             if name in wanted
         }
-        sides = [scheme.decoding_side for scheme in self._schemes.values()]
-        self._decoding_side = max(filter(None, sides)) if all(sides) else None
         self.device = choose_device(device)
 
     def verify(self, image: Any, *, name: str = "the image") -> Verification:
@@ -81,25 +86,42 @@ class Verifier:
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):
                 data = bytes(data)
-                return self._verify_picture(decode(data, self._decoding_side), data)
+                return self._verify_picture(decode(data), data)
             return self._verify_picture(to_picture(image))
 
     def _verify_picture(self, picture: Picture, data: bytes | None = None) -> Verification:
+        view = view_of(picture)
+        result = self._verify_view(picture, view, data)
+        if not result and (older := averaged_first(picture, view)):
+            second = self._verify_view(picture, older, data)
+            return min(result, second, key=lambda each: BEST_FIRST.index(each.verdict))
+        return result
+
+    def _verify_view(self, picture: Picture, view: View, data: bytes | None) -> Verification:
         found: Evidence | Unvouched
         unvouched, marked_by = Unvouched(), None
         for name, scheme in self._schemes.items():
-            found = examine(scheme, picture, self._keys, self._quick)
+            found = examine(scheme, view, self._keys, self._quick)
             if isinstance(found, Evidence):
-                return self._result(self._records.with_record(found, picture, data), picture)
+                return self._result(
+                    self._records.with_record(found, picture, view, data), picture, view
+                )
             if found.marked or (found.notes and not unvouched.marked):
                 unvouched, marked_by = found, name
-        found = unvouched if unvouched.marked else self._records.by_look(unvouched, picture, data)
+        found = (
+            unvouched if unvouched.marked else self._records.by_look(unvouched, picture, view, data)
+        )
         if isinstance(found, Evidence):
-            return self._result(found, picture)
+            return self._result(found, picture, view)
         return unvouched_result(found, marked_by)
 
-    def _result(self, evidence: Evidence, picture: Picture) -> Verification:
-        doubts = (Finding(Outcome.UNCONFIRMED, note, Basis.RECORD) for note in picture.doubts)
+    def _result(self, evidence: Evidence, picture: Picture, view: View) -> Verification:
+        notes = (
+            [*picture.doubts, VIEWERS_DIFFER]
+            if viewers_differ(picture, view.full)
+            else picture.doubts
+        )
+        doubts = (Finding(Outcome.UNCONFIRMED, note, Basis.RECORD) for note in notes)
         evidence = replace(evidence, findings=(*evidence.findings, *doubts))
         result = result_of(evidence, self._keys, self._required)
         if result.basis is Basis.EXACT:  # which covers all that the file holds

@@ -23,13 +23,11 @@ from readme_jax.files.metadata import (
 from readme_jax.files.names import SUPPORTED, format_of
 from readme_jax.files.storage import HEAD_BYTES, read_file
 from readme_jax.imaging.colour import disputed
-from readme_jax.imaging.curves import wild
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
 
 MIRRORING = (2, 4, 5, 7)  # EXIF orientations
 IGNORED_MIRROR = "browsers ignore the tag that mirrors it, so they show its mirror image"
-WILD_PROFILE = "its colour profile is so steep or uneven that some viewers may show another picture"
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
@@ -41,7 +39,7 @@ FRAIL_COLOUR_TAG = (
 @dataclass(frozen=True)
 class Format:
     survey: Callable[[bytes], Survey]
-    read: Callable[[bytes, float | None], Picture]
+    read: Callable[[bytes], Picture]
     write: Callable[[Picture], bytes] | None = None
     modes: tuple[str, ...] = ("L", "RGB")
     bits: int = 8
@@ -64,12 +62,20 @@ def read_picture_file(path: Path) -> bytes:
     return read_file(path, MAX_FILE_BYTES, format_of)
 
 
-def decode(data: bytes, side: float | None = None) -> Picture:
-    """With `side`, a format that can may decode a smaller copy whose shorter side keeps that."""
+def decode(data: bytes) -> Picture:
+    """Decodes every pixel, as a viewer does."""
     name = format_of(data[:HEAD_BYTES])
     with reading(name):
         survey = FORMATS[name].survey(data)
-        return as_shown(FORMATS[name].read(data, side), survey)
+        return as_shown(FORMATS[name].read(data), survey)
+
+
+def decode_own_output(data: bytes, side: float | None) -> Picture:
+    """For the signer's check of a file that it has just coded, where a reduced decode is safe."""
+    if format_of(data[:HEAD_BYTES]) != "JPEG":
+        return decode(data)
+    with reading("JPEG"):
+        return as_shown(jpeg.read(data, side), jpeg.survey(data))
 
 
 @contextmanager
@@ -93,8 +99,8 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     notes = picture.unchecked + inventory.unchecked(parts)
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
-    doubts = (WILD_PROFILE,) * wild(picture.mode, picture.profile)
-    doubts += (IGNORED_MIRROR,) * (inventory.IGNORED_TURN in parts and orientation in MIRRORING)
+    mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING
+    doubts = (IGNORED_MIRROR,) if mirror_ignored else ()
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)
     return _upright(

@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +12,9 @@ from readme_jax.errors import Refusal
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Mode, eight_bit, pillow_image
 
+TO_YCBCR = np.array(
+    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
+)
 D65 = (0.3127, 0.3290)
 # White, red, green and blue, by their code in ITU-T H.273, which PNG, AVIF and HEIC use.
 PRIMARIES = {
@@ -45,6 +48,8 @@ BRADFORD = np.array(
 PROBE = np.stack(np.meshgrid(*[np.arange(0, 256, 15, dtype=np.uint8)] * 3), -1).reshape(1, -1, 3)
 RAMPS = (np.r_[np.eye(3), [[1, 1, 1]]][:, None] * np.arange(256)[:, None]).reshape(1, -1, 3)
 SAME_COLOURS = 4  # levels: what two descriptions of one colour space may differ by
+STRIP_PIXELS = 1 << 17  # converted at a time, to stay in the cache
+TABLES = (b"D2B0", b"A2B0", b"A2B1", b"A2B2", b"D2B1", b"D2B2")  # by intent; D2B holds floats
 MOST_TAGS = 100  # in a profile; Little CMS refuses more
 
 
@@ -75,10 +80,14 @@ def to_srgb(pixels: Array, mode: Mode, profile: bytes | None) -> Array:
     pixels, built = eight_bit(pixels), transform(mode, profile)
     if built is None and mode == "RGB":
         return pixels
-    image = pillow_image(pixels, mode)
-    if built and built.input_mode != mode:
-        image = image.convert("RGB")
-    return np.asarray(built.apply(image) if built else image.convert("RGB"))
+    shown = np.empty((*pixels.shape[:2], 3), np.uint8)
+    rows = max(1, STRIP_PIXELS // pixels.shape[1])
+    for top in range(0, len(pixels), rows):
+        image = pillow_image(pixels[top : top + rows], mode)
+        if built is None or built.input_mode != mode:
+            image = image.convert("RGB")
+        shown[top : top + rows] = np.asarray(built.apply(image) if built else image)
+    return shown
 
 
 def well_formed(profile: bytes) -> bool:
@@ -99,6 +108,36 @@ def tags_of(profile: bytes) -> dict[bytes, int]:
 
 def has_tables(profile: bytes) -> bool:
     return any(name[:3] in (b"A2B", b"D2B") for name in tags_of(profile))
+
+
+def other_readings(mode: Mode, profile: bytes) -> Iterator[bytes]:
+    """Profiles that convert as another viewer may, which trusts another part of this one."""
+    if len(profile) < 132:
+        return
+    if not well_formed(profile):  # browsers refuse its header, which other engines hardly read
+        header = len(profile).to_bytes(4) + profile[4:36] + b"acsp" + profile[40:68]
+        profile = header + np.rint(D50 * 65536).astype(">i4").tobytes() + profile[80:]
+        yield profile
+    tags = tags_of(profile)
+    if b"cicp" in tags and mode != "CMYK":
+        primaries, curve = profile[tags[b"cicp"] + 8 :][:2].ljust(2)
+        yield coded_profile(primaries, curve, mode) or b""
+    tables = {tags[name]: name for name in reversed(TABLES) if name in tags}
+    first = next((name for name in TABLES[:2] if name in tags), None)
+    for name in tables.values():
+        if name != first:
+            yield _with_only_table(profile, name)
+    if first and tags.keys() & {b"rTRC", b"kTRC"}:
+        yield _with_only_table(profile, None)
+
+
+def _with_only_table(profile: bytes, kept: bytes | None) -> bytes:
+    """Renames the tables, so that `kept` serves the perceptual intent and no other is found."""
+    edited = bytearray(profile)
+    for at in range(132, 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS), 12):
+        if (name := profile[at : at + 4]) in TABLES:
+            edited[at : at + 4] = name[:3] + b"0" if name == kept else name.lower()
+    return bytes(edited)
 
 
 @lru_cache(maxsize=16)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from readme_jax.imaging.geometry import Box
+from readme_jax.imaging.geometry import Affine, Box
 
 GRID = 8  # patches along a side
 PATCH = 128
@@ -60,6 +60,23 @@ def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
         return resize(plane, size)
     rows = _weights(box[1], box[3], size[1], height) @ plane
     return cv2.transpose(_weights(box[0], box[2], size[0], width) @ cv2.transpose(rows))
+
+
+def rectified(planes: Array, place: Affine, side: int) -> Array:
+    """Float means on a square grid over the part of `planes` where `place` puts the unit square."""
+    planes, size = planes.astype(np.float32, copy=False), planes.shape[1::-1]
+    if np.allclose(place.matrix, Affine.scaling(*size).matrix, 0, 0.01):
+        return resize(planes, (side, side))
+    # Warping does not average, so it samples a grid twice as fine, from planes no finer than that.
+    shares = np.minimum(1, 2 * side / np.hypot(*place.matrix[:2, :2].T))
+    width, height = np.ceil(shares * size).astype(int).tolist()
+    place = place.then(Affine.scaling(width / size[0], height / size[1]))
+    matrix = Affine.scaling(0.5 / side, 0.5 / side).then(place).matrix[:2]
+    matrix[:, 2] += matrix[:, :2].sum(1) / 2 - 0.5  # OpenCV counts from pixels' centres
+    flags, fine = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, (2 * side, 2 * side)
+    planes = resize(planes, (width, height))
+    warped = cv2.warpAffine(planes, matrix, fine, None, flags, cv2.BORDER_REPLICATE)
+    return resize(warped, (side, side))
 
 
 def _weights(start: float, end: float, count: int, length: int) -> Any:

@@ -1,10 +1,13 @@
-"""What a viewer sees: sRGB, flattened onto white, and no larger than the schemes need."""
+"""What a viewer sees: the picture in sRGB, flattened onto white, and only then reduced.
+
+Converting and flattening can both clip. A mean that was taken first would hide what the clipping
+shows, so every step before the reduction works on all the pixels.
+"""
 
 import io
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import cv2
 import numpy as np
@@ -12,22 +15,74 @@ from PIL import ImageCms
 
 from readme_jax.hashing import sha256
 from readme_jax.imaging.colour import to_srgb, transform
-from readme_jax.imaging.curves import reducible
-from readme_jax.imaging.frame import Array
+from readme_jax.imaging.frame import Array, rectified, resize
+from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.light import cell_side, mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
 OPAQUE = 250  # what lossy coding may leave of an alpha of 255
 PALETTE = 256  # colours
 SAMPLED = (48, 400)  # pixels along a side in which to count them; the first settles most photos
+# Views that are within so many levels on a grid of that side are the same to every check.
+SAME_VIEW, COMPARED_SIDE, PATTERN_SHARE = 1, 128, 1.5
+
+
+class FullView:
+    """The picture as it is shown, with every pixel. It is never turned or straightened."""
+
+    def __init__(self, picture: Picture) -> None:
+        alpha = None if picture.alpha is None else eight_bit(picture.alpha)
+        self.alpha = None if alpha is None or alpha.min() == 255 else alpha
+        self.rgb = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), self.alpha)
+        self.size = picture.size
+        self.cell = cell_side(self.rgb.shape[1::-1])
+        self._means = {1: self.rgb}
+
+    def reduced(self, side: float) -> Array:
+        """Halves the picture for as long as its shorter side keeps `side` pixels."""
+        size = self.rgb.shape[1::-1]
+        factor = reduction(size, side)
+        return edge_to_edge(self._mean_levels(factor), size, factor)
+
+    def _mean_levels(self, factor: int) -> Array:
+        finer = max(known for known in self._means if known <= factor)
+        return self._means.setdefault(factor, mean_levels(self._means[finer], factor // finer))
+
+    @property
+    def levels(self) -> Array:
+        """`(h, w, 3)` bytes: the mean level of each square of `cell` pixels."""
+        return self._mean_levels(self.cell)
+
+    @cached_property
+    def pattern(self) -> Array:
+        """`(h, w, 3)`: by how many levels each of those squares looks brighter than its mean."""
+        return np.asarray(mean_light(self.rgb, self.cell, self.levels) - self.levels)
+
+    @cached_property
+    def alpha_light(self) -> Array:
+        """`(h, w)`: how bright white would look in each square, in front of a black page."""
+        assert self.alpha is not None
+        return mean_light(self.alpha[..., None], self.cell)[..., 0]
+
+    @property
+    def to_cells(self) -> Affine:
+        """From the picture's own pixels to those squares."""
+        return Affine.scaling(*np.divide(self.rgb.shape[1::-1], self.size) / self.cell)
+
+    def on_grid(self, cells: Array, placement: Affine, side: int) -> Array:
+        """One of the arrays above, averaged on a square grid over the signed picture."""
+        return rectified(cells, placement.then(self.to_cells), side)
 
 
 @dataclass(frozen=True)
 class View:
+    """The reduced picture that the checks compare."""
+
     rgb: Array  # (h, w, 3) bytes, covering the picture edge to edge
     size: tuple[int, int]  # the picture's own
+    full: FullView
     alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
-    alpha_digest: bytes = b""  # of the full-size alpha
     profile: bytes | None = None  # the one that it was converted from, if that changed anything
     paletted: bool = False  # it has so few colours that it was probably reduced to a palette
     exact_brightness: Array | None = None  # floats, where `rgb` is a rounded copy
@@ -42,20 +97,43 @@ class View:
     def box(self) -> tuple[int, int, int, int]:
         return 0, 0, self.rgb.shape[1], self.rgb.shape[0]
 
+    @property
+    def alpha_digest(self) -> bytes:
+        """The SHA-256 of the full-size alpha, which version 1 signs."""
+        return b"" if self.full.alpha is None else sha256(self.full.alpha.tobytes())
+
 
 def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
-    """Halves the picture for as long as its shorter side keeps `side` pixels."""
+    """The one way from a picture to what is compared, drawn or previewed."""
+    full = FullView(picture)
     converted = picture.mode == "RGB" and transform(picture.mode, picture.profile)
-    origin: dict[str, Any] = {"paletted": _paletted(picture)}
-    origin["profile"] = picture.profile if converted else None
-    if picture.alpha is None or (alpha := eight_bit(picture.alpha)).min() == 255:
-        first = reducible(picture.mode, picture.profile)
-        pixels = reduce(picture.pixels, side) if first else picture.pixels
-        pixels = to_srgb(pixels, picture.mode, picture.profile)
-        return View(pixels if first else reduce(pixels, side), picture.size, **origin)
-    flat = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), alpha)
-    small_alpha = reduce(alpha[..., None], side)[..., 0]
-    return View(reduce(flat, side), picture.size, small_alpha, sha256(alpha.tobytes()), **origin)
+    return View(
+        full.reduced(side),
+        picture.size,
+        full,
+        alpha=None if full.alpha is None else reduce(full.alpha[..., None], side)[..., 0],
+        profile=picture.profile if converted else None,
+        paletted=_paletted(picture),
+    )
+
+
+def averaged_first(picture: Picture, view: View) -> View | None:
+    """The view as versions up to 0.2 signed it: reduced, and only then converted.
+
+    In a fine pattern that differs from the true view, by up to about the pattern's own light,
+    which the checks bound. It is None where it is the same, or where it differs by more.
+    """
+    full, mode, profile = view.full, picture.mode, picture.profile
+    plain = mode in ("L", "RGB") and transform(mode, profile) is None
+    if plain or view.alpha is not None or view.rgb.shape == full.rgb.shape:
+        return None
+    rgb = to_srgb(reduce(picture.pixels, WORKING_SIDE), mode, profile)
+    gaps, grid = cv2.absdiff(rgb, view.rgb), full.levels.shape[1::-1]
+    if resize(gaps, (COMPARED_SIDE,) * 2).max() <= SAME_VIEW:
+        return None
+    allowed = cv2.dilate(full.pattern, np.ones((3, 3))) * PATTERN_SHARE + 2 * SAME_VIEW
+    beyond = (resize(gaps.astype(np.float32), grid) - allowed).clip(0)
+    return replace(view, rgb=rgb) if resize(beyond, (COMPARED_SIDE,) * 2).max() < 1 else None
 
 
 def _paletted(picture: Picture) -> bool:
@@ -79,7 +157,10 @@ def without_profile(view: View) -> Array:
     return np.asarray(back.apply(pillow_image(view.rgb, "RGB")))
 
 
-def on_white(rgb: Array, alpha: Array) -> Array:
+def on_white(rgb: Array, alpha: Array | None) -> Array:
+    """Flattens sRGB bytes onto a white page, in levels, as browsers do."""
+    if alpha is None:
+        return rgb
     return cv2.bitwise_not(
         cv2.multiply(cv2.bitwise_not(rgb), cv2.cvtColor(alpha, cv2.COLOR_GRAY2RGB), scale=1 / 255)
     )
@@ -96,25 +177,19 @@ def in_srgb(picture: Picture) -> Picture:
     return converted.noting(f"converted from {picture.mode.replace('LAB', 'Lab')} to 8-bit sRGB")
 
 
-def reduction(size: tuple[int, int], side: float) -> int:
+def reduction(size: tuple[int, ...], side: float) -> int:
+    """The largest power of two that leaves the shorter side at least `side` pixels."""
     return 1 << int(math.log2(max(1, min(size) / side)))
 
 
 def reduce(pixels: Array, side: float) -> Array:
-    height, width, channels = pixels.shape
-    factor = reduction((width, height), side)
-    if factor == 1:
-        return pixels
-    for _ in range(factor.bit_length() - 1):
-        if pixels.shape[0] % 2 or pixels.shape[1] % 2:
-            pixels = cv2.copyMakeBorder(
-                pixels, 0, pixels.shape[0] % 2, 0, pixels.shape[1] % 2, cv2.BORDER_REPLICATE
-            )
-        pixels = cv2.resize(pixels, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    return edge_to_edge(pixels.reshape(*pixels.shape[:2], channels), (width, height), factor)
+    """Halves `(H, W, channels)` for as long as its shorter side keeps `side` pixels."""
+    size = pixels.shape[1::-1]
+    factor = reduction(size, side)
+    return edge_to_edge(mean_levels(pixels, factor), size, factor)
 
 
-def edge_to_edge(small: Array, size: tuple[int, int], factor: int) -> Array:
+def edge_to_edge(small: Array, size: tuple[int, ...], factor: int) -> Array:
     """Reducing rounds the size up, which would shift the mark's cells by part of a pixel."""
     height, width, channels = small.shape
     across, down = size[0] / factor / width, size[1] / factor / height

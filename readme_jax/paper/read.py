@@ -11,7 +11,7 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import Summary, open_signature, summarise
@@ -32,9 +32,9 @@ class PaperReading(Reading):
 
 
 def read_claim(
-    backbone: Backbone, picture: Picture, keys: Sequence[RSAPublicKey]
+    backbone: Backbone, view: View, keys: Sequence[RSAPublicKey]
 ) -> PaperReading | Unvouched:
-    frame, alpha = seen_frame(picture)
+    frame, alpha = seen_frame(view)
     if (opened := open_signature(_guesses(backbone, frame, len(keys) > MANY_KEYS), keys)) is None:
         return Unvouched()
     summary, time, key = opened

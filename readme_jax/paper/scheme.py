@@ -7,6 +7,7 @@ from readme_jax.errors import ReadmeError
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, recompose
 from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View, view_of
 from readme_jax.keys.keyring import Keyring
 from readme_jax.paper import mark, read, sign
 from readme_jax.paper.read import PaperReading
@@ -34,8 +35,8 @@ class Paper(Scheme[PaperReading]):
     def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
         return sign.attempts(self.backbone, picture, key, time, wishes)
 
-    def read(self, picture: Picture, keys: Keyring, quick: bool) -> PaperReading | Unvouched:
-        return read.read_claim(self.backbone, picture, keys.by_scheme["paper"])
+    def read(self, view: View, keys: Keyring, quick: bool) -> PaperReading | Unvouched:
+        return read.read_claim(self.backbone, view, keys.by_scheme["paper"])
 
     def check(self, reading: PaperReading) -> list[Finding]:
         matches = reading.signed.matches(reading.seen)
@@ -46,9 +47,9 @@ class Paper(Scheme[PaperReading]):
         ]
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
-        patches = mark.patches_of(sign.seen_frame(picture)[0])
+        patches = mark.patches_of(sign.seen_frame(view_of(picture))[0])
         change = recompose(self.backbone.encode(patches, bits, strength) - patches) * 127.5
         return add_change(picture, change, dither=False)
 
     def read_bits(self, picture: Picture, strength: float) -> Array:
-        return self.backbone.decode(mark.patches_of(sign.seen_frame(picture)[0]))
+        return self.backbone.decode(mark.patches_of(sign.seen_frame(view_of(picture))[0]))

@@ -12,7 +12,7 @@ from readme_jax.errors import Refusal
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import in_srgb, view_of
+from readme_jax.imaging.view import View, in_srgb, view_of
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
@@ -35,10 +35,9 @@ def square(array: Array) -> Array:
     return cv2.merge(resized).round().clip(0, 0xFFFF).astype(np.uint16)
 
 
-def seen_frame(picture: Picture) -> tuple[Array, Array | None]:
+def seen_frame(view: View) -> tuple[Array, Array | None]:
     """What a viewer sees, on the frame, and the alpha behind it."""
-    view = view_of(picture, 2 * FRAME)
-    return square(view.rgb), view.alpha
+    return square(view.full.reduced(2 * FRAME)), view.full.alpha
 
 
 def already_marked(backbone: Backbone, frame: Array) -> bool:
@@ -62,7 +61,7 @@ def attempts(
     if not wishes.keep_size:
         alpha = None if picture.alpha is None else square(picture.alpha)
         picture = replace(picture, pixels=square(picture.pixels), alpha=alpha)
-    frame, alpha = seen_frame(picture)
+    frame, alpha = seen_frame(view_of(picture))
     if structure(frame) < LEAST_STRUCTURE:
         raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
     if already_marked(backbone, frame):

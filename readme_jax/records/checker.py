@@ -7,7 +7,7 @@ from readme_jax.errors import ReadmeError
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.geometry import Affine
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import view_of
+from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
 from readme_jax.records.boxes import Damaged
@@ -37,7 +37,9 @@ class RecordChecker:
         self._keys = keys
         self._lookup = None if records is None else lookup_in(records)
 
-    def with_record(self, evidence: Evidence, picture: Picture, data: bytes | None) -> Evidence:
+    def with_record(
+        self, evidence: Evidence, picture: Picture, view: View, data: bytes | None
+    ) -> Evidence:
         """For a picture whose mark was read. Only that very signing's record will do."""
         reading, notes = evidence.reading, list[str]()
         if not reading.record_made:
@@ -45,7 +47,9 @@ class RecordChecker:
         embedded = embedded_in(data) if data else None
         for record in self._of_signing(reading, embedded, notes):
             try:
-                found = _exact(record, data, embedded) or compare_marked(record, picture, reading)
+                found = _exact(record, data, embedded) or compare_marked(
+                    record, picture, view, reading
+                )
             except Damaged:
                 continue
             evidence = replace(
@@ -56,14 +60,14 @@ class RecordChecker:
         return replace(evidence, findings=(*evidence.findings, *remarks))
 
     def by_look(
-        self, unvouched: Unvouched, picture: Picture, data: bytes | None
+        self, unvouched: Unvouched, picture: Picture, view: View, data: bytes | None
     ) -> Evidence | Unvouched:
         """For a picture with no mark. A record that fails is no evidence: it may be a burst's."""
         embedded = embedded_in(data) if data else None
         own = [*filter(None, records_in(embedded.store, self._keys))] if embedded else []
         if not own and not self._lookup:
             return unvouched
-        view, notes = view_of(picture), list[str]()
+        notes = list[str]()
         stored = self._stored(FINGERPRINT, fingerprint(view.rgb), notes)
         proposed = [*(r for each in stored for r in records_in(each, self._keys) if r), *own]
         passed = []

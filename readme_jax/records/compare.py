@@ -11,6 +11,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent, overlap, whole_pixels
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import OPAQUE, View, view_of
+from readme_jax.records import bounds
 from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
 from readme_jax.records.differences import NOISE_CAP, differences
 from readme_jax.records.palette import palette_error
@@ -34,6 +35,7 @@ MOST_REGIONS = 24
 
 TOO_COARSE = "the copy is too small or too compressed for its record to confirm it"
 IN_DOUBT = "it differs from its record by more than usual, though not enough to show an edit"
+FINER = "it holds fine detail or a pattern that its record does not"
 OUT_OF_PLACE = "its edges do not line up with its record, which therefore cannot confirm it"
 PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
 
@@ -45,7 +47,7 @@ class _Where(NamedTuple):
     whole: bool = True
 
 
-def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[Finding]:
+def compare_marked(record: Record, picture: Picture, view: View, reading: Reading) -> list[Finding]:
     """The mark says where the signed picture lies, and that this is its record."""
     placement = reading.placement or Affine.scaling(*picture.size)
     window: Box = (0, 0, *picture.size)
@@ -55,7 +57,7 @@ def compare_marked(record: Record, picture: Picture, reading: Reading) -> list[F
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
     whole = not (reading.missing or placement.tilt)
     where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole)
-    return _compared(record, picture, view_of(picture), where)
+    return _compared(record, picture, view, where)
 
 
 def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Finding]:
@@ -73,17 +75,17 @@ def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Findi
 def _compared(record: Record, picture: Picture, view: View, where: _Where) -> list[Finding]:
     reference, said = reference_pixels(record.reference), record.statement
     alpha = None if said.alpha is None else alpha_pixels(said.alpha)
-    found, wrong = _judged(reference, alpha, view, where)
+    found, wrong = _judged(reference, alpha, said.patterned, view, where)
     if found.outcome is not Outcome.MATCHED and said.profile and not picture.profile:
         restored = view_of(replace(picture, profile=b64decode(said.profile)))
-        again, still_wrong = _judged(reference, alpha, restored, where)
+        again, still_wrong = _judged(reference, alpha, said.patterned, restored, where)
         if still_wrong < wrong:
             return [again, Finding(Outcome.REMARK, PROFILE_DROPPED)]
     return [found]
 
 
 def _judged(
-    reference: Array, alpha: Array | None, view: View, where: _Where
+    reference: Array, alpha: Array | None, patterned: str | None, view: View, where: _Where
 ) -> tuple[Finding, float]:
     """The finding, and the share of the picture that differs: -1 for a match, which beats all."""
     placement, window, play, whole = where
@@ -108,6 +110,8 @@ def _judged(
         return Finding(Outcome.REMARK, OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
+        if bounds.exceeded(reference, alpha, patterned, view, placement, pair.brightness.seen):
+            return replace(made, outcome=Outcome.UNCONFIRMED, note=FINER), 0
         return made, -1
     return Finding(Outcome.REMARK, TOO_COARSE), 0  # which leaves the verdict to the pixels
 

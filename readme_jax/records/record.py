@@ -59,6 +59,7 @@ class Statement:
     caption: str | None = None
     alpha: str | None = None  # a small PNG of the transparency, in base64
     profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
+    patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
 
 
 @dataclass(frozen=True)

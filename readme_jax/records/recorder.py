@@ -17,6 +17,7 @@ from readme_jax.keys.files import refuse_key_text
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.bindings import fingerprint
+from readme_jax.records.bounds import patterned_blocks
 from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate, users_chain
 from readme_jax.records.places import is_url, path_text
@@ -103,6 +104,7 @@ class Recorder:
             file_hash=sha256(file).hex() if file else None,
             alpha=alpha,
             profile=profile,
+            patterned=patterned_blocks(view),
             **self._common,
         )
         # C2PA binds every manifest to a file, so for bare pixels the reference stands in.

@@ -6,7 +6,7 @@ from typing import Any
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, cells_to_patches, patches_to_cells
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import WORKING_SIDE, view_of
+from readme_jax.imaging.view import WORKING_SIDE, View, view_of
 from readme_jax.keys.keyring import Keyring
 from readme_jax.results import Verdict
 from readme_jax.robust import read, sign
@@ -33,8 +33,8 @@ class Robust(Scheme[RobustReading]):
     def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
         return sign.attempts(self.backbone, picture, key, time, wishes)
 
-    def read(self, picture: Picture, keys: Keyring, quick: bool) -> RobustReading | Unvouched:
-        return read.read_claim(self.backbone, view_of(picture), keys, quick)
+    def read(self, view: View, keys: Keyring, quick: bool) -> RobustReading | Unvouched:
+        return read.read_claim(self.backbone, view, keys, quick)
 
     def check(self, reading: RobustReading) -> list[Finding]:
         return findings_of(reading)

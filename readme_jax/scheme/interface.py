@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone, load_backbone
 from readme_jax.results import Source
@@ -40,7 +41,7 @@ class Attempt:
 
 
 class Scheme(ABC, Generic[ReadingT]):
-    decoding_side: ClassVar[float | None]  # pixels that it needs along the shorter side; or all
+    decoding_side: ClassVar[float | None]  # pixels along the shorter side that the signer checks
     format_version: ClassVar[int]  # the one that it writes
 
     def __init__(self, backbone: Backbone) -> None:
@@ -55,7 +56,7 @@ class Scheme(ABC, Generic[ReadingT]):
         """A signed copy; then, for as long as they are asked for, sturdier ones."""
 
     @abstractmethod
-    def read(self, picture: Picture, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
+    def read(self, view: View, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
         """Finds the claim, and the key that vouches for it. `quick` forbids a search."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from readme_jax.imaging.geometry import extent, overlap, whole_pixels
-from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import Keyring
 from readme_jax.results import Basis, RecordWords, Region, Verdict, Verification
@@ -32,18 +32,16 @@ class Evidence:
     words: RecordWords | None = None  # set once a record has been compared
 
 
-def verify_with(scheme: Scheme[Any], picture: Picture, keys: Keyring, quick: bool) -> Verification:
+def verify_with(scheme: Scheme[Any], view: View, keys: Keyring, quick: bool) -> Verification:
     """From the pixels alone."""
-    found = examine(scheme, picture, keys, quick)
+    found = examine(scheme, view, keys, quick)
     if isinstance(found, Unvouched):
         return unvouched_result(found, scheme.backbone.scheme)
     return result_of(found, keys, Basis.SUMMARY)
 
 
-def examine(
-    scheme: Scheme[Any], picture: Picture, keys: Keyring, quick: bool
-) -> Evidence | Unvouched:
-    reading = scheme.read(picture, keys, quick)
+def examine(scheme: Scheme[Any], view: View, keys: Keyring, quick: bool) -> Evidence | Unvouched:
+    reading = scheme.read(view, keys, quick)
     if isinstance(reading, Unvouched):
         return reading
     if lapse := keys.lapse(reading.key, reading.time):

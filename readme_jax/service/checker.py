@@ -8,7 +8,6 @@ from readme_jax.batch.rows import VerifyRow, fields_of
 from readme_jax.errors import naming
 from readme_jax.files import limits
 from readme_jax.files.codec import decode
-from readme_jax.imaging.view import WORKING_SIDE
 from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.checker import NO_MARK
 from readme_jax.records.store import Store
@@ -33,7 +32,7 @@ class Checker:
             answer["reference"] = None
         if preview or (reference and comparable):
             with naming(name):
-                picture = decode(bytes(data), previews.DECODING_SIDE)
+                picture = decode(bytes(data))
             if reference and comparable:
                 answer["reference"] = previews.aligned(result, picture.size)
             if preview:
@@ -49,5 +48,5 @@ class Checker:
                 found = store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
         if algorithm != MARK and not found:
             with naming("upload"):
-                found = store.by_content(decode(bytes(data), WORKING_SIDE), most)
+                found = store.by_content(decode(bytes(data)), most)
         return found

@@ -18,7 +18,7 @@ from readme_jax.imaging.view import view_of
 from readme_jax.results import Verification
 
 LONGER_SIDE = 1600  # the page's figure, on a screen of twice the usual density
-DECODING_SIDE = 900  # the shorter side that leaves about that
+SHORTER_SIDE = 900  # the shorter side that leaves about that
 QUALITY = 88
 
 
@@ -27,7 +27,7 @@ def preview(picture: Picture, reference: Array | None) -> dict[str, Any]:
     return {
         "width": width,
         "height": height,
-        "picture": _url(_fitted(view_of(picture, DECODING_SIDE).rgb)),
+        "picture": _url(_fitted(view_of(picture, SHORTER_SIDE).rgb)),
         "signed": None if reference is None else _url(_fitted(reference)),
     }
 

@@ -10,6 +10,7 @@ import pytest
 from crafted import avif_coded, chrm, cicp, exif, gama, heif_with, iccp, jpeg, png, raw_text, turn
 from pictures import REC_2020, difference, photo, stored
 from PIL import Image
+from test_plain_viewer import PROFILES, awkward_file
 
 from benchmarks.copies import OFFLINE_BROWSER, browser
 from readme_jax import ReadmeError
@@ -184,6 +185,14 @@ def test_every_real_sample_that_a_browser_opens(show, shared):
     for path in paths:
         data = path.read_bytes()
         assert apart(decode(data), show(data)) < SAMPLE_SLACK.get(path.name, 2), path.name
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "AVIF", "gamma"])
+def test_the_browser_confirms_some_awkward_files(show, kind):
+    """Viewers differ on a profile of tables, and a little on how they smooth an AVIF's colour."""
+    for seed, profile in enumerate(PROFILES[:-1]):
+        data = awkward_file(seed, kind, profile)
+        assert apart(decode(data), show(data)) < (12 if kind == "AVIF" else 3), seed
 
 
 def test_a_jpeg_written_in_bands_is_whole_to_a_browser(show):

@@ -10,7 +10,7 @@ from pictures import photo, stored
 from PIL import Image
 
 from readme_jax import ReadmeError
-from readme_jax.files.codec import decode, encode
+from readme_jax.files.codec import decode, decode_own_output, encode
 
 KINDS = [("RGB", 0), ("RGB", 1), ("RGB", 2), ("L", 0), ("CMYK", 0)]
 # Standard tables, which the quicker coder can write, and a camera's own, which it cannot.
@@ -36,9 +36,9 @@ def test_bands_join_without_a_seam(mode, subsampling, coding):
 def test_both_decoders_agree(monkeypatch, options, side):
     pytest.importorskip("simplejpeg")
     data = stored(photo(size=(601, 403)), "JPEG", **options)
-    fast = decode(data, side).pixels
+    fast = decode_own_output(data, side).pixels
     monkeypatch.setitem(sys.modules, "simplejpeg", None)
-    assert np.array_equal(fast, decode(data, side).pixels)
+    assert np.array_equal(fast, decode_own_output(data, side).pixels)
 
 
 def test_a_jpeg_of_endless_scans_is_refused():

@@ -24,6 +24,7 @@ from readme_jax import ReadmeError, load_private_key
 from readme_jax.files import limits
 from readme_jax.files.codec import FORMATS, decode, encode, fitted_to_format
 from readme_jax.files.images import to_picture
+from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.view import view_of
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.embedded import embedded_in
@@ -71,9 +72,9 @@ def try_picture(data, random):
     if random.random() < THROUGH_PILLOW and (image := opened_by_pillow(data)):
         with suppress(ReadmeError):
             view_of(to_picture(image))
-    picture = decode(data, random.choice((None, 4)))
-    view_of(picture)
-    if not picture.full_size and max(picture.size) <= 64:
+    picture = decode(data)
+    viewers_differ(picture, view_of(picture).full)
+    if max(picture.size) <= 64:
         (name,) = random.choices(list(WRITERS), list(WRITERS.values()))
         output, notices = encode(fitted_to_format(picture, name), name)
         assert all(line.isprintable() for line in (*notices, *picture.unchecked))

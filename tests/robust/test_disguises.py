@@ -1,33 +1,41 @@
 """A file cannot show viewers one picture while it shows the verifier another."""
 
-import struct
+import io
 
 import cv2
 import numpy as np
 import pytest
-from pictures import photo, stored
+from crafted import iccp
+from pictures import DISPLAY_P3, photo, posted, stored
 from PIL import Image, ImageDraw, ImageOps
 
-from readme_jax.files.codec import decode
+import readme_jax
+from benchmarks import disguises
+from benchmarks.disguises import coded, lookup_table, patterned, with_curve, with_tags, words
+from benchmarks.textures import TEXTURES
+from readme_jax.files.codec import decode, encode
+from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.colour import PRIMARIES, matrix_profile, transform
-from readme_jax.imaging.curves import wild
-from readme_jax.imaging.view import view_of
+from readme_jax.imaging.picture import Picture, Source
+from readme_jax.imaging.view import FullView, view_of
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
 
 CODES = np.arange(256)
 STEEP = np.interp(CODES, (112, 144), (0, 255))
 
 
-def with_curve(shown):
-    """sRGB's primaries, with a table that shows each code as that sRGB level."""
-    profile, level = bytearray(matrix_profile(PRIMARIES[1], 2.2, "RGB")), np.asarray(shown) / 255
-    light = np.where(level < 0.04045, level / 12.92, ((level + 0.055) / 1.055) ** 2.4)
-    table = struct.pack(">4s4xI", b"curv", len(light))
-    table += (light * 65535).round().astype(">u2").tobytes()
-    for name in (b"rTRC", b"gTRC", b"bTRC"):
-        struct.pack_into(">II", profile, profile.index(name) + 4, len(profile), len(table))
-    struct.pack_into(">I", profile, 0, len(profile) + len(table))
-    return bytes(profile + table)
+@pytest.fixture(scope="module")
+def sky(robust, tmp_path_factory):
+    """A picture with a calm top, and verifiers without and with its record."""
+    store = tmp_path_factory.mktemp("store")
+    signer = readme_jax.Signer(robust.key, records=store, threads=1)
+    signed = signer.sign(photo("rocket", (1600, 1068)))
+    with_record = readme_jax.Verifier(robust.public, records=store, threads=1)
+    return signed, (robust.verify, with_record.verify), signer
+
+
+def differ(picture):
+    return viewers_differ(picture, FullView(picture))
 
 
 def test_a_profile_is_srgb_only_if_every_level_is():
@@ -35,13 +43,42 @@ def test_a_profile_is_srgb_only_if_every_level_is():
     assert transform("RGB", with_curve(np.where(CODES == 101, 20, CODES))) is not None
 
 
-def test_ordinary_profiles_are_not_wild_and_crafted_ones_are():
+def test_ordinary_profiles_only_recolour_a_picture():
     gammas = [matrix_profile(PRIMARIES[n], gamma, "RGB") for n in (1, 9) for gamma in (1, 1.8, 2.8)]
-    usual = [*map(profile_named, PROFILES), *gammas, with_curve(CODES)]
-    assert not any(wild("RGB", profile) for profile in usual)
+    for profile in (*map(profile_named, PROFILES), *gammas, with_curve(CODES)):
+        assert not differ(Picture(np.asarray(photo("astronaut")), profile=profile))
+
+
+@pytest.mark.parametrize("curve", [STEEP, CODES % 64 * 4, 255 - CODES])
+def test_a_profile_that_shows_something_else_is_noticed(curve):
+    assert differ(Picture(np.asarray(photo("astronaut")), profile=with_curve(curve)))
+
+
+def test_every_way_to_read_a_profile_is_tried(random):
+    """Each profile shows us the pixels as they are, and shows another viewer their low bits."""
+    pixels = np.asarray(photo("astronaut")) & 252 | (3 * words((512, 512))).astype(np.uint8)
+    low_bits = CODES % 4 * 85
+    plain, hiding = lookup_table(CODES), with_curve(low_bits)
+    profiles = {
+        "another intent": with_tags({b"A2B0": plain, b"A2B1": lookup_table(low_bits)}),
+        "the curves beside a table": with_tags({b"A2B0": plain}, hiding),
+        "a header that browsers refuse": hiding[:68] + bytes(12) + hiding[80:],
+    }
+    for name, profile in profiles.items():
+        picture = Picture(pixels, profile=profile)
+        assert np.abs(view_of(picture).rgb - pixels.astype(int)).mean() < 1, name
+        assert differ(picture), name
+    assert not differ(Picture(pixels, profile=with_tags({b"A2B0": plain})))
+
+
+def test_nothing_can_hide_between_the_codes_of_a_deep_picture():
     between = np.arange(255 * 8 + 1)
-    for curve in (STEEP, CODES % 64 * 4, np.where(between % 8, 255, between / 8)):
-        assert wild("RGB", with_curve(curve))
+    profile = with_curve(np.where(between % 8, 255, between / 8))
+    deep = np.asarray(photo("rocket"), np.uint16).clip(0, 254) * 257
+    assert not differ(Picture(deep, profile=DISPLAY_P3))
+    deep += (64 * words(deep.shape[1::-1])).astype(np.uint16)
+    data = encode(Picture(deep, profile=profile, source=Source("PNG", 16)), "PNG")[0]
+    assert iccp(profile)[0] in data and differ(decode(data))
 
 
 @pytest.mark.parametrize("kind", ["PNG", "JPEG"])
@@ -49,7 +86,46 @@ def test_a_steep_profile_is_applied_before_pixels_are_averaged(kind):
     stripes = np.tile(np.uint8([0, 150]), (1400, 700))
     image = Image.fromarray(stripes).convert("RGB")
     data = stored(image, kind, icc_profile=with_curve(STEEP), quality=98)
-    assert view_of(decode(data, 700)).rgb.mean() == pytest.approx(128, abs=10)
+    assert view_of(decode(data)).rgb.mean() == pytest.approx(128, abs=10)
+
+
+def test_a_jpeg_with_samples_out_of_range_is_judged_as_it_is_shown(sky):
+    signed, verifiers, _ = sky
+    data = disguises.out_of_range_jpeg(signed, photo("coffee"))
+    reduced = Image.open(io.BytesIO(data))
+    reduced.draft("RGB", (reduced.width // 2, reduced.height // 2))
+    assert verifiers[0](np.asarray(reduced))  # what a reduced decode would have believed
+    assert not any(verify(data) for verify in verifiers)
+
+
+@pytest.mark.parametrize("disguise", [disguises.clipping_profile, disguises.checkerboard])
+def test_words_that_a_mean_of_levels_hides_are_not_verified(sky, disguise):
+    signed, verifiers, _ = sky
+    data = disguise(signed)
+    assert {verify(data).verdict for verify in verifiers} <= {"partial", "altered"}
+
+
+def test_ink_that_the_profile_ignores_is_at_most_partial(sky):
+    signed, verifiers, _ = sky
+    for verify in verifiers:
+        result = verify(disguises.ignored_black_ink(signed))
+        assert result.verdict == "partial" and any("another picture" in n for n in result.notes)
+
+
+def test_a_plain_border_cannot_hold_a_pattern(sky):
+    signed, verifiers, _ = sky
+    framed = np.asarray(ImageOps.expand(signed, (0, 400, 0, 0), (128, 128, 128)), np.float32)
+    assert verifiers[0](coded(framed))
+    data = coded(patterned(framed, words(framed.shape[1::-1])))
+    assert [verify(data).verdict for verify in verifiers] == ["partial", "partial"]
+
+
+def test_wearing_the_mark_away_does_not_loosen_the_bound_on_detail(sky):
+    signed, (_, verify), _ = sky
+    worn = Image.open(io.BytesIO(posted(signed, 45, 1024, "WEBP"))).convert("RGB")
+    result = verify(worn)
+    assert result and any("no mark was read" in note for note in result.notes)
+    assert not verify(coded(patterned(np.asarray(worn, np.float32), words(worn.size), 2, 12)))
 
 
 def test_a_picture_that_hides_behind_its_profile_is_not_verified(robust, signed_small, random):
@@ -60,18 +136,61 @@ def test_a_picture_that_hides_behind_its_profile_is_not_verified(robust, signed_
     assert result.verdict == "partial" and any("another picture" in n for n in result.notes)
 
 
+def test_the_signer_warns_of_a_profile_that_no_verifier_accepts(robust):
+    for profile, warned in ((with_curve(np.maximum(CODES, 90)), True), (DISPLAY_P3, False)):
+        result = robust.signer.sign_bytes(stored(photo("coffee"), icc_profile=profile))
+        assert any("another picture" in notice for notice in result.notices) == warned
+
+
 def test_a_mirror_that_browsers_do_not_undo_is_not_verified(robust, signed_small):
     (exif := Image.Exif())[0x112] = 2
     result = robust.verify(stored(ImageOps.mirror(signed_small), "WEBP", exif=exif, quality=95))
     assert result.verdict == "partial" and any("mirror image" in n for n in result.notes)
 
 
+def cut_out(size):
+    image = photo("astronaut", (size, size)).convert("RGBA")
+    image.paste((255, 255, 255, 0), (0, 0, size, 3 * size // 16))
+    return image
+
+
 def test_nothing_faint_can_be_written_where_it_was_clear(robust):
-    cutout = photo("astronaut").convert("RGBA")
-    cutout.paste((255, 255, 255, 0), (0, 0, 512, 96))
-    copy = cv2.resize(np.asarray(robust.sign(cutout)), (768, 768), interpolation=cv2.INTER_LANCZOS4)
+    copy = np.asarray(robust.sign(cut_out(512)))
+    copy = cv2.resize(copy, (768, 768), interpolation=cv2.INTER_LANCZOS4)
     assert robust.verify(copy)
     ImageDraw.Draw(letters := Image.new("1", (768, 768))).text((40, 10), "FAKE", 1, font_size=70)
     copy[np.asarray(letters)] = (255, 255, 255, 9)
     result = robust.verify(copy)
     assert not result and "transparency" in result.notes[0]
+
+
+def test_nor_on_the_unsigned_original_that_a_record_knows(sky):
+    _, (_, verify), signer = sky
+    signer.sign(original := cut_out(1024))
+    assert verify(original).basis == "record"
+    ImageDraw.Draw(original).text((40, 60), "NOT OURS " * 4, (255, 255, 255, 22), font_size=26)
+    assert not verify(original)
+
+
+def test_nor_as_specks_that_a_mean_of_alpha_hides(robust):
+    copy = np.array(robust.sign(cut_out(1440)))
+    copy = cv2.resize(copy, (2880, 2880))
+    assert robust.verify(copy)
+    copy[100:300:4, 200:2000:4] = (255, 255, 255, 90)
+    assert not robust.verify(copy)
+
+
+@pytest.mark.parametrize("name", TEXTURES)
+def test_honest_fine_patterns_sign_and_verify(sky, random, name):
+    _, verifiers, signer = sky
+    signed = signer.sign(TEXTURES[name](photo("coffee", (1500, 1000)), random))
+    assert verifiers[0](signed)
+    if name != "a dithered scan":  # which is all black and white, and so holds little mark
+        assert verifiers[0](signed.resize((1200, 800), Image.Resampling.LANCZOS))
+
+
+def test_a_signer_lifts_the_bound_where_the_picture_has_its_own_pattern(sky):
+    _, verifiers, signer = sky
+    pixels = np.asarray(photo("rocket", (2048, 1440)), np.float32)
+    signed = signer.sign(patterned(pixels, words((2048, 1440))).round().astype(np.uint8))
+    assert [verify(signed).basis for verify in verifiers if verify(signed)] == ["seal", "record"]

@@ -40,7 +40,7 @@ def survey(data: bytes) -> Survey:
     return Survey(Metadata(dpi=dpi), parts)
 
 
-def read(data: bytes, side: float | None) -> Picture:
+def read(data: bytes) -> Picture:
     from PIL.BmpImagePlugin import BmpImageFile
 
     image, header = BmpImageFile(io.BytesIO(data)), _header(data)

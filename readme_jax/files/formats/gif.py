@@ -52,7 +52,7 @@ def survey(data: bytes) -> Survey:
     return Survey(others=parts + inventory.trailing(data[end + 1 :]))
 
 
-def read(data: bytes, side: float | None) -> Picture:
+def read(data: bytes) -> Picture:
     image = vips.load("gif", data)
     picture = from_channels(vips.pixels_of(image), source=Source("GIF"))
     start = next(start for start, _ in _blocks(data) if data.startswith(IMAGE, start))

@@ -188,7 +188,7 @@ def _stretched(samples: Array, bits: int) -> Array:
     return np.ascontiguousarray(samples | samples >> bits if bits > 8 else samples)
 
 
-def read_avif(data: bytes, side: float | None) -> Picture:
+def read_avif(data: bytes) -> Picture:
     """Through libavif, as browsers read it. Pillow gives only eight bits of that."""
     from PIL.AvifImagePlugin import AvifImageFile
 
@@ -270,7 +270,7 @@ def _pillow_heif() -> Any:
     return pillow_heif
 
 
-def read_heic(data: bytes, side: float | None) -> Picture:
+def read_heic(data: bytes) -> Picture:
     image = _pillow_heif().open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
     check_size(*image.size)
     bits, samples = image.info["bit_depth"], np.array(image)[: image.size[1], : image.size[0]]

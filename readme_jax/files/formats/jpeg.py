@@ -21,7 +21,7 @@ from readme_jax.files import inventory
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_SCANS, check_size, counted
 from readme_jax.files.metadata import EXIF_PREFIX, resolution
-from readme_jax.imaging.curves import reducible
+from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import (
     Metadata,
@@ -159,8 +159,11 @@ def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
     return parts
 
 
-def read(data: bytes, side: float | None) -> Picture:
-    """With `side`, decodes at a half, a quarter or an eighth if that leaves enough pixels."""
+def read(data: bytes, side: float | None = None) -> Picture:
+    """With `side`, an sRGB file is decoded at a reduced size that keeps that shorter side.
+
+    That averages samples before it clamps them, so it must never be used on a stranger's file.
+    """
     header = _header(data)
     # Pillow gets no metadata, since it refuses or warns of damage there that viewers pass over.
     coding = [data[s.start : s.end] for s in header if s.marker <= APP0 or s.marker == APP14]
@@ -169,7 +172,8 @@ def read(data: bytes, side: float | None) -> Picture:
     size = image.size
     check_size(*size)
     profile, mode = _profile(header), cast(Mode, image.mode)
-    factor = min(8, reduction(size, side)) if side and reducible(mode, profile) else 1
+    plain_colours = mode != "CMYK" and transform(mode, profile) is None
+    factor = min(8, reduction(size, side)) if side and plain_colours else 1
     if factor > 1:
         image.draft(None, (size[0] // factor, size[1] // factor))
     picture = from_channels(_samples(image, plain), mode)

@@ -150,7 +150,7 @@ def survey(data: bytes) -> Survey:
     return Survey(Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments)), parts)
 
 
-def read(data: bytes, side: float | None) -> Picture:
+def read(data: bytes) -> Picture:
     chunks = list(counted(_chunks(data)))
     plain = [chunk for chunk in chunks if chunk.kind in PIXEL_CHUNKS]
     if not all(chunk.intact for chunk in plain):

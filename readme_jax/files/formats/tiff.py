@@ -245,7 +245,7 @@ def _check_coding(main: Directory) -> None:
         raise Refusal("is a Lab, grey or tiled TIFF in separate planes; save it interleaved")
 
 
-def read(data: bytes, side: float | None) -> Picture:
+def read(data: bytes) -> Picture:
     main = Tags(data).tree()[MAIN]
     _check_coding(main)
     count, has_alpha = _extra_samples(main)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -66,3 +67,15 @@ def image_of(picture: Picture) -> Any:
     )
     names = ("b-w", "grey16") if picture.mode == "L" else ("srgb", "rgb16")
     return image.copy(interpretation=names[deep])
+
+
+def to_srgb(picture: Picture) -> Array | None:
+    """Converts all 16 bits through the picture's profile, or gives None if libvips cannot."""
+    image = image_of(replace(picture, alpha=None))
+    if picture.mode == "CMYK":
+        image = image.copy(interpretation="cmyk")
+    image.set_type(library().GValue.blob_type, "icc-profile-data", picture.profile)
+    try:
+        return pixels_of(image.icc_transform("srgb", embedded=True, intent="perceptual", depth=8))
+    except library().Error:
+        return None

@@ -57,7 +57,7 @@ def survey(data: bytes) -> Survey:
     return Survey(Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None), parts)
 
 
-def read(data: bytes, side: float | None) -> Picture:
+def read(data: bytes) -> Picture:
     from PIL.WebPImagePlugin import WebPImageFile
 
     vips.load("webp", data)  # checks the size; Pillow's decoder allocates as soon as it opens

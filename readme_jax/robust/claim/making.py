@@ -3,11 +3,21 @@
 import secrets
 from dataclasses import replace
 
+import numpy as np
+
 from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Affine
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim import version2
 from readme_jax.robust.claim.bins import ALPHA_GRID, GRIDS
-from readme_jax.robust.claim.detail import calm_detail, classes_of
+from readme_jax.robust.claim.detail import (
+    SIGNER_SHARE,
+    UNBOUNDED,
+    calm_blocks,
+    classes_of,
+    most_by_area,
+    pattern_excess,
+)
 from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.purity import impurity, pure_areas
@@ -27,5 +37,10 @@ def sealed(claim: Claim, view: View, planes: Planes, grid: int, bins: Array) -> 
         alpha_bins = ALPHA_GRID.measure(planes.opacity(view.alpha)).bins
         alpha_seal = Seal.over(alpha_bins, salt, ALPHA_CHECKS)
         claim = replace(claim, pure=pure_areas(impurity(view.alpha, view.box, alpha_bins)))
-    detail = classes_of(calm_detail(planes, GRIDS[grid], bins))
+    calm = calm_blocks(GRIDS[grid], bins)
+    detail = classes_of(most_by_area(planes.detail * calm))
+    pattern = pattern_excess(
+        view.full, Affine.scaling(*view.size), planes.detail, np.ones_like(calm)
+    )
+    detail[:, most_by_area(pattern) > SIGNER_SHARE] = UNBOUNDED
     return replace(claim, seal=Seal.over(bins, salt, CHECKS), alpha_seal=alpha_seal, detail=detail)

@@ -5,14 +5,14 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.geometry import Box, whole_pixels
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bins import ALPHA_GRID, Grid
-from readme_jax.robust.claim.summary import TO_YCBCR, Means
+from readme_jax.robust.claim.detail import DETAIL_SIDE, detail_of
+from readme_jax.robust.claim.summary import Means
 from readme_jax.robust.claim.thumbnail import halved
-
-DETAIL_SIDE = 512
 
 
 class Planes:
@@ -44,6 +44,11 @@ class Planes:
             rgb = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
         rgb = resize(rgb, (DETAIL_SIDE // 2,) * 2)
         return cv2.transform(rgb.astype(np.float32), TO_YCBCR[1:])
+
+    @cached_property
+    def detail(self) -> Array:
+        """`(2, 32, 32)`: the fine detail of each block, in brightness and in colour."""
+        return detail_of(self.fine, self.fine_colour)
 
     def thumbnail(self, grid: Grid) -> list[Array]:
         """Y, Cb and Cr. Grey has a colour of zero."""

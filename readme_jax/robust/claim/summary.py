@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 
-TO_YCBCR = np.array(
-    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
-)
 OFFSETS = (0, 128, 128)
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
 ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])  # clear, mostly clear, mostly opaque, opaque

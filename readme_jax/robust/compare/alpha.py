@@ -9,7 +9,7 @@ from readme_jax.imaging.geometry import Box
 from readme_jax.imaging.view import OPAQUE, View
 from readme_jax.robust.claim.bins import ALPHA_GRID
 from readme_jax.robust.claim.detail import AREAS, BLOCKS
-from readme_jax.robust.claim.purity import MOST_IMPURE, impurity
+from readme_jax.robust.claim.purity import MOST_IMPURE, clear_blocks, impurity
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.claim.summary import ALPHA_EDGES, Means
 from readme_jax.robust.claim.version1 import ALPHA_CLASSES_SIDE
@@ -52,6 +52,12 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
         return
     assert content.claim.pure is not None
     strays = impurity(alpha, content.reading.alignment.box, opening.bins)
+    specks = content.view.full.on_grid(
+        content.view.full.alpha_light, content.reading.alignment.placement, BLOCKS * 4
+    )
+    strays = np.maximum(
+        strays, clear_blocks(opening.bins) * specks.reshape(BLOCKS, 4, BLOCKS, 4).max((1, 3))
+    )
     if not content.in_place:  # a border may reach into the outermost blocks
         strays[[0, -1]] = strays[:, [0, -1]] = 0
     pure = np.kron(content.claim.pure, np.ones((BLOCKS // AREAS,) * 2)) > 0

@@ -7,8 +7,8 @@ brightens the picture by a few levels, as in white lettering on red.
 import cv2
 import numpy as np
 
+from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array
-from readme_jax.robust.claim.summary import TO_YCBCR
 
 # Levels lost in a clipped channel, for each level of contrast in Y, Cb and Cr. Fitted to copies
 # of the training photos, where it explains over half of the error.

@@ -7,7 +7,15 @@ import numpy as np
 from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.results import Basis
 from readme_jax.robust.claim.bins import GRIDS
-from readme_jax.robust.claim.detail import calm_detail, limits_of
+from readme_jax.robust.claim.detail import (
+    BLOCKS,
+    BOUNDS,
+    UNBOUNDED,
+    calm_blocks,
+    enlarged,
+    limits_of,
+    pattern_excess,
+)
 from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.opening import RIM_SLACK
@@ -22,6 +30,7 @@ SHUT = "its seal does not open, though the copy is clean enough, so the content 
 TOO_DAMAGED = "this copy is too damaged to open its seal"
 NOT_WHOLE = "the seal needs the whole picture"
 NEW_DETAIL = "an area that was calm holds fine detail"
+PATTERN = "it holds a fine pattern, which may show what its seal cannot see"
 ONLY_TONE = "with that undone it matches its seal, so nothing else was changed"
 PERHAPS_MORE = "other changes cannot be ruled out"
 
@@ -51,7 +60,8 @@ def check_seal(content: Content) -> Iterator[Finding]:
         strayed = opening.overshoot.max()
         note = NEW_DETAIL if detail.max() > 1 else None
         if strayed <= 1 and detail.max() <= 1:
-            yield finding(Outcome.MATCHED)
+            patterned = _holds_new_pattern(content, opening.bins)
+            yield finding(Outcome.UNCONFIRMED, PATTERN) if patterned else finding(Outcome.MATCHED)
         elif (strayed > FAR_OVER or detail.max() > FAR_MORE_DETAIL) and content.clean:
             cells = opening.cells_of(opening.overshoot > 1)
             cells |= detail > 1
@@ -72,8 +82,21 @@ def explains(closer: RobustReading, first: RobustReading) -> bool:
 def detail_excess(content: Content, bins: Array | None) -> Array:
     """`(64, 64)`, above 1 where a calm block has more detail than was signed."""
     assert bins is not None and content.claim.detail is not None
-    detail = calm_detail(content.planes, GRIDS[content.claim.grid], bins)
+    detail = content.planes.detail * calm_blocks(GRIDS[content.claim.grid], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
     if not content.in_place:  # a border bleeds into the outermost blocks
         excess /= np.pad(np.ones(np.subtract(excess.shape, 2)), 1, constant_values=RIM_SLACK)
     return np.kron(excess, np.ones((CELLS // len(excess),) * 2))
+
+
+def _holds_new_pattern(content: Content, bins: Array) -> bool:
+    """Whether a pattern is stronger than the copy's detail, and the signed bounds, can explain."""
+    classes = content.claim.detail
+    assert classes is not None
+    calm = calm_blocks(GRIDS[content.claim.grid], bins)
+    detail = np.minimum(content.planes.detail, np.where(calm, limits_of(classes, BOUNDS), np.inf))
+    plain = calm & (enlarged(classes[0], BLOCKS) == 0)
+    excess = pattern_excess(content.view.full, content.reading.alignment.placement, detail, plain)
+    if not content.in_place:  # the step down to a border is a pattern too
+        excess /= np.pad(np.ones(np.subtract(excess.shape, 2)), 1, constant_values=RIM_SLACK)
+    return bool((excess[enlarged(classes.min(0), len(excess)) != UNBOUNDED] > 1).any())

@@ -7,6 +7,7 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box, extent, grown, overlap
+from readme_jax.imaging.light import mean_levels
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.windows import EDGE, FLAT, RINGING, RINGING_REACH
 from readme_jax.robust.reading import RobustReading
@@ -43,12 +44,30 @@ def _holds_more(alignment: Alignment, picture: Box) -> bool:
     far = outside & _beyond(alignment, grown(picture, reach))
     sample = planes[far if far.any() else outside]
     deviation = np.abs(planes.astype(np.int16) - np.median(sample[::7], 0).astype(np.int16)).max(2)
-    return bool((deviation[far] > FLAT).any() or (deviation[outside] > RINGING).any())
+    if (deviation[far] > FLAT).any() or (deviation[outside] > RINGING).any():
+        return True
+    return _is_patterned(alignment, picture)
+
+
+def _is_patterned(alignment: Alignment, picture: Box) -> bool:
+    """Whether the border holds a pattern that is too fine for the reduced view to show."""
+    full = alignment.view.full
+    light = np.maximum.reduce(cv2.split(full.pattern))
+    if full.alpha is not None:
+        light = np.maximum(light, full.alpha_light - mean_levels(full.alpha, full.cell))
+    to_cells = alignment.to_given.then(full.to_cells)
+    cell = 1 / np.hypot(*to_cells.matrix[:2, 0])  # in the view's pixels
+    outside = _outside(light.shape, to_cells.corners(grown(picture, EDGE + 1.5 * cell)))
+    return bool((light[outside] > FLAT).any())
 
 
 def _beyond(alignment: Alignment, box: Box) -> Array:
     """The pixels of the alignment's source whose centres lie outside a box in its view."""
-    centres = alignment.to_source.corners(grown(box, -0.5)) - 0.5
-    mask = np.ones(alignment.source.rgb.shape[:2], np.uint8)
-    cv2.fillConvexPoly(mask, np.rint(centres * 2**FINER).astype(np.int32), (0,), shift=FINER)
+    return _outside(alignment.source.rgb.shape, alignment.to_source.corners(grown(box, -0.5)))
+
+
+def _outside(shape: tuple[int, ...], corners: Array) -> Array:
+    mask = np.ones(shape[:2], np.uint8)
+    points = np.rint((corners - 0.5) * 2**FINER).astype(np.int32)
+    cv2.fillConvexPoly(mask, points, (0,), shift=FINER)
     return mask.view(bool)

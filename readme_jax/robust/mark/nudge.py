@@ -9,12 +9,12 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.change import RARELY_CLIPPED, clipped_share, gains_for, scaled
+from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import FRAME, Array, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bins import Grid, Measure
 from readme_jax.robust.claim.planes import brightness_of
-from readme_jax.robust.claim.summary import TO_YCBCR
 from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
 
 LUMA = TO_YCBCR[0].tolist()
