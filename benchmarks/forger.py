@@ -12,12 +12,12 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.robust.claim import layout, ldpc, version2
-from readme_jax.robust.claim.bins import GRIDS
-from readme_jax.robust.claim.detail import calm_blocks, limits_of
+from readme_jax.robust.claim.bounds import calm_blocks, limits_of
 from readme_jax.robust.claim.fields import BODY_BYTES, Claim
+from readme_jax.robust.claim.haar import doubled, from_haar, haar, halved
 from readme_jax.robust.claim.message import unpack
 from readme_jax.robust.claim.planes import Planes
-from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
+from readme_jax.robust.claim.quantiser import QUANTISERS
 from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.mark import cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
@@ -82,16 +82,16 @@ class Forger:
         self.message = steal(self.signed)
         self.claim = claim_in(self.message)
         assert self.claim.seal is not None, "a version 1 claim has no seal to beat"
-        self.grid = GRIDS[self.claim.grid]
-        seen = self.grid.measure(planes_of(self.signed).thumbnail(self.grid))
+        self.quantiser = QUANTISERS[self.claim.quantiser]
+        seen = self.quantiser.measure(planes_of(self.signed).thumbnail(self.quantiser))
         bins = self.claim.seal.signed_bins(seen, version2.header(self.claim))
         assert bins is not None, "the signed picture's own seal does not open"
         self.bins = bins
 
     def forged(self, wish: Array, spend: bool = True) -> Array:
         """With `spend`, the coefficients that matter most end past their edges."""
-        low, high = self.grid.bounds(self.bins)
-        wished = self.grid.measure(planes_of(wish).thumbnail(self.grid))
+        low, high = self.quantiser.bounds(self.bins)
+        wished = self.quantiser.measure(planes_of(wish).thumbnail(self.quantiser))
         out = np.maximum(low - wished.values, wished.values - high)
         spent = np.zeros(len(out), bool)
         spent[np.argsort(-out)[: SPENT * spend]] = True
@@ -101,16 +101,16 @@ class Forger:
                 pixels = self._calmed(pixels)
             if number in (ROUNDS // 2, ROUNDS - 3):
                 pixels = plant(self.message, pixels, 1.0)
-            seen = self.grid.measure(planes_of(pixels).thumbnail(self.grid))
+            seen = self.quantiser.measure(planes_of(pixels).thumbnail(self.quantiser))
             inset = seen.noise * np.where(spent & (out > 0), -PAST, INSIDE if spend else 0.3)
             pixels = self._pushed(pixels, low + inset - seen.values, high - inset - seen.values)
         return pixels
 
     def _pushed(self, pixels: Array, low: Array, high: Array) -> Array:
         """By the least change that moves every coefficient by between `low` and `high`."""
-        fields, side = [], 2 * self.grid.side
+        fields, side = [], 2 * self.quantiser.side
         for ruling, least, most in zip(
-            self.grid.rulings, self.grid.split(low), self.grid.split(high), strict=True
+            self.quantiser.parts, self.quantiser.split(low), self.quantiser.split(high), strict=True
         ):
             levels, pushes = len(ruling.zones), np.zeros(len(least), np.float32)
             gains = np.where(np.arange(len(least)) < 0.75 * len(least), 0.45, 0.9).astype("f")
@@ -130,7 +130,9 @@ class Forger:
         """Fades the edit wherever its fine detail is over the signed bound."""
         assert self.claim.detail is not None
         allowed = 0.85 * limits_of(self.claim.detail)
-        excess = (planes_of(pixels).detail * calm_blocks(self.grid, self.bins) / allowed).max(0)
+        excess = (planes_of(pixels).detail * calm_blocks(self.quantiser, self.bins) / allowed).max(
+            0
+        )
         if excess.max() <= 1:
             return pixels
         kept = cv2.erode((1 / excess.clip(1)).astype(np.float32), np.ones((3, 3)))

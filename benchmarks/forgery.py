@@ -35,7 +35,7 @@ def pairs(signed: list[Any]) -> Iterator[Pair]:
         yield photo, as_shown(other).resize(photo.size)
 
 
-def wishes(photo: Image.Image, other: Image.Image) -> dict[str, Image.Image]:
+def options(photo: Image.Image, other: Image.Image) -> dict[str, Image.Image]:
     box = tuple(round(side * at) for at in (0.4, 0.624) for side in photo.size)
     left, top, right, bottom = box
     pasted, blurred, lettered = photo.copy(), photo.copy(), photo.copy()
@@ -114,7 +114,7 @@ def pushed(trial: Trial, signed: list[Any], title: str, report: Report) -> None:
         cases, results = Cases(folder), defaultdict(dict)  # type: ignore[var-annotated]
         for index, (photo, other) in enumerate(pairs(signed)):
             forger = Forger(original := np.asarray(photo))
-            for name, wish in wishes(photo, other).items():
+            for name, wish in options(photo, other).items():
                 for spend in (True, False):
                     forged = forger.forged(np.asarray(wish), spend)
                     left = share_left(original, np.asarray(wish), forged)

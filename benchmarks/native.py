@@ -23,8 +23,8 @@ from benchmarks.photos import as_shown, by_size, photos_in, spread
 from benchmarks.report import Report
 from readme_jax.imaging.change import psnr
 from readme_jax.imaging.picture import Picture
+from readme_jax.interface import load_scheme
 from readme_jax.robust.mark.cells import information
-from readme_jax.scheme.interface import load_scheme
 
 ROOT = Path(__file__).resolve().parents[1]
 # A strength that suits the size, a usual copy, and one that is near the mark's limit.

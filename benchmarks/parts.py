@@ -15,7 +15,7 @@ from readme_jax.imaging.frame import BITS, FRAME, Array, recompose
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.robust.claim import ldpc
-from readme_jax.robust.claim.codes import HALF_RATE_CODE
+from readme_jax.robust.claim.ldpc import HALF_RATE_CODE
 from readme_jax.robust.mark.strength import COARSE_SCALE
 
 QUALITIES = (30, 40, 50, 60, 75, 90, None)

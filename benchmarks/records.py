@@ -26,7 +26,7 @@ import readme_jax
 from benchmarks import command, copies, credentials
 from benchmarks.copies import Region, in_turn, posted
 from benchmarks.forger import Forger, plant, steal, with_means_of
-from benchmarks.forgery import pairs, wishes
+from benchmarks.forgery import options, pairs
 from benchmarks.geometry import FRAMES
 from benchmarks.photos import as_shown, by_size, enlarged, photos_in, spread
 from benchmarks.report import Report, share
@@ -251,7 +251,7 @@ def forgeries(run: Run) -> None:
     def cases() -> Iterator[Case]:
         for photo, other in pairs(run.signed):
             forger = Forger(np.asarray(photo))
-            for name, wish in wishes(photo, other).items():
+            for name, wish in options(photo, other).items():
                 forged = Image.fromarray(forger.forged(np.asarray(wish)))
                 yield (name, _changed(photo, wish)), forged
 

@@ -20,7 +20,7 @@ STAGES = {
     ],
     "LDPC, ERPA": ["robust.read:decode_message", "paper.mark:error_chances"],
     "compare content": [
-        "robust.compare.checks:findings_of",
+        "robust.compare.checks:evidence_of",
         "robust.claim.making:sealed",
         "robust.mark.margin:finest_sealing",
         "paper.claim:summarise",

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from readme_jax.errors import ReadmeError
+    from readme_jax.keys.external import ExternalKey
     from readme_jax.keys.files import generate_key, load_private_key, load_public_key, save_key
     from readme_jax.results import (
         Basis,
         RecordWords,
         SignedBytes,
         SignedFile,
+        SignedPixels,
         Verdict,
         Verification,
     )
@@ -24,10 +26,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Basis",
+    "ExternalKey",
     "ReadmeError",
     "RecordWords",
     "SignedBytes",
     "SignedFile",
+    "SignedPixels",
     "Signer",
     "Verdict",
     "Verification",
@@ -43,7 +47,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module in ("errors", "keys.files", "results", "verifier", "signer"):  # lightest first
+        lightest_first = ("errors", "keys.external", "keys.files", "results", "verifier", "signer")
+        for module in lightest_first:
             if found := getattr(import_module(f"readme_jax.{module}"), name, None):
                 return found
     raise AttributeError(f"module 'readme_jax' has no attribute {name!r}")

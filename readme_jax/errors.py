@@ -18,6 +18,10 @@ class Refusal(ReadmeError):
     """Says what is wrong with a thing whose name only a caller knows: "is empty"."""
 
 
+class KeyFailure(ReadmeError):
+    """A key that is held elsewhere did not sign. The picture is not at fault."""
+
+
 @contextmanager
 def naming(subject: object) -> Iterator[None]:
     """Puts the name in front of a `Refusal`."""

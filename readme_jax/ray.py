@@ -14,12 +14,12 @@ from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import PATH_FIELDS, SignRow, VerifyRow
 from readme_jax.files.names import BY_EXTENSION
 from readme_jax.files.storage import StrPath
+from readme_jax.interface import Strength
 from readme_jax.keys.files import private_key, private_pem
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.records.places import from_anywhere
 from readme_jax.results import Basis, Source
-from readme_jax.scheme.interface import Strength
 from readme_jax.schemes import PrivateKey
 
 __all__ = ["sign_dataset", "verify_dataset"]

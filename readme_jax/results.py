@@ -88,6 +88,7 @@ class Verification(_Result):
     angle: float | None = None  # degrees clockwise beyond `rotation`
     mirrored: bool = False  # left to right
     notes: tuple[str, ...] = ()
+    note_codes: tuple[str, ...] = ()  # a stable code for each note, in the same order
     error: str | None = None
     # RGB bytes: the whole signed picture as the basis knows it, to be stretched over `corners`.
     reference: Any = field(default=None, repr=False, compare=False)
@@ -118,3 +119,8 @@ class SignedFile(Signing):
 @dataclass(frozen=True, kw_only=True)
 class SignedBytes(Signing):
     data: bytes = field(repr=False)  # the signed file
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignedPixels(Signing):
+    image: Any = field(repr=False, compare=False)  # of the same kind as the one that was given

@@ -1,11 +1,13 @@
 """Signing a picture in memory or a file."""
 
+import copy
 import os
 import time
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeVar, get_args
+from typing import Any, TypeVar, get_args
 
 from readme_jax.errors import ReadmeError, Refusal, check_choice, naming
 from readme_jax.files.codec import (
@@ -23,18 +25,20 @@ from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.change import psnr
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import FullView, view_of
+from readme_jax.interface import Attempt, Options, Strength, load_scheme, verdict_of
+from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
-from readme_jax.results import SignedBytes, SignedFile, Signing, Source
-from readme_jax.scheme.interface import Attempt, Strength, Wishes, load_scheme
-from readme_jax.scheme.steps import verify_with
+from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source, Verdict
 from readme_jax.schemes import PrivateKey, scheme_of
 
 ImageT = TypeVar("ImageT")
 MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
+UNCHANGED: Any = object()
 SAMPLED_SIDE = 400
+NEEDS_RECORD = "a creator, caption or certificate needs --c2pa or --records"
 DISPUTED_COLOURS = (
     "viewers that ignore its colour profile show another picture, so it can be no more than "
     "partial; convert it to sRGB first"
@@ -47,7 +51,8 @@ class Signer:
     Whatever it returns or writes has been verified first.
 
     Args:
-        key: a private key or the path of one. Ed25519 picks `robust`, and RSA-2048 `paper`.
+        key: a private key, its path, or an `ExternalKey`. Ed25519 picks `robust`, and
+            RSA-2048 `paper`. With a path or an `ExternalKey`, the signer can be pickled.
         strength: `web` survives WebP and AVIF at small sizes. `strong` survives harsher platforms
             still, and may be visible in a clear sky.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
@@ -67,7 +72,7 @@ class Signer:
 
     def __init__(
         self,
-        key: PrivateKey | StrPath,
+        key: PrivateKey | ExternalKey | StrPath,
         *,
         strength: Strength = "normal",
         keep_size: bool = False,
@@ -82,16 +87,32 @@ class Signer:
         threads: int | None = None,
     ) -> None:
         self._key = private_key(key)
+        self._key_place = os.path.abspath(key) if isinstance(key, str | os.PathLike) else None
+        self._arguments: dict[str, Any] = {
+            "strength": strength,
+            "keep_size": keep_size,
+            "source": source,
+            "records": records,
+            "c2pa": c2pa,
+            "creator": creator,
+            "caption": caption,
+            "certificate": certificate,
+            "model": model,
+            "device": device,
+            "threads": threads,
+        }
         check_choice("strength", strength, get_args(Strength))
         if source is not None:
             check_choice("source", source, get_args(Source))
         record = bool(c2pa) or records is not None
         if not record and (creator or caption or certificate is not None):
-            raise ReadmeError("a creator, caption or certificate needs --c2pa or --records")
-        self._wishes = Wishes(strength=strength, keep_size=keep_size, source=source, record=record)
+            raise ReadmeError(NEEDS_RECORD)
+        self._options = Options(
+            strength=strength, keep_size=keep_size, source=source, record=record
+        )
         self.scheme = scheme_of(self._key)
         self._scheme = load_scheme(self.scheme, model, device, threads)
-        self._scheme.accept(self._wishes)
+        self._scheme.accept(self._options)
         self._keyring = keyring_of(self._key.public_key())
         self.format_version = self._scheme.format_version
         self.key_id = key_id(self._key.public_key())
@@ -105,6 +126,47 @@ class Signer:
                 self._key, self.format_version, source, records, c2pa, creator, caption, certificate
             )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process opens the key for itself, so no secret is ever pickled."""
+        key = self._key if isinstance(self._key, ExternalKey) else self._key_place
+        if key is None:
+            raise ReadmeError(
+                "this Signer holds a private key, which is never pickled; "
+                "make it from the key's path, or from an ExternalKey"
+            )
+        return partial(Signer, **self._arguments), (key,)
+
+    def with_options(
+        self,
+        *,
+        caption: str | None = UNCHANGED,
+        creator: str | None = UNCHANGED,
+        source: Source | None = UNCHANGED,
+    ) -> "Signer":
+        """A cheap copy with other words, which shares the key and the models.
+
+        What is left out stays as it is, and None takes it away.
+        """
+        given = {"caption": caption, "creator": creator, "source": source}
+        words: dict[str, Any] = {
+            n: self._arguments[n] if v is UNCHANGED else v for n, v in given.items()
+        }
+        if words["source"] is not None:
+            check_choice("source", words["source"], get_args(Source))
+        if not self._recorder and (words["caption"] or words["creator"]):
+            raise ReadmeError(NEEDS_RECORD)
+        other = copy.copy(self)
+        other._arguments = self._arguments | words
+        other._options = replace(self._options, source=words["source"])
+        self._scheme.accept(other._options)
+        other._recorder = self._recorder and self._recorder.with_words(**words)
+        return other
+
+    def __copy__(self) -> "Signer":
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
     def sign(self, image: ImageT) -> ImageT:
         """Takes a Pillow image or a NumPy or JAX array, and gives a signed one of the same kind.
 
@@ -113,15 +175,24 @@ class Signer:
         Raises:
             ReadmeError: if the picture is too small or cannot carry the mark.
         """
+        signed: ImageT = self.sign_pixels(image).image
+        return signed
+
+    def sign_pixels(self, image: Any) -> SignedPixels:
+        """Like `sign`, but the result also has the `mark_id` and any `notices`."""
         with naming("the image"):
             if self._recorder:
                 self._recorder.accept_pixels()
             picture, now = to_picture(image), int(time.time())
             for attempt in self._attempts(picture, now):
                 if self._verifies(attempt.marked):
-                    if self._recorder:
-                        self._recorder.keep(self._recorder.draft(attempt, now))
-                    return as_input_type(attempt.marked, image)
+                    recorder, marked = self._recorder, attempt.marked
+                    return SignedPixels(
+                        image=as_input_type(marked, image),
+                        notices=(*marked.notices, *_doubted(marked)),
+                        record=recorder.keep(recorder.draft(attempt, now)) if recorder else None,
+                        **self._fields_of(attempt),
+                    )
             raise _cannot_carry(picture)
 
     def sign_file(
@@ -177,22 +248,23 @@ class Signer:
             if self._recorder:
                 draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
                 signed, notices = draft.file, draft.notices
-            result = SignedBytes(
-                data=signed,
-                scheme=self.scheme,
-                key_id=self.key_id,
-                device=self.device,
-                format_version=self.format_version,
-                mark_id=attempt.mark_id,
-                psnr=round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
-                notices=notices,
-            )
+            result = SignedBytes(data=signed, notices=notices, **self._fields_of(attempt))
             del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
             if self._verifies(decode_own_output(signed, self._scheme.decoding_side)):
                 if self._recorder and draft:
                     return replace(result, record=self._recorder.keep(draft))
                 return result
         raise _cannot_carry(picture)
+
+    def _fields_of(self, attempt: Attempt) -> dict[str, Any]:
+        return {
+            "scheme": self.scheme,
+            "key_id": self.key_id,
+            "device": self.device,
+            "format_version": self.format_version,
+            "mark_id": attempt.mark_id,
+            "psnr": round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
+        }
 
     def _attempts(self, picture: Picture, now: int) -> Iterator[Attempt]:
         if min(picture.size) < MIN_SIDE:
@@ -201,13 +273,14 @@ class Signer:
                     *picture.size, MIN_SIDE
                 )
             )
-        return self._scheme.attempts(picture, self._key, now, self._wishes)
+        return self._scheme.attempts(picture, self._key, now, self._options)
 
     def _verifies(self, picture: Picture) -> bool:
-        return bool(verify_with(self._scheme, view_of(picture), self._keyring, quick=True))
+        found = self._scheme.examine(view_of(picture), self._keyring, quick=True)
+        return verdict_of(found) is Verdict.VERIFIED
 
 
-def sign(image: ImageT, key: PrivateKey | StrPath) -> ImageT:
+def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:
     """`Signer(key).sign(image)`."""
     return Signer(key).sign(image)
 

@@ -2,31 +2,29 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from readme_jax.errors import check_choice, naming
+from readme_jax.errors import ReadmeError, check_choice, naming
 from readme_jax.files.codec import decode, read_picture_file
 from readme_jax.files.images import to_picture
 from readme_jax.files.storage import StrPath
 from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, averaged_first, view_of
+from readme_jax.interface import load_scheme
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device, choose_device
 from readme_jax.networks.weights import read_manifest
 from readme_jax.records.checker import RecordChecker
 from readme_jax.results import Basis, Verification
-from readme_jax.scheme.findings import Finding, Outcome
-from readme_jax.scheme.interface import load_scheme
-from readme_jax.scheme.reading import Unvouched
-from readme_jax.scheme.steps import Evidence, examine, result_of, unvouched_result
 from readme_jax.schemes import SCHEMES
+from readme_jax.verdict.findings import Evidence, Finding, Unvouched
+from readme_jax.verdict.policy import Observation, log
+from readme_jax.verdict.result import result_of, unvouched_result
 
 BEST_FIRST = ("verified", "partial", "altered", "unknown_key", "no_signature")
-VIEWERS_DIFFER = (
-    "viewers that ignore its colour profile, or read it otherwise, show another picture"
-)
 
 
 class Verifier:
@@ -63,6 +61,8 @@ class Verifier:
         self._records = RecordChecker(self._keys, records)
         wanted = self._keys.by_scheme
         served = None if model is None else read_manifest(Path(model)).get("scheme")
+        if model is not None and len(wanted) > 1 and served not in wanted:
+            raise ReadmeError(f"the manifest in {model} must name a scheme: {' or '.join(SCHEMES)}")
         self._schemes = {
             name: load_scheme(
                 name, model if name == served or len(wanted) == 1 else None, device, threads
@@ -71,6 +71,12 @@ class Verifier:
             if name in wanted
         }
         self.device = choose_device(device)
+        self._arguments: dict[str, Any] = {"quick": quick, "require": require, "records": records}
+        self._arguments |= {"model": model, "device": device, "threads": threads}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process has the same keys, and loads its own models."""
+        return partial(Verifier, **self._arguments), (self._keys,)
 
     def verify(self, image: Any, *, name: str = "the image") -> Verification:
         """Takes a path, a file's bytes, a Pillow image or an array.
@@ -83,6 +89,7 @@ class Verifier:
         """
         is_path = isinstance(image, str | os.PathLike)
         with naming(image if is_path else name):
+            log.debug("verifying %s", image if is_path else name)
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):
                 data = bytes(data)
@@ -93,6 +100,7 @@ class Verifier:
         view = view_of(picture)
         result = self._verify_view(picture, view, data)
         if not result and (older := averaged_first(picture, view)):
+            log.debug("trying the view that versions up to 0.2 signed")
             second = self._verify_view(picture, older, data)
             return min(result, second, key=lambda each: BEST_FIRST.index(each.verdict))
         return result
@@ -101,7 +109,7 @@ class Verifier:
         found: Evidence | Unvouched
         unvouched, marked_by = Unvouched(), None
         for name, scheme in self._schemes.items():
-            found = examine(scheme, view, self._keys, self._quick)
+            found = scheme.examine(view, self._keys, self._quick)
             if isinstance(found, Evidence):
                 return self._result(
                     self._records.with_record(found, picture, view, data), picture, view
@@ -116,17 +124,13 @@ class Verifier:
         return unvouched_result(found, marked_by)
 
     def _result(self, evidence: Evidence, picture: Picture, view: View) -> Verification:
-        notes = (
-            [*picture.doubts, VIEWERS_DIFFER]
-            if viewers_differ(picture, view.full)
-            else picture.doubts
-        )
-        doubts = (Finding(Outcome.UNCONFIRMED, note, Basis.RECORD) for note in notes)
-        evidence = replace(evidence, findings=(*evidence.findings, *doubts))
-        result = result_of(evidence, self._keys, self._required)
-        if result.basis is Basis.EXACT:  # which covers all that the file holds
-            return result
-        return replace(result, notes=(*result.notes, *picture.unchecked))
+        findings = list(evidence.findings)
+        if picture.mirror_ignored:
+            findings.append(Finding(Observation.MIRROR_IGNORED))
+        if viewers_differ(picture, view.full):
+            findings.append(Finding(Observation.VIEWERS_DIFFER))
+        evidence = replace(evidence, findings=tuple(findings))
+        return result_of(evidence, self._keys, self._required, picture.unchecked)
 
 
 def verify(image: Any, keys: Keys) -> Verification:

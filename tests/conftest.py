@@ -53,7 +53,7 @@ def repeatable():
     """The key, the time and the nonce settle a mark's bits, and so which cells read badly."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "readme_jax.robust.claim.making.secrets", Mock(randbits=Random(0).getrandbits)
+            "readme_jax.robust.claim.message.secrets", Mock(randbits=Random(0).getrandbits)
         )
         patch.setattr("readme_jax.signer.time", Mock(time=lambda: FIXED_TIME))
         yield

@@ -14,9 +14,9 @@ from pictures import difference, photo
 import readme_jax.jax as rj
 from readme_jax import ReadmeError
 from readme_jax.imaging.picture import Picture
+from readme_jax.interface import load_scheme
 from readme_jax.networks.weights import SHIPPED, write_folder
 from readme_jax.robust.mark.cells import information
-from readme_jax.scheme.interface import load_scheme
 
 BITS = np.random.default_rng(0).random((64, 64)) < 0.5
 

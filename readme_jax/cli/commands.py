@@ -73,6 +73,9 @@ def verify(
     if map_path == STREAM:
         raise ReadmeError("--map needs a file or a folder, since verdicts take standard output")
     streams.check(inputs, map_path, run.json, run.ray)
+    if options.pop("explain"):  # in this process, so that each file's steps stay together
+        terminal.explain()
+        run = replace(run, jobs=1, ray=None)
     job = VerifyJob(keyring_of(keys), options, run.force)
     work = plan(inputs, map_path, default_format="PNG", wrote=job.wrote)
     job.among_inputs = work.among_inputs

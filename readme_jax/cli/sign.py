@@ -44,6 +44,12 @@ def sign(
     """Sign pictures. Run it again to finish an interrupted batch.
 
     An INPUT is a picture, a folder to search in depth, or - for standard input.
+
+    \b
+    Examples:
+      readme-jax sign photo.jpg --key studio.key --out signed.jpg
+      readme-jax sign shoot/ --key studio.key --out signed/ --strength web
+      readme-jax sign photo.jpg --key studio.key --out signed.jpg --c2pa --caption "At dawn"
     """
     with importing():
         from readme_jax.cli import commands

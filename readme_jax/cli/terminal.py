@@ -42,6 +42,11 @@ def set_up() -> None:
     logging.getLogger("PIL").setLevel(logging.CRITICAL)
 
 
+def explain() -> None:
+    """Shows each step towards a verdict, as the library logs it."""
+    logging.getLogger("readme_jax.verdict").setLevel(logging.DEBUG)
+
+
 def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None = None) -> int:
     """Prints each row as it comes, then a summary. Gives the exit status.
 
@@ -58,7 +63,7 @@ def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None 
             if as_json:
                 print(json.dumps({"path": row.path} | row.to_dict()), file=output, flush=True)
             elif row.outcome != "error":
-                print(plain(describe(row)), file=output, flush=True)
+                print(*map(plain, describe(row)), sep="\n", file=output, flush=True)
             for notice in getattr(row, "notices", ()):
                 complain(f"{row.path}: {notice}")
             if row.error:

@@ -22,6 +22,7 @@ from readme_jax.cli.startup import importing
     "--records", metavar="DIR|URL", help="Look here for the signer's record of each picture."
 )
 @options.flag("--quick", "Do not search for crops, turns or borders.")
+@options.flag("--explain", "Show each step that led to the verdict, on standard error.")
 @options.run
 def verify(
     inputs: tuple[str, ...], keys: tuple[str, ...], map_path: str | None, **chosen: Any
@@ -32,6 +33,12 @@ def verify(
 
     The verdicts are verified, altered, partial (not all was confirmed), unknown_key,
     no_signature and error. Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
+
+    \b
+    Examples:
+      readme-jax verify signed.jpg --key studio.pub
+      readme-jax verify edited.jpg --key studio.pub --map map.png --explain
+      readme-jax verify downloads/ --key keys/ --records store/ --json
     """
     with importing():
         from readme_jax.cli import commands

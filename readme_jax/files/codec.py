@@ -9,7 +9,7 @@ import numpy as np
 
 from readme_jax.errors import Refusal, reason
 from readme_jax.files import inventory, losses
-from readme_jax.files.formats import bmp, gif, heif, jpeg, png, tiff, webp
+from readme_jax.files.formats import bmp, gif, heif, jpeg, jpeg_writer, png, tiff, webp
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.metadata import (
@@ -27,7 +27,6 @@ from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
 
 MIRRORING = (2, 4, 5, 7)  # EXIF orientations
-IGNORED_MIRROR = "browsers ignore the tag that mirrors it, so they show its mirror image"
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
@@ -47,7 +46,7 @@ class Format:
 
 
 FORMATS = {
-    "JPEG": Format(jpeg.survey, jpeg.read, jpeg.write, ("L", "RGB", "CMYK"), alpha=False),
+    "JPEG": Format(jpeg.survey, jpeg.read, jpeg_writer.write, ("L", "RGB", "CMYK"), alpha=False),
     "PNG": Format(png.survey, png.read, png.write, bits=16),
     "TIFF": Format(tiff.survey, tiff.read, tiff.write, ("L", "RGB", "CMYK", "LAB"), bits=16),
     "WebP": Format(webp.survey, webp.read, webp.write, ("RGB",)),
@@ -100,11 +99,16 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
     mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING
-    doubts = (IGNORED_MIRROR,) if mirror_ignored else ()
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)
     return _upright(
-        replace(picture, metadata=metadata, source=source, unchecked=notes, doubts=doubts),
+        replace(
+            picture,
+            metadata=metadata,
+            source=source,
+            unchecked=notes,
+            mirror_ignored=mirror_ignored,
+        ),
         orientation,
     )
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, on pixel edges
 UNIT_BOX: Box = (0, 0, 1, 1)
+ROUNDING = 1.0  # pixels by which a resize may miss each side
 INVERSES = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
 
 
@@ -107,3 +109,9 @@ def extent(box: Box) -> tuple[float, float]:
 def whole_pixels(box: Box) -> tuple[int, int, int, int]:
     left, top, right, bottom = (round(float(edge)) for edge in box)
     return left, top, right, bottom
+
+
+def same_shape(size: ArrayLike, other: ArrayLike, slack: ArrayLike = ROUNDING) -> bool:
+    """Whether one scale takes `other` to `size`, give or take `slack` pixels on each side."""
+    least, most = np.subtract(size, slack), np.add(size, slack)
+    return bool(np.divide(least, other).max() <= np.divide(most, other).min())

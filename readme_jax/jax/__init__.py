@@ -25,7 +25,7 @@ from readme_jax.paper.erpa import decode as erpa_decode
 from readme_jax.paper.erpa import paint as erpa_paint
 from readme_jax.results import Verification
 from readme_jax.robust.claim import ldpc
-from readme_jax.robust.claim.codes import CLAIM_CODE, Code
+from readme_jax.robust.claim.ldpc import CLAIM_CODE, Code
 from readme_jax.schemes import SchemeName
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier

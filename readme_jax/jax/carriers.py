@@ -13,9 +13,9 @@ from readme_jax.errors import ReadmeError, check_choice
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import BITS, GRID, Array
 from readme_jax.imaging.picture import Picture
+from readme_jax.interface import Scheme, load_scheme
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.device import Device
-from readme_jax.scheme.interface import Scheme, load_scheme
 from readme_jax.schemes import SCHEMES, SchemeName, entry_named
 
 BIT_SHAPE = (GRID * GRID, BITS)

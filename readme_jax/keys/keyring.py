@@ -63,11 +63,9 @@ class Keyring:
     def name_of(self, key: PublicKey, time: int) -> str | None:
         return next((entry.name for entry in self._covering(key, time) if entry.name), None)
 
-    def lapse(self, key: PublicKey, time: int) -> str | None:
-        """Why the key does not vouch for what it signed at `time`, if it does not."""
-        if self._covering(key, time):
-            return None
-        return "a listed key signed it, but outside the dates for which that key is valid"
+    def valid_at(self, key: PublicKey, time: int) -> bool:
+        """Whether the key's dates let it vouch for what it signed at `time`."""
+        return bool(self._covering(key, time))
 
     def _covering(self, key: PublicKey, time: int) -> list[Listing]:
         return [listing for listing in self._by_id.get(key_id(key), ()) if listing.covers(time)]

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from PIL import Image
 
 from readme_jax.imaging.frame import BITS, Array
+from readme_jax.verdict.policy import log
 
 # Any signature by the key gives back some 32 bytes. Only ours start with these 16.
 TAG = b"readme-jax/pap/1"
@@ -32,6 +33,8 @@ class Summary:
     def matches(self, other: "Summary") -> bool:
         distance = (int.from_bytes(self.phash) ^ int.from_bytes(other.phash)).bit_count()
         shift = np.abs(np.subtract(list(self.colour), list(other.colour)))
+        log.debug("pHash: %d bits differ; the limit is %d", distance, HASH_TOLERANCE)
+        log.debug("mean colour: differs by %s; the limits are %s", shift, COLOUR_TOLERANCE)
         return distance <= HASH_TOLERANCE and bool((shift <= COLOUR_TOLERANCE).all())
 
 

@@ -16,7 +16,7 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import Summary, open_signature, summarise
 from readme_jax.paper.sign import seen_frame
-from readme_jax.scheme.reading import Reading, Unvouched
+from readme_jax.verdict.findings import Reading, Unvouched
 
 FLIPPED_BITS = 9  # 512 tries, which cost less than reading the B patches
 # A signature names no key, so each guess is tried with all. With many, guesses are spared where

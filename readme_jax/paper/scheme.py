@@ -1,6 +1,6 @@
 """The `paper` scheme, behind the interface that both schemes share."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 from readme_jax.errors import ReadmeError
@@ -8,16 +8,14 @@ from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, recompose
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
+from readme_jax.interface import Attempt, Options, Scheme
 from readme_jax.keys.keyring import Keyring
 from readme_jax.paper import mark, read, sign
 from readme_jax.paper.read import PaperReading
-from readme_jax.results import Basis
-from readme_jax.scheme.findings import Finding, Outcome
-from readme_jax.scheme.interface import Attempt, Scheme, Wishes
-from readme_jax.scheme.reading import Unvouched
+from readme_jax.results import Verdict
+from readme_jax.verdict.findings import Evidence, Finding, Unvouched
+from readme_jax.verdict.policy import Observation
 
-COARSE = "the paper scheme checks a pHash and the mean colour, which catch large edits only"
-ANY_SHAPE = "it does not bind the picture's shape, which may have been stretched"
 HASH_SIDE = 8  # the pHash keeps 8×8 cosine terms
 
 
@@ -25,26 +23,27 @@ class Paper(Scheme[PaperReading]):
     decoding_side = None  # its finer mark needs every pixel
     format_version = 1
 
-    def accept(self, wishes: Wishes) -> None:
-        if wishes.source or wishes.record:
+    def accept(self, options: Options) -> None:
+        if options.source or options.record:
             raise ReadmeError(
                 "a source and records need the robust scheme, and this is an RSA key; "
                 "make an Ed25519 key with `readme-jax keygen`"
             )
 
-    def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
-        return sign.attempts(self.backbone, picture, key, time, wishes)
+    def attempts(
+        self, picture: Picture, key: Any, time: int, options: Options
+    ) -> Iterator[Attempt]:
+        return sign.attempts(self.backbone, picture, key, time, options)
 
     def read(self, view: View, keys: Keyring, quick: bool) -> PaperReading | Unvouched:
         return read.read_claim(self.backbone, view, keys.by_scheme["paper"])
 
-    def check(self, reading: PaperReading) -> list[Finding]:
+    def check(self, reading: PaperReading) -> Generator[Evidence, Verdict, None]:
         matches = reading.signed.matches(reading.seen)
-        outcome = Outcome.MATCHED if matches else Outcome.CHANGED
-        return [
-            Finding(outcome, COARSE, Basis.SUMMARY, HASH_SIDE),
-            Finding(Outcome.REMARK, ANY_SHAPE),
-        ]
+        found = Finding(
+            Observation.HASH_MATCHES if matches else Observation.HASH_DIFFERS, HASH_SIDE
+        )
+        yield Evidence("paper", reading, (found, Finding(Observation.SHAPE_UNSIGNED)))
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
         patches = mark.patches_of(sign.seen_frame(view_of(picture))[0])

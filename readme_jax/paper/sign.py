@@ -13,10 +13,10 @@ from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, in_srgb, view_of
+from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
-from readme_jax.scheme.interface import SIGNED_AGAIN, Attempt, Wishes
 
 STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
 # The shipped decoder's median log-odds are under 3 on a photo, and over 9 on its own mark.
@@ -53,12 +53,12 @@ def attempts(
     picture: Picture,
     key: RSAPrivateKey,
     time: int,
-    wishes: Wishes,
+    options: Options,
 ) -> Iterator[Attempt]:
     """The picture at its output size and its marked copy; then stronger ones, if asked for."""
     if picture.mode != "RGB":  # MBRS marks colour as well as brightness
         picture = in_srgb(picture)
-    if not wishes.keep_size:
+    if not options.keep_size:
         alpha = None if picture.alpha is None else square(picture.alpha)
         picture = replace(picture, pixels=square(picture.pixels), alpha=alpha)
     frame, alpha = seen_frame(view_of(picture))
@@ -76,7 +76,7 @@ def attempts(
 
     for strength in STRENGTHS:
         change = mark.write(
-            backbone, frame, signature, rehearse, strength + LOUDER[wishes.strength]
+            backbone, frame, signature, rehearse, strength + LOUDER[options.strength]
         )
         yield Attempt(picture, marked_with(change))
     if min(picture.size) < FRAME:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from readme_jax.imaging.fitting import robust_fit
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent, overlap
+from readme_jax.imaging.light import halved
 from readme_jax.imaging.view import View
 
 SOFTNESS = 0.7  # grid pixels of blur on both, below which resizing filters disagree
@@ -72,8 +74,8 @@ def paired(
     coarse = -(-grid[0] // COLOUR_STEP), -(-grid[1] // COLOUR_STEP)
     signed_colour = plane_on_grid(ours[..., 1:], whole, coarse)
     colour = plane_on_grid(theirs[..., 1:], to_view(placement, view), coarse)
-    halved = points[0] // COLOUR_STEP, points[1] // COLOUR_STEP
-    signed_colour, _ = _filtered_alike(signed_colour, colour, halved)
+    coarser = points[0] // COLOUR_STEP, points[1] // COLOUR_STEP
+    signed_colour, _ = _filtered_alike(signed_colour, colour, coarser)
     return Pair(
         Layer(signed, copy, seen),
         Layer(signed_colour, colour, _seen(placement, window, coarse)),
@@ -107,9 +109,7 @@ class _Source:
         self.grid, self.halved = grid, 1
         planes = planes.astype(np.float32)
         while step >= 2 * self.halved:
-            odd = (0, planes.shape[0] % 2, 0, planes.shape[1] % 2)
-            planes = cv2.copyMakeBorder(planes, *odd, cv2.BORDER_REPLICATE)
-            planes = cv2.resize(planes, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+            planes = halved(planes)
             self.halved *= 2
         wanted = math.hypot(SOFTNESS, OWN_SOFTNESS) * step / self.halved
         self.planes = blurred(planes, math.sqrt(max(wanted**2 - OWN_SOFTNESS**2, 0)))
@@ -169,7 +169,7 @@ def _nudge(signed: Array, copy: Array, points: tuple[Array, Array]) -> tuple[Aff
         for _ in range(ALIGNING.count(sigma)):
             x, y = (np.stack([columns, rows]) + shift @ place.T).astype(np.float32)
             there = cv2.remap(theirs, x[None], y[None], cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
-            shift -= _robust_fit(np.hstack(terms), there[0] - ours[points])[:6].reshape(2, 3)
+            shift -= _fitted(np.hstack(terms), there[0] - ours[points])[:6].reshape(2, 3)
     nudge = Affine(np.eye(3) + np.vstack([shift / size[:, None], np.zeros(3)]))
     return nudge, float(np.abs(shift @ place.T).max())
 
@@ -179,19 +179,18 @@ def _filtered_alike(signed: Array, copy: Array, points: tuple[Array, Array]) -> 
     changes = [blurred(signed, sigma) - signed for sigma in BLURS]
     terms = np.stack([change[points].ravel() for change in changes], 1)
     target = (copy[points] - signed[points]).ravel()
-    blend = _robust_fit(terms, target).clip(LEAST_BLEND, MOST_BLEND)
+    blend = _fitted(terms, target).clip(LEAST_BLEND, MOST_BLEND)
     kept = np.exp(-2 * (np.pi * np.array(BLURS) / DETAIL_PERIOD) ** 2)
     for share, change in zip(blend.tolist(), changes, strict=True):
         signed = signed + share * change
     return signed.clip(0, 255), float(1 - blend @ (1 - kept))
 
 
-def _robust_fit(terms: Array, target: Array) -> Array:
+def _fitted(terms: Array, target: Array) -> Array:
     """Least squares in which an edit has little say, and which gives zeros for a blank picture."""
-    terms, found = terms.astype(np.float64), np.zeros(terms.shape[1])
-    for _ in range(3):
-        misses = np.abs(target - terms @ found)
+
+    def weigh(misses: Array) -> Array:
         usual = 1 + 4 * (np.median(misses) if len(misses) else 0)
-        weighted = terms / (1 + (misses / usual) ** 2)[:, None]
-        found = np.linalg.solve(weighted.T @ terms + 50 * np.eye(len(found)), weighted.T @ target)
-    return found
+        return np.asarray(1 / (1 + (misses / usual) ** 2))
+
+    return robust_fit(terms, target, weigh, rounds=3, ridge=50)

@@ -9,6 +9,7 @@ from readme_jax.imaging.geometry import Affine
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
+from readme_jax.notes import Note
 from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
 from readme_jax.records.boxes import Damaged
 from readme_jax.records.compare import compare_marked, compare_unmarked
@@ -17,17 +18,10 @@ from readme_jax.records.exact import is_exact
 from readme_jax.records.lookup import lookup_in, records_in
 from readme_jax.records.record import Record
 from readme_jax.records.reference import reference_pixels
-from readme_jax.results import Basis, RecordWords
-from readme_jax.scheme.findings import Finding, Outcome
-from readme_jax.scheme.reading import Reading, Unvouched
-from readme_jax.scheme.steps import Evidence
+from readme_jax.results import RecordWords
 from readme_jax.schemes import scheme_of
-
-NOT_USED = "the record in the {} is damaged, or is another picture's or key's, and was not used"
-NOT_IN_STORE = "the store holds no record of it"
-NO_MARK = "no mark was read: it was matched to its record by its look, as the unsigned original is"
-SEVERAL = "it matches {} records, so the earliest is given, and what any of them says is withheld"
-NOT_ITS_OWN = "the file holds a record by one of the keys, which could not be matched to its pixels"
+from readme_jax.verdict.findings import Evidence, Finding, Reading, Unvouched
+from readme_jax.verdict.policy import Observation
 
 
 class RecordChecker:
@@ -41,7 +35,7 @@ class RecordChecker:
         self, evidence: Evidence, picture: Picture, view: View, data: bytes | None
     ) -> Evidence:
         """For a picture whose mark was read. Only that very signing's record will do."""
-        reading, notes = evidence.reading, list[str]()
+        reading, notes = evidence.reading, list[Finding]()
         if not reading.record_made:
             return evidence
         embedded = embedded_in(data) if data else None
@@ -56,8 +50,7 @@ class RecordChecker:
                 evidence, findings=(*evidence.findings, *found), words=_words(record)
             )
             break
-        remarks = (Finding(Outcome.REMARK, note) for note in notes)
-        return replace(evidence, findings=(*evidence.findings, *remarks))
+        return replace(evidence, findings=(*evidence.findings, *notes))
 
     def by_look(
         self, unvouched: Unvouched, picture: Picture, view: View, data: bytes | None
@@ -67,7 +60,7 @@ class RecordChecker:
         own = [*filter(None, records_in(embedded.store, self._keys))] if embedded else []
         if not own and not self._lookup:
             return unvouched
-        notes = list[str]()
+        notes = list[Finding]()
         stored = self._stored(FINGERPRINT, fingerprint(view.rgb), notes)
         proposed = [*(r for each in stored for r in records_in(each, self._keys) if r), *own]
         passed = []
@@ -77,16 +70,18 @@ class RecordChecker:
             except Damaged:
                 continue
             passed += [_evidence(record, picture, found)] if found else []
-        lapses = [self._keys.lapse(each.reading.key, each.reading.time) for each in passed]
-        valid = [each for each, lapse in zip(passed, lapses, strict=True) if not lapse]
+        valid = [e for e in passed if self._keys.valid_at(e.reading.key, e.reading.time)]
         if valid:
             return valid[0] if len(valid) == 1 else _earliest(valid)
         if passed:
-            return Unvouched(marked=True, notes=(str(lapses[0]),))
-        return replace(unvouched, notes=(*unvouched.notes, *notes, *[NOT_ITS_OWN] * bool(own)))
+            return Unvouched(marked=True, notes=(Note.KEY_OUT_OF_DATE.worded(),))
+        said = [Note.RECORD_LOOKUP_FAILED.worded(**failure.details) for failure in notes]
+        if own:
+            said.append(Note.RECORD_NOT_ITS_OWN.worded())
+        return replace(unvouched, notes=(*unvouched.notes, *said))
 
     def _of_signing(
-        self, reading: Reading, embedded: Embedded | None, notes: list[str]
+        self, reading: Reading, embedded: Embedded | None, notes: list[Finding]
     ) -> Iterator[Record]:
         """The store is asked only if the file's own record is not taken."""
 
@@ -97,21 +92,27 @@ class RecordChecker:
 
         if embedded:
             yield from its_own(embedded.store)
-            notes.append(NOT_USED.format("file"))
+            notes.append(_not_used("file"))
         if self._lookup:
             said = len(notes)
             stored = self._stored(MARK, bytes.fromhex(str(reading.mark_id)), notes)
             for store in stored:
                 yield from its_own(store)
             if len(notes) == said:
-                notes.append(NOT_USED.format("store") if stored else NOT_IN_STORE)
+                notes.append(
+                    _not_used("store") if stored else Finding(Observation.RECORD_NOT_FOUND)
+                )
 
-    def _stored(self, algorithm: str, value: bytes, notes: list[str]) -> list[bytes]:
+    def _stored(self, algorithm: str, value: bytes, notes: list[Finding]) -> list[bytes]:
         try:
             return list(self._lookup(algorithm, value)) if self._lookup else []
         except ReadmeError as error:
-            notes.append(f"no record could be looked up: {error}")
+            notes.append(Finding(Observation.RECORD_LOOKUP_FAILED, details={"error": error}))
             return []
+
+
+def _not_used(place: str) -> Finding:
+    return Finding(Observation.RECORD_NOT_USED, details={"place": place})
 
 
 def _exact(record: Record, data: bytes | None, embedded: Embedded | None) -> list[Finding]:
@@ -119,7 +120,7 @@ def _exact(record: Record, data: bytes | None, embedded: Embedded | None) -> lis
         return []
     side = max(record.statement.width, record.statement.height)
     reference = reference_pixels(record.reference)
-    return [Finding(Outcome.MATCHED, basis=Basis.EXACT, resolution=side, reference=reference)]
+    return [Finding(Observation.EXACT_FILE, side, reference=reference)]
 
 
 def _words(record: Record) -> RecordWords:
@@ -137,8 +138,8 @@ def _evidence(record: Record, picture: Picture, findings: list[Finding]) -> Evid
         record_made=True,
         placement=Affine.scaling(*picture.size),
     )
-    remark = Finding(Outcome.REMARK, NO_MARK)
-    return Evidence(scheme_of(record.key), reading, (*findings, remark), _words(record))
+    remark = Finding(Observation.MATCHED_BY_LOOK)
+    return Evidence(scheme_of(record.key), reading, (*findings, remark), words=_words(record))
 
 
 def _earliest(passed: list[Evidence]) -> Evidence:
@@ -146,6 +147,9 @@ def _earliest(passed: list[Evidence]) -> Evidence:
     return replace(
         first,
         reading=replace(first.reading, mark_id=None, source=None),
-        findings=(*first.findings, Finding(Outcome.REMARK, SEVERAL.format(len(passed)))),
+        findings=(
+            *first.findings,
+            Finding(Observation.SEVERAL_RECORDS, details={"count": len(passed)}),
+        ),
         words=None,
     )

@@ -8,36 +8,28 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Affine, Box, extent, overlap, whole_pixels
+from readme_jax.imaging.geometry import Affine, Box, extent, overlap, same_shape, whole_pixels
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import OPAQUE, View, view_of
 from readme_jax.records import bounds
 from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
-from readme_jax.records.differences import NOISE_CAP, differences
-from readme_jax.records.palette import palette_error
+from readme_jax.records.bounds import rim_holds
+from readme_jax.records.differences import NOISE_CAP, differences, palette_error
 from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
-from readme_jax.records.rim import rim_holds
-from readme_jax.results import Basis, Region
-from readme_jax.scheme.findings import Finding, Outcome
-from readme_jax.scheme.reading import Reading
+from readme_jax.results import Region
+from readme_jax.verdict.findings import Finding, Reading
+from readme_jax.verdict.policy import Observation, log
 
 # Grid pixels by which a picture may be out of place, and still be confirmed. With no mark, one that
 # has moved is another shot. With one, it leaves a strip that only the rim's rough check sees.
 UNMARKED_PLAY, WHOLE_PLAY = 1.0, 3.0
-ROUNDING = 1.0  # pixels by which a resize may miss each side
 LEAST_SIDE = 384  # the grid's longer one: three pixels to each of the thumbnail's
 LEAST_COMPARED = 32  # along either side
 LEAST_SHARPNESS = 0.6  # below it the copy was enlarged, so its pixels overstate what it shows
 ALPHA_TOLERANCE, ALPHA_EDGE = 8.0, 0.25  # levels, and the share of a step beside it
 JOIN = 0.012  # of the longer side: changes as near as this are one region
 MOST_REGIONS = 24
-
-TOO_COARSE = "the copy is too small or too compressed for its record to confirm it"
-IN_DOUBT = "it differs from its record by more than usual, though not enough to show an edit"
-FINER = "it holds fine detail or a pattern that its record does not"
-OUT_OF_PLACE = "its edges do not line up with its record, which therefore cannot confirm it"
-PROFILE_DROPPED = "its colour profile was dropped, so it is shown in other colours than were signed"
 
 
 class _Where(NamedTuple):
@@ -62,25 +54,24 @@ def compare_marked(record: Record, picture: Picture, view: View, reading: Readin
 
 def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Finding]:
     """Nothing, unless this is the whole signed picture, upright and unchanged."""
-    size, signed = np.array(picture.size), (record.statement.width, record.statement.height)
-    if ((size - ROUNDING) / signed).max() > ((size + ROUNDING) / signed).min():
+    if not same_shape(picture.size, (record.statement.width, record.statement.height)):
         return []
     if record.statement.alpha is None and view.alpha is not None and view.alpha.min() < OPAQUE:
         return []
     placement = Affine.scaling(*picture.size)
     found = _compared(record, picture, view, _Where(placement, placement.box(), UNMARKED_PLAY))
-    return found if found[0].outcome is Outcome.MATCHED else []
+    return found if found[0].observation is Observation.RECORD_MATCHES else []
 
 
 def _compared(record: Record, picture: Picture, view: View, where: _Where) -> list[Finding]:
     reference, said = reference_pixels(record.reference), record.statement
     alpha = None if said.alpha is None else alpha_pixels(said.alpha)
     found, wrong = _judged(reference, alpha, said.patterned, view, where)
-    if found.outcome is not Outcome.MATCHED and said.profile and not picture.profile:
+    if found.observation is not Observation.RECORD_MATCHES and said.profile and not picture.profile:
         restored = view_of(replace(picture, profile=b64decode(said.profile)))
         again, still_wrong = _judged(reference, alpha, said.patterned, restored, where)
         if still_wrong < wrong:
-            return [again, Finding(Outcome.REMARK, PROFILE_DROPPED)]
+            return [again, Finding(Observation.RECORD_PROFILE_DROPPED)]
     return [found]
 
 
@@ -91,7 +82,7 @@ def _judged(
     placement, window, play, whole = where
     grid = grid_for(reference, view, placement)
     if min(grid) < LEAST_COMPARED:
-        return Finding(Outcome.REMARK, TOO_COARSE), 0
+        return Finding(Observation.RECORD_TOO_COARSE), 0
     pair = paired(reference, view, placement, window, grid)
     if pair.sharpness < LEAST_SHARPNESS:
         pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
@@ -99,21 +90,31 @@ def _judged(
     found = differences(pair, doubt)
     clear = _changed_alpha(alpha, view, pair)
     certain, suspect = found.certain | clear, found.suspect | clear
-    made = Finding(Outcome.MATCHED, None, Basis.RECORD, max(pair.size), reference=reference)
+    log.debug(
+        "record: at %d×%d, %d pixels are suspect and %d certain; noise %.2f, where the cap is %g",
+        *pair.size,
+        suspect.sum(),
+        certain.sum(),
+        found.noise,
+        NOISE_CAP,
+    )
+    made = Finding(Observation.RECORD_MATCHES, max(pair.size), reference=reference)
     if certain.any():
         regions = _regions(certain, suspect, pair, window)
-        return replace(made, outcome=Outcome.CHANGED, regions=regions), suspect.mean()
+        return replace(
+            made, observation=Observation.RECORD_DIFFERS, regions=regions
+        ), suspect.mean()
     if suspect.any() or found.noise > NOISE_CAP:
-        note = IN_DOUBT if suspect.any() else TOO_COARSE
-        return replace(made, outcome=Outcome.UNCONFIRMED, note=note), suspect.mean()
+        doubt_of = Observation.RECORD_IN_DOUBT if suspect.any() else Observation.RECORD_TOO_NOISY
+        return replace(made, observation=doubt_of), suspect.mean()
     if pair.moved > play or (whole and not rim_holds(reference, view, placement, window, pair)):
-        return Finding(Outcome.REMARK, OUT_OF_PLACE), 0
+        return Finding(Observation.RECORD_OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
         if bounds.exceeded(reference, alpha, patterned, view, placement, pair.brightness.seen):
-            return replace(made, outcome=Outcome.UNCONFIRMED, note=FINER), 0
+            return replace(made, observation=Observation.RECORD_FINER_DETAIL), 0
         return made, -1
-    return Finding(Outcome.REMARK, TOO_COARSE), 0  # which leaves the verdict to the pixels
+    return Finding(Observation.RECORD_TOO_COARSE), 0  # which leaves the verdict to the pixels
 
 
 def _changed_alpha(alpha: Array | None, view: View, pair: Pair) -> Array:

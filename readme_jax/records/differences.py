@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.view import PALETTE
 from readme_jax.records.align import Layer, Pair, blurred
 
 
@@ -152,3 +153,24 @@ def _like(mask: Array, planes: Array) -> Array:
 
 def _stretched(mask: Array, size: tuple[int, int]) -> Array:
     return cv2.resize(mask.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT).view(bool)
+
+
+PALETTE_STEP = 8  # levels to a side of the cubes in which colours are looked up
+PALETTE_REACH = np.ones(
+    (5, 5), np.uint8
+)  # the reference is softer than the pixels that were mapped
+
+
+def palette_error(reference: Array, copy: Array, size: tuple[int, int]) -> Array:
+    """On a grid of `size`: how far the reference's colours lie from the copy's commonest."""
+    colours, counts = np.unique(copy[::3, ::3] @ (1 << 16, 1 << 8, 1), return_counts=True)
+    palette = colours[np.argsort(-counts)[:PALETTE], None] >> (16, 8, 0) & 255
+    centres = (
+        np.indices((256 // PALETTE_STEP,) * 3).reshape(3, -1).T * PALETTE_STEP + PALETTE_STEP // 2
+    )
+    squares = np.min([np.square(centres - colour).sum(1) for colour in palette], 0)
+    distances = np.sqrt(squares, dtype=np.float32).reshape((256 // PALETTE_STEP,) * 3)
+    red, green, blue = cv2.split(
+        cv2.resize(reference, size, interpolation=cv2.INTER_AREA) // PALETTE_STEP
+    )
+    return cv2.dilate(distances[red, green, blue], PALETTE_REACH)

@@ -1,5 +1,6 @@
 """The signer's side: making a record of each picture, and keeping it."""
 
+import copy
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from readme_jax.files.storage import StrPath
 from readme_jax.hashing import sha256
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
+from readme_jax.interface import Attempt
 from readme_jax.keys.files import refuse_key_text
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
@@ -25,7 +27,6 @@ from readme_jax.records.record import Statement, opened
 from readme_jax.records.reference import alpha_of, profile_of, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
 from readme_jax.results import Source
-from readme_jax.scheme.interface import Attempt
 
 MOST_CHARACTERS = 2000  # IPTC's limit for a caption
 BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
@@ -77,6 +78,15 @@ class Recorder:
             with naming(f"with the certificate in {path}, a picture"):  # once, and not for each
                 self.draft(Attempt(BLANK, BLANK, "00"), 0)
         self._store = None if records is None else _store_in(path_text("records", records))
+
+    def with_words(
+        self, source: Source | None, creator: str | None, caption: str | None
+    ) -> "Recorder":
+        """A copy that shares the certificate and the store."""
+        other = copy.copy(self)
+        words = {"creator": _words("creator", creator), "caption": _words("caption", caption)}
+        other._common = self._common | words | {"source": source}
+        return other
 
     def accept_pixels(self) -> None:
         if self._store is None:

@@ -10,7 +10,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone
-from readme_jax.results import Verdict
+from readme_jax.notes import Note
 from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
@@ -23,15 +23,12 @@ from readme_jax.robust.locate.search import candidates
 from readme_jax.robust.mark.cells import frame_of, read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
-from readme_jax.scheme.findings import Finding
-from readme_jax.scheme.reading import Unvouched
-from readme_jax.scheme.verdict import decide
+from readme_jax.verdict.findings import Unvouched
+from readme_jax.verdict.policy import log
 
 MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
 MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
 SAME_PLACE = 0.5  # frame pixels: a candidate so near to another would be improved to the same end
-TRACES = "there are traces of a mark, too damaged to read"
-NEWER = "one of the keys signed it in a newer format; a newer release of readme-jax is needed"
 
 
 def read_claim(
@@ -39,28 +36,13 @@ def read_claim(
 ) -> RobustReading | Unvouched:
     direct = _read_in_place(backbone, view)
     score = max(score for score, _, _ in direct)
+    log.debug("pilots: a score of %.1f in place; a mark has over %.1f", score, MARK_PRESENT)
     for alignment, log_odds in _candidates(backbone, direct, quick):
         if decoded := _decode_improving(backbone, alignment, log_odds, keys.hints):
             return _vouched(backbone, *decoded, keys)
         if (message := _through_profiles(backbone, alignment, keys.hints)) is not None:
             return _vouched(backbone, alignment, log_odds, message, keys)
-    return Unvouched(notes=(TRACES,) if score > MARK_PRESENT else ())
-
-
-def read_closer(
-    backbone: Backbone, reading: RobustReading, findings: Sequence[Finding]
-) -> RobustReading | None:
-    """What looks like damage may come from reading the mark a little wrongly."""
-    if decide(findings).verdict is Verdict.VERIFIED:
-        return None
-    if not reading.refined:
-        refined = _refined(backbone, reading)
-        return None if refined.alignment is reading.alignment else refined
-    if reading.alignment.window and not reading.windowed and any(f.regions for f in findings):
-        # A page or border where the rest of the picture would be makes a crop, not an edit.
-        inner = replace(reading, windowed=True)
-        return inner if inner.missing else None
-    return None
+    return Unvouched(notes=(Note.TRACES.worded(),) if score > MARK_PRESENT else ())
 
 
 def _read_in_place(backbone: Backbone, view: View) -> list[tuple[float, Alignment, Array]]:
@@ -134,7 +116,7 @@ def _vouched(
         return Unvouched(marked=True)
     body, key = opened
     if (claim := unpack(body)) is None:
-        return Unvouched(marked=True, notes=(NEWER,))
+        return Unvouched(marked=True, notes=(Note.NEWER_FORMAT.worded(),))
     bits = layout.spread(ldpc.encode(message))
     reading = RobustReading(
         key=key,
@@ -148,10 +130,11 @@ def _vouched(
         log_odds=log_odds,
         bits=bits,
     )
-    return reading if alignment.in_place else _refined(backbone, reading)
+    return reading if alignment.in_place else refined(backbone, reading)
 
 
-def _refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
+def refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
+    """Fits the alignment to the signed bits, now that they are known."""
     alignment, log_odds = reading.alignment, reading.log_odds
     for improve in (better_gain, refine, better_gain):
         alignment, log_odds = improve(backbone, alignment, log_odds, reading.bits)

@@ -1,7 +1,6 @@
 """What reading a `robust` mark gives, and every check takes."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import INVERSES, UNIT_BOX, Affine, Box, overlap, turned_box
 from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.locate.alignment import Alignment, overhang
-from readme_jax.scheme.reading import Reading
+from readme_jax.verdict.findings import Reading
 
 CROP_ALLOWED = 0.01  # of a side: platforms trim a few pixels to reach a round size
 CARRIER_REACH = 1.45  # cells from a cell's centre, so the cells along a cut edge read badly
@@ -23,9 +22,8 @@ class RobustReading(Reading):
     log_odds: Array  # (64, 64), as read
     bits: Array  # (64, 64), as signed
     refined: bool = False  # the alignment has been fitted to those bits
+    aided: bool = False  # it decoded only with priors or the second reader
     windowed: bool = False  # only what lies in the alignment's window counts as the picture
-    # What the checks have worked out from it, and would be slow to work out again.
-    memo: dict[str, Any] = field(init=False, default_factory=dict, repr=False, compare=False)
     missing: tuple[float, float, float, float] | None = field(init=False)
 
     def __post_init__(self) -> None:

@@ -13,32 +13,31 @@ from readme_jax.imaging.change import add_change
 from readme_jax.imaging.colour import transform
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
+from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
 from readme_jax.keys.keyring import key_hint
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim import layout, ldpc, profiles
 from readme_jax.robust.claim.fields import Claim
-from readme_jax.robust.claim.making import sealed, summary_of
-from readme_jax.robust.claim.message import mark_id, signed_message
+from readme_jax.robust.claim.message import mark_id, sealed, signed_message, summary_of
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark import clipping
 from readme_jax.robust.mark.choice import Choice
 from readme_jax.robust.mark.marker import Marker
 from readme_jax.robust.mark.rehearsal import least_longer_side
-from readme_jax.scheme.interface import SIGNED_AGAIN, Attempt, Wishes
 
 RETRIES = 5
 FRAGILE = 0.35  # bits a cell after the rehearsal; drawings and very small pictures fall short
 
 
 def attempts(
-    backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, wishes: Wishes
+    backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, options: Options
 ) -> Iterator[Attempt]:
     """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
     view = view_of(picture)
-    marker = Marker(backbone, view, wishes.strength)
+    marker = Marker(backbone, view, options.strength)
     planes, choice, sealing = marker.planes, marker.choice, marker.sealing
     picture = picture.noting(*_notices(view.size, choice, marker.earlier_scale is not None))
-    claim = replace(_claim(picture, view, planes, key, time, wishes), clarity=choice.clarity)
+    claim = replace(_claim(picture, view, planes, key, time, options), clarity=choice.clarity)
     claim = sealed(claim, view, planes, sealing.number, sealing.original.bins)
     message = signed_message(claim, key)
     bits = layout.spread(ldpc.encode(message))
@@ -56,7 +55,12 @@ def _notices(size: tuple[int, int], choice: Choice, was_signed: bool) -> Iterato
 
 
 def _claim(
-    picture: Picture, view: View, planes: Planes, key: Ed25519PrivateKey, time: int, wishes: Wishes
+    picture: Picture,
+    view: View,
+    planes: Planes,
+    key: Ed25519PrivateKey,
+    time: int,
+    options: Options,
 ) -> Claim:
     converted = transform(picture.mode, picture.profile) is not None
     profile = picture.profile if converted and picture.mode == "RGB" else None
@@ -69,8 +73,8 @@ def _claim(
         summary=summary_of(view, planes),
         clipped=converted and bool(clipping.clipped_by_profile(sample).any()),
         transparent=view.alpha is not None,
-        source=wishes.source,
-        record_made=wishes.record,
+        source=options.source,
+        record_made=options.record,
         profile=profiles.name_of(profile) if profile else None,
         has_black=clipping.has_area(clipping.black(sample)),
         has_white=clipping.has_area(clipping.white(sample)),

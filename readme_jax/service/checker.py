@@ -8,8 +8,8 @@ from readme_jax.batch.rows import VerifyRow, fields_of
 from readme_jax.errors import naming
 from readme_jax.files import limits
 from readme_jax.files.codec import decode
+from readme_jax.notes import Note
 from readme_jax.records.bindings import FINGERPRINT, MARK
-from readme_jax.records.checker import NO_MARK
 from readme_jax.records.store import Store
 from readme_jax.service import previews
 from readme_jax.service.settings import Settings
@@ -44,7 +44,7 @@ class Checker:
         store, found = Store(str(self._records)), []
         if algorithm != FINGERPRINT:
             result = self._verifier.verify(data, name="upload")
-            if result.mark_id and NO_MARK not in result.notes:
+            if result.mark_id and Note.MATCHED_BY_LOOK.code not in result.note_codes:
                 found = store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
         if algorithm != MARK and not found:
             with naming("upload"):

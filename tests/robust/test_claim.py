@@ -11,7 +11,7 @@ from benchmarks.forger import plant, steal
 from readme_jax.keys.lists import keyring_of
 from readme_jax.robust.claim import layout, ldpc, version2
 from readme_jax.robust.claim import message as claim
-from readme_jax.robust.claim.codes import CLAIM_CODE, HALF_RATE_CODE, message_length
+from readme_jax.robust.claim.ldpc import CLAIM_CODE, HALF_RATE_CODE, message_length
 
 seeds = st.integers(0, 2**32 - 1)
 

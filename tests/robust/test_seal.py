@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 import readme_jax
 from benchmarks.forger import Forger, plant, steal, with_means_of
-from benchmarks.forgery import share_left, wishes
+from benchmarks.forgery import options, share_left
 from readme_jax.robust.claim import parity, thumbnail
 
 VECTORS = ROOT / "tests/vectors"
@@ -35,7 +35,7 @@ def test_the_checks_find_the_unsure_errors_and_a_few_more(random, missed):
     bins, ranks = random.integers(-3, 4, 18432).astype(np.int8), random.permutation(18432)
     wrong = np.flatnonzero(np.isin(ranks, [*range(0, 360, 3), *missed]))
     seen = bins + np.isin(np.arange(len(bins)), wrong)
-    found = parity.corrections(seen, parity.checks_of(bins, 400), ranks)
+    found = parity.corrections(seen, parity.syndrome_of(bins, 400), ranks)
     assert list(wrong) in [sorted(places) for places in found]
 
 
@@ -64,7 +64,7 @@ def test_the_source_is_signed_and_needs_the_robust_scheme(robust, paper):
 @pytest.mark.parametrize("edit", ["another photo", "a paste of 5%", "5% blurred away", "lettering"])
 def test_a_moved_claim_is_altered_though_its_summary_is_restored(robust, signed_small, edit):
     signed = np.asarray(signed_small)
-    wish = np.asarray(wishes(signed_small, photo("coffee", signed_small.size))[edit])
+    wish = np.asarray(options(signed_small, photo("coffee", signed_small.size))[edit])
     forged = plant(steal(signed), with_means_of(signed, wish))
     result = robust.verify(forged)
     assert (result.verdict, result.basis) == ("altered", "seal")

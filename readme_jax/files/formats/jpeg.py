@@ -1,17 +1,14 @@
 """JPEG, and MPO, whose first image is an ordinary JPEG."""
 
 import io
-import os
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
 from itertools import takewhile
-from typing import IO, Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
-import cv2
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
@@ -30,15 +27,10 @@ from readme_jax.imaging.picture import (
     Picture,
     Source,
     from_channels,
-    pillow_image,
 )
 from readme_jax.imaging.view import edge_to_edge, reduction
 
-QUALITY = 92  # coarser tables than this erase a faint mark
-NEW_QUALITY = 95  # for a picture that was not a JPEG before
-SEGMENT_BYTES = 65533
 STRIP = 32  # rows, copied out of Pillow at a time
-BAND = 1 << 19  # pixels, written at a time; their blocks must number under 65,536
 XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 MORE_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
@@ -47,11 +39,6 @@ BASELINE, RESTART, START, END, SCAN, INTERVAL = 0xC0, 0xD0, 0xD8, 0xD9, 0xDA, 0x
 APP0, APP1, APP2, APP11, APP13, APP14, COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
 MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")  # those that never lie within a scan
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
-OPENCV_SUBSAMPLINGS = (
-    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
-    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_422,
-    cv2.IMWRITE_JPEG_SAMPLING_FACTOR_420,
-)
 JFIF_BYTES = 14  # without a thumbnail
 
 
@@ -62,7 +49,7 @@ class Segment(NamedTuple):
     end: int
 
 
-def _segments(data: bytes) -> Iterator[Segment]:
+def segments_of(data: bytes) -> Iterator[Segment]:
     """Those of the first image, found as libjpeg finds them."""
     at = 2
     while found := MARKER.search(data, at):
@@ -74,8 +61,8 @@ def _segments(data: bytes) -> Iterator[Segment]:
         yield Segment(marker, data[start + 4 : at], start, at)
 
 
-def _header(data: bytes) -> list[Segment]:
-    return list(takewhile(lambda segment: segment.marker != SCAN, counted(_segments(data))))
+def header_of(data: bytes) -> list[Segment]:
+    return list(takewhile(lambda segment: segment.marker != SCAN, counted(segments_of(data))))
 
 
 def _profile(header: list[Segment]) -> bytes | None:
@@ -91,11 +78,11 @@ def _profile(header: list[Segment]) -> bytes | None:
 
 
 def profile_of(data: bytes) -> bytes | None:
-    return _profile(_header(data))
+    return _profile(header_of(data))
 
 
 def survey(data: bytes) -> Survey:
-    segments = list(counted(_segments(data)))
+    segments = list(counted(segments_of(data)))
     if sum(segment.marker == SCAN for segment in segments) > MAX_SCANS:
         raise Refusal(f"is a JPEG of more than {MAX_SCANS} scans")
     header = list(takewhile(lambda segment: segment.marker != SCAN, segments))
@@ -164,7 +151,7 @@ def read(data: bytes, side: float | None = None) -> Picture:
 
     That averages samples before it clamps them, so it must never be used on a stranger's file.
     """
-    header = _header(data)
+    header = header_of(data)
     # Pillow gets no metadata, since it refuses or warns of damage there that viewers pass over.
     coding = [data[s.start : s.end] for s in header if s.marker <= APP0 or s.marker == APP14]
     plain = b"".join([data[:2], *coding, memoryview(data)[header[-1].end if header else 2 :]])
@@ -208,101 +195,3 @@ def _samples(image: Image.Image, data: bytes) -> Array:
         strip = samples[top : top + STRIP]
         strip[:] = np.atleast_3d(np.asarray(image.crop((0, top, image.width, top + len(strip)))))
     return samples
-
-
-@cache
-def _standard_tables(quality: int) -> list[list[int]]:
-    stored = io.BytesIO()
-    Image.new("RGB", (8, 8)).save(stored, "JPEG", quality=quality)
-    stored.seek(0)
-    return list(JpegImageFile(stored).quantization.values())
-
-
-def _tables(picture: Picture) -> list[list[int]]:
-    """No step is coarser than the source's."""
-    own = picture.source.tables
-    brightness, colour = _standard_tables(QUALITY if own else NEW_QUALITY)
-    tables = (
-        [brightness, colour, colour] if picture.mode == "RGB" else [brightness] * len(picture.mode)
-    )
-    if len(own) != len(tables):
-        own = (np.min(own, axis=0),) * len(tables) if own else tables  # type: ignore[assignment]
-    finest: list[list[int]] = np.minimum(tables, own).clip(1).tolist()
-    return finest[:2] if len(finest) == 3 and finest[1] == finest[2] else finest
-
-
-def _segment(marker: int, body: bytes) -> bytes:
-    return struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
-
-
-def _metadata_segments(metadata: Metadata) -> Iterator[bytes]:
-    for prefix, body in ((EXIF_PREFIX, metadata.exif), (XMP_PREFIX, metadata.xmp)):
-        if body and len(prefix + body) <= SEGMENT_BYTES:
-            yield _segment(APP1, prefix + body)
-    room, photoshop = SEGMENT_BYTES - len(PHOTOSHOP_PREFIX), metadata.photoshop or b""
-    for start in range(0, len(photoshop), room):
-        yield _segment(APP13, PHOTOSHOP_PREFIX + photoshop[start : start + room])
-    yield from (_segment(marker[0], body) for marker, body in metadata.comments)
-
-
-def _scratch_file() -> IO[bytes]:
-    """Pillow lets other threads run only while it writes to a real file. Linux has one in RAM."""
-    with suppress(AttributeError, OSError):
-        return open(os.memfd_create("jpeg"), "w+b", buffering=0)
-    return io.BytesIO()
-
-
-def _coded(pixels: Array, mode: str, **options: Any) -> bytes:
-    if mode == "RGB":  # Pillow's own layout, which it takes without a slower copy
-        pixels, mode = cv2.cvtColor(pixels, cv2.COLOR_RGB2RGBA), "RGBX"
-    with _scratch_file() as file:
-        pillow_image(pixels, mode).save(file, "JPEG", **options)
-        file.seek(0)
-        return file.read()
-
-
-def _band_coder(mode: str, tables: list[list[int]], subsampling: int) -> Callable[[Array], bytes]:
-    """OpenCV codes Pillow's very bytes in less time, but only with the standard tables.
-
-    simplejpeg is no use here: below quality 96 it always takes the inexact transform.
-    """
-    quality = next((q for q in range(QUALITY, 101) if tables == _standard_tables(q)), None)
-    if mode != "RGB" or not quality:
-        return partial(_coded, mode=mode, qtables=tables, subsampling=subsampling)
-    options = [cv2.IMWRITE_JPEG_QUALITY, quality]
-    options += [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, OPENCV_SUBSAMPLINGS[subsampling]]
-
-    def code(band: Array) -> bytes:
-        return cv2.imencode(".jpg", cv2.cvtColor(band, cv2.COLOR_RGB2BGR), options)[1].tobytes()
-
-    return code
-
-
-def write(picture: Picture) -> bytes:
-    """In bands joined by restart markers: the same pixels, with no second copy of them all."""
-    (width, height), metadata = picture.size, picture.metadata
-    subsampling = picture.source.subsampling if picture.mode == "RGB" else 0
-    tables, rows = _tables(picture), max(16, BAND // max(width, 256) // 16 * 16)
-    first = _coded(
-        picture.pixels[:rows],
-        picture.mode,
-        icc_profile=picture.profile,
-        dpi=metadata.dpi or (0, 0),
-        extra=b"".join(_metadata_segments(metadata)),
-        qtables=tables,
-        subsampling=subsampling,
-    )
-    if height <= rows:
-        return first
-    header = _header(first)
-    frame = next(segment.start for segment in header if segment.marker == BASELINE)
-    block_width, block_height = ((8, 8), (16, 8), (16, 16))[subsampling]
-    blocks = -(-width // block_width) * (rows // block_height)
-    pieces = [first[: frame + 5], struct.pack(">H", height), first[frame + 7 : header[-1].end]]
-    pieces += [_segment(INTERVAL, struct.pack(">H", blocks)), first[header[-1].end : -2]]
-    code = _band_coder(picture.mode, tables, subsampling)
-    for index, top in enumerate(range(rows, height, rows)):
-        band = code(picture.pixels[top : top + rows])
-        scan = next(segment.end for segment in _segments(band) if segment.marker == SCAN)
-        pieces += [bytes([0xFF, RESTART + index % 8]), band[scan:-2]]
-    return b"".join([*pieces, first[-2:]])

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,19 +24,27 @@ def _end(data: bytes) -> int:
     return 8 + int.from_bytes(data[4:8], "little")
 
 
-def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
+class Chunk(NamedTuple):
+    kind: bytes
+    body: memoryview
+    start: int
+    end: int  # after the byte that pads it to an even length
+
+
+def chunks_of(data: bytes) -> Iterator[Chunk]:
     at = 12
     while at < _end(data):
         length = int.from_bytes(data[at + 4 : at + 8], "little")
-        yield data[at : at + 4], memoryview(data)[at + 8 : at + 8 + length]
-        at += 8 + length + length % 2
+        end = at + 8 + length + length % 2
+        yield Chunk(data[at : at + 4], memoryview(data)[at + 8 : at + 8 + length], at, end)
+        at = end
 
 
 def survey(data: bytes) -> Survey:
     if len(data) < _end(data):
         raise Refusal("is a WebP that is cut short")
     parts, found = inventory.trailing(data[_end(data) :]), dict[bytes, memoryview]()
-    for kind, body in counted(_chunks(data)):
+    for kind, body, *_ in counted(chunks_of(data)):
         if kind in (b"ANIM", b"ANMF"):
             raise Refusal("is an animation (WebP); only still pictures are supported")
         if kind == b"C2PA":
@@ -62,7 +71,7 @@ def read(data: bytes) -> Picture:
 
     vips.load("webp", data)  # checks the size; Pillow's decoder allocates as soon as it opens
     image = WebPImageFile(io.BytesIO(data))
-    source = Source("WebP", lossless=any(kind == b"VP8L" for kind, _ in _chunks(data)))
+    source = Source("WebP", lossless=any(kind == b"VP8L" for kind, *_ in chunks_of(data)))
     return from_channels(np.asarray(image), profile=image.info.get("icc_profile"), source=source)
 
 

@@ -39,7 +39,7 @@ class Claim:
     has_white: bool = True
     clarity: Clarity | None = None  # that a good copy should have
     nonce: int = 0  # random, so that nobody who submits a picture knows its seal's salt
-    grid: int = 0  # the seal's, by its place in `bins.GRIDS`
+    quantiser: int = 0  # the seal's, by its place in `QUANTISERS`
     seal: Seal | None = None
     alpha_seal: Seal | None = None
     pure: Array | None = None  # (4, 4): the areas whose flat alpha is wholly clear or opaque

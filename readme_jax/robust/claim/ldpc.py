@@ -1,21 +1,90 @@
-"""LDPC encoding and sum-product decoding, as pure functions of one codeword.
+"""The LDPC codes, and encoding and sum-product decoding as pure functions of one codeword.
 
-They are written against the array API, so one implementation serves NumPy, which starts at once,
-and JAX, under `jit` and `vmap`. Only the loop differs, and it is passed in.
+The codes are quasi-cyclic, irregular repeat-accumulate ones. Check number `z * rows + r` sums
+parity bit `z * rows + r`, the parity bit before it, and for each `(block, shift)` in row `r`,
+message bit `128 * block + (z + shift) % 128`.
+
+The functions are written against the array API, so one implementation serves NumPy, which starts
+at once, and JAX, under `jit` and `vmap`. Only the loop differs, and it is passed in.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from operator import mul
 from typing import Any, TypeAlias
 
-from readme_jax.robust.claim.codes import (
-    CLAIM_CODE,
-    Code,
-    checks_of_message_bits,
-    message_bits_of_checks,
-    message_length,
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+
+Code: TypeAlias = tuple[tuple[tuple[int, int], ...], ...]
+BLOCK = 128
+
+# 1536 bits in 3968: the claim's code, and part of the format.
+CLAIM_CODE: Code = (
+    ((0, 82), (1, 51), (3, 83), (6, 55)),
+    ((0, 85), (1, 108), (2, 123), (4, 61)),
+    ((0, 95), (2, 74), (3, 80), (7, 71)),
+    ((1, 102), (2, 26), (8, 33), (11, 34)),
+    ((0, 112), (1, 13), (3, 7), (5, 116)),
+    ((0, 50), (1, 92), (3, 3), (7, 59)),
+    ((0, 117), (2, 61), (3, 95), (4, 7)),
+    ((0, 38), (2, 3), (3, 80), (10, 11)),
+    ((0, 6), (1, 11), (3, 34), (8, 86)),
+    ((1, 20), (2, 31), (9, 56), (10, 38)),
+    ((1, 85), (2, 49), (6, 99), (10, 5)),
+    ((0, 36), (2, 123), (3, 43), (5, 56)),
+    ((1, 86), (2, 100), (8, 45), (11, 23)),
+    ((0, 92), (1, 39), (3, 89), (7, 109)),
+    ((0, 65), (2, 74), (3, 90), (5, 94)),
+    ((1, 50), (2, 105), (3, 96), (4, 77)),
+    ((0, 38), (2, 8), (3, 60), (9, 66)),
+    ((0, 119), (1, 89), (3, 26), (6, 15)),
+    ((1, 60), (2, 88), (9, 53), (11, 94)),
 )
+
+# 2048 bits in 4096, to compare with ERPA on the paper's own payload.
+HALF_RATE_CODE: Code = (
+    ((0, 78), (2, 28), (4, 62), (6, 49), (11, 49)),
+    ((0, 57), (1, 99), (3, 127), (9, 77), (15, 21)),
+    ((1, 74), (4, 64), (5, 29), (7, 95), (13, 69)),
+    ((2, 116), (3, 107), (5, 52), (6, 25), (8, 73)),
+    ((1, 112), (3, 49), (6, 44), (8, 90), (12, 90)),
+    ((0, 79), (1, 63), (4, 50), (10, 15), (12, 101)),
+    ((2, 41), (4, 7), (5, 119), (6, 18), (10, 122)),
+    ((0, 34), (1, 66), (3, 72), (9, 72), (14, 77)),
+    ((2, 107), (4, 38), (5, 10), (7, 43), (15, 95)),
+    ((1, 29), (3, 18), (5, 47), (12, 36), (13, 69)),
+    ((0, 43), (2, 46), (4, 7), (6, 114), (7, 1)),
+    ((1, 90), (3, 49), (5, 95), (9, 2), (15, 14)),
+    ((2, 38), (3, 90), (5, 127), (8, 17), (14, 90)),
+    ((0, 25), (2, 102), (3, 8), (11, 43), (13, 25)),
+    ((0, 82), (1, 5), (4, 41), (6, 91), (11, 77)),
+    ((0, 39), (2, 39), (4, 33), (10, 97), (14, 118)),
+)
+
+
+def message_length(code: Code) -> int:
+    return BLOCK * (1 + max(block for row in code for block, _ in row))
+
+
+@cache
+def message_bits_of_checks(code: Code) -> Array:
+    """`(bits in a check, checks)`: which message bits each check sums."""
+    block, shift = np.array(code, np.int32).T[:, :, None, :]
+    z = np.arange(BLOCK, dtype=np.int32)[:, None]
+    return (BLOCK * block + (z + shift) % BLOCK).reshape(len(code[0]), -1)
+
+
+@cache
+def checks_of_message_bits(code: Code) -> Array:
+    """`(most checks, message bits)`: places in the flattened table above, padded with its size."""
+    members = message_bits_of_checks(code).ravel()
+    places, counts = np.argsort(members, kind="stable"), np.bincount(members)
+    table = np.full((len(counts), counts.max()), len(members), np.int32)
+    table[np.arange(counts.max()) < counts[:, None]] = places
+    return np.ascontiguousarray(table.T)
+
 
 State: TypeAlias = tuple[Any, Any, Any]  # iterations, beliefs, and the checks' advice
 Loop: TypeAlias = Callable[[Callable[[State], Any], Callable[[State], State], State], State]

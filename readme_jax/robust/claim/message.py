@@ -1,6 +1,8 @@
-"""The message that a mark carries: a claim of any version, then its Ed25519 signature."""
+"""The message that a mark carries: making a picture's claim, signing it, and opening it again."""
 
+import secrets
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from cryptography.exceptions import InvalidSignature
@@ -8,9 +10,49 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from readme_jax.hashing import sha256
 from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.robust.claim import version1, version2
+from readme_jax.robust.claim.bounds import (
+    SIGNER_SHARE,
+    UNBOUNDED,
+    calm_blocks,
+    classes_of,
+    impurity,
+    most_by_area,
+    pattern_excess,
+    pure_areas,
+)
 from readme_jax.robust.claim.fields import BODY_BYTES, VERSION_BITS, BitReader, Claim
+from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS
+from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, SYNDROME_BITS, Seal
+from readme_jax.robust.claim.summary import Summary, planes_of
+
+
+def summary_of(view: View, planes: Planes) -> Summary:
+    return Summary(planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None]))
+
+
+def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array) -> Claim:
+    """Adds the seals, under a new nonce, and the bound on detail."""
+    claim = replace(claim, quantiser=quantiser, nonce=secrets.randbits(32))
+    salt, alpha_seal = version2.header(claim), None
+    if view.alpha is not None:
+        alpha_bins = ALPHA_QUANTISER.measure(planes.opacity(view.alpha)).bins
+        alpha_seal = Seal.over(alpha_bins, salt, ALPHA_SYNDROME_BITS)
+        claim = replace(claim, pure=pure_areas(impurity(view.alpha, view.box, alpha_bins)))
+    calm = calm_blocks(QUANTISERS[quantiser], bins)
+    detail = classes_of(most_by_area(planes.detail * calm))
+    pattern = pattern_excess(
+        view.full, Affine.scaling(*view.size), planes.detail, np.ones_like(calm)
+    )
+    detail[:, most_by_area(pattern) > SIGNER_SHARE] = UNBOUNDED
+    return replace(
+        claim, seal=Seal.over(bins, salt, SYNDROME_BITS), alpha_seal=alpha_seal, detail=detail
+    )
+
 
 VERSIONS = {1: version1.unpack, 2: version2.unpack}
 CONTEXT = b"readme-jax robust claim\0"  # so that no other use of the key can yield a claim

@@ -9,10 +9,10 @@ from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.geometry import Box, whole_pixels
 from readme_jax.imaging.view import View
-from readme_jax.robust.claim.bins import ALPHA_GRID, Grid
-from readme_jax.robust.claim.detail import DETAIL_SIDE, detail_of
+from readme_jax.robust.claim.bounds import DETAIL_SIDE, detail_of
+from readme_jax.robust.claim.haar import halved
+from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 from readme_jax.robust.claim.summary import Means
-from readme_jax.robust.claim.thumbnail import halved
 
 
 class Planes:
@@ -50,17 +50,17 @@ class Planes:
         """`(2, 32, 32)`: the fine detail of each block, in brightness and in colour."""
         return detail_of(self.fine, self.fine_colour)
 
-    def thumbnail(self, grid: Grid) -> list[Array]:
+    def thumbnail(self, quantiser: Quantiser) -> list[Array]:
         """Y, Cb and Cr. Grey has a colour of zero."""
-        return [brightness_of(self.fine, grid), *self._colour]
+        return [brightness_of(self.fine, quantiser), *self._colour]
 
     def opacity(self, alpha: Array) -> list[Array]:
-        means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_GRID.side)[0]
+        means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_QUANTISER.side)[0]
         return [halved(means[..., 0].astype(np.float32))]
 
 
-def brightness_of(plane: Array, grid: Grid) -> Array:
-    while len(plane) > 2 * grid.side:
+def brightness_of(plane: Array, quantiser: Quantiser) -> Array:
+    while len(plane) > 2 * quantiser.side:
         plane = resize(plane, (len(plane) // 2,) * 2)
     return halved(plane)
 

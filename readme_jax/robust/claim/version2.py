@@ -3,7 +3,7 @@
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.robust.claim.detail import AREAS
+from readme_jax.robust.claim.bounds import AREAS
 from readme_jax.robust.claim.fields import (
     BODY_BYTES,
     VERSION_BITS,
@@ -14,10 +14,10 @@ from readme_jax.robust.claim.fields import (
     plane_bits,
 )
 from readme_jax.robust.claim.profiles import PROFILE_NAMES
-from readme_jax.robust.claim.seal import ALPHA_CHECKS, CHECKS, DIGEST_BYTES, Seal
+from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, DIGEST_BYTES, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary
 
-# As in version 1; then source, record, profile, grid, black, white, clarity twice, and the nonce.
+# As in version 1; then source, record, profile, quantiser, black, white, two clarities, nonce.
 HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
 OVERALL_STEP, BUSY_STEP = 0.07, 0.05  # clarity is given in steps below 1
 SOURCES = (None, "capture", "generated", "edited")
@@ -29,7 +29,7 @@ def header(claim: Claim) -> bytes:
     values = (
         *(2, claim.clipped, claim.transparent, claim.key_hint, claim.time, *claim.size),
         *(SOURCES.index(claim.source), claim.record_made, PROFILE_NAMES.index(claim.profile)),
-        *(claim.grid, claim.has_black, claim.has_white, *_steps(claim.clarity), claim.nonce),
+        *(claim.quantiser, claim.has_black, claim.has_white, *_steps(claim.clarity), claim.nonce),
     )
     return np.packbits(np.concatenate(list(map(as_bits, values, HEADER_WIDTHS)))).tobytes()
 
@@ -40,7 +40,7 @@ def _steps(clarity: Clarity | None) -> tuple[int, int]:
 
 
 def pack(claim: Claim) -> bytes:
-    seals = (seal.digest + seal.checks for seal in (claim.seal, claim.alpha_seal) if seal)
+    seals = (seal.digest + seal.syndrome for seal in (claim.seal, claim.alpha_seal) if seal)
     fields: list[Array] = [as_bits(np.asarray(claim.detail), 2)]
     fields += map(plane_bits, claim.summary.planes)
     fields += [] if claim.pure is None else [as_bits(claim.pure, 1)]
@@ -51,12 +51,12 @@ def pack(claim: Claim) -> bytes:
 def unpack(body: bytes) -> Claim | None:
     bits = BitReader(body[:BODY_BYTES])
     _, clipped, transparent, hint, time, width, height, *rest = map(bits.number, HEADER_WIDTHS)
-    source, record_made, profile, grid, has_black, has_white, overall, busy, nonce = rest
+    source, record_made, profile, quantiser, has_black, has_white, overall, busy, nonce = rest
     if not width or not height:
         return None
-    seal = Seal(bits.data(DIGEST_BYTES), bits.data(CHECKS // 8))
+    seal = Seal(bits.data(DIGEST_BYTES), bits.data(SYNDROME_BITS // 8))
     alpha_seal = (
-        Seal(bits.data(DIGEST_BYTES), bits.data(ALPHA_CHECKS // 8)) if transparent else None
+        Seal(bits.data(DIGEST_BYTES), bits.data(ALPHA_SYNDROME_BITS // 8)) if transparent else None
     )
     detail = bits.array(2, 2, AREAS, AREAS)
     planes = tuple(map(bits.plane, SUMMARY_GRIDS[transparent == 1]))
@@ -75,7 +75,7 @@ def unpack(body: bytes) -> Claim | None:
         has_white=has_white == 1,
         clarity=Clarity(1 - overall * OVERALL_STEP, 1 - busy * BUSY_STEP),
         nonce=nonce,
-        grid=grid,
+        quantiser=quantiser,
         seal=seal,
         alpha_seal=alpha_seal,
         detail=detail,

@@ -7,20 +7,19 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 from readme_jax.imaging.view import OPAQUE, View
-from readme_jax.robust.claim.bins import ALPHA_GRID
-from readme_jax.robust.claim.detail import AREAS, BLOCKS
-from readme_jax.robust.claim.purity import MOST_IMPURE, clear_blocks, impurity
+from readme_jax.robust.claim.bounds import BLOCKS, MOST_IMPURE, clear_blocks, enlarged, impurity
+from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.claim.summary import ALPHA_EDGES, Means
 from readme_jax.robust.claim.version1 import ALPHA_CLASSES_SIDE
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
 from readme_jax.robust.locate.windows import EDGE
-from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.verdict.findings import Finding
+from readme_jax.verdict.policy import Observation, log
 
+SPECKS = 4  # squares along a block's side, over which the light of specks is averaged
 ALPHA_TOLERANCE = 2.0  # levels beyond a class's own edges: what resizing may do to a mean
-DIFFERS = "its transparency is not what was signed"
-SHUT = "its transparency could not be confirmed"
 
 
 def check_alpha(content: Content) -> Iterator[Finding]:
@@ -30,41 +29,39 @@ def check_alpha(content: Content) -> Iterator[Finding]:
     if claim.alpha_seal:
         yield from _check_seal(content, claim.alpha_seal, view.alpha)
     elif (cells := _wrong_cells(content, view.alpha)).any():
-        yield Finding(Outcome.CHANGED, cells=cells)
+        yield Finding(Observation.ALPHA_DIFFERS, cells=cells)
     at_signed_size = reading.alignment.orientation == 1 and view.size == claim.size
     if (
         at_signed_size
         and content.in_place
         and not view.alpha_digest.startswith(claim.summary.alpha_digest)
     ):
-        yield Finding(Outcome.CHANGED, DIFFERS)
+        yield Finding(Observation.ALPHA_NOT_THE_SAME)
 
 
 def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:
     if not content.reading.whole:
-        yield Finding(Outcome.UNCONFIRMED)
+        yield Finding(Observation.ALPHA_NOT_TRIED)
         return
-    opening = content.tried(seal, ALPHA_GRID, content.planes.opacity(alpha))
-    if opening.bins is None or not opening.holds:
-        # Alpha's bins are wider than the picture's, so a copy that holds one seal holds both.
-        clean = content.clean or (content.holds and content.clarity is not None)
-        yield Finding(Outcome.CHANGED, DIFFERS) if clean else Finding(Outcome.UNCONFIRMED, SHUT)
+    decoded = content.decode(seal, ALPHA_QUANTISER, content.planes.opacity(alpha))
+    if decoded.bins is None or not decoded.holds:
+        yield Finding(
+            Observation.ALPHA_SEAL_SHUT if content.seal_holds else Observation.BOTH_SEALS_SHUT
+        )
         return
     assert content.claim.pure is not None
-    strays = impurity(alpha, content.reading.alignment.box, opening.bins)
-    specks = content.view.full.on_grid(
-        content.view.full.alpha_light, content.reading.alignment.placement, BLOCKS * 4
-    )
-    strays = np.maximum(
-        strays, clear_blocks(opening.bins) * specks.reshape(BLOCKS, 4, BLOCKS, 4).max((1, 3))
-    )
+    alignment, full = content.reading.alignment, content.view.full
+    light = full.on_grid(full.alpha_light, alignment.placement, SPECKS * BLOCKS)
+    specks = light.reshape(BLOCKS, SPECKS, BLOCKS, SPECKS).max((1, 3)) * clear_blocks(decoded.bins)
+    strays = np.maximum(impurity(alpha, alignment.box, decoded.bins), specks)
+    strays *= enlarged(content.claim.pure, BLOCKS)
     if not content.in_place:  # a border may reach into the outermost blocks
         strays[[0, -1]] = strays[:, [0, -1]] = 0
-    pure = np.kron(content.claim.pure, np.ones((BLOCKS // AREAS,) * 2)) > 0
-    if (cells := pure & (strays > MOST_IMPURE)).any() and content.view.paletted:
-        yield Finding(Outcome.UNCONFIRMED, SHUT)
-    elif cells.any():
-        yield Finding(Outcome.CHANGED, DIFFERS, cells=cells)
+    log.debug(
+        "alpha: strays by %.0f levels where it was pure; the limit is %d", strays.max(), MOST_IMPURE
+    )
+    if (cells := strays > MOST_IMPURE).any():
+        yield Finding(Observation.ALPHA_IMPURE, cells=cells)
 
 
 def _wrong_cells(content: Content, alpha: Array) -> Array:

@@ -1,29 +1,22 @@
-"""The lists of checks. Each gives findings, whose notes are shown in this order."""
+"""The list of checks. Each gives findings, whose notes are shown in this order."""
 
 from collections.abc import Callable, Iterable
 
 from readme_jax.robust.compare.alpha import check_alpha
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.damage import check_damage
-from readme_jax.robust.compare.regions import outlined
+from readme_jax.robust.compare.geometry import check_crop, check_shape, check_surround, check_turn
+from readme_jax.robust.compare.localisation import localised, regions_of
 from readme_jax.robust.compare.seal import check_seal
-from readme_jax.robust.compare.shape import check_crop, check_shape, check_turn
 from readme_jax.robust.compare.summary import check_summary
-from readme_jax.robust.compare.surround import check_surround
 from readme_jax.robust.compare.tone import check_tone
-from readme_jax.robust.compare.whereabouts import located_by_seal
-from readme_jax.robust.reading import RobustReading
-from readme_jax.scheme.findings import Finding
+from readme_jax.verdict.findings import Evidence, Finding
 
-# These take only the reading.
-GEOMETRY_CHECKS: tuple[Callable[[RobustReading], Iterable[Finding]], ...] = (
+CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
     check_shape,
     check_crop,
     check_surround,
     check_turn,
-)
-# These take it with the planes and the opened seal, which they share.
-CONTENT_CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
     check_tone,
     check_damage,
     check_summary,
@@ -32,9 +25,8 @@ CONTENT_CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
 )
 
 
-def findings_of(reading: RobustReading) -> list[Finding]:
-    content = Content(reading)
-    findings = [finding for check in GEOMETRY_CHECKS for finding in check(reading)]
-    findings += [finding for check in CONTENT_CHECKS for finding in check(content)]
-    findings += list(located_by_seal(content, findings))
-    return outlined(findings, reading)
+def evidence_of(content: Content) -> Evidence:
+    conditions = content.conditions
+    findings = localised(content, [finding for check in CHECKS for finding in check(content)])
+    regions = regions_of(content, findings)
+    return Evidence("robust", content.reading, tuple(findings), conditions, regions)

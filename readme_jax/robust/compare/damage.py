@@ -9,34 +9,27 @@ from readme_jax.robust.claim.summary import ALPHA_EDGES
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.mark import clipping
-from readme_jax.robust.mark.strength import SMALL_SIDE
-from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.verdict.findings import Finding
+from readme_jax.verdict.policy import Observation, log
 
 MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leaves a mark
 PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
-PALETTE = "part of the mark is missing, which may be only because its colours were cut to a palette"
-# Tilting with no interpolation, as Pillow does by default, moves bands of pixels by up to half of
-# one. Small photos then reached 14, where most pastes gave over 20. Large ones stayed under 4.
-TILTED_ALARM = 18.0
-TILTED = "part of the mark is missing, which may be only because it was tilted coarsely"
-RETAGGED = "part of the mark is missing, which may be only because its colour profile was changed"
+# Damage below this is slight. Coarse tilts of small photos reached 14; most pastes gave over 20.
+SLIGHT = 18.0
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
-    if not inspector.damaged_cells(content.suspicion).any():
-        return
-    suspicion = inspector.suspicion(content.features * ~unmarkable_cells(content))
-    if not (damaged := inspector.damaged_cells(suspicion)).any():
-        return
-    small = max(content.claim.size) <= SMALL_SIDE
-    if content.view.paletted:
-        yield Finding(Outcome.UNCONFIRMED, PALETTE)
-    elif content.retagged and content.claim.seal:
-        yield Finding(Outcome.UNCONFIRMED, RETAGGED)
-    elif small and content.reading.alignment.tilt and suspicion.max() < TILTED_ALARM:
-        yield Finding(Outcome.UNCONFIRMED, TILTED)
-    else:
-        yield Finding(Outcome.CHANGED, cells=damaged)
+    suspicion = content.suspicion
+    if suspicion.max() > inspector.ALARM:
+        suspicion = inspector.suspicion(content.features * ~unmarkable_cells(content))
+    log.debug(
+        "inspector: log-odds of an edit %.1f; the alarm is %.1f", suspicion.max(), inspector.ALARM
+    )
+    if (damaged := inspector.damaged_cells(suspicion)).any():
+        slight = suspicion.max() < SLIGHT
+        yield Finding(
+            Observation.MARK_SLIGHTLY_DAMAGED if slight else Observation.MARK_DAMAGED, cells=damaged
+        )
 
 
 def unmarkable_cells(content: Content) -> Array:
@@ -52,9 +45,9 @@ def unmarkable_cells(content: Content) -> Array:
         return resample(pixels.astype(np.float32), content.reading.alignment.box, (CELLS, CELLS))
 
     excused = np.zeros((CELLS, CELLS), bool)
-    if claim.has_white or content.holds:
+    if claim.has_white or content.seal_holds:
         excused |= share(clipping.white(view.rgb)) > MOSTLY_BLOWN
-    if claim.has_black or content.holds:
+    if claim.has_black or content.seal_holds:
         excused |= share(clipping.black(view.rgb)) > MOSTLY_BLOWN
     if claim.clipped:
         excused |= share(clipping.clipped_by_profile(view.rgb)) > PARTLY_CLIPPED

@@ -39,7 +39,7 @@ AROUND = np.array(list(product((0, -1, 1), repeat=3)))
 class Lattice:
     place: Affine  # from the unit square to 8×8 patches about the area's middle
     height: float  # of all its lines
-    beacon: float  # of the beacon's alone, without which a patch's start is a guess
+    template: float  # of the template's alone, without which a patch's start is a guess
     rivals: tuple[Affine, ...] = ()  # half a cell away: the lines hardly tell a centre from an edge
 
 
@@ -68,7 +68,7 @@ class _Area:
         self.tuning, self.size = np.array(tuning), np.subtract(area[2:], area[:2])
         width, height = (cv2.getOptimalDFTSize(SAMPLES * n // 2) * 2 for n in tuning)
         plane = resize(plane, (width, height))
-        self.spectra = self.beacon, self.period = beacon_spectrum(plane), period_spectrum(plane)
+        self.spectra = self.template, self.period = beacon_spectrum(plane), period_spectrum(plane)
         self.middle = area[:2] + self.size * (0.5 + 0.5 / np.array([width, height]))
         self.tall = float(self.size[1] / self.size[0])
         # The changes of shape that move the highest line by one cycle.
@@ -103,20 +103,20 @@ class _Area:
                 shapes = shapes[(np.abs(shapes - shapes[0]) > self.step).any(1)]
 
     def _power(self, shapes: Array) -> Array:
-        beacon, period = (
+        template, period = (
             np.minimum(s.power_at(self._cycles(shapes, s)), LINE_CAP) @ np.abs(s.heights)
             for s in self.spectra
         )
-        return beacon + period
+        return template + period
 
     def _from_beacon(self) -> Iterator[Array]:
-        """If a peak is a certain one of the beacon's lines, each tilt gives one shape."""
+        """If a peak is a certain one of the template's lines, each tilt gives one shape."""
         count = min(int(2 * MOST_TILT / self.step[2]) + 1, MOST_TILTS_TRIED)
         tilts = np.linspace(-MOST_TILT, MOST_TILT, 2 * count + 1)
         for way in (1, -1):
-            lines = self.beacon.lines[way * self.beacon.lines[:, 1] > 0]
+            lines = self.template.lines[way * self.template.lines[:, 1] > 0]
             ends = np.concatenate([lines * self.tuning / SPREAD, lines * self.tuning * SPREAD])
-            x, y = self.beacon.peaks(ends.min(0), ends.max(0), BEACON_PEAKS).T[..., None]
+            x, y = self.template.peaks(ends.min(0), ends.max(0), BEACON_PEAKS).T[..., None]
             across = x * np.cos(tilts) + y * np.sin(tilts) / self.tall
             down = y * np.cos(tilts) - x * np.sin(tilts) * self.tall
             for a, b in lines:
@@ -135,8 +135,8 @@ class _Area:
 
     def _in_phase(self, shape: Array) -> _Fit:
         near = shape + AROUND * self.step / 4
-        beacon, period = (np.abs(self._lines(near, s) * s.heights).sum(1) for s in self.spectra)
-        return self._best(near[None, np.hypot(beacon, period).argmax()], np.array([STARTS] * 2))
+        template, period = (np.abs(self._lines(near, s) * s.heights).sum(1) for s in self.spectra)
+        return self._best(near[None, np.hypot(template, period).argmax()], np.array([STARTS] * 2))
 
     def _fitted(self, fit: _Fit) -> _Fit:
         fit = self._climbed(fit, ROUGH_STEPS)
@@ -169,10 +169,10 @@ class _Area:
         return spectrum.at(self._cycles(shapes, spectrum)) * np.sqrt(2)
 
     def _lattice(self, fit: _Fit) -> Lattice:
-        beacon, period = (self._even_height(fit, s) for s in self.spectra)
-        height = float(np.hypot(beacon, period))
+        template, period = (self._even_height(fit, s) for s in self.spectra)
+        height = float(np.hypot(template, period))
         rivals = map(self._place, self._rivals(fit)) if height > LIKELY else ()
-        return Lattice(self._place(fit), height, beacon, tuple(rivals))
+        return Lattice(self._place(fit), height, template, tuple(rivals))
 
     def _rivals(self, fit: _Fit) -> list[_Fit]:
         starts = (fit.start + HALVES)[..., None] + np.arange(IN_PATCH)

@@ -1,6 +1,6 @@
 """The sharp lines that a mark puts in a picture's spectrum, whatever its bits.
 
-There are two sets. The beacon's waves show in texture. In calm areas, the picture filtered with
+There are two sets. The template's waves show in texture. In calm areas, the picture filtered with
 the carrier and squared has bright spots at the cells' centres, so it repeats with the cells.
 """
 
@@ -11,9 +11,9 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELL, PATCH, Array
-from readme_jax.robust.mark.beacon import WAVES
+from readme_jax.robust.mark.template import WAVES
 
-SAMPLES = 7  # pixels to a cell in the plane that is analysed: enough for the beacon's finest wave
+SAMPLES = 7  # pixels to a cell in the plane that is analysed: enough for the template's finest wave
 PADDING = 2  # samples of a spectrum for each cycle
 LEFT, TOP = 0.12, 0.43  # cycles a pixel: no line falls further to the left, or any other way
 NOISE_REACH = 15  # cycles over which the noise is averaged
@@ -66,7 +66,7 @@ class Spectrum:
 
 
 def beacon_spectrum(plane: Array) -> Spectrum:
-    """Fine detail, evened out: the beacon is as loud as its cover, up to a limit."""
+    """Fine detail, evened out: the template is as loud as its cover, up to a limit."""
     kernel = np.array([-0.5, 1, -0.5], np.float32)
     detail = cv2.sepFilter2D(plane, -1, kernel, kernel)
     power = cv2.GaussianBlur(detail * detail, (7, 7), 1.1)

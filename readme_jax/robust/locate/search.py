@@ -27,7 +27,7 @@ MOST_READS, MOST_LATTICES, WEAK_TRIED = 14, 6, 2
 # Cells across and down: most of the picture, half of it either way, and all with room to spare.
 IN_A_WINDOW = ((56, 56),)
 ANYWHERE = (*IN_A_WINDOW, (36, 54), (54, 36), (90, 80))
-SURE_BEACON = 9.0  # a height that chance does not reach
+SURE_TEMPLATE = 9.0  # a height that chance does not reach
 IN_PLACE = 2.0  # frame pixels: a lattice this near to the picture's own edges is taken to fill it
 SAME = 0.25  # frame pixels: lattices that are nearer than this read alike
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
@@ -86,7 +86,7 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
         yield _Guess(Affine.onto(window), window, scales)
     for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
         if not any(distance(lattice.place, old.place) < SAME and area == at for old, at in found):
-            sure, strong = lattice.beacon > SURE_BEACON, lattice.height > STRONG
+            sure, strong = lattice.template > SURE_TEMPLATE, lattice.height > STRONG
             yield _Guess(lattice.place, area, scales, sure, strong)
         found.append((lattice, area))
     if found:
@@ -114,7 +114,7 @@ def _near(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
     """The best lattice did not read as it was. If it is surely there, why not?"""
-    sure = lattice.beacon > SURE_BEACON
+    sure = lattice.template > SURE_TEMPLATE
     for place in lattice.rivals:
         yield _Guess(place, window, scales, sure)
     if sure:  # heavy texture needs a place to a quarter of a frame pixel

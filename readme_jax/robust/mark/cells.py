@@ -1,4 +1,4 @@
-"""Writing and reading the 64×64 cells of a frame's brightness, through a backbone."""
+"""Writing and reading the 64×64 cells of a frame, and measuring how clearly they read."""
 
 import cv2
 import numpy as np
@@ -13,9 +13,11 @@ from readme_jax.imaging.frame import (
     patches_to_cells,
     recompose,
     resample,
+    resize,
 )
 from readme_jax.imaging.geometry import Box
 from readme_jax.networks.backbone import PIXELS, Backbone
+from readme_jax.robust.claim.fields import Clarity
 
 TRUSTS = (1.0, 0.6)  # factors on the log-odds: the decoder cannot always tell how noisy a copy is
 SLIVERS = 6  # a cell that lacks one part in so many still reads
@@ -64,3 +66,19 @@ def evidence(log_odds: Array, bits: Array) -> Array:
 def information(log_odds: Array, bits: Array) -> float:
     """Bits a cell. The code needs about 0.45."""
     return max(float(evidence(log_odds * trust, bits).mean()) for trust in TRUSTS)
+
+
+BUSIEST = 0.12  # of the cells: sharpening, and resizing in linear light, disturb these first
+
+
+def contrast_of(fine: Array) -> Array:
+    """`(64, 64)`, from a picture's brightness at 512×512."""
+    quarter = resize(fine, (256, 256))
+    return resize(cv2.absdiff(quarter, cv2.blur(quarter, (3, 3))), (CELLS, CELLS))
+
+
+def clarity_of(contrast: Array, evidence: Array) -> Clarity:
+    """From those two values for each of the same cells."""
+    ranked = np.sort(contrast, axis=None)  # `np.quantile` would import `numpy.ma`, at start-up
+    busy = evidence[contrast >= ranked[int(np.ceil((1 - BUSIEST) * (ranked.size - 1)))]]
+    return Clarity(float(evidence.mean()), float(busy.mean()))

@@ -1,15 +1,15 @@
-"""Choosing the seal's grid, and how far its coefficients are to be kept from their bins' edges."""
+"""Choosing the seal's quantiser, and how far to keep its coefficients from their bins' edges."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.robust.claim.bins import GRIDS, Grid, Measure
-from readme_jax.robust.claim.parity import SPARE
+from readme_jax.robust.claim.haar import haar
 from readme_jax.robust.claim.planes import Planes, brightness_of
-from readme_jax.robust.claim.seal import CHECKS
-from readme_jax.robust.claim.thumbnail import haar
+from readme_jax.robust.claim.quantiser import QUANTISERS, Measure, Quantiser
+from readme_jax.robust.claim.seal import SYNDROME_BITS
+from readme_jax.robust.claim.syndrome import SPARE
 from readme_jax.robust.mark.nudge import gains_of
 
 MARGINS = np.arange(1, 5.1, 0.25)  # that may be chosen, in units of a coefficient's noise
@@ -20,7 +20,7 @@ NEAR = 12.0  # noise units: a coefficient further from an edge plays no part
 COLOUR_NOISE = 0.5  # colour's noise against brightness's, as the rulings state them
 CROWDED_COLOUR = 150  # coefficients within a noise unit of an edge; more would use up the checks
 FINER_SHARE = 0.3  # of the budget, for a grid that is finer than it need be
-SOLVED = CHECKS - SPARE
+SOLVED = SYNDROME_BITS - SPARE
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,15 @@ class Sealing:
 
 def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) -> Sealing:
     """On the finest grid that survives as `posted` did, with nudges of that mean square at most."""
-    for number, grid in enumerate(GRIDS[: coarsest + 1]):
-        original, count = grid.measure(planes.thumbnail(grid)), grid.side**2
+    for number, quantiser in enumerate(QUANTISERS[: coarsest + 1]):
+        original, count = quantiser.measure(planes.thumbnail(quantiser)), quantiser.side**2
         added = (
-            haar(brightness_of(posted, grid), len(grid.rulings[0].zones)) - original.values[:count]
+            haar(brightness_of(posted, quantiser), len(quantiser.parts[0].zones))
+            - original.values[:count]
         )
         needed = max(USUAL_MARGIN, _least_margin(original, added))
         affordable = _most_margin(
-            grid, original, budget * (1 if number == coarsest else FINER_SHARE)
+            quantiser, original, budget * (1 if number == coarsest else FINER_SHARE)
         )
         sealing = Sealing(number, original, min(needed, affordable))
         if needed <= affordable and (original.sureness[count:] < 1).sum() < CROWDED_COLOUR:
@@ -65,9 +66,9 @@ def _least_margin(original: Measure, added: Array) -> float:
     return np.inf
 
 
-def _most_margin(grid: Grid, original: Measure, budget: float) -> float:
-    near = np.flatnonzero(original.sureness[: grid.side**2] < MARGINS[-1])
-    left, _, right, _ = grid.supports[near].T
-    weights = ((right - left) * original.noise[near]) ** 2 / gains_of(grid)[near]
+def _most_margin(quantiser: Quantiser, original: Measure, budget: float) -> float:
+    near = np.flatnonzero(original.sureness[: quantiser.side**2] < MARGINS[-1])
+    left, _, right, _ = quantiser.supports[near].T
+    weights = ((right - left) * original.noise[near]) ** 2 / gains_of(quantiser)[near]
     costs = (MARGINS[:, None] - original.sureness[near]).clip(0) ** 2 @ weights
     return float(MARGINS[costs <= budget].max(initial=MARGINS[0]))

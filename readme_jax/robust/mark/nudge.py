@@ -13,9 +13,9 @@ from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import FRAME, Array, resize
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
-from readme_jax.robust.claim.bins import Grid, Measure
+from readme_jax.robust.claim.haar import doubled, from_haar, haar, halved
 from readme_jax.robust.claim.planes import brightness_of
-from readme_jax.robust.claim.thumbnail import doubled, from_haar, haar, halved
+from readme_jax.robust.claim.quantiser import Measure, Quantiser
 
 LUMA = TO_YCBCR[0].tolist()
 DEEPEST = 0.4  # of a bin's width
@@ -24,8 +24,8 @@ STEPS = 8  # of the solver; each takes about half of what is left
 
 
 class Nudger:
-    def __init__(self, grid: Grid, original: Measure, view: View, fine: Array) -> None:
-        self.grid, self.original, self.fine = grid, original, fine
+    def __init__(self, quantiser: Quantiser, original: Measure, view: View, fine: Array) -> None:
+        self.quantiser, self.original, self.fine = quantiser, original, fine
         self.rgb, self.gains = None, None
         if clipped_share(view.rgb[::8, ::8]) > RARELY_CLIPPED / 2:
             self.rgb = cv2.resize(view.rgb, fine.shape)
@@ -33,8 +33,8 @@ class Nudger:
         self.opacity = (
             None if view.alpha is None else resize(view.alpha, fine.shape) / np.float32(255)
         )
-        self.levels, self.count = len(grid.rulings[0].zones), grid.side**2
-        self.low, self.high = grid.bounds(original.bins)
+        self.levels, self.count = len(quantiser.parts[0].zones), quantiser.side**2
+        self.low, self.high = quantiser.bounds(original.bins)
 
     @cached_property
     def _room(self) -> list[tuple[Array, Array]]:
@@ -44,7 +44,7 @@ class Nudger:
         return [(-channel, 255 - channel) for channel in channels]
 
     def _coefficients(self, plane: Array) -> Array:
-        return haar(brightness_of(plane, self.grid), self.levels)
+        return haar(brightness_of(plane, self.quantiser), self.levels)
 
     def _marked(self, change: Array) -> Array:
         """The coefficients after `add_change`, whose allowance for clipping is only rough."""
@@ -72,7 +72,11 @@ class Nudger:
         inset = np.minimum(margin * self.original.noise[: self.count], DEEPEST * (high - low))
         low, high = low + inset - marked, high - inset - marked
         # Projected steps on the dual problem: only coefficients that are too near an edge push.
-        pushes, moved, gains = np.zeros_like(marked), np.zeros_like(marked), gains_of(self.grid)
+        pushes, moved, gains = (
+            np.zeros_like(marked),
+            np.zeros_like(marked),
+            gains_of(self.quantiser),
+        )
         for _ in range(STEPS):
             free = moved - pushes * gains
             pushes = (free.clip(low, high) - free) / gains
@@ -81,7 +85,7 @@ class Nudger:
         return cv2.resize(field, (FRAME, FRAME), interpolation=cv2.INTER_LINEAR)
 
 
-def gains_of(grid: Grid) -> Array:
+def gains_of(quantiser: Quantiser) -> Array:
     """At least what a push moves its own coefficient by. Smoothing takes most of the finest."""
-    count = grid.side**2
+    count = quantiser.side**2
     return np.repeat(np.array([0.45, 0.25, 0.9], np.float32), [count // 2, count // 4, count // 4])

@@ -14,8 +14,13 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.layout import WHITENING
 from readme_jax.robust.claim.planes import DETAIL_SIDE
-from readme_jax.robust.mark.cells import evidence, grey_patches, information
-from readme_jax.robust.mark.clarity import clarity_of, contrast_of
+from readme_jax.robust.mark.cells import (
+    clarity_of,
+    contrast_of,
+    evidence,
+    grey_patches,
+    information,
+)
 from readme_jax.robust.mark.rehearsal import Platform
 from readme_jax.robust.mark.strength import scale_of, strengths_of
 
@@ -30,7 +35,7 @@ class Sample:
     """The patches are evenly spaced in order of texture, so that they stand for the whole."""
 
     def __init__(
-        self, backbone: Backbone, view: View, fine: Array, frame: Array, beacon: Array
+        self, backbone: Backbone, view: View, fine: Array, frame: Array, template: Array
     ) -> None:
         self.backbone, self.view, self._fine = backbone, view, fine
         quarter = resize(fine, (256, 256))
@@ -39,8 +44,8 @@ class Sample:
         self.calm = crop((1 / (1 + variance / FLAT_VARIANCE))[..., None]).mean((1, 2, 3))
         ranked = np.argsort(crop(np.log(variance + 0.1)[..., None]).mean((1, 2, 3)))
         self.chosen = ranked[((np.arange(ROWS * GRID) + 0.5) * GRID / ROWS).astype(int)]
-        self.exposure, self.beacon = self.cut(exposure), self.cut(beacon)
-        self.patches = grey_patches(self.cut(frame) + self.beacon)
+        self.exposure, self.template = self.cut(exposure), self.cut(template)
+        self.patches = grey_patches(self.cut(frame) + self.template)
         self.bits = WHITENING[: len(self.chosen) * BITS].reshape(-1, BITS)  # any will do
         # Brightness is enough, but for saturated colours, which each decoding clips afresh.
         self.in_colour = clipped_share(view.rgb[::8, ::8]) > SATURATED
@@ -58,7 +63,9 @@ class Sample:
         marked = self.backbone.encode(
             self.patches, self.bits, strengths_of(strength, self.calm)[self.chosen]
         )
-        return (_side_by_side(marked[:, 0] - self.patches[:, 0]) + self.beacon) * np.float32(127.5)
+        return (_side_by_side(marked[:, 0] - self.patches[:, 0]) + self.template) * np.float32(
+            127.5
+        )
 
     def visibility(self, change: Array) -> float:
         """The change's power, less what texture hides, at the scale where the mark shows most."""

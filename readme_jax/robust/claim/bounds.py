@@ -1,16 +1,17 @@
-"""The signed bounds on fine detail, so that what was calm cannot be given lettering.
+"""The signed bounds on what is finer than the seal, so that calm areas cannot be given lettering.
 
 Detail is what a grid of 512 pixels shows and the thumbnail does not. A pattern is finer still, and
-shows only as light. Every array of detail has brightness first, and then colour.
+shows only as light. Purity says where alpha is wholly clear or wholly opaque. Every array of
+detail has brightness first, and then colour.
 """
 
 import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
-from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.geometry import Affine, Box
 from readme_jax.imaging.view import FullView
-from readme_jax.robust.claim.bins import Grid
+from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 
 DETAIL_SIDE = 512
 AREAS, BLOCKS = 4, 32  # along a side: an area has one bound, which each calm block in it must meet
@@ -41,9 +42,9 @@ def _finest_power(plane: Array) -> Array:
     return resize(rest * rest, (BLOCKS, BLOCKS))
 
 
-def calm_blocks(grid: Grid, bins: Array) -> Array:
+def calm_blocks(quantiser: Quantiser, bins: Array) -> Array:
     """`(32, 32)`: the blocks in which the thumbnail's finest differences are all in bin 0."""
-    side = grid.side // 2
+    side = quantiser.side // 2
     finest = np.asarray(bins[: 3 * side**2].reshape(3, side, side).any(0), np.float32)
     return resize(cv2.dilate(finest, np.ones((3, 3))), (BLOCKS, BLOCKS)) == 0
 
@@ -54,7 +55,7 @@ def classes_of(detail: Array) -> Array:
 
 
 def most_by_area(blocks: Array) -> Array:
-    """`(..., 4, 4)`: the largest value in each area of a square grid."""
+    """`(..., 4, 4)`: the largest value in each area of a square quantiser."""
     step = blocks.shape[-1] // AREAS
     return np.asarray(blocks.reshape(*blocks.shape[:-2], AREAS, step, AREAS, step).max((-3, -1)))
 
@@ -102,3 +103,33 @@ def _usual_pattern(pattern: Array, levels: Array) -> Array:
     groups = [nearest == tone for tone in np.unique(nearest)]
     tones, usual = ([np.median(each[group]) for group in groups] for each in (levels, pattern))
     return np.interp(levels, [-1, *tones, 256], [0, *usual, 0])
+
+
+PURE, MOST_IMPURE = 1, 6  # levels from 0 or 255: as signed, and after resizing or lossy coding
+OPAQUE_BIN = round(255 / ALPHA_QUANTISER.parts[0].step)
+
+
+def impurity(alpha: Array, box: Box, bins: Array) -> Array:
+    """`(32, 32)`: how far any pixel strays, in each block that the bins show as clear or opaque."""
+    most = least = alpha
+    for axis, (start, end) in enumerate((box[1::2], box[::2])):
+        cuts = np.linspace(start, end, BLOCKS, endpoint=False).clip(0, alpha.shape[axis] - 1)
+        most = np.maximum.reduceat(most, cuts.astype(int), axis)
+        least = np.minimum.reduceat(least, cuts.astype(int), axis)
+    return np.select([clear_blocks(bins), _flat_blocks(bins, OPAQUE_BIN)], [most, 255 - least])
+
+
+def clear_blocks(bins: Array) -> Array:
+    """`(32, 32)`: the blocks that the alpha seal's bins show as clear."""
+    return _flat_blocks(bins, 0)
+
+
+def _flat_blocks(bins: Array, mean_bin: int) -> Array:
+    edges = np.asarray(bins[: 3 * BLOCKS**2].reshape(3, BLOCKS, BLOCKS).any(0), np.uint8)
+    means = enlarged(bins[-((BLOCKS // 2) ** 2) :].reshape(BLOCKS // 2, -1), BLOCKS)
+    return (means == mean_bin) & (cv2.dilate(edges, np.ones((3, 3))) == 0)
+
+
+def pure_areas(strays: Array) -> Array:
+    """`(4, 4)`."""
+    return most_by_area(strays) <= PURE

@@ -1,4 +1,4 @@
-"""Trying a seal on a copy. Nothing here bears on what is trusted: only the signed hash is."""
+"""Decoding a seal from a copy. Nothing here bears on what is trusted: only the signed hash is."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,16 +9,16 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array
-from readme_jax.robust.claim.bins import Grid, Measure
+from readme_jax.robust.claim.quantiser import Measure, Quantiser
 from readme_jax.robust.claim.seal import Seal
 
-RIM_NOISE, RIM_SLACK = 4.0, 3.0  # times the usual, along an edge that was bordered or trimmed
+RIM_NOISE = 4.0  # times the usual, along an edge that was bordered or trimmed
 
 
 class Guess(NamedTuple):
-    """At what a platform did, which says where the wrong bins are likeliest."""
+    """A guess at what a platform did, which says where the wrong bins are likeliest."""
 
-    noise: tuple[float, ...]  # times the usual, for each of `Grid.kinds`
+    noise: tuple[float, ...]  # times the usual, for each of `Quantiser.kinds`
     sharpening: float = 0.0  # the share of the thumbnail's finest detail to take back
     clipping: float = 0.0  # and the share of what clipping seems to have done
     growth: float = 0.0  # the further power to which noise grows with contrast
@@ -36,8 +36,8 @@ GUESSES = (
 
 
 @dataclass(frozen=True)
-class Opening:
-    grid: Grid
+class DecodedSeal:
+    quantiser: Quantiser
     seen: Measure
     bins: Array | None  # as signed; None if it stayed shut
     slack: Array
@@ -45,7 +45,7 @@ class Opening:
     @cached_property
     def _nearest(self) -> Array:
         assert self.bins is not None
-        return self.seen.values.clip(*self.grid.bounds(self.bins))
+        return self.seen.values.clip(*self.quantiser.bounds(self.bins))
 
     @cached_property
     def overshoot(self) -> Array:
@@ -58,48 +58,55 @@ class Opening:
 
     def nearest_planes(self) -> list[Array]:
         """Of all thumbnails in the signed bins, the one nearest to the copy's."""
-        return self.grid.planes(self._nearest)
+        return self.quantiser.planes(self._nearest)
 
     def cells_of(self, chosen: Array) -> Array:
         """`(64, 64)`: where those coefficients lie. A large one yields to small ones in it."""
         cells = np.zeros((CELLS, CELLS), bool)
-        boxes = (self.grid.supports[chosen] * CELLS).astype(int)
+        boxes = (self.quantiser.supports[chosen] * CELLS).astype(int)
         for left, top, right, bottom in sorted(boxes.tolist(), key=lambda box: box[2] - box[0]):
             if not cells[top:bottom, left:right].any():
                 cells[top:bottom, left:right] = True
         return cv2.morphologyEx(cells.view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))) > 0
 
 
-def tried(
+def decode_seal(
     seal: Seal,
     salt: bytes,
-    grid: Grid,
+    quantiser: Quantiser,
     planes: list[Array],
-    rough_rim: bool,
+    rim_slack: float,
     clipping: Callable[[], Array],
-) -> Opening:
-    seen, slack, rim = grid.measure(planes), grid.slack, np.ones(1)
-    if rough_rim:
-        at_rim = np.isin(grid.supports, (0, 1)).any(1)
-        slack, rim = np.where(at_rim, RIM_SLACK * slack, slack), np.where(at_rim, RIM_NOISE, 1)
+) -> DecodedSeal:
+    """`rim_slack` widens the slack along the edges. `clipping` is called only if it is needed."""
+    seen, slack, rim = quantiser.measure(planes), quantiser.slack, np.ones(1)
+    if rim_slack > 1:
+        at_rim = np.isin(quantiser.supports, (0, 1)).any(1)
+        slack, rim = np.where(at_rim, rim_slack * slack, slack), np.where(at_rim, RIM_NOISE, 1)
         seen = replace(seen, noise=rim * seen.noise)
-    for measure in _guessed(grid, planes, seen, rim, clipping):
+    for measure in _guessed(quantiser, planes, seen, rim, clipping):
         if (bins := seal.signed_bins(measure, salt)) is not None:
             break
-    return Opening(grid, seen, bins, slack)
+    return DecodedSeal(quantiser, seen, bins, slack)
 
 
 def _guessed(
-    grid: Grid, planes: list[Array], seen: Measure, rim: Array, clipping: Callable[[], Array]
+    quantiser: Quantiser,
+    planes: list[Array],
+    seen: Measure,
+    rim: Array,
+    clipping: Callable[[], Array],
 ) -> Iterator[Measure]:
     yield seen
     brightness, *colour = planes
     finest = brightness - cv2.GaussianBlur(brightness, (3, 3), 0)
     shift = clipping()
-    unsure = grid.spread(np.abs(shift))
+    unsure = quantiser.spread(np.abs(shift))
     for guess in GUESSES:
         undone = brightness - guess.sharpening * finest - guess.clipping * shift
-        measure = grid.measure([undone, *colour])
-        growth = (measure.noise / grid.calm_noise) ** guess.growth
-        factors = rim * growth * (1 + guess.clipping * unsure) * np.take(guess.noise, grid.kinds)
+        measure = quantiser.measure([undone, *colour])
+        growth = (measure.noise / quantiser.calm_noise) ** guess.growth
+        factors = (
+            rim * growth * (1 + guess.clipping * unsure) * np.take(guess.noise, quantiser.kinds)
+        )
         yield replace(measure, noise=measure.noise * factors)

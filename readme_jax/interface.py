@@ -1,7 +1,8 @@
 """What a scheme must offer. Code outside a scheme's own folder uses nothing else of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
@@ -12,10 +13,12 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone, load_backbone
-from readme_jax.results import Source
-from readme_jax.scheme.findings import Finding
-from readme_jax.scheme.reading import Reading, Unvouched
+from readme_jax.notes import Note
+from readme_jax.results import Source, Verdict
 from readme_jax.schemes import SchemeName, entry_named
+from readme_jax.verdict.findings import Evidence, Reading, Unvouched
+from readme_jax.verdict.policy import decide, log
+from readme_jax.verdict.result import judgements_of
 
 Strength: TypeAlias = Literal["normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
@@ -24,7 +27,7 @@ SIGNED_AGAIN = "it already carried a signature, which this one replaces"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wishes:
+class Options:
     """What the signer's user asked for."""
 
     strength: Strength = "normal"
@@ -48,11 +51,13 @@ class Scheme(ABC, Generic[ReadingT]):
         self.backbone = backbone
 
     @abstractmethod
-    def accept(self, wishes: Wishes) -> None:
-        """Raises `ReadmeError` for a wish that this scheme cannot meet."""
+    def accept(self, options: Options) -> None:
+        """Raises `ReadmeError` for an option that this scheme cannot meet."""
 
     @abstractmethod
-    def attempts(self, picture: Picture, key: Any, time: int, wishes: Wishes) -> Iterator[Attempt]:
+    def attempts(
+        self, picture: Picture, key: Any, time: int, options: Options
+    ) -> Iterator[Attempt]:
         """A signed copy; then, for as long as they are asked for, sturdier ones."""
 
     @abstractmethod
@@ -60,12 +65,11 @@ class Scheme(ABC, Generic[ReadingT]):
         """Finds the claim, and the key that vouches for it. `quick` forbids a search."""
 
     @abstractmethod
-    def check(self, reading: ReadingT) -> list[Finding]:
-        """Compares the picture with its claim."""
+    def check(self, reading: ReadingT) -> Generator[Evidence, Verdict, None]:
+        """Compares the picture with its claim.
 
-    def read_closer(self, reading: ReadingT, findings: Sequence[Finding]) -> ReadingT | None:
-        """A better reading of the same claim, if a poor one may have caused the findings."""
-        return None
+        While the verdict that is sent back is not `verified`, it may go on to a better reading.
+        """
 
     @abstractmethod
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
@@ -74,6 +78,28 @@ class Scheme(ABC, Generic[ReadingT]):
     @abstractmethod
     def read_bits(self, picture: Picture, strength: float) -> Array:
         """The log-odds of what `embed_bits` hid."""
+
+    def examine(self, view: View, keys: Keyring, quick: bool) -> Evidence | Unvouched:
+        """The evidence of the first reading that verifies, or else of the last."""
+        reading = self.read(view, keys, quick)
+        if isinstance(reading, Unvouched):
+            return reading
+        if not keys.valid_at(reading.key, reading.time):
+            return Unvouched(marked=True, notes=(Note.KEY_OUT_OF_DATE.worded(),))
+        readings = self.check(reading)
+        evidence = next(readings)
+        with suppress(StopIteration):
+            while (verdict := verdict_of(evidence)) is not Verdict.VERIFIED:
+                log.debug("this reading gives %s", verdict)
+                evidence = readings.send(verdict)
+        return evidence
+
+
+def verdict_of(evidence: Evidence | Unvouched) -> Verdict:
+    """From the pixels alone, on any basis."""
+    if isinstance(evidence, Unvouched):
+        return Verdict.UNKNOWN_KEY if evidence.marked else Verdict.NO_SIGNATURE
+    return decide(judgements_of(evidence)).verdict
 
 
 def load_scheme(

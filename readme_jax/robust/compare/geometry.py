@@ -1,34 +1,82 @@
-"""The check on what lies around the signed picture: one flat colour is a plain border."""
+"""The checks on a copy's shape and place, and on what lies around it."""
 
 from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Box, extent, grown, overlap
+from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.imaging.geometry import ROUNDING, Box, extent, grown, overlap, same_shape
 from readme_jax.imaging.light import mean_levels
+from readme_jax.robust.compare.content import Content
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.windows import EDGE, FLAT, RINGING, RINGING_REACH
 from readme_jax.robust.reading import RobustReading
-from readme_jax.scheme.findings import Finding, Outcome
+from readme_jax.verdict.findings import Finding
+from readme_jax.verdict.policy import Observation, log
+
+SEARCH_ERROR = 1.5  # frame pixels by which a side may be off, when its edges were searched for
+LEAST_SHARE = 0.4  # of a side, with which a mark still reads
+WORTH_NAMING = 1e-3  # of a side; a smaller cut would print as 0.0%
+SIDES = ("left", "top", "right", "bottom")
+
+
+def check_shape(content: Content) -> Iterator[Finding]:
+    if content.reading.alignment.placement.mirrored:
+        yield Finding(Observation.MIRRORED)
+    if _stretched(content.reading):
+        width, height = content.claim.size
+        yield Finding(Observation.STRETCHED, details={"width": width, "height": height})
+
+
+def check_crop(content: Content) -> Iterator[Finding]:
+    if missing := content.reading.missing:
+        cuts = zip(SIDES, missing, strict=True)
+        parts = ", ".join(f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= WORTH_NAMING)
+        if content.reading.alignment.tilt:
+            parts = f"up to {parts}"
+        yield Finding(Observation.CROPPED, details={"parts": parts})
+
+
+def check_turn(content: Content) -> Iterator[Finding]:
+    alignment = content.reading.alignment
+    if rotation := alignment.placement.rotation:
+        yield Finding(Observation.TURNED, details={"degrees": rotation})
+    if alignment.tilt:
+        angle = alignment.placement.tilt
+        way = f"{abs(angle):.2f}° {'clockwise' if angle > 0 else 'anticlockwise'}"
+        yield Finding(Observation.TILTED, details={"way": way})
+
+
+def _stretched(reading: RobustReading) -> bool:
+    """Whether no one scale, with each side rounded, gives the size that was found."""
+    view, box, signed = reading.alignment.view, reading.alignment.box, np.array(reading.claim.size)
+    found = np.multiply(extent(box), view.size) / view.box[2:]
+    slack = ROUNDING + (0 if reading.alignment.in_place else SEARCH_ERROR * found / FRAME)
+    # A crop's errors grow as its edges are carried out to the whole picture's.
+    slack = slack / np.divide(extent(reading.visible), extent(box)).clip(LEAST_SHARE)
+    log.debug(
+        "shape: %.1f×%.1f, give or take %.1f and %.1f; signed as %d×%d", *found, *slack, *signed
+    )
+    return not same_shape(found, signed, slack)
+
 
 EDGE_ERROR = 1 / 2000  # of a side: how well the mark places an edge, half a frame pixel
 REDUCING = 1.5  # pixels of a reduced view, over which reducing spreads what it averages
 FINER = 4  # bits of a polygon's corners that lie between pixels
-BORDER = "it has a plain border, where faint marks beside the picture are not vouched for"
-MORE = "it holds more than the signed picture, and the rest is not vouched for"
 
 
-def check_surround(reading: RobustReading) -> Iterator[Finding]:
+def check_surround(content: Content) -> Iterator[Finding]:
+    """One flat colour around the picture is a plain border. Anything else is not vouched for."""
+    reading = content.reading
     alignment, picture = reading.alignment, reading.visible
     if alignment.tilt:  # `visible` leaves out the parts that are not upright
         window = alignment.window if reading.windowed else None
         picture = overlap(alignment.box, grown(window or alignment.box, RINGING_REACH))
     if picture != alignment.view.box and _holds_more(alignment, picture):
-        yield Finding(Outcome.UNCONFIRMED, MORE)
+        yield Finding(Observation.HOLDS_MORE)
     elif reading.whole and np.abs(np.subtract(picture, alignment.view.box)).max() > EDGE:
-        yield Finding(Outcome.REMARK, BORDER)
+        yield Finding(Observation.BORDERED)
 
 
 def _holds_more(alignment: Alignment, picture: Box) -> bool:

@@ -1,13 +1,12 @@
 import pytest
 
 from readme_jax import Basis
-from readme_jax.scheme.findings import Finding, Outcome
-from readme_jax.scheme.verdict import decide
+from readme_jax.verdict.policy import Judgement, Outcome, decide
 
 
 def finding(words):
     outcome, _, basis = words.partition(":")
-    return Finding(Outcome[outcome.upper()], basis=Basis(basis) if basis else None)
+    return Judgement(Outcome[outcome.upper()], None, Basis(basis) if basis else None)
 
 
 @pytest.mark.parametrize(

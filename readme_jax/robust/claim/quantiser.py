@@ -1,4 +1,4 @@
-"""The bins that a seal puts a thumbnail's coefficients in. All but the noise is in the format."""
+"""Quantisers, which put a thumbnail's coefficients in bins. All but the noise is in the format."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
-from readme_jax.robust.claim.thumbnail import from_haar, haar
+from readme_jax.robust.claim.haar import from_haar, haar
 
 # A difference's bins, in zones. They widen, since sharpening scales the large differences.
 EDGES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
@@ -22,7 +22,7 @@ BUSY = 25.0  # the sum of the finest differences nearby, at which a copy's noise
 
 
 @dataclass(frozen=True)
-class Ruling:
+class PlaneQuantiser:
     """How one plane is binned."""
 
     side: int
@@ -61,12 +61,12 @@ class Measure:
         return np.abs(self.margins) / self.noise
 
 
-class Grid:
-    """The rulings of a thumbnail's planes. Their coefficients follow one another in one array."""
+class Quantiser:
+    """Bins a thumbnail, with a part for each plane. The planes' coefficients form one array."""
 
-    def __init__(self, *rulings: Ruling) -> None:
-        self.rulings, self.side = rulings, rulings[0].side
-        self._bands = [band for ruling in rulings for band in ruling.bands()]
+    def __init__(self, *parts: PlaneQuantiser) -> None:
+        self.parts, self.side = parts, parts[0].side
+        self._bands = [band for part in parts for band in part.bands()]
         _, self._widths, self.calm_noise, kinds = np.repeat(
             np.array(self._bands, np.float32).T, [band.side**2 for band in self._bands], axis=1
         )
@@ -87,16 +87,16 @@ class Grid:
         return np.concatenate(boxes)
 
     def measure(self, planes: Sequence[Array]) -> Measure:
-        pairs = list(zip(planes, self.rulings, strict=True))
-        parts = [haar(plane, len(ruling.zones)) for plane, ruling in pairs]
-        values = np.concatenate(parts)
+        pairs = list(zip(planes, self.parts, strict=True))
+        transformed = [haar(plane, len(part.zones)) for plane, part in pairs]
+        values = np.concatenate(transformed)
         widths = values / self._widths
         halves = np.minimum(2 * np.abs(widths), len(BIN_OF) - 1).astype(np.intp)
         bins = np.copysign(BIN_OF[halves], widths).astype(np.int8)
         bins[self._means] = np.floor(widths[self._means] + 0.5)
         low, high = self.bounds(bins)
         margins = np.where(values - low < high - values, values - low, values - high)
-        noise = np.concatenate(list(map(_noise, parts, self.rulings)))
+        noise = np.concatenate(list(map(_noise, transformed, self.parts)))
         return Measure(values, bins, margins, noise)
 
     def bounds(self, bins: Array) -> tuple[Array, Array]:
@@ -110,37 +110,45 @@ class Grid:
         return np.concatenate([resize(plane, (band.side,) * 2).ravel() for band in self._bands])
 
     def split(self, coefficients: Array) -> list[Array]:
-        """Into each plane's."""
-        return np.split(coefficients, np.cumsum([ruling.side**2 for ruling in self.rulings])[:-1])
+        """Cuts the one array into each plane's coefficients."""
+        return np.split(coefficients, np.cumsum([part.side**2 for part in self.parts])[:-1])
 
     def planes(self, values: Array) -> list[Array]:
-        pairs = zip(self.split(values), self.rulings, strict=True)
-        return [from_haar(part, len(ruling.zones)) for part, ruling in pairs]
+        pairs = zip(self.split(values), self.parts, strict=True)
+        return [from_haar(own, len(part.zones)) for own, part in pairs]
 
 
-def _noise(coefficients: Array, ruling: Ruling) -> Array:
-    finest = coefficients[: 3 * ruling.side**2 // 4].reshape(3, ruling.side // 2, -1)
+def _noise(coefficients: Array, part: PlaneQuantiser) -> Array:
+    finest = coefficients[: 3 * part.side**2 // 4].reshape(3, part.side // 2, -1)
     growth = 1 + cv2.blur(np.abs(finest).sum(0), (3, 3)) / BUSY
-    sides = {band.side for band in ruling.bands()}
+    sides = {band.side for band in part.bands()}
     growths = {side: resize(growth, (side, side)).ravel() for side in sides}
-    parts = [band.noise * growths[band.side] for band in ruling.bands()]
-    means = coefficients[-len(parts[-1]) :]
-    parts[-1] *= 1 + np.interp(means, *ruling.clipping).astype(np.float32)
-    return np.concatenate(parts)
+    noises = [band.noise * growths[band.side] for band in part.bands()]
+    means = coefficients[-len(noises[-1]) :]
+    noises[-1] *= 1 + np.interp(means, *part.clipping).astype(np.float32)
+    return np.concatenate(noises)
 
 
-def _colour(*zones: float, step: float) -> tuple[Ruling, Ruling]:
+def _colour(*zones: float, step: float) -> tuple[PlaneQuantiser, PlaneQuantiser]:
     """The signer nudges no colour, so its noise is overstated, to have more of it corrected."""
-    return (Ruling(32, zones, step, (0.26, 0.2, 0.4), ((-60, -20, 20, 60), (1, 0, 0, 1))),) * 2
+    return (
+        PlaneQuantiser(32, zones, step, (0.26, 0.2, 0.4), ((-60, -20, 20, 60), (1, 0, 0, 1))),
+    ) * 2
 
 
 LUMA_STEP = 255 / 42  # black and white lie in the middle of their bins
 # By their number in the claim, finest first.
-GRIDS = (
-    Grid(Ruling(128, (4, 3.5, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(4, 3, step=5)),
-    Grid(Ruling(128, (7, 4, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(6, 4, step=6)),
-    Grid(Ruling(64, (4, 3), LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(6, 4, step=6)),
-    Grid(Ruling(64, (8, 5), 2 * LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(12, 8, step=12)),
+QUANTISERS = (
+    Quantiser(
+        PlaneQuantiser(128, (4, 3.5, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(4, 3, step=5)
+    ),
+    Quantiser(
+        PlaneQuantiser(128, (7, 4, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(6, 4, step=6)
+    ),
+    Quantiser(PlaneQuantiser(64, (4, 3), LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(6, 4, step=6)),
+    Quantiser(
+        PlaneQuantiser(64, (8, 5), 2 * LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(12, 8, step=12)
+    ),
 )
 # Alpha is kept exactly, so it cannot be nudged; its bins are wide instead.
-ALPHA_GRID = Grid(Ruling(64, (10, 10), 255 / 9, (0.15, 0.12, 0.2)))
+ALPHA_QUANTISER = Quantiser(PlaneQuantiser(64, (10, 10), 255 / 9, (0.15, 0.12, 0.2)))

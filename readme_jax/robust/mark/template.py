@@ -1,7 +1,7 @@
-"""The beacon: a few fixed waves, hidden in texture, from which a crop's grid can be found.
+"""The synchronisation template: a few waves, hidden in texture, that show where a crop lies.
 
 In texture a fine mark only nudges readings that are large already, so its own period does not
-show there, as it does in calm areas. The beacon carries no bits.
+show there, as it does in calm areas. The template carries no bits.
 """
 
 from functools import cache
@@ -19,7 +19,7 @@ SIDE = 512  # an area is analysed as a square of this size
 
 
 def detail_of(half: Array) -> tuple[Array, Array]:
-    """A 512-pixel plane's content near the beacon's frequencies, and its local power."""
+    """A 512-pixel plane's content near the template's frequencies, and its local power."""
     for axis in (0, 1):
         kernel = np.array([[-0.25, 0, 0.5, 0, -0.25]], np.float32)
         half = cv2.filter2D(half, -1, kernel.T if axis else kernel)
@@ -33,7 +33,7 @@ def _pattern() -> Array:
     return np.tile(tile, (GRID, GRID)).astype(np.float32)  # its root mean square is 1
 
 
-def beacon_for(frame: Array) -> Array:
+def template_for(frame: Array) -> Array:
     """What to add to a frame, in its own units. An edge lends no cover to the sky beside it."""
     power = detail_of(resize(frame, (SIDE, SIDE)))[1]
     detail = 127.5 * np.sqrt(cv2.erode(resize(power, (128, 128)), np.ones((3, 3))).clip(0))

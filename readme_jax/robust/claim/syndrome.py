@@ -1,7 +1,8 @@
-"""Dense parity checks on bin numbers, and solving them for the bins that a copy has wrong.
+"""The seal's syndrome, and solving it for the bins that a copy has wrong.
 
-A set of checks is an integer with a bit for each. This is ordered-statistics decoding: elimination
-finds any errors among the least sure coefficients, and a search finds up to four more after them.
+The syndrome is a set of dense parity checks on the bins' numbers, held as an integer with a bit
+for each. This is ordered-statistics decoding: elimination finds any errors among the least sure
+coefficients, and a search finds up to four more after them.
 """
 
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ def columns(count: int, checks: int) -> Array:
     return table.view("<u8")
 
 
-def checks_of(bins: Array, checks: int) -> bytes:
+def syndrome_of(bins: Array, checks: int) -> bytes:
     odd = columns(len(bins), checks)[np.flatnonzero(bins & 1)]
     return np.bitwise_xor.reduce(odd).tobytes()[: checks // 8]
 
@@ -35,7 +36,7 @@ def checks_of(bins: Array, checks: int) -> bytes:
 def corrections(bins: Array, signed: bytes, sureness: Array) -> Iterator[Array]:
     """Sets of coefficients that would meet the signed checks if each moved by one bin."""
     checks = 8 * len(signed)
-    goal = _number(signed) ^ _number(checks_of(bins, checks))
+    goal = _number(signed) ^ _number(syndrome_of(bins, checks))
     if not goal:
         yield np.zeros(0, int)
         return
@@ -126,7 +127,7 @@ def _words(number: int, count: int) -> Array:
 def explanations(bins: Array, signed: bytes, suspects: Array) -> Iterator[Array]:
     """For each row of `suspects` that can meet the checks by itself, the members that must move."""
     checks = 8 * len(signed)
-    table, goal = columns(len(bins), checks), _number(signed) ^ _number(checks_of(bins, checks))
+    table, goal = columns(len(bins), checks), _number(signed) ^ _number(syndrome_of(bins, checks))
     # All rows at once, with the goal as a last column. Each column clears its lowest bit after it.
     goals = np.broadcast_to(_words(goal, table.shape[1]), (len(suspects), table.shape[1]))
     work = np.concatenate([table[suspects.T], goals[None]]).transpose(0, 2, 1).copy()

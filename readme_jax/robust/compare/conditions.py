@@ -1,0 +1,63 @@
+"""Working out a reading's conditions: what honest handling may have done to this copy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.robust.claim.fields import Clarity
+from readme_jax.robust.claim.planes import Planes
+from readme_jax.robust.mark.cells import clarity_of, contrast_of, evidence
+from readme_jax.robust.mark.strength import SMALL_SIDE
+from readme_jax.robust.reading import RobustReading
+from readme_jax.verdict.findings import Finding
+from readme_jax.verdict.policy import Condition, Conditions, Grade, log
+
+# A copy is clean if its clarity is over this, or no further than this below a good copy's.
+CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
+CLEAR_WHEN_DOUBTFUL = Clarity(0.92, 0.88)  # under a condition that hardly dims the mark
+FAIRLY_CLEAR = 0.8
+
+
+@dataclass(frozen=True)
+class Recolouring:
+    """A change to all of a copy's colours, which has been undone in the reading's view."""
+
+    cause: Finding
+    filtered: Array | None = None  # the view's pixels as given, where the undoing is only a fit
+
+
+def conditions_of(
+    reading: RobustReading, planes: Planes, recolouring: Recolouring | None
+) -> Conditions:
+    """Says which of the policy's conditions hold, and grades the copy."""
+    claim, alignment = reading.claim, reading.alignment
+    filtered = recolouring is not None and recolouring.filtered is not None
+    sealed = claim.seal is not None
+    holds = {
+        Condition.PALETTE: alignment.view.paletted,
+        Condition.PROFILE: recolouring is not None and not filtered and sealed,
+        Condition.FILTER: filtered,
+        Condition.TILTED: alignment.tilt is not None and max(claim.size) <= SMALL_SIDE,
+        Condition.BORDERED: not alignment.in_place,
+        Condition.CONTRAST: alignment.gain != 1,
+        Condition.SHRUNK: max(alignment.view.size) < max(claim.size),
+        Condition.CLIPPED: claim.clipped and sealed,
+    }
+    conditions = Conditions(tuple(each for each in Condition if holds[each]))
+    if conditions.best_grade > Grade.UNKNOWN:
+        grade = _grade(reading, planes, conditions)
+        conditions = replace(conditions, grade=min(grade, conditions.best_grade))
+    names = ", ".join(each.name.lower() for each in conditions.present) or "none"
+    log.debug("conditions: %s; grade: %s", names, conditions.grade.name.lower())
+    return conditions
+
+
+def _grade(reading: RobustReading, planes: Planes, conditions: Conditions) -> Grade:
+    clarity = clarity_of(contrast_of(planes.fine), evidence(reading.log_odds, reading.bits))
+    needed = np.minimum(np.subtract(reading.claim.clarity or np.inf, CLARITY_LOST), CLEAR)
+    needed = needed if conditions.dim_mark else np.array(CLEAR_WHEN_DOUBTFUL)
+    log.debug("clarity: %.2f, and %.2f where busy; clean is over %.2f and %.2f", *clarity, *needed)
+    if np.greater(clarity, needed).all():
+        return Grade.CLEAN
+    return Grade.FAIR if clarity.overall > FAIRLY_CLEAR else Grade.WORN

@@ -1,1 +1,0 @@
-"""What both schemes share: their interface, readings, findings and the verdict."""

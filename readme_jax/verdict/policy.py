@@ -1,0 +1,224 @@
+"""The whole policy: what each observation counts for, what excuses it, and the verdict.
+
+A check only reports an `Observation`. A scheme also reports the `Conditions` of the copy, which
+are what a platform may have done to it. `judge` weighs one against the other, and `decide` gives
+the verdict. Nothing else may say `verified`.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
+from typing import NamedTuple
+
+from readme_jax.notes import Note
+from readme_jax.results import Basis, Verdict
+
+log = logging.getLogger("readme_jax.verdict")
+
+
+class Outcome(Enum):
+    MATCHED = auto()  # the content is what was signed, as far as this check can see
+    CHANGED = auto()
+    UNCONFIRMED = auto()  # nothing proves a change, but something could not be confirmed
+    REMARK = auto()  # worth saying, with no bearing on the verdict
+
+
+class Grade(IntEnum):
+    """How clean a copy is, by how clearly its mark reads. Noise harms mark and seal alike."""
+
+    UNKNOWN = auto()  # a condition disturbs the seal more than it does the mark
+    WORN = auto()
+    FAIR = auto()  # enough for evidence that sharpening or resizing would not give
+    CLEAN = auto()  # an unchanged copy would have opened its seal
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """What an observation counts for."""
+
+    outcome: Outcome
+    note: Note | None = None
+    basis: Basis | None = None  # what the content was compared with, if it was
+    needs: Grade = Grade.UNKNOWN  # in a copy below this grade, a change is only unconfirmed
+    excused: Note | None = None  # the note for a change that the grade or a condition excuses
+
+
+MATCHED, CHANGED, UNCONFIRMED, REMARK = Outcome
+SUMMARY, SEAL, RECORD, EXACT = Basis
+
+
+class Observation(Enum):
+    """Everything that a check can find, with its rule."""
+
+    MIRRORED = Rule(CHANGED, Note.MIRRORED)
+    STRETCHED = Rule(CHANGED, Note.STRETCHED)
+    CROPPED = Rule(UNCONFIRMED, Note.CROPPED)
+    TILTED = Rule(UNCONFIRMED, Note.TILTED)
+    HOLDS_MORE = Rule(UNCONFIRMED, Note.HOLDS_MORE)
+    TURNED = Rule(REMARK, Note.TURNED)
+    BORDERED = Rule(REMARK, Note.BORDERED)
+
+    PROFILE_DROPPED = Rule(REMARK, Note.PROFILE_DROPPED)
+    PROFILE_CHANGED_MILDLY = Rule(UNCONFIRMED, Note.PROFILE_CHANGED)
+    PROFILE_CHANGED = Rule(CHANGED, Note.PROFILE_CHANGED)
+    FILTERED = Rule(CHANGED, Note.FILTERED, SUMMARY)
+    SEAL_HOLDS_UNFILTERED = Rule(CHANGED, Note.ONLY_COLOUR, SEAL)
+    SEAL_FAILS_UNFILTERED = Rule(CHANGED, Note.PERHAPS_MORE, SEAL)
+
+    MARK_DAMAGED = Rule(CHANGED, excused=Note.MARK_MISSING)
+    MARK_SLIGHTLY_DAMAGED = Rule(CHANGED, excused=Note.MARK_MISSING)
+    SUMMARY_MATCHES = Rule(MATCHED, basis=SUMMARY)
+    SUMMARY_DIFFERS = Rule(CHANGED, basis=SUMMARY)
+
+    SEAL_HOLDS = Rule(MATCHED, basis=SEAL)
+    SEAL_NOT_TRIED = Rule(UNCONFIRMED, Note.SEAL_NEEDS_WHOLE, SEAL)
+    SEAL_SHUT = Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.CLEAN, Note.SEAL_WORN)
+    SEAL_SHUT_IN_ONE_PLACE = Rule(CHANGED, Note.SEAL_BROKEN_LOCALLY, SEAL, Grade.FAIR)
+    SEAL_STRAYS = Rule(UNCONFIRMED, Note.SEAL_STRAYED, SEAL)
+    SEAL_STRAYS_FAR = Rule(CHANGED, None, SEAL, Grade.CLEAN, Note.SEAL_STRAYED)
+    NEW_DETAIL = Rule(UNCONFIRMED, Note.NEW_DETAIL, SEAL)
+    MUCH_NEW_DETAIL = Rule(CHANGED, Note.NEW_DETAIL, SEAL, Grade.CLEAN, Note.NEW_DETAIL)
+    NEW_PATTERN = Rule(UNCONFIRMED, Note.FINE_PATTERN, SEAL)
+
+    ALPHA_NOT_TRIED = Rule(UNCONFIRMED)
+    ALPHA_DIFFERS = Rule(CHANGED)
+    ALPHA_NOT_THE_SAME = Rule(CHANGED, Note.ALPHA_CHANGED)
+    ALPHA_IMPURE = Rule(CHANGED, Note.ALPHA_CHANGED, excused=Note.ALPHA_UNCONFIRMED)
+    BOTH_SEALS_SHUT = Rule(CHANGED, Note.ALPHA_CHANGED, None, Grade.CLEAN, Note.ALPHA_UNCONFIRMED)
+    # Alpha's bins are wider than the picture's, so a copy that holds one seal holds both.
+    ALPHA_SEAL_SHUT = Rule(CHANGED, Note.ALPHA_CHANGED, None, Grade.WORN, Note.ALPHA_UNCONFIRMED)
+
+    HASH_MATCHES = Rule(MATCHED, Note.PAPER_IS_COARSE, SUMMARY)
+    HASH_DIFFERS = Rule(CHANGED, Note.PAPER_IS_COARSE, SUMMARY)
+    SHAPE_UNSIGNED = Rule(REMARK, Note.PAPER_HAS_NO_SHAPE)
+
+    EXACT_FILE = Rule(MATCHED, basis=EXACT)
+    RECORD_MATCHES = Rule(MATCHED, basis=RECORD)
+    RECORD_DIFFERS = Rule(CHANGED, basis=RECORD)
+    RECORD_IN_DOUBT = Rule(UNCONFIRMED, Note.RECORD_IN_DOUBT, RECORD)
+    RECORD_FINER_DETAIL = Rule(UNCONFIRMED, Note.RECORD_FINER_DETAIL, RECORD)
+    RECORD_TOO_NOISY = Rule(UNCONFIRMED, Note.RECORD_TOO_COARSE, RECORD)
+    RECORD_TOO_COARSE = Rule(REMARK, Note.RECORD_TOO_COARSE)
+    RECORD_OUT_OF_PLACE = Rule(REMARK, Note.RECORD_OUT_OF_PLACE)
+    RECORD_PROFILE_DROPPED = Rule(REMARK, Note.RECORD_PROFILE_DROPPED)
+    RECORD_NOT_FOUND = Rule(REMARK, Note.RECORD_NOT_FOUND)
+    RECORD_NOT_USED = Rule(REMARK, Note.RECORD_NOT_USED)
+    RECORD_LOOKUP_FAILED = Rule(REMARK, Note.RECORD_LOOKUP_FAILED)
+    MATCHED_BY_LOOK = Rule(REMARK, Note.MATCHED_BY_LOOK)
+    SEVERAL_RECORDS = Rule(REMARK, Note.SEVERAL_RECORDS)
+
+    # Only the file's own hash makes up for these.
+    VIEWERS_DIFFER = Rule(UNCONFIRMED, Note.VIEWERS_DIFFER, RECORD)
+    MIRROR_IGNORED = Rule(UNCONFIRMED, Note.MIRROR_IGNORED, RECORD)
+
+
+@dataclass(frozen=True, eq=False)
+class Excuse:
+    """What a condition excuses in each check."""
+
+    cause: str  # it ends the sentence "this may be only because ..."
+    excuses: tuple[Observation, ...] = ()  # these changes are then only unconfirmed
+    summary_tolerance: float = 4.0  # levels by which a mean may lie beyond its signed step
+    seal_rim: float = 1.0  # times the usual slack, along the picture's edges
+    dims_mark: bool = True  # if not, it can shut a seal unseen, and a clean copy must be clearer
+    best_grade: Grade = Grade.CLEAN
+
+
+MARK_LOST = (Observation.MARK_DAMAGED, Observation.MARK_SLIGHTLY_DAMAGED)
+
+
+class Condition(Enum):
+    """What honest handling may have done to a copy. `conditions_of` says which of these hold."""
+
+    PALETTE = Excuse(
+        "its colours were cut to a palette",
+        (*MARK_LOST, Observation.ALPHA_IMPURE),
+        summary_tolerance=8,  # it moves a whole sky
+        best_grade=Grade.UNKNOWN,
+    )
+    # Converting through another profile magnifies the platform's noise.
+    PROFILE = Excuse(
+        "its colour profile was changed", MARK_LOST, summary_tolerance=8, best_grade=Grade.UNKNOWN
+    )
+    FILTER = Excuse("a filter was undone", summary_tolerance=16, best_grade=Grade.UNKNOWN)
+    # With no interpolation, as is Pillow's default, bands of pixels move by up to half of one.
+    TILTED = Excuse("it was tilted coarsely", (Observation.MARK_SLIGHTLY_DAMAGED,))
+    BORDERED = Excuse("it was bordered or trimmed", seal_rim=3, best_grade=Grade.UNKNOWN)
+    CONTRAST = Excuse("it was sharpened or softened", best_grade=Grade.UNKNOWN)
+    SHRUNK = Excuse("it was shrunk", dims_mark=False)
+    CLIPPED = Excuse("its colours were clipped", summary_tolerance=8, dims_mark=False)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The conditions of one reading, and the most that any of them allows."""
+
+    present: tuple[Condition, ...] = ()
+    grade: Grade = Grade.UNKNOWN
+
+    @property
+    def summary_tolerance(self) -> float:
+        usual = Excuse.summary_tolerance
+        return max((each.value.summary_tolerance for each in self.present), default=usual)
+
+    @property
+    def seal_rim(self) -> float:
+        return max((each.value.seal_rim for each in self.present), default=Excuse.seal_rim)
+
+    @property
+    def dim_mark(self) -> bool:
+        return all(each.value.dims_mark for each in self.present)
+
+    @property
+    def best_grade(self) -> Grade:
+        return min((each.value.best_grade for each in self.present), default=Excuse.best_grade)
+
+
+class Judgement(NamedTuple):
+    outcome: Outcome
+    note: Note | None
+    basis: Basis | None
+    cause: str | None = None  # why a change was excused
+
+
+class Decision(NamedTuple):
+    verdict: Verdict
+    basis: Basis | None
+
+
+def judge(observation: Observation, conditions: Conditions) -> Judgement:
+    """A change counts only if no condition explains it, and the copy is clean enough to show it."""
+    rule = observation.value
+    causes = [each.value.cause for each in conditions.present if observation in each.value.excuses]
+    if conditions.grade < rule.needs:
+        causes.append(f"the copy's grade is below {rule.needs.name.lower()}")
+    if causes:
+        return Judgement(UNCONFIRMED, rule.excused, rule.basis, causes[0])
+    return Judgement(rule.outcome, rule.note, rule.basis)
+
+
+def decide(judgements: Sequence[Judgement], required: Basis = SUMMARY) -> Decision:
+    """The verdict, and the basis on which it rests."""
+    # 1. Any change that nothing excused makes it `altered`, whatever else matched.
+    if any(each.outcome is CHANGED for each in judgements):
+        made = (each.basis for each in judgements if each.outcome in (MATCHED, CHANGED))
+        return Decision(Verdict.ALTERED, max(made, key=rank))
+    # 2. The basis is the strongest comparison that passed.
+    passed = (each.basis for each in judgements if each.outcome is MATCHED)
+    basis = max(passed, key=rank, default=None)
+    # 3. It is `partial` if that is too weak, or if a doubt is left that it does not make up for.
+    if rank(basis) < rank(required) or any(stays_open(each, basis) for each in judgements):
+        return Decision(Verdict.PARTIAL, basis)
+    return Decision(Verdict.VERIFIED, basis)
+
+
+def stays_open(judgement: Judgement, passed: Basis | None) -> bool:
+    """A comparison that could not be made is made up for by a stronger one that passed."""
+    made_up_for = judgement.basis is not None and rank(judgement.basis) < rank(passed)
+    return judgement.outcome is UNCONFIRMED and not made_up_for
+
+
+def rank(basis: Basis | None) -> int:
+    """The basis's place from the weakest, with -1 for none."""
+    return -1 if basis is None else list(Basis).index(basis)
