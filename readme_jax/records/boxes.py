@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 MOST_BOXES = 4096  # side by side; a long history has hundreds
-HAS_LABEL = 2
+HEAD_BYTES = 8  # a box's length and kind
+TYPE_SUFFIX = bytes.fromhex("00110010800000aa00389b71")  # makes a UUID of four letters
+REQUESTABLE, HAS_LABEL = 1, 2  # flags in a description
 LABEL_AT = 17  # after a description's type and its flags
 
 
@@ -48,6 +50,19 @@ class Superbox:
 def manifests_in(store: bytes) -> list[Superbox]:
     """The newest first: the active manifest, and then those of its ingredients."""
     return list(Superbox("", memoryview(store)).child("c2pa").children().values())[::-1]
+
+
+def box_bytes(kind: bytes, *parts: bytes | memoryview) -> bytes:
+    """Frames the parts as one box."""
+    body = b"".join(parts)
+    return struct.pack(">I4s", HEAD_BYTES + len(body), kind) + body
+
+
+def superbox_bytes(kind: bytes, label: str, *boxes: bytes) -> bytes:
+    """Frames the boxes as one of C2PA's superboxes, whose type begins with `kind`."""
+    toggles = bytes([REQUESTABLE | HAS_LABEL])
+    description = box_bytes(b"jumd", kind, TYPE_SUFFIX, toggles, label.encode(), b"\0")
+    return box_bytes(b"jumb", description, *boxes)
 
 
 def _superbox(body: memoryview) -> Superbox:

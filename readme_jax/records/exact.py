@@ -1,86 +1,114 @@
-"""Whether a file is the very one that was signed.
+"""Whether a file is, byte for byte, the one that was signed.
 
 The statement hashes the file without its manifest store. Anyone can rewrite that store, and other
-tools show what it says, so the store must be the signer's own as well, and where they put it.
+tools show what it says. So the store is built again from its signed parts alone, and the file
+must hold just that, in the place that the signer declared.
 """
 
+import io
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
+import cbor2
 from cryptography.exceptions import InvalidSignature
 
 from readme_jax.hashing import sha256
-from readme_jax.records.boxes import Damaged, manifests_in
+from readme_jax.records.boxes import Superbox, box_bytes, manifests_in, superbox_bytes
 from readme_jax.records.embedded import Embedded
-from readme_jax.records.record import ASSERTIONS, Record, parents_hash
+from readme_jax.records.record import (
+    ASSERTIONS,
+    LABEL,
+    MALFORMED,
+    THUMBNAIL,
+    WORDS,
+    Record,
+    parents_hash,
+)
 
-SIGN1 = b"\xd2\x84"  # how a COSE_Sign1 begins (RFC 9052)
+CLAIM, SIGNATURE, HARD_BINDING = "c2pa.claim.v2", "c2pa.signature", "c2pa.hash.data"
+COSE_SIGN1 = 18  # the CBOR tag of a signature's envelope (RFC 9052)
+PROTECTED_AT = 2  # the envelope's protected header follows its tag and its array's head
+BYTE_STRING = 2  # a major type of CBOR (RFC 8949)
 SIGNATURE_BYTES = 64
-NUMBER, BYTES = 0x00, 0x40  # CBOR's major types (RFC 8949)
-FOLLOWING = 24  # from this code on, a head's number follows it, in 1, 2, 4 or 8 bytes
-HASH_FIELD = b"\x64hash\x58\x20"  # in CBOR, before the hash of each of a claim's assertions
-# Bytes of a store that are neither signed nor zero. Its boxes' own names take about 240.
-MOST_UNSIGNED = 300
+USUAL_PADDING = 10_000  # bytes that the C2PA library keeps free for a time stamp
+# No signature covers the order of the assertions, so it must be the one in which we write them.
+ORDER = (
+    THUMBNAIL,
+    "c2pa.thumbnail.ingredient",
+    "c2pa.ingredient.v3",
+    "c2pa.actions.v2",
+    "c2pa.soft-binding",
+    "c2pa.soft-binding__1",
+    LABEL,
+    WORDS,
+    HARD_BINDING,
+)
 
 
 def is_exact(record: Record, data: bytes, embedded: Embedded | None) -> bool:
+    """Tells whether `data`, in which `embedded` was found, is the file that `record` is of."""
     rest = (data,) if embedded is None else embedded.rest
     if rest is None or sha256(*rest).hex() != record.statement.file_hash:  # type: ignore[arg-type]
         return False
-    with suppress(Damaged, InvalidSignature, IndexError):
+    with suppress(InvalidSignature, cbor2.CBORError, IndexError, *MALFORMED):
         return embedded is None or _is_as_signed(record, embedded)
     return False
 
 
 def _is_as_signed(record: Record, embedded: Embedded) -> bool:
-    """The active manifest holds this record, under a C2PA claim that the record's key signed."""
-    manifest, *parents = manifests_in(embedded.store)
-    claim = manifest.child("c2pa.claim.v2").content(b"cbor")
-    envelope = manifest.child("c2pa.signature").content(b"cbor")
-    signature, header = envelope[-SIGNATURE_BYTES:], _protected_header(envelope)
-    record.key.verify(signature, _to_be_signed(header, claim))
-    assertions = manifest.child(ASSERTIONS)
-    bodies = [bytes(each.body) for each in assertions.children().values()]
-    signed = [claim, header, signature, *bodies, *(bytes(each.body) for each in parents)]
-    framing = len(b"size" + b"jumb") * (len(bodies) + len(parents))
-    return (
-        manifest.body == record.manifest.body
-        and claim.count(HASH_FIELD) == len(bodies)
-        and all(HASH_FIELD + sha256(body) in claim for body in bodies)
-        and parents_hash(embedded.store) == record.statement.parents_hash
-        and _lies_as_declared(embedded, assertions.child("c2pa.hash.data").content(b"cbor"))
-        and _not_zero(embedded.store) - sum(map(_not_zero, signed)) - framing <= MOST_UNSIGNED
-    )
-
-
-def _lies_as_declared(embedded: Embedded, binding: bytes) -> bool:
-    """A store that was moved could change how the rest is read. WebP pads it to an even length."""
+    parents = manifests_in(embedded.store)[:0:-1]
+    rebuilt = superbox_bytes(b"c2pa", "c2pa", *map(_framed, parents), _rebuilt(record))
+    if embedded.store != rebuilt or parents_hash(rebuilt) != record.statement.parents_hash:
+        return False
+    # The declared length is also what fixes the length of the envelope's padding.
+    binding = cbor2.loads(record.manifest.child(ASSERTIONS).child(HARD_BINDING).content(b"cbor"))
     start, end = embedded.span
-    return any(
-        b"\x65start" + _head(NUMBER, start) + b"\x66length" + _head(NUMBER, length) in binding
-        for length in (end - start, end - start - 1)
+    declared = binding["exclusions"] == [{"start": start, "length": end - start}]
+    return declared and embedded.framed_as_written
+
+
+def _rebuilt(record: Record) -> bytes:
+    """Builds the record's manifest from a claim that its key signed, and what that hashes."""
+    claim_bytes = record.manifest.child(CLAIM).content(b"cbor")
+    envelope = _checked_envelope(record, claim_bytes)
+    claim = cbor2.loads(claim_bytes)
+    label = claim["signature"].split("/")[-2]
+    assertions = _claimed_assertions(claim, record.manifest.child(ASSERTIONS).children())
+    return superbox_bytes(
+        b"c2ma",
+        label,
+        superbox_bytes(b"c2as", ASSERTIONS, *map(_framed, assertions)),
+        superbox_bytes(b"c2cl", CLAIM, box_bytes(b"cbor", claim_bytes)),
+        superbox_bytes(b"c2cs", SIGNATURE, box_bytes(b"cbor", envelope)),
     )
 
 
-def _protected_header(envelope: bytes) -> bytes:
-    code = envelope[len(SIGN1)] - BYTES - FOLLOWING
-    if not envelope.startswith(SIGN1) or not 0 <= code <= 2:
-        raise Damaged("the claim's signature is not a COSE_Sign1")
-    start = len(SIGN1) + 1 + (1 << code)
-    return envelope[start : start + int.from_bytes(envelope[len(SIGN1) + 1 : start])]
+def _checked_envelope(record: Record, claim: bytes) -> bytes:
+    """Checks the claim's signature, and gives its envelope with only zeros left unsigned."""
+    stored = record.manifest.child(SIGNATURE).content(b"cbor")
+    # Only one byte string is decoded before the check, since CBOR's tags can ask for costly work.
+    if stored[PROTECTED_AT] >> 5 != BYTE_STRING:
+        raise InvalidSignature
+    protected, signature = cbor2.load(io.BytesIO(stored[PROTECTED_AT:])), stored[-SIGNATURE_BYTES:]
+    record.key.verify(signature, cbor2.dumps(["Signature1", protected, b"", claim]))
+
+    def padded(length: int) -> bytes:
+        parts = [protected, {"pad": bytes(length)}, None, signature]
+        return cbor2.dumps(cbor2.CBORTag(COSE_SIGN1, parts))
+
+    overhead = len(padded(USUAL_PADDING)) - USUAL_PADDING
+    return padded(len(stored) - overhead)
 
 
-def _to_be_signed(header: bytes, claim: bytes) -> bytes:
-    """COSE's Sig_structure: a label, the protected header, no extra data, and the claim."""
-    parts = (_head(BYTES, len(part)) + part for part in (header, b"", claim))
-    return b"\x84\x6aSignature1" + b"".join(parts)
+def _claimed_assertions(claim: Mapping[str, Any], found: dict[str, Superbox]) -> list[Superbox]:
+    """Gives the assertions that the claim lists, in our order, if each has the hash it lists."""
+    references = (*claim["created_assertions"], *claim.get("gathered_assertions", ()))
+    hashes = {each["url"].rpartition("/")[2]: each["hash"] for each in references}
+    if any(sha256(bytes(found[label].body)) != listed for label, listed in hashes.items()):
+        raise InvalidSignature
+    return [found[label] for label in sorted(hashes, key=ORDER.index)]
 
 
-def _head(kind: int, number: int) -> bytes:
-    if number < FOLLOWING:
-        return bytes([kind + number])
-    code = (number > 0xFF) + (number > 0xFFFF) + (number > 0xFFFF_FFFF)
-    return bytes([kind + FOLLOWING + code]) + number.to_bytes(1 << code)
-
-
-def _not_zero(data: bytes) -> int:
-    return len(data) - data.count(0)
+def _framed(superbox: Superbox) -> bytes:
+    return box_bytes(b"jumb", superbox.body)

@@ -36,6 +36,7 @@ ODD_TRANSPARENCY = Part("misplaced or malformed transparency (tRNS)", visible=Tr
 class Chunk(NamedTuple):
     kind: bytes
     whole: memoryview
+    start: int
     early: bool  # browsers obey no chunk after the pixels, nor a `cICP` after the palette
 
     @property
@@ -47,7 +48,8 @@ class Chunk(NamedTuple):
         return zlib.crc32(self.whole[4:-4]) == int.from_bytes(self.whole[-4:])
 
 
-def _chunks(data: bytes) -> Iterator[Chunk]:
+def chunks_of(data: bytes) -> Iterator[Chunk]:
+    """Yields every chunk up to `IEND`, whether or not its checksum is right."""
     at, whole, early, kind = len(SIGNATURE), memoryview(data), True, b""
     has_palette = False
     while kind != b"IEND":
@@ -55,11 +57,12 @@ def _chunks(data: bytes) -> Iterator[Chunk]:
         if end > len(data):
             raise Refusal("is a PNG that is cut short")
         early, has_palette = early and kind != b"IDAT", has_palette or kind == b"PLTE"
-        yield Chunk(kind, whole[at:end], early and not (has_palette and kind == b"cICP"))
+        yield Chunk(kind, whole[at:end], at, early and not (has_palette and kind == b"cICP"))
         at = end
 
 
-def _chunk(kind: bytes, body: bytes) -> bytes:
+def chunk_bytes(kind: bytes, body: bytes) -> bytes:
+    """Frames a chunk's body with its length, its kind and its checksum."""
     return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
@@ -103,7 +106,7 @@ def _transparency(chunks: list[Chunk]) -> tuple[bytes, bool]:
 def survey(data: bytes) -> Survey:
     if data[12:16] == b"IHDR" and len(data) > 24:
         check_size(*struct.unpack_from(">II", data, 16))
-    chunks = list(counted(_chunks(data)))
+    chunks = list(counted(chunks_of(data)))
     parts = inventory.trailing(data[len(SIGNATURE) + sum(len(c.whole) for c in chunks) :])
     parts += [ODD_TRANSPARENCY] * (not _transparency(chunks)[1])
     parts += png_colour.parts(_colour_tags(chunks))
@@ -151,7 +154,7 @@ def survey(data: bytes) -> Survey:
 
 
 def read(data: bytes) -> Picture:
-    chunks = list(counted(_chunks(data)))
+    chunks = list(counted(chunks_of(data)))
     plain = [chunk for chunk in chunks if chunk.kind in PIXEL_CHUNKS]
     if not all(chunk.intact for chunk in plain):
         raise Refusal("is a damaged PNG: a checksum is wrong")
@@ -160,7 +163,7 @@ def read(data: bytes) -> Picture:
         raise Refusal("is a damaged PNG: its chunks are missing or out of order")
     pieces: list[bytes | memoryview] = [SIGNATURE, *(chunk.whole for chunk in plain if chunk.early)]
     if transparency := _transparency(chunks)[0]:
-        pieces.append(_chunk(b"tRNS", transparency))
+        pieces.append(chunk_bytes(b"tRNS", transparency))
     pieces += [chunk.whole for chunk in plain if not chunk.early]
     picture = from_channels(vips.pixels_of(vips.load("png", b"".join(pieces))))
     bits, colour_type = chunks[0].body[8:10]
@@ -189,6 +192,6 @@ def write(picture: Picture) -> bytes:
         text = b"\niptc\n%8d\n%b\n" % (len(metadata.photoshop), lines)
         chunks.append((b"zTXt", RAW_KEY + b"iptc\0\0" + zlib.compress(text)))
     plain = vips.image_of(picture).pngsave_buffer(compression=4, filter="paeth", keep="none")
-    header, *rest = (chunk.whole for chunk in _chunks(plain) if chunk.kind in PIXEL_CHUNKS)
-    ours = (_chunk(*chunk) for chunk in (*chunks, *metadata.comments))
+    header, *rest = (chunk.whole for chunk in chunks_of(plain) if chunk.kind in PIXEL_CHUNKS)
+    ours = (chunk_bytes(*chunk) for chunk in (*chunks, *metadata.comments))
     return b"".join([SIGNATURE, header, *ours, *rest])
