@@ -10,10 +10,10 @@ what a store gives is only a proposal until a key vouches for it.
 import contextlib
 import os
 import re
-import sys
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from readme_jax.errors import ReadmeError, naming, reason
 from readme_jax.files.storage import StrPath, read_file, write_file
@@ -28,6 +28,8 @@ MAX_RECORD_BYTES = 32 << 20  # ours are far smaller, but a parent's manifests co
 MAX_INDEX_BYTES = 1 << 30  # 22 million records
 MOST = 10  # ids that a lookup gives by default, as in C2PA's Soft Binding Resolution API
 LOCK = ".lock"
+SOFT_LOCK = ".lock-held"  # where the disk has no locks, this file's being there is the lock
+LOCK_SECONDS = 120
 
 
 def relative_path(manifest_id: str) -> str:
@@ -74,7 +76,8 @@ class Store:
         path = self._path(manifest_id)
         write_file(path, manifest)
         with self._locked(), (self.folder / index.NAME).open("ab") as file:
-            file.truncate(file.tell() - file.tell() % index.ENTRY_BYTES)  # a full disk tears one
+            if torn := file.tell() % index.ENTRY_BYTES:  # as a full disk leaves it
+                file.truncate(file.tell() - torn)
             file.write(index.entry(its_fingerprint, manifest_id))
             file.flush()
             os.fsync(file.fileno())
@@ -132,15 +135,27 @@ class Store:
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
-        """For changing the index. Readers need no lock."""
-        try:
-            with (self.folder / LOCK).open("ab") as file:
-                if sys.platform != "win32":
-                    import fcntl
+        """Holds the right to change the index. Readers need no lock."""
+        import filelock  # it is slow to import, and verifying never needs it
 
-                    with contextlib.suppress(OSError):  # not every disk has locks
-                        fcntl.flock(file, fcntl.LOCK_EX)
+        waiting: dict[str, Any] = {"timeout": LOCK_SECONDS, "poll_interval": 0.005}
+        try:
+            with contextlib.ExitStack() as held:
+                try:
+                    # Its own fallback would take a `LOCK` that a past writer left for a held one.
+                    lock = filelock.FileLock(self.folder / LOCK, fallback_to_soft=False)
+                    held.enter_context(lock.acquire(**waiting))
+                except filelock.Timeout:
+                    raise
+                except (OSError, NotImplementedError):  # some network disks have no locks
+                    marker = filelock.SoftFileLock(self.folder / SOFT_LOCK)
+                    held.enter_context(marker.acquire(**waiting))
                 yield
+        except filelock.Timeout as error:
+            raise ReadmeError(
+                f"cannot write in {self.folder}: it has been locked for {LOCK_SECONDS} seconds; "
+                f"if nothing else is writing there, delete {error.lock_file}"
+            ) from None
         except OSError as error:
             raise ReadmeError(f"cannot write in {self.folder}: {reason(error)}") from None
 

@@ -1,7 +1,9 @@
 """The folder of records, and the commands that fill it and look after it."""
 
+import errno
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,7 +17,14 @@ from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.store import Store
 
 
-def test_many_writers_lose_no_entry_while_the_index_is_rewritten(tmp_path, random):
+@pytest.mark.parametrize("refusal", [None, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_many_writers_lose_no_entry_while_the_index_is_rewritten(
+    tmp_path, random, monkeypatch, refusal
+):
+    """`refusal` is what a disk without locks answers."""
+    if refusal:
+        (tmp_path / ".lock").touch()
+        monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(refusal, "no locks")))
     wanted = {random.bytes(16).hex(): random.bytes(32) for _ in range(40)}
 
     def write(mark_id):
