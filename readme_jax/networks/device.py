@@ -4,9 +4,11 @@ import contextlib
 import ctypes
 import io
 import logging
+import math
 import os
 import sys
 from functools import cache
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from readme_jax.errors import ReadmeError
@@ -24,6 +26,7 @@ INSTALL_HINT = (
     "install the `cuda` extra (pip install 'onnxruntime-gpu[cuda,cudnn]') and a CUDA 13 driver"
 )
 FATAL_ONLY = 4
+CGROUP_LIST, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 log = logging.getLogger("readme_jax")
 
@@ -106,6 +109,32 @@ def choose_device(wanted: str) -> str:
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Counts the cores that this process may run on, within any container's quota of CPU time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *map(math.ceil, _cpu_quotas(CGROUP_LIST, CGROUP_ROOT))])
+
+
+@cache
+def _cpu_quotas(listing: Path, root: Path) -> tuple[float, ...]:
+    """Gives the quota, in cores, of each Linux control group that holds this process.
+
+    A container may see its own group at the root, so every folder up to the root is read.
+    """
+    quotas = []
+    with contextlib.suppress(OSError, ValueError):
+        for line in listing.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                group = Path(name.lstrip("/"))
+                mount = root / "cpu" if controllers else root
+                quotas += [_quota_in(mount / folder) for folder in (group, *group.parents)]
+    return tuple(quota for quota in quotas if quota > 0)
+
+
+def _quota_in(group: Path) -> float:
+    """Reads either version of control groups. With no quota, the result is not positive."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError, ZeroDivisionError):
+            quota, period = " ".join((group / name).read_text() for name in names).split()
+            return int(quota) / int(period)
+    return 0
