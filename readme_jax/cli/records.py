@@ -12,7 +12,13 @@ if TYPE_CHECKING:
 
 @click.group(short_help="Look after a folder of records.", no_args_is_help=False)
 def records() -> None:
-    """Look after a folder of records, as `sign --records DIR` makes."""
+    """Look after a folder of records, as `sign --records DIR` makes.
+
+    \b
+    Examples:
+      readme-jax records index store/
+      readme-jax records remove store/ d870db3bf47253daed306c20edfc8d73
+    """
 
 
 @records.command(short_help="Rebuild the index from the records.")
@@ -21,6 +27,10 @@ def index(folder: str) -> int:
     """Rebuild the index from the records, as after merging two folders.
 
     Exits with 1 if any record is damaged.
+
+    \b
+    Example:
+      readme-jax records index store/
     """
     count, damaged = _store(folder).rebuild_index()
     for path in damaged:
@@ -36,6 +46,10 @@ def remove(folder: str, mark_ids: tuple[str, ...]) -> int:
     """Withdraw records, and with them the store's copies of those pictures.
 
     A MARK_ID is as `sign --json` or `verify --json` gave it.
+
+    \b
+    Example:
+      readme-jax records remove store/ d870db3bf47253daed306c20edfc8d73
     """
     wanted = list(dict.fromkeys(map(_canonical, mark_ids)))
     _store(folder).remove(wanted)

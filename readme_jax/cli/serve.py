@@ -50,6 +50,11 @@ def serve(
     """Check pictures in a browser, or over HTTP.
 
     It needs only public keys, keeps no upload and fetches nothing.
+
+    \b
+    Examples:
+      readme-jax serve --key studio.pub
+      readme-jax serve --key allowed_signers --records store/ --port 8080
     """
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise ReadmeError("serving needs the `serve` extra: pip install 'readme-jax[serve]'")

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import select
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from cryptography.hazmat.primitives import serialization
 from readme_jax.errors import ReadmeError, Refusal, naming, reason
 from readme_jax.files.limits import MAX_KEY_BYTES
 from readme_jax.files.storage import StrPath, read_file, write_file
+from readme_jax.keys.openssh import misplaced_in
 from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, scheme_of
 from readme_jax.secrecy import ADVICE, WITHHELD, holds_key
 
@@ -24,6 +26,8 @@ PRIVATE_ARMOUR = "PRIVATE KEY-----"
 KDF_ROUNDS = 32  # of bcrypt, about a quarter of a second a guess; `ssh-keygen` takes 16 or 24
 SHORTEST_KEY = 32  # characters: no spelling of an Ed25519 seed has fewer
 WRITER_SECONDS = 3
+MAX_NAME_LENGTH = 200
+NOT_IN_A_LINE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's controls, surrogates and line breaks
 
 
 class PassphraseNeeded(ReadmeError):
@@ -51,9 +55,34 @@ def public_pem(key: PublicKey) -> bytes:
     )
 
 
-def save_key(key: PrivateKey, name: StrPath, *, passphrase: str | None = None) -> tuple[Path, Path]:
-    """Writes `NAME.key` (mode 0600) and `NAME.pub`, and gives their paths. Replaces nothing."""
+def public_text(key: PublicKey, signer: str | None) -> bytes:
+    """Gives PEM; or with a signer's name, OpenSSH's one line, whose comment can hold that name."""
+    if signer is None:
+        return public_pem(key)
+    if not isinstance(signer, str):
+        raise ReadmeError(f"the signer's name must be text, not {type(signer).__name__}")
+    refuse_key_text(signer)
+    if not 0 < len(signer := signer.strip()) <= MAX_NAME_LENGTH:
+        raise ReadmeError(f"the signer's name must have from 1 to {MAX_NAME_LENGTH} characters")
+    if any(unicodedata.category(character) in NOT_IN_A_LINE for character in signer):
+        raise ReadmeError("the signer's name must be one line of valid text")
+    if "-----" in signer or misplaced_in(signer):
+        raise ReadmeError("the signer's name would be read as part of a key, or as an option")
+    line = key.public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
+    return line + f" {signer}\n".encode()
+
+
+def save_key(
+    key: PrivateKey, name: StrPath, *, passphrase: str | None = None, signer: str | None = None
+) -> tuple[Path, Path]:
+    """Writes `NAME.key` (mode 0600) and `NAME.pub`, and gives their paths. It replaces nothing.
+
+    Args:
+        passphrase: encrypts the private key.
+        signer: a name to write in the public key, which results then give as their `signer`.
+    """
     scheme_of(key)
+    published = public_text(key.public_key(), signer)
     refuse_key_text(os.fspath(name))
     private, public = (Path(f"{os.fspath(name)}{suffix}") for suffix in (".key", ".pub"))
     for path in (private, public):
@@ -61,7 +90,7 @@ def save_key(key: PrivateKey, name: StrPath, *, passphrase: str | None = None) -
             raise ReadmeError(f"{path} already exists; keys are never overwritten")
     write_file(private, private_pem(key, passphrase), mode=0o600)
     try:
-        write_file(public, public_pem(key.public_key()))
+        write_file(public, published)
     except BaseException:
         private.unlink()
         raise
@@ -122,9 +151,7 @@ def parse_private(label: str, text: str, passphrase: str | None = None) -> Priva
     """The one private key in `text`. Errors call it `label`, and never quote it."""
     if PRIVATE_ARMOUR not in text:
         _any_public(label, text)
-        raise ReadmeError(
-            f"{label} is a public key; signing needs the private one ({Path(label).stem}.key)"
-        )
+        raise ReadmeError(not_private(label))
     passphrase = passphrase or os.environ.get(PASSPHRASE_VARIABLE)
     load: Any = serialization.load_pem_private_key
     if "BEGIN OPENSSH" in text:
@@ -143,6 +170,11 @@ def parse_private(label: str, text: str, passphrase: str | None = None) -> Priva
             return _usable(label, load(_ascii(text), os.fsencode(passphrase)))
         except UNREADABLE:
             raise ReadmeError(f"the passphrase for {label} is wrong, or the key damaged") from None
+
+
+def not_private(label: str) -> str:
+    """Gives the message for a public key that was offered for signing."""
+    return f"{label} is a public key; signing needs the private one ({Path(label).stem}.key)"
 
 
 def parse_public(label: str, text: str) -> PublicKey:

@@ -16,6 +16,8 @@ NAMESPACE = "readme-jax"  # what `namespaces=` must allow, so that a key kept fo
 
 QUOTED = r'"(?:\\"|[^"])*+"'
 FIELD = rf'(?:[^\s"]|{QUOTED})++'
+KIND = r"(?:ssh|ecdsa|sk|rsa|webauthn)-[\w.@-]{1,64}+"
+MISPLACED_OPTION = r"(valid[-_](after|before)|expiry[-_]time|namespaces)(?=\s*=)|cert-authority"
 LINE = re.compile(
     rf"(?P<fields>(?:{FIELD}\s++){{0,2}}?)"
     r"(?P<kind>(?:ssh|ecdsa|sk|rsa|webauthn)-[\w.@-]++)\s++(?P<base64>AAAA\S*+)\s*+(?P<comment>.*)",
@@ -63,6 +65,17 @@ def parse_line(text: str) -> Line | None:
         valid_before=min(ends, default=None),
         barred=_barred(options),
     )
+
+
+def misplaced_in(comment: str) -> str | None:
+    """Says what a key's comment holds that was surely not meant as a comment, if anything."""
+    if re.search(rf"{KIND}\s+AAAA|-----BEGIN", comment):
+        return "holds a second key; put each on a line of its own"
+    if option := re.search(MISPLACED_OPTION, comment, re.IGNORECASE):
+        return (
+            f"has {option[0].lower()} after its key, where it does nothing; put it before the key"
+        )
+    return None
 
 
 def _looks_like_options(field: str) -> bool:

@@ -1,7 +1,8 @@
 """Writing a record as a C2PA manifest. Only this module needs the `c2pa` extra."""
 
 import io
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NamedTuple
@@ -93,9 +94,9 @@ class ManifestWriter:
             "ingredients": [PARENT] if not parent and actions[0]["action"] == "c2pa.opened" else [],
             "redactions": redactions or None,
         }
-        algorithm, output = c2pa.C2paSigningAlg.ED25519, io.BytesIO()
+        output = io.BytesIO()
         with (
-            c2pa.Signer.from_callback(self._key.sign, algorithm, self._chain) as signer,
+            _signer_for(self._key, self._chain) as signer,
             c2pa.Context.from_dict(OFFLINE) as context,  # a kept one is void in a forked child
             c2pa.Builder(definition, context) as builder,
         ):
@@ -120,6 +121,29 @@ class ManifestWriter:
         if words := words_of(statement):  # C2PA counts what a person typed as gathered, not created
             assertions.append({"label": WORDS, "kind": "Json", "data": words})
         return assertions
+
+
+@contextmanager
+def _signer_for(key: Ed25519PrivateKey, chain: str) -> Iterator[Any]:
+    """Gives the library's signer, and raises the key's own failure in place of the library's.
+
+    The library swallows whatever its callback raises, and its error would blame the picture.
+    """
+    failures: list[BaseException] = []
+
+    def sign(data: bytes) -> bytes:
+        try:
+            return key.sign(data)
+        except BaseException as failure:  # Ctrl-C too, while a token waits for a touch
+            failures.append(failure)
+            return b""
+
+    try:
+        with c2pa.Signer.from_callback(sign, c2pa.C2paSigningAlg.ED25519, chain) as signer:
+            yield signer
+    finally:
+        if failures:
+            raise failures[0]
 
 
 def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:

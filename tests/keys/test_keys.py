@@ -14,6 +14,7 @@ from pictures import photo
 from readme_jax import ReadmeError, Signer, Verifier, load_private_key, load_public_key, save_key
 from readme_jax.keys import files
 from readme_jax.keys.files import key_text, private_pem, public_pem
+from readme_jax.keys.lists import keyring_of
 
 SAVED_AS = {
     "plain": lambda text: text,
@@ -133,3 +134,27 @@ def test_the_two_halves_are_not_confused(robust):
     for half in (robust.private, robust.key):
         with pytest.raises(ReadmeError, match="needs the public"):
             Verifier(half)
+
+
+@pytest.mark.parametrize("scheme", ["robust", "paper"])
+def test_a_named_key_names_its_signer(request, tmp_path, scheme):
+    key = request.getfixturevalue(scheme).key
+    _, public = save_key(key, tmp_path / "k", signer=' Zoë Ng, "picture desk" ')
+    (listing,) = keyring_of(public).listings
+    assert listing.name == 'Zoë Ng, "picture desk"'
+    assert listing.key == load_public_key(public) == key.public_key()
+
+
+def test_verify_shows_the_name_that_keygen_was_given(command, tmp_path):
+    assert command("keygen", "studio", "--name", "Example Studio").returncode == 0
+    Signer(tmp_path / "studio.key", threads=1).sign(photo("chelsea")).save(tmp_path / "a.png")
+    assert "Example Studio" in command("verify", "a.png", "--key", "studio.pub").stdout
+
+
+@pytest.mark.parametrize(
+    "name", ["", " ", "a\nb", "\x1b[2J", "\udcff", "x" * 201, 7, "a valid-before=20200101"]
+)
+def test_a_name_that_would_not_be_read_back_is_refused(robust, tmp_path, name):
+    with pytest.raises(ReadmeError, match="signer's name"):
+        save_key(robust.key, tmp_path / "k", signer=name)
+    assert not list(tmp_path.iterdir())
