@@ -1,1 +1,1 @@
-"""Measurements. Each script says in its docstring how to run it."""
+"""Measurements. `python -m benchmarks` lists them."""

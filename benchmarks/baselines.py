@@ -20,16 +20,21 @@ from readme_jax.networks.backbone import Backbone
 PEERS = ("dwtDct", "dwtDctSvd", "blind-watermark")
 CHECKPOINTS = Path(__file__).parents[1] / "export" / "checkpoints"
 RELEASE_WORKER = """
-import json, sys, time, cv2, readme_jax
+import json, sys, time, cv2, numpy, readme_jax
 cv2.setNumThreads(1)
 signer = readme_jax.Signer(sys.argv[1], threads=1)
 verifier = readme_jax.Verifier(sys.argv[2], threads=1)
+clocks = lambda: (time.perf_counter(), time.process_time())
 for source, output in map(json.loads, sys.stdin):
-    started = time.perf_counter()
-    signer.sign_file(source, output, force=True)
-    signed = time.perf_counter()
+    array = numpy.load(source) if source.endswith(".npy") else None
+    started = clocks()
+    if array is None:
+        signer.sign_file(source, output, force=True)
+    else:
+        output = signer.sign(array)
+    signed = clocks()
     assert verifier.verify(output)
-    print(json.dumps([signed - started, time.perf_counter() - signed]), flush=True)
+    print(json.dumps(numpy.diff([started, signed, clocks()], axis=0).tolist()), flush=True)
 """
 
 
@@ -37,11 +42,6 @@ def seconds(function: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - started
-
-
-def decode(path: Path) -> None:
-    with Image.open(path) as image:
-        image.load()
 
 
 def resave(path: Path) -> None:
@@ -52,9 +52,10 @@ def resave(path: Path) -> None:
 
 @contextmanager
 def release(checkout: Path, private: Path, public: Path) -> Iterator[Callable[[Path, Path], Any]]:
-    """A warm process of another checkout. Gives the seconds to sign a file, and to verify that."""
-    if not (checkout / "readme_jax").is_dir():
-        raise SystemExit(f"{checkout} is not a checkout")
+    """A warm process of a checkout, which signs a file or a stored array and verifies the result.
+
+    It gives the seconds for each of the two, by the clock and by CPU time.
+    """
     line = [sys.executable, "-P", "-c", RELEASE_WORKER, str(private), str(public)]
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
     pipe = subprocess.PIPE
@@ -105,9 +106,9 @@ def eager_pytorch(backbone: Backbone) -> Iterator[None]:
 
         return run
 
-    sessions = backbone._runners
+    sessions, has_half, backbone.has_half = backbone._runners, backbone.has_half, False
     backbone._runners = {"encoder": one_by_one(encoder), "decoder": one_by_one(decoder)}
     try:
         yield
     finally:
-        backbone._runners = sessions
+        backbone._runners, backbone.has_half = sessions, has_half

@@ -1,12 +1,11 @@
 """`--jobs 2`, beside two separate processes that each take half of the files.
 
-    python benchmarks/cores.py PHOTOS
+    python -m benchmarks cores PHOTOS
 
 One pair runs the command with `--jobs 1`. The other runs a bare loop over the library, with no
 plan, receipts or report. Start-up is included.
 """
 
-import argparse
 import shutil
 import sys
 import tempfile
@@ -16,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command
+from benchmarks.arguments import parser_for
 from benchmarks.photos import by_size, enlarged, photos_in, spread
 from benchmarks.report import Report
 from benchmarks.throughput import filled
@@ -52,14 +51,12 @@ def sign_and_verify(name: str, work: Path, keys: tuple[Path, Path]) -> list[comm
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
+    parser = parser_for(__doc__)
     parser.add_argument("--count", type=int, default=200, help="small files; a quarter at 12 MP")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     command.use_cores(command.all_cores()[:2])
-    camera, small = by_size(photos_in(args.photos))
+    camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
@@ -81,7 +78,3 @@ def main() -> None:
                 rows.append([f"{label} {2 * half}, {group}", *rates, *map("{:.0%}".format, shares)])
     header = ["work", *CONTENDERS, "share of the faster pair's rate", "by CPU time"]
     Report(args.out, "cores").table("Files a second, on two cores", header, rows)
-
-
-if __name__ == "__main__":
-    main()

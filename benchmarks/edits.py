@@ -1,19 +1,16 @@
 """Which ordinary edits and filters are found, through the command.
 
-python benchmarks/edits.py PHOTOS
+python -m benchmarks edits PHOTOS
 """
 
-import argparse
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageEnhance, ImageOps
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import copies
+from benchmarks.arguments import parser_for
 from benchmarks.copies import Step, in_turn, posted
 from benchmarks.photos import by_size, load, photos_in, spread
 from benchmarks.report import Report, share
@@ -106,19 +103,11 @@ def _local(row: dict[str, Any]) -> bool:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--most", type=int, help="of each size of photo")
-    parser.add_argument("--only", choices=("edits", "filters"))
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = parser_for(__doc__, sections=("edits", "filters"))
     args = parser.parse_args()
-    trial, report = Trial(args.out / "work"), Report(args.out, args.only or "edits")
+    trial, report = Trial(args.out / "work"), Report(args.out, args.only[0])
     groups = [trial.sign(spread(paths, args.most)) for paths in by_size(photos_in(args.photos))]
-    if args.only != "filters":
+    if "edits" in args.only:
         edits(trial, groups, report)
-    if args.only != "edits":
+    if "filters" in args.only:
         filters(trial, groups[0], report)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,10 +1,8 @@
 """What passes when someone with the public encoder moves a real claim, through the command.
 
-python benchmarks/forgery.py PHOTOS
+python -m benchmarks forgery PHOTOS
 """
 
-import argparse
-import sys
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,8 +12,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command, copies
+from benchmarks.arguments import parser_for
 from benchmarks.forger import Forger, plant, steal, with_means_of
 from benchmarks.photos import as_shown, by_size, photos_in, spread
 from benchmarks.report import Report, share
@@ -154,10 +152,7 @@ def first_version(others: list[Path], report: Report) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--most", type=int, default=40, help="of each size of photo")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = parser_for(__doc__, most=40)
     args = parser.parse_args()
     trial, report = Trial(args.out / "work"), Report(args.out, "forgery")
     groups = [spread(paths, args.most) for paths in by_size(photos_in(args.photos))]
@@ -167,7 +162,3 @@ def main() -> None:
             moved(trial, signed, title, report)
             pushed(trial, signed, title, report)
     first_version(max(groups, key=len), report)
-
-
-if __name__ == "__main__":
-    main()

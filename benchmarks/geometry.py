@@ -1,6 +1,6 @@
 """Turns, borders, crops and tilts through the command, and what the search for them costs.
 
-python benchmarks/geometry.py PHOTOS [--only frames tilts ...]
+python -m benchmarks geometry PHOTOS [--only frames tilts ...]
 """
 
 import os
@@ -15,7 +15,6 @@ import cv2
 import numpy as np
 from PIL import Image
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import copies
 from benchmarks.copies import Random, Step, in_turn, posted
 from benchmarks.edits import located
@@ -132,5 +131,5 @@ SECTIONS: dict[str, Callable[[Run], None]] = {
 }
 
 
-if __name__ == "__main__":
+def main() -> None:
     run_sections(__doc__, "geometry", SECTIONS, sample=24)

@@ -1,6 +1,6 @@
 """The server under many clients, on loopback, and what a long list of keys costs.
 
-python benchmarks/load.py PHOTOS
+python -m benchmarks load PHOTOS
 """
 
 import argparse
@@ -10,7 +10,6 @@ import json
 import random
 import re
 import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -25,9 +24,9 @@ import psutil
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicNumbers
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 import readme_jax
 from benchmarks import command
+from benchmarks.arguments import parser_for
 from benchmarks.photos import by_size, load, photos_in, spread
 from benchmarks.report import Report
 from benchmarks.throughput import filled
@@ -171,19 +170,16 @@ def with_many_keys(
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--count", type=int, default=16, help="photos to sign; half are large")
+    parser = parser_for(__doc__, most=8)
     parser.add_argument("--clients", type=int, default=32)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--jobs", type=int, default=len(command.all_cores()))
     parser.add_argument("--keys", type=int, default=1000, help="in the long list")
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     report = Report(args.out, "load")
     camera, small = by_size(photos_in(args.photos))
-    photos = spread(camera, args.count // 2)
-    photos += spread(small, args.count - len(photos))
+    photos = spread(camera, args.most)
+    photos += spread(small, 2 * args.most - len(photos))
     if len(photos) < 2:
         raise SystemExit("it takes two photos to see whether an answer goes astray")
     with tempfile.TemporaryDirectory() as name:
@@ -198,7 +194,3 @@ def main() -> int:
     header = ["picture", "one key (ms)", f"{args.keys} keys (ms)", "ratio", "to read the list (ms)"]
     report.table("A verify with many keys", header, rows)
     return 0 if sound else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -57,7 +57,7 @@ def posted(pixels: Any, scale: float) -> Any:
     )
 
 
-def main(peer: str, paths: list[str]) -> None:
+def run(peer: str, paths: list[str]) -> None:
     cv2.setNumThreads(1)
     embed(peer, np.full((300, 300, 3), 128, np.uint8))
     for path in paths:
@@ -72,4 +72,4 @@ def main(peer: str, paths: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    run(sys.argv[1], sys.argv[2:])

@@ -1,14 +1,12 @@
 """What records confirm, find and cost, through the command, on the camera-size photos.
 
-python benchmarks/records.py PHOTOS [--only validators platforms ...]
+python -m benchmarks records PHOTOS [--only validators platforms ...]
 """
 
-import argparse
 import io
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import zlib
@@ -21,9 +19,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 import readme_jax
 from benchmarks import command, copies, credentials
+from benchmarks.arguments import parser_for
 from benchmarks.copies import Region, in_turn, posted
 from benchmarks.forger import Forger, plant, steal, with_means_of
 from benchmarks.forgery import options, pairs
@@ -407,11 +405,7 @@ SECTIONS: tuple[Callable[[Run], None], ...] = (
 
 def main() -> None:
     names = [section.__name__ for section in SECTIONS]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--most", type=int, default=100, help="of each size of photo")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = parser_for(__doc__, most=100, sections=names)
     args = parser.parse_args()
     camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
     if min(len(camera), len(small)) < 2:
@@ -421,7 +415,3 @@ def main() -> None:
         if section.__name__ in args.only:
             run.random = np.random.default_rng(0)
             section(run)
-
-
-if __name__ == "__main__":
-    main()

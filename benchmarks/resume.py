@@ -1,21 +1,19 @@
 """What it costs to skip a finished file, as the receipts in its folder grow.
 
-    python benchmarks/resume.py PHOTOS
+    python -m benchmarks resume PHOTOS
 
 A few small photos are signed, and their receipts are shuffled among made-up ones.
 """
 
-import argparse
 import random
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command
+from benchmarks.arguments import parser_for
 from benchmarks.photos import by_size, photos_in, spread
 from benchmarks.report import Report
 from readme_jax.batch import ledger, receipts
@@ -42,10 +40,7 @@ def milliseconds(job: SignJob, tasks: list[Task], status: str) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--most", type=int, default=16, help="photos")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = parser_for(__doc__, most=16)
     args = parser.parse_args()
     photos = spread(by_size(photos_in(args.photos))[1], args.most)
     rows = []
@@ -62,7 +57,3 @@ def main() -> None:
             rows.append([f"{size:,}", path.stat().st_size / 1e6, first, each])
     header = ["receipts", "MB", "the first file ever, which makes the index", "each further file"]
     Report(args.out, "resume").table("Skipping a small photo (ms)", header, rows)
-
-
-if __name__ == "__main__":
-    main()

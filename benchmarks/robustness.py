@@ -1,9 +1,8 @@
 """What a signature survives, and how much it shows, through the command.
 
-python benchmarks/robustness.py PHOTOS [--only platforms tools ...]
+python -m benchmarks robustness PHOTOS [--only platforms tools ...]
 """
 
-import argparse
 import shutil
 import sys
 from collections.abc import Callable
@@ -15,8 +14,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command, copies
+from benchmarks.arguments import parser_for
 from benchmarks.copies import Step, in_turn, posted
 from benchmarks.photos import as_shown, by_size, in_profile, load, photos_in, spread
 from benchmarks.report import Report, share
@@ -219,12 +218,8 @@ def run_sections(
     about: str | None, stem: str, sections: dict[str, Callable[..., None]], sample: int
 ) -> None:
     """The command line of a benchmark in sections, each of which gets a `Run`."""
-    parser = argparse.ArgumentParser(description=about)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--most", type=int, help="of each size of photo")
+    parser = parser_for(about, sections=sections)
     parser.add_argument("--sample", type=int, default=sample, help="small photos in the slow rows")
-    parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
     for name in args.only:
@@ -232,5 +227,5 @@ def run_sections(
         sections[name](Run(camera, small, args.sample, args.out / "work", report))
 
 
-if __name__ == "__main__":
+def main() -> None:
     run_sections(__doc__, "robustness", SECTIONS, sample=40)

@@ -1,20 +1,18 @@
 """The whole command on one small photo, from a cold process, beside the release.
 
-    python benchmarks/startup.py PHOTOS --release CHECKOUT
+    python -m benchmarks startup PHOTOS --release CHECKOUT
 
 Both run with the same libraries, and with their compiled Python files kept, as after an install.
 """
 
-import argparse
-import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import command
+from benchmarks.arguments import add_release, parser_for
 from benchmarks.photos import by_size, photos_in, spread
 from benchmarks.report import Report
 
@@ -31,14 +29,9 @@ def sign_and_verify(checkout: Path, photo: Path, keys: tuple[Path, Path]) -> lis
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
-    parser.add_argument("--release", type=Path, required=True, help="a checkout of the release")
-    parser.add_argument("--most", type=int, default=16, help="photos")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser = parser_for(__doc__, most=16)
+    add_release(parser, required=True)
     args = parser.parse_args()
-    if not (args.release / "readme_jax").is_dir():  # or the new code would race itself
-        parser.error(f"{args.release} is not a checkout")
     photos = spread(by_size(photos_in(args.photos))[1], args.most)
     checkouts = args.release.resolve(), Path(__file__).resolve().parents[1]
     report, cores = Report(args.out, "startup"), command.all_cores()
@@ -57,7 +50,3 @@ def main() -> None:
                 rows.append([name, 1000 * before[0], 1000 * now[0], *before / now])
             header = ["work", "release (ms)", "now (ms)", "times as fast", "by CPU time"]
             report.table(f"Median of {len(photos)} photos, {len(used)} core(s)", header, rows)
-
-
-if __name__ == "__main__":
-    main()

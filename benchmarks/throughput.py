@@ -1,19 +1,17 @@
 """How the command scales: with cores, with the number of files, and with their size.
 
-python benchmarks/throughput.py PHOTOS
+python -m benchmarks throughput PHOTOS
 """
 
-import argparse
 import itertools
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks import baselines, command
+from benchmarks.arguments import add_peers, parser_for
 from benchmarks.photos import by_size, enlarged, photos_in, spread
 from benchmarks.report import Report
 
@@ -36,15 +34,13 @@ def both(source: Path, keys: tuple[Path, Path], cores: list[int]) -> list[float]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photos", type=Path)
+    parser = parser_for(__doc__)
     parser.add_argument("--count", type=int, default=300, help="files; ten times as many follow")
     parser.add_argument("--scheme", choices=("robust", "paper"), default="robust")
-    parser.add_argument("--no-peers", action="store_true", help="they need a download")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    add_peers(parser)
     args = parser.parse_args()
     report, cores = Report(args.out, "throughput"), command.all_cores()
-    camera, small = by_size(photos_in(args.photos))
+    camera, small = (spread(paths, args.most) for paths in by_size(photos_in(args.photos)))
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
         keys = command.keys(work, args.scheme)
@@ -71,7 +67,7 @@ def main() -> None:
             others[f"floor, {group}"] = [
                 baselines.seconds(baselines.resave, path) for path in photos
             ]
-        for peer in () if args.no_peers or not small else baselines.PEERS:
+        for peer in () if not (args.peers and small) else baselines.PEERS:
             found = baselines.peer_results(peer, spread(small, 8), args.out / "peers")
             others[f"{peer}, small"] = [result["seconds"][0] for result in found]
         rows = [
@@ -97,7 +93,3 @@ def main() -> None:
     report.table(
         "Start-up", ["--help (s)"], [[np.median([command.cost("--help")[0] for _ in range(5)])]]
     )
-
-
-if __name__ == "__main__":
-    main()

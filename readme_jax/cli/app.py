@@ -7,7 +7,7 @@ import sys
 import click
 
 from readme_jax import __version__
-from readme_jax.cli import keygen, records, serve, sign, startup, terminal, verify
+from readme_jax.cli import bench, keygen, records, serve, sign, startup, terminal, verify
 from readme_jax.errors import ReadmeError
 from readme_jax.secrecy import WITHHELD, holds_key
 
@@ -16,7 +16,7 @@ RAY_ADDRESS = re.compile(r"auto|local|\w+://.+|[\w.\[\]:-]+:\d+")
 
 
 @click.group(
-    commands=[keygen.keygen, sign.sign, verify.verify, serve.serve, records.records],
+    commands=[keygen.keygen, sign.sign, verify.verify, serve.serve, records.records, bench.bench],
     context_settings={"show_default": True},
     no_args_is_help=False,
 )
