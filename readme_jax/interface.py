@@ -16,6 +16,7 @@ from readme_jax.networks.backbone import Backbone, load_backbone
 from readme_jax.notes import Note
 from readme_jax.results import Source, Verdict
 from readme_jax.schemes import SchemeName, entry_named
+from readme_jax.timing import stage
 from readme_jax.verdict.findings import Evidence, Reading, Unvouched
 from readme_jax.verdict.policy import decide, log
 from readme_jax.verdict.result import judgements_of
@@ -24,6 +25,7 @@ Strength: TypeAlias = Literal["normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
 
 SIGNED_AGAIN = "it already carried a signature, which this one replaces"
+FRAGILE_MARK = "its mark is fragile: it may not survive shrinking or a low quality"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,14 +83,15 @@ class Scheme(ABC, Generic[ReadingT]):
 
     def examine(self, view: View, keys: Keyring, quick: bool) -> Evidence | Unvouched:
         """The evidence of the first reading that verifies, or else of the last."""
-        reading = self.read(view, keys, quick)
+        with stage("read the mark"):
+            reading = self.read(view, keys, quick)
         if isinstance(reading, Unvouched):
             return reading
         if not keys.valid_at(reading.key, reading.time):
             return Unvouched(marked=True, notes=(Note.KEY_OUT_OF_DATE.worded(),))
         readings = self.check(reading)
-        evidence = next(readings)
-        with suppress(StopIteration):
+        with stage("compare the content"), suppress(StopIteration):
+            evidence = next(readings)
             while (verdict := verdict_of(evidence)) is not Verdict.VERIFIED:
                 log.debug("this reading gives %s", verdict)
                 evidence = readings.send(verdict)

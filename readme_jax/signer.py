@@ -6,15 +6,19 @@ import time
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import partial
+from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, cast, get_args
 
 from readme_jax.errors import ReadmeError, Refusal, check_choice, naming
 from readme_jax.files.codec import (
+    FORMATS,
+    Quality,
     decode,
     decode_own_output,
     encode,
     fitted_to_format,
+    quality_for,
     read_picture_file,
 )
 from readme_jax.files.images import as_input_type, to_picture
@@ -36,6 +40,7 @@ from readme_jax.schemes import PrivateKey, scheme_of
 
 ImageT = TypeVar("ImageT")
 MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
+MOST_GROWTH = 1.5  # times its size, beyond which a file gets a notice
 UNCHANGED: Any = object()
 SAMPLED_SIDE = 400
 NEEDS_RECORD = "a creator, caption or certificate needs --c2pa or --records"
@@ -55,6 +60,8 @@ class Signer:
             RSA-2048 `paper`. With a path or an `ExternalKey`, the signer can be pickled.
         strength: `web` survives WebP and AVIF at small sizes. `strong` survives harsher platforms
             still, and may be visible in a clear sky.
+        quality: of a lossy file, from 1 to 100; or `keep`, for a JPEG's own tables. By default
+            it is high enough to leave a faint mark whole. A lower one needs a stronger mark.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
         source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
         records: a folder in which to keep each picture's record, which holds a small copy of it.
@@ -75,6 +82,7 @@ class Signer:
         key: PrivateKey | ExternalKey | StrPath,
         *,
         strength: Strength = "normal",
+        quality: Quality = None,
         keep_size: bool = False,
         source: Source | None = None,
         records: StrPath | None = None,
@@ -90,6 +98,7 @@ class Signer:
         self._key_place = os.path.abspath(key) if isinstance(key, str | os.PathLike) else None
         self._arguments: dict[str, Any] = {
             "strength": strength,
+            "quality": quality,
             "keep_size": keep_size,
             "source": source,
             "records": records,
@@ -102,6 +111,7 @@ class Signer:
             "threads": threads,
         }
         check_choice("strength", strength, get_args(Strength))
+        self._quality = _checked_quality(quality)
         if source is not None:
             check_choice("source", source, get_args(Source))
         record = bool(c2pa) or records is not None
@@ -242,8 +252,11 @@ class Signer:
         picture = decode(data)
         format_name = format_name or str(picture.source.format)
         picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
+        quality = quality_for(picture, format_name, self._quality)
         for attempt in self._attempts(picture, now):
-            signed, lost = encode(attempt.marked, format_name)
+            signed, lost = encode(attempt.marked, format_name, quality)
+            if self._quality is None:
+                lost += _growth(picture, format_name, len(signed) / len(data))
             notices, draft = (*attempt.marked.notices, *lost, *_doubted(attempt.marked)), None
             if self._recorder:
                 draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
@@ -254,7 +267,7 @@ class Signer:
                 if self._recorder and draft:
                     return replace(result, record=self._recorder.keep(draft))
                 return result
-        raise _cannot_carry(picture)
+        raise _cannot_carry(picture, quality)
 
     def _fields_of(self, attempt: Attempt) -> dict[str, Any]:
         return {
@@ -294,9 +307,37 @@ def _doubted(picture: Picture) -> list[str]:
     return []
 
 
-def _cannot_carry(picture: Picture) -> Refusal:
+def _checked_quality(quality: Any) -> Quality:
+    if isinstance(quality, Integral) and not isinstance(quality, bool) and 1 <= int(quality) <= 100:
+        return int(quality)
+    if quality is None or (isinstance(quality, str) and quality == "keep"):
+        return cast(Quality, quality)
+    raise ReadmeError(
+        f"there is no quality {quality!r}; give a whole number from 1 to 100, or keep"
+    )
+
+
+def _growth(picture: Picture, format_name: str, ratio: float) -> list[str]:
+    """The notice for a file that grew. Whoever converts to a lossless format expects that."""
+    lossy, same = FORMATS[format_name].is_lossy(picture), format_name == picture.source.format
+    if ratio <= MOST_GROWTH or not (lossy or same):
+        return []
+    grew = f"the file grew to {ratio:.1f} times its size"
+    if not lossy:
+        return [grew]
+    flag = "--quality keep" if same and format_name == "JPEG" else "a lower --quality"
+    return [f"{grew}; {flag} makes it smaller"]
+
+
+def _cannot_carry(picture: Picture, quality: Quality = None) -> Refusal:
     if picture.alpha is not None and (clear := (picture.alpha == 0).mean()) > MOSTLY_CLEAR:
         return Refusal(
             f"cannot carry the mark: {clear:.0%} of it is transparent; crop it or flatten it"
+        )
+    if quality:
+        coding = "its own JPEG quality" if quality == "keep" else f"quality {quality}"
+        return Refusal(
+            f"cannot carry the mark at {coding}: even the strongest did not survive that coding; "
+            "choose a higher --quality, or leave it out"
         )
     return Refusal("cannot carry the mark: even the strongest could not be read back from it")

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -25,6 +27,9 @@ from readme_jax.files.storage import HEAD_BYTES, read_file
 from readme_jax.imaging.colour import disputed
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
+from readme_jax.timing import stage
+
+Quality: TypeAlias = int | Literal["keep"] | None
 
 MIRRORING = (2, 4, 5, 7)  # EXIF orientations
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
@@ -39,19 +44,27 @@ FRAIL_COLOUR_TAG = (
 class Format:
     survey: Callable[[bytes], Survey]
     read: Callable[[bytes], Picture]
-    write: Callable[[Picture], bytes] | None = None
+    write: Callable[..., bytes] | None = None  # it takes a quality too, if the format is lossy
     modes: tuple[str, ...] = ("L", "RGB")
     bits: int = 8
     alpha: bool = True
+    is_lossy: Callable[[Picture], bool] = lambda _: False
 
 
 FORMATS = {
-    "JPEG": Format(jpeg.survey, jpeg.read, jpeg_writer.write, ("L", "RGB", "CMYK"), alpha=False),
+    "JPEG": Format(
+        jpeg.survey,
+        jpeg.read,
+        jpeg_writer.write,
+        ("L", "RGB", "CMYK"),
+        alpha=False,
+        is_lossy=lambda _: True,
+    ),
     "PNG": Format(png.survey, png.read, png.write, bits=16),
     "TIFF": Format(tiff.survey, tiff.read, tiff.write, ("L", "RGB", "CMYK", "LAB"), bits=16),
-    "WebP": Format(webp.survey, webp.read, webp.write, ("RGB",)),
-    "AVIF": Format(heif.survey, heif.read_avif, heif.write_avif, bits=12),
-    "HEIC": Format(heif.survey, heif.read_heic, heif.write_heic, bits=10),
+    "WebP": Format(webp.survey, webp.read, webp.write, ("RGB",), is_lossy=webp.is_lossy),
+    "AVIF": Format(heif.survey, heif.read_avif, heif.write_avif, bits=12, is_lossy=heif.is_lossy),
+    "HEIC": Format(heif.survey, heif.read_heic, heif.write_heic, bits=10, is_lossy=heif.is_lossy),
     "GIF": Format(gif.survey, gif.read),
     "BMP": Format(bmp.survey, bmp.read),
 }
@@ -61,6 +74,7 @@ def read_picture_file(path: Path) -> bytes:
     return read_file(path, MAX_FILE_BYTES, format_of)
 
 
+@stage("decode the file")
 def decode(data: bytes) -> Picture:
     """Decodes every pixel, as a viewer does."""
     name = format_of(data[:HEAD_BYTES])
@@ -140,7 +154,7 @@ def _upright(picture: Picture, orientation: int) -> Picture:
     )
 
 
-def _writer(name: str) -> Callable[[Picture], bytes]:
+def _writer(name: str) -> Callable[..., bytes]:
     if write := FORMATS[name].write:
         return write
     raise Refusal(f"is a {name}, which is read but not written; sign it as {SUPPORTED}")
@@ -177,9 +191,19 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
     return picture
 
 
-def encode(picture: Picture, name: str) -> tuple[bytes, list[str]]:
+def quality_for(picture: Picture, name: str, wanted: Quality) -> Quality:
+    """What is left of a wish: a lossless file has no quality, and only a JPEG has one to keep."""
+    if wanted == jpeg_writer.KEEP and not (name == "JPEG" and picture.source.tables):
+        return None
+    return wanted if FORMATS[name].is_lossy(picture) else None
+
+
+@stage("encode the file")
+def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes, list[str]]:
     """The file's bytes, and notices. `picture` must have been through `fitted_to_format`."""
     write = _writer(name)
+    if quality := quality_for(picture, name, quality):
+        write = partial(write, quality=quality)
     try:
         data = write(replace(picture, metadata=freshen(picture.metadata, picture.size)))
         return data, losses.between(picture.source.parts, FORMATS[name].survey(data).parts())

@@ -13,7 +13,7 @@ from readme_jax.imaging.change import add_change
 from readme_jax.imaging.colour import transform
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
-from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
+from readme_jax.interface import FRAGILE_MARK, SIGNED_AGAIN, Attempt, Options
 from readme_jax.keys.keyring import key_hint
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim import layout, ldpc, profiles
@@ -49,7 +49,7 @@ def _notices(size: tuple[int, int], choice: Choice, was_signed: bool) -> Iterato
     if was_signed:
         yield SIGNED_AGAIN
     if choice.after_jpeg < FRAGILE:
-        yield "its mark is fragile: it may not survive shrinking or a low quality"
+        yield FRAGILE_MARK
     if side := least_longer_side(size):
         yield f"it is so long that a copy of under about {side} px may lose the mark"
 

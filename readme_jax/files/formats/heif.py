@@ -30,7 +30,7 @@ from readme_jax.imaging.picture import (
     unpremultiplied,
 )
 
-QUALITY = 92
+QUALITY, HEIC_QUALITY = 92, 72  # x265's scale is far steeper
 C2PA_UUID = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
 HIGH_DEPTH, TWELVE_BITS = 0x40, 0x20  # flags in AV1's configuration
 IMAGE_KINDS = (
@@ -230,14 +230,19 @@ def _with_exif(data: bytes, exif: bytes | None) -> bytes:
     return file.with_content(item, struct.pack(">I", len(EXIF_PREFIX)) + EXIF_PREFIX + exif)
 
 
-def write_avif(picture: Picture) -> bytes:
+def is_lossy(picture: Picture) -> bool:
+    """Whether it will be written so. Alpha is exact only in a lossless file."""
+    return picture.alpha is None
+
+
+def write_avif(picture: Picture, quality: int = QUALITY) -> bytes:
     exif, xmp = picture.metadata.exif, picture.metadata.xmp
     if picture.pixels.dtype == np.uint8:
         stored = io.BytesIO()
         pillow_image(picture.stacked(), picture.mode + "A" * (picture.alpha is not None)).save(
             stored,
             "AVIF",
-            quality=QUALITY if picture.alpha is None else 100,  # only then is alpha exact
+            quality=quality if is_lossy(picture) else 100,
             subsampling="4:0:0" if picture.mode == "L" and picture.alpha is None else "4:4:4",
             speed=8,
             icc_profile=picture.profile,
@@ -250,7 +255,7 @@ def write_avif(picture: Picture) -> bytes:
     for name, blob in (blobs | {"exif-data": exif and STAND_IN}).items():
         if blob:
             image.set_type(vips.library().GValue.blob_type, name, blob)
-    options = {"Q": QUALITY} if picture.alpha is None else {"lossless": True}
+    options = {"Q": quality} if is_lossy(picture) else {"lossless": True}
     data = image.heifsave_buffer(
         compression="av1",
         bitdepth=min(12, picture.source.bits),
@@ -280,7 +285,7 @@ def read_heic(data: bytes) -> Picture:
     return _coloured(picture, Container(data))
 
 
-def write_heic(picture: Picture) -> bytes:
+def write_heic(picture: Picture, quality: int = HEIC_QUALITY) -> bytes:
     samples, exif = picture.stacked(), picture.metadata.exif
     mode = picture.mode + "A" * (picture.alpha is not None) + ";16" * (samples.itemsize == 2)
     stored = io.BytesIO()
@@ -289,7 +294,7 @@ def write_heic(picture: Picture) -> bytes:
         picture.size,
         samples.tobytes(),
         stored,
-        quality=QUALITY - 20 if picture.alpha is None else -1,  # x265's scale is far steeper
+        quality=quality if is_lossy(picture) else -1,
         chroma=444 if picture.alpha is not None else 420,
         enc_params={"preset": "fast"},
         icc_profile=picture.profile,

@@ -35,6 +35,8 @@ from readme_jax.imaging.picture import (
 
 QUALITY = 92  # coarser tables than this erase a faint mark
 NEW_QUALITY = 95  # for a picture that was not a JPEG before
+KEEP = "keep"  # as a quality: the source's own tables
+MOST_OPTIMISED = 1 << 25  # pixels; fitting the Huffman codes holds them all twice more
 SEGMENT_BYTES = 65533
 BAND = 1 << 19  # pixels, written at a time; their blocks must number under 65,536
 OPENCV_SUBSAMPLINGS = (
@@ -52,17 +54,19 @@ def _standard_tables(quality: int) -> list[list[int]]:
     return list(JpegImageFile(stored).quantization.values())
 
 
-def _tables(picture: Picture) -> list[list[int]]:
-    """No step is coarser than the source's."""
+def _tables(picture: Picture, quality: int | str | None) -> list[list[int]]:
+    """Unless a quality is asked for, no step is coarser than the source's."""
     own = picture.source.tables
-    brightness, colour = _standard_tables(QUALITY if own else NEW_QUALITY)
+    usual = QUALITY if own else NEW_QUALITY
+    brightness, colour = _standard_tables(quality if isinstance(quality, int) else usual)
     tables = (
         [brightness, colour, colour] if picture.mode == "RGB" else [brightness] * len(picture.mode)
     )
     if len(own) != len(tables):
         own = (np.min(own, axis=0),) * len(tables) if own else tables  # type: ignore[assignment]
-    finest: list[list[int]] = np.minimum(tables, own).clip(1).tolist()
-    return finest[:2] if len(finest) == 3 and finest[1] == finest[2] else finest
+    steps = own if quality == KEEP else tables if quality else np.minimum(tables, own)
+    chosen: list[list[int]] = np.clip(steps, 1, 255).tolist()
+    return chosen[:2] if len(chosen) == 3 and chosen[1] == chosen[2] else chosen
 
 
 def _segment(marker: int, body: bytes) -> bytes:
@@ -112,20 +116,27 @@ def _band_coder(mode: str, tables: list[list[int]], subsampling: int) -> Callabl
     return code
 
 
-def write(picture: Picture) -> bytes:
-    """In bands joined by restart markers: the same pixels, with no second copy of them all."""
+def write(picture: Picture, quality: int | str | None = None) -> bytes:
+    """In bands joined by restart markers: the same pixels, with no second copy of them all.
+
+    Whoever asks for a `quality` wants a small file, so it then gets its own Huffman codes.
+    """
     (width, height), metadata = picture.size, picture.metadata
     subsampling = picture.source.subsampling if picture.mode == "RGB" else 0
-    tables, rows = _tables(picture), max(16, BAND // max(width, 256) // 16 * 16)
-    first = _coded(
-        picture.pixels[:rows],
-        picture.mode,
+    tables, rows = _tables(picture, quality), max(16, BAND // max(width, 256) // 16 * 16)
+    with_header = partial(
+        _coded,
+        mode=picture.mode,
         icc_profile=picture.profile,
         dpi=metadata.dpi or (0, 0),
         extra=b"".join(_metadata_segments(metadata)),
         qtables=tables,
         subsampling=subsampling,
     )
+    if quality and width * height <= MOST_OPTIMISED:
+        with suppress(OSError):  # noise at a high quality overflows Pillow's buffer
+            return with_header(picture.pixels, optimize=True)
+    first = with_header(picture.pixels[:rows])
     if height <= rows:
         return first
     header = header_of(first)

@@ -75,16 +75,21 @@ def read(data: bytes) -> Picture:
     return from_channels(np.asarray(image), profile=image.info.get("icc_profile"), source=source)
 
 
-def write(picture: Picture) -> bytes:
+def is_lossy(picture: Picture) -> bool:
+    """Whether it will be written so. A lossless WebP stays lossless."""
+    return not (picture.source.lossless and picture.source.format == "WebP")
+
+
+def write(picture: Picture, quality: int = QUALITY) -> bytes:
     if max(picture.size) > MAX_SIDE:
         raise Refusal(f"is too large for WebP, which holds {MAX_SIDE} pixels along a side")
-    lossless = picture.source.lossless and picture.source.format == "WebP"
+    lossless = not is_lossy(picture)
     stored = io.BytesIO()
     pillow_image(picture.stacked(), "RGB" if picture.alpha is None else "RGBA").save(
         stored,
         "WEBP",
         lossless=lossless,
-        quality=25 if lossless else QUALITY,  # when lossless, this is only the effort
+        quality=25 if lossless else quality,  # when lossless, this is only the effort
         exact=True,
         icc_profile=picture.profile or b"",
         exif=picture.metadata.exif or b"",
