@@ -20,7 +20,7 @@ BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0,
 
 
 def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
-    """`change` is `(1024, 1024)` of brightness or `(1024, 1024, 3)` of RGB, in sRGB grey levels.
+    """`change` is a square of brightness, or `(1024, 1024, 3)` of RGB, in sRGB grey levels.
 
     Without dither, a change of less than half a level would round to nothing.
     """
@@ -31,6 +31,8 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FINEST_BITS))
     coded = cv2.addWeighted(change, 1 << bits, change, 0, 128, dtype=cv2.CV_8U)
     smooth = change.ndim == 2 and min(width, height) >= FRAME
+    if smooth and len(coded) < FRAME:  # straight lines between so few samples would dim the mark
+        coded = cv2.resize(coded, (FRAME, FRAME), interpolation=cv2.INTER_CUBIC)
     kind = cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC
     coded = cv2.resize(coded, (width, height), interpolation=kind)
 

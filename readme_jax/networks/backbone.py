@@ -16,8 +16,11 @@ from readme_jax.networks.forks import abandon, in_each_child
 from readme_jax.networks.runners import BoundRunner, SlicedRunner
 from readme_jax.networks.weights import MANIFEST, SHIPPED, read_checked, read_manifest
 from readme_jax.schemes import SCHEMES, SchemeName
+from readme_jax.timing import in_network
 
 PIXELS = (3, PATCH, PATCH)
+HALF_LEVELS = (1, PATCH // 2, PATCH // 2)
+HALF_FOLDER, HALF_SLICE = SHIPPED / "half", 32
 
 _loaded: WeakSet["Backbone"] = WeakSet()
 
@@ -42,10 +45,13 @@ class Backbone:
         self.device = choose_device(device)
         self.threads = threads or usable_cores()
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
+        # The shipped `robust` model also comes in a quicker form, which works at half resolution.
+        self.has_half = self.checksums == read_manifest(HALF_FOLDER)["made_from"]
         self._runners: dict[str, Callable[..., Array]] = {}
         self._opening = threading.Lock()
         _loaded.add(self)
 
+    @in_network()
     def encode(self, patches: Array, bits: Array, strength: Array | float = 0.0) -> Array:
         """Marks `(N, 3, 128, 128)` pixels in [-1, 1] with `(N, 64)` bits.
 
@@ -60,9 +66,21 @@ class Backbone:
             return marked
         return patches + (marked - patches) * np.exp2(levels / 2)[..., None, None]
 
+    @in_network()
     def decode(self, patches: Array) -> Array:
         """`(N, 64)` log-odds, positive for 1."""
         return self.runner("decoder")(patches)
+
+    @in_network()
+    def encode_half(self, levels: Array, bits: Array, strengths: Array) -> Array:
+        """The change to `(N, 1, 64, 64)` grey levels about mid-grey. Only if it `has_half`."""
+        inputs = (levels, bits.astype(np.float32), strengths.astype(np.float32)[:, None])
+        return self.runner("half encoder")(*inputs)
+
+    @in_network()
+    def decode_half(self, levels: Array) -> Array:
+        """`decode`, for the same input as `encode_half`."""
+        return self.runner("half decoder")(levels)
 
     def runner(self, name: str) -> Callable[..., Array]:
         with self._opening:
@@ -76,13 +94,19 @@ class Backbone:
         self._runners, self._opening = {}, threading.Lock()
 
     def _open(self, name: str) -> Callable[..., Array]:
-        shapes: list[tuple[int, ...]] = [PIXELS]
-        if name == "encoder":
+        network = name.removeprefix("half ")
+        if network == name:
+            model, patch, slice_size = self._models[name], PIXELS, self.slice_size
+        else:
+            model = read_checked(HALF_FOLDER, f"{network}.onnx")
+            patch, slice_size = HALF_LEVELS, HALF_SLICE
+        shapes: list[tuple[int, ...]] = [patch]
+        if network == "encoder":
             shapes += [(BITS,), (1,)] if self.takes_strength else [(BITS,)]
-        expected = PIXELS if name == "encoder" else (BITS,)
+        expected = patch if network == "encoder" else (BITS,)
         try:
-            session = open_session(self._models[name], self.device, self.threads)
-            runner: Callable[..., Array] = SlicedRunner(session, self.slice_size)
+            session = open_session(model, self.device, self.threads)
+            runner: Callable[..., Array] = SlicedRunner(session, slice_size)
             if self.device == "cuda":
                 runner = BoundRunner(session, "cuda", shapes)
             output = runner(*(np.zeros((1, *shape), np.float32) for shape in shapes))

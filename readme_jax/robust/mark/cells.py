@@ -19,6 +19,7 @@ from readme_jax.imaging.geometry import Box
 from readme_jax.networks.backbone import PIXELS, Backbone
 from readme_jax.robust.claim.fields import Clarity
 
+HALF = FRAME // 2
 TRUSTS = (1.0, 0.6)  # factors on the log-odds: the decoder cannot always tell how noisy a copy is
 SLIVERS = 6  # a cell that lacks one part in so many still reads
 
@@ -44,9 +45,32 @@ def write_cells(backbone: Backbone, patches: Array, bits: Array, strength: Array
     return recompose(change)[..., 0]
 
 
+def mark_for(backbone: Backbone, levels: Array, bits: Array, strengths: Array) -> Array:
+    """`write_cells` for a square of grey levels: 512 a side if the backbone `has_half`, or 1024."""
+    if not backbone.has_half:
+        return write_cells(backbone, grey_patches(levels / 127.5 - 1), bits, strengths)
+    patches = _half_patches(levels)
+    patches -= np.float32(127.5)
+    return recompose(backbone.encode_half(patches, cells_to_patches(bits), strengths))[..., 0]
+
+
 def read_cells(backbone: Backbone, frame: Array, scale: float) -> Array:
     """`(64, 64)` log-odds, for a fine or a coarse mark."""
-    return patches_to_cells(backbone.decode(grey_patches(frame, 1 / scale)))
+    return patches_to_cells(read_patches(backbone, frame, scale))
+
+
+def read_patches(backbone: Backbone, frame: Array, scale: float) -> Array:
+    """`(patches, 64)` log-odds, of the frame or of whole rows of its patches."""
+    if not backbone.has_half:
+        return backbone.decode(grey_patches(frame, 1 / scale))
+    half = resize(frame, (HALF, len(frame) // 2))
+    half *= np.float32(127.5 / scale)
+    return backbone.decode_half(_half_patches(half))
+
+
+def _half_patches(half: Array) -> Array:
+    side = PATCH // 2
+    return half.reshape(-1, side, GRID, side).swapaxes(1, 2).reshape(-1, 1, side, side)
 
 
 def cells_within(box: Box, visible: Box) -> Array:

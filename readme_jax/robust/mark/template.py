@@ -9,7 +9,7 @@ from functools import cache
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import FRAME, GRID, PATCH, Array, resize
+from readme_jax.imaging.frame import FRAME, GRID, Array, resize
 
 # Cycles in a patch, across and down. The set is the same in all eight orientations.
 WAVES = np.array([(10, 16), (16, 10), (11, 14), (14, 11)])
@@ -27,15 +27,25 @@ def detail_of(half: Array) -> tuple[Array, Array]:
 
 
 @cache
-def _pattern() -> Array:
-    turns = 2 * np.pi * (np.arange(PATCH) + 0.5) / PATCH
+def _pattern(side: int) -> Array:
+    """Its root mean square is 1."""
+    turns = 2 * np.pi * (np.arange(side // GRID) + 0.5) / (side // GRID)
     tile = np.cos(np.outer(turns, WAVES[:, 1])) @ np.cos(np.outer(WAVES[:, 0], turns))
-    return np.tile(tile, (GRID, GRID)).astype(np.float32)  # its root mean square is 1
+    return np.tile(tile, (GRID, GRID)).astype(np.float32)
+
+
+def template_of(half: Array, side: int = SIDE) -> Array:
+    """What to add to a square of that side, from its 512-pixel plane. Both are in grey levels.
+
+    An edge lends no cover to the sky beside it.
+    """
+    power = resize(resize(detail_of(half)[1], (256, 256)), (128, 128))
+    detail = np.sqrt(cv2.erode(power, np.ones((3, 3))).clip(0))
+    template = cv2.resize((SHARE * (detail - CALM)).clip(0, LOUDEST), (side, side))
+    template *= _pattern(side)
+    return template
 
 
 def template_for(frame: Array) -> Array:
-    """What to add to a frame, in its own units. An edge lends no cover to the sky beside it."""
-    power = detail_of(resize(frame, (SIDE, SIDE)))[1]
-    detail = 127.5 * np.sqrt(cv2.erode(resize(power, (128, 128)), np.ones((3, 3))).clip(0))
-    level = (SHARE * (detail - CALM)).clip(0, LOUDEST) / 127.5
-    return _pattern() * cv2.resize(level, (FRAME, FRAME))
+    """`template_of`, for a frame and in its units."""
+    return template_of(127.5 * resize(frame, (SIDE, SIDE)), FRAME) / np.float32(127.5)
