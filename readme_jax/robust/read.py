@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from operator import itemgetter
+from typing import NamedTuple
 
 from readme_jax.imaging.colour import to_srgb
 from readme_jax.imaging.frame import Array
@@ -16,11 +16,12 @@ from readme_jax.robust.claim.layout import MARK_PRESENT
 from readme_jax.robust.claim.message import mark_id, open_message, unpack
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
 from readme_jax.robust.decoding import decode_message
+from readme_jax.robust.decoding.aided import decode_aided
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.gain import better_gain
-from readme_jax.robust.locate.refine import belief, distance, read_aligned, refine
+from readme_jax.robust.locate.refine import distance, fit_of, read_aligned, refine
 from readme_jax.robust.locate.search import candidates
-from readme_jax.robust.mark.cells import frame_of, read_cells
+from readme_jax.robust.mark.cells import read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
 from readme_jax.verdict.findings import Unvouched
@@ -31,111 +32,148 @@ MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
 SAME_PLACE = 0.5  # frame pixels: a candidate so near to another would be improved to the same end
 
 
+class Decoded(NamedTuple):
+    """A message that meets the code's checks. Its signature has not been checked yet."""
+
+    message: Array
+    alignment: Alignment
+    log_odds: Array  # the decoder's own, at that alignment
+    aided: bool = False
+
+
 def read_claim(
     backbone: Backbone, view: View, keys: Keyring, quick: bool
 ) -> RobustReading | Unvouched:
+    """Finds the claim in a picture, and the key that signed it.
+
+    A `quick` reading makes no search, and gives a weak mark no help. It is what the signer checks
+    its own work with, so it must read nothing that an earlier release cannot.
+    """
     direct = _read_in_place(backbone, view)
-    score = max(score for score, _, _ in direct)
+    score = layout.pilot_score(direct[0][1])
     log.debug("pilots: a score of %.1f in place; a mark has over %.1f", score, MARK_PRESENT)
+    hints = None if quick else keys.hints
     for alignment, log_odds in _candidates(backbone, direct, quick):
-        if decoded := _decode_improving(backbone, alignment, log_odds, keys.hints):
-            return _vouched(backbone, *decoded, keys)
-        if (message := _through_profiles(backbone, alignment, keys.hints)) is not None:
-            return _vouched(backbone, alignment, log_odds, message, keys)
+        decoded = _decode_improving(backbone, alignment, log_odds, hints)
+        if decoded := decoded or _decode_through_profiles(backbone, alignment, log_odds, hints):
+            return _vouched(backbone, decoded, keys)
     return Unvouched(notes=(Note.TRACES.worded(),) if score > MARK_PRESENT else ())
 
 
-def _read_in_place(backbone: Backbone, view: View) -> list[tuple[float, Alignment, Array]]:
-    """The pilots' score and the cells, at one scale or both, if the mark fills the picture."""
+def _read_in_place(backbone: Backbone, view: View) -> list[tuple[Alignment, Array]]:
+    """Reads the cells as if the mark fills the picture, at one scale or both, the best first."""
     readings = []
     for scale in likely_scales(view.size):
         alignment = Alignment(view, view.box, scale)
-        log_odds = read_cells(backbone, alignment.frame, scale)
-        readings.append((layout.pilot_score(log_odds), alignment, log_odds))
-        if readings[-1][0] > MARK_CLEAR:
+        readings.append((alignment, read_cells(backbone, alignment.frame, scale)))
+        if layout.pilot_score(readings[-1][1]) > MARK_CLEAR:
             break
-    return readings
+    return sorted(readings, key=lambda reading: -layout.pilot_score(reading[1]))
 
 
 def _candidates(
-    backbone: Backbone, direct: list[tuple[float, Alignment, Array]], quick: bool
+    backbone: Backbone, direct: list[tuple[Alignment, Array]], quick: bool
 ) -> Iterator[tuple[Alignment, Array]]:
-    score, whole, log_odds = max(direct, key=itemgetter(0))
+    """Yields each alignment whose pilots match, with its log-odds."""
+    whole, log_odds = direct[0]
     tried = []
-    if score > MARK_PRESENT:
+    if layout.pilot_score(log_odds) > MARK_PRESENT:
         tried.append(whole.placement)
         yield whole, log_odds
     if not quick:
-        found = candidates(backbone, whole.view, {a.scale: cells for _, a, cells in direct})
+        by_scale = {alignment.scale: cells for alignment, cells in direct}
+        scales = [scale for scale in likely_scales(whole.view.size) if scale in by_scale]
+        found = candidates(backbone, whole.view, {scale: by_scale[scale] for scale in scales})
         new = (a for a in found if all(distance(old, a.placement) > SAME_PLACE for old in tried))
         for alignment in islice(new, MOST_CANDIDATES):
             tried.append(alignment.placement)
+            log.debug("search: the pilots match in the box %s", _rounded_box(alignment))
             yield alignment, read_aligned(backbone, alignment)
 
 
-def _through_profiles(
-    backbone: Backbone, alignment: Alignment, hints: Sequence[int]
-) -> Array | None:
-    """Dropping a wide profile scales the mark differently in each colour, so each is put back."""
-    view = alignment.view
-    for name in PROFILES if alignment.in_place and view.profile is None else ():
-        shown = replace(view, rgb=to_srgb(view.rgb, "RGB", profile_named(name)))
-        log_odds = read_cells(backbone, frame_of(shown.brightness), alignment.scale)
-        if (message := decode_message(log_odds, 1.0, hints)) is not None:
-            return message
-    return None
+def _decode(
+    backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
+) -> Decoded | None:
+    """Decodes plainly, and then with help. With no `hints` of keys, it gives no help."""
+    message = decode_message(log_odds)
+    log.debug(
+        "decoding plainly, at scale %.1f and gain %.2f: %s",
+        alignment.scale,
+        alignment.gain,
+        "failed" if message is None else "succeeded",
+    )
+    if message is not None:
+        return Decoded(message, alignment, log_odds)
+    message = None if hints is None else decode_aided(backbone, alignment, log_odds, hints)
+    return None if message is None else Decoded(message, alignment, log_odds, aided=True)
 
 
 def _decode_improving(
-    backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int]
-) -> tuple[Alignment, Array, Array] | None:
-    """The first alignment at which the cells hold a codeword, their log-odds, and the message."""
-
-    def decoded(at: Alignment, cells: Array) -> Array | None:
-        return decode_message(cells, 1.0 if at.in_place else belief(at.place, at.source.box), hints)
-
-    message = decoded(alignment, log_odds)
+    backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
+) -> Decoded | None:
+    """Improves the alignment's gain and place in turn, until its cells hold a message."""
+    decoded = _decode(backbone, alignment, log_odds, hints)
     # A copy that fills the frame more likely has the wrong gain, and any other the wrong place.
     first, second = (better_gain, refine) if alignment.in_place else (refine, better_gain)
     for improve in (first, second, first):
-        if message is None:
+        if decoded is None:
             improved, log_odds = improve(backbone, alignment, log_odds)
-            message = None if improved is alignment else decoded(improved, log_odds)
-            alignment = improved
-    return None if message is None else (alignment, log_odds, message)
+            if improved is not alignment:
+                decoded = _decode(backbone, alignment := improved, log_odds, hints)
+    return decoded
 
 
-def _vouched(
-    backbone: Backbone,
-    alignment: Alignment,
-    log_odds: Array,
-    message: Array,
-    keys: Keyring,
-) -> RobustReading | Unvouched:
-    if (opened := open_message(message, keys)) is None:
+def _decode_through_profiles(
+    backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
+) -> Decoded | None:
+    """Dropping a wide profile scales the mark differently in each colour, so each is put back."""
+    view = alignment.view
+    for name in PROFILES if alignment.in_place and view.profile is None else ():
+        log.debug("reading the mark as if the profile %s had been dropped", name)
+        shown = replace(view, rgb=to_srgb(view.rgb, "RGB", profile_named(name)))
+        restored = replace(alignment, view=shown)
+        cells = read_cells(backbone, restored.frame, alignment.scale)
+        clearer = fit_of(cells, None).mean() > fit_of(log_odds, None).mean()
+        if decoded := _decode(backbone, restored, cells, hints if clearer else None):
+            return decoded._replace(alignment=alignment, log_odds=log_odds)
+    return None
+
+
+def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReading | Unvouched:
+    """Checks the message's signature, which alone makes its claim worth anything."""
+    if (opened := open_message(decoded.message, keys)) is None:
+        log.debug("signature: none of the keys made it")
         return Unvouched(marked=True)
     body, key = opened
     if (claim := unpack(body)) is None:
         return Unvouched(marked=True, notes=(Note.NEWER_FORMAT.worded(),))
-    bits = layout.spread(ldpc.encode(message))
     reading = RobustReading(
         key=key,
         time=claim.time,
         format_version=claim.version,
-        mark_id=mark_id(message),
+        mark_id=mark_id(decoded.message),
         source=claim.source,
         record_made=claim.record_made,
         claim=claim,
-        alignment=alignment,
-        log_odds=log_odds,
-        bits=bits,
+        alignment=decoded.alignment,
+        log_odds=decoded.log_odds,
+        bits=layout.spread(ldpc.encode(decoded.message)),
+        aided=decoded.aided,
     )
-    return reading if alignment.in_place else refined(backbone, reading)
+    return reading if decoded.alignment.in_place else refined(backbone, reading)
 
 
 def refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
-    """Fits the alignment to the signed bits, now that they are known."""
+    """Fits the alignment to the signed bits, now that they are known.
+
+    If the mark then decodes plainly, it was only misaligned, and no longer counts as aided.
+    """
     alignment, log_odds = reading.alignment, reading.log_odds
     for improve in (better_gain, refine, better_gain):
         alignment, log_odds = improve(backbone, alignment, log_odds, reading.bits)
-    return replace(reading, alignment=alignment, log_odds=log_odds, refined=True)
+    aided = reading.aided and decode_message(log_odds) is None
+    return replace(reading, alignment=alignment, log_odds=log_odds, refined=True, aided=aided)
+
+
+def _rounded_box(alignment: Alignment) -> list[float]:
+    return [round(edge, 1) for edge in alignment.placement.box()]

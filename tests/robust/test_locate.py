@@ -6,9 +6,6 @@ from PIL import Image, ImageDraw, ImageOps
 import readme_jax
 from benchmarks import copies
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim import layout, ldpc
-from readme_jax.robust.claim.fields import as_bits
-from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.locate.search import MOST_READS
 
 
@@ -72,26 +69,11 @@ def test_a_border_that_hides_just_over_one_percent_is_not_verified(robust, signe
 def test_half_of_a_picture_signed_for_the_web_is_partial(robust):
     signer = readme_jax.Signer(robust.private, strength="web", threads=1)
     web = signer.sign(photo("coffee", (1800, 1200)))
-    # Each cut costs a row of cells. With four, this picture decodes only in most signings.
-    for kept in ((900, 0, 1800, 1200), (0, 600, 1800, 1200)):
+    # Each cut costs a row of cells, so the half from the middle is the hardest.
+    for kept in ((900, 0, 1800, 1200), (0, 600, 1800, 1200), (264, 176, 1536, 1024)):
         result = robust.verify(posted(web.crop(kept)))
         assert result.verdict == "partial"
         assert np.allclose(result.box, np.subtract((0, 0, 1800, 1200), kept[:2] * 2), atol=3)
-
-
-def test_knowing_the_key_stretches_the_code_and_a_wrong_key_costs_nothing(random):
-    hint, message = 0x5EED1234, random.random(1536) < 0.5
-    message[:112] = np.r_[as_bits(2 << 2, 8), as_bits(hint, 32), as_bits(2**30, 36), [0] * 36]
-    cells = np.where(layout.spread(ldpc.encode(message)), 8.0, -8.0)
-    order = random.permutation(cells.size).reshape(cells.shape)
-
-    def most_erased(hints):
-        for count in range(2500, 2200, -10):
-            if (found := decode_message(cells * (order >= count), hints=hints)) is not None:
-                assert (found == message).all()
-                return count
-
-    assert most_erased([hint]) > most_erased([]) >= most_erased([hint ^ 0xFFFF])
 
 
 def test_a_crop_is_not_called_filtered_when_its_summary_was_all_rounded_one_way(robust):

@@ -121,6 +121,26 @@ def decode(log_odds: Any, code: Code = CLAIM_CODE, loop: Loop = python_loop) -> 
     >>> bool(valid), bool((found == message).all())
     (True, True)
     """
+    beliefs, _, valid = propagate(log_odds, None, MAX_ITERATIONS, code, loop)
+    return beliefs[: message_length(code)] > 0, valid
+
+
+def propagate(
+    log_odds: Any,
+    advice: Any,
+    iterations: int,
+    code: Code = CLAIM_CODE,
+    loop: Loop = python_loop,
+) -> tuple[Any, Any, Any]:
+    """Runs belief propagation for at most so many iterations.
+
+    Args:
+        log_odds: as for `decode`. They may be revised between one call and the next.
+        advice: the checks' messages to their bits, from an earlier call; or None to start afresh.
+
+    Returns:
+        Each bit's log-odds in the light of the checks, the advice, and whether every check holds.
+    """
     xp = log_odds.__array_namespace__()
     members, length = message_bits_of_checks(code), message_length(code)
     # From here on, positive means 0, so that a check's rule is a plain product.
@@ -135,22 +155,28 @@ def decode(log_odds: Any, code: Code = CLAIM_CODE, loop: Loop = python_loop) -> 
     def satisfied(beliefs: Any) -> Any:
         return (xp.sign(at_checks(beliefs)).prod(axis=0) > 0).all()
 
+    def advised(advice: Any) -> Any:
+        edges = xp.concat([advice[:-2].ravel(), nothing])
+        message = prior[:length] + xp.take(edges, checks_of_message_bits(code)).sum(axis=0)
+        parity = prior[length:] + advice[-2] + xp.concat([advice[-1, 1:], nothing])
+        return xp.concat([message, parity])
+
     def iterate(state: State) -> State:
         count, beliefs, advice = state
         votes = list(xp.tanh((at_checks(beliefs) - advice) / 2))
         others = xp.stack([reduce(mul, votes[:i] + votes[i + 1 :]) for i in range(len(votes))])
         advice = xp.log((1 + ALMOST_ONE * others) / (1 - ALMOST_ONE * others))
-        edges = xp.concat([advice[:-2].ravel(), nothing])
-        message = prior[:length] + xp.take(edges, checks_of_message_bits(code)).sum(axis=0)
-        parity = prior[length:] + advice[-2] + xp.concat([advice[-1, 1:], nothing])
-        return count + 1, xp.concat([message, parity]), advice
+        return count + 1, advised(advice), advice
 
-    _, beliefs, _ = loop(
-        lambda state: (state[0] < MAX_ITERATIONS) & ~satisfied(state[1]),
-        iterate,
-        (xp.int32(0), prior, xp.zeros_like(at_checks(prior))),
+    start = (
+        (prior, xp.zeros_like(at_checks(prior))) if advice is None else (advised(advice), advice)
     )
-    return beliefs[:length] < 0, satisfied(beliefs)
+    _, beliefs, advice = loop(
+        lambda state: (state[0] < iterations) & ~satisfied(state[1]),
+        iterate,
+        (xp.int32(0), *start),
+    )
+    return -beliefs, advice, satisfied(beliefs)
 
 
 def _checked(array: Any, length: int) -> Any:
