@@ -17,9 +17,11 @@ CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
 
 @dataclass(frozen=True, kw_only=True)
 class RobustReading(Reading):
+    """A claim whose signature holds, with where and how clearly its mark was read."""
+
     claim: Claim
     alignment: Alignment
-    log_odds: Array  # (64, 64), as read
+    log_odds: Array  # (64, 64), from the decoder itself, whatever helped to decode them
     bits: Array  # (64, 64), as signed
     refined: bool = False  # the alignment has been fitted to those bits
     aided: bool = False  # it decoded only with priors or the second reader
@@ -50,7 +52,7 @@ class RobustReading(Reading):
 
     @property
     def readable(self) -> Array:
-        """`(64, 64)`: the cells that read as they were signed unless they were edited.
+        """A `(64, 64)` mask of the cells that read as they were signed unless they were edited.
 
         After a tilt these reach further than `visible`, which has to be upright.
         """

@@ -5,8 +5,13 @@ from PIL import Image, ImageDraw, ImageOps
 
 import readme_jax
 from benchmarks import copies
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import view_of
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.locate.search import MOST_READS
+from readme_jax.robust.locate.tilt import can_straighten
+
+PANORAMA = ("coffee", "chelsea", "astronaut")
 
 
 @pytest.mark.parametrize("mirrored", [False, True])
@@ -174,3 +179,18 @@ def test_quick_skips_the_search(robust, signed):
     quick = readme_jax.Verifier(robust.public, quick=True)
     assert quick.verify(signed)
     assert quick.verify(signed.crop((90, 50, 1650, 1130))).verdict == "no_signature"
+
+
+def test_a_crop_of_a_panorama_is_found_along_its_length(robust):
+    panorama = Image.fromarray(np.hstack([photo(name, (1400, 800)) for name in PANORAMA]))
+    result = robust.verify(posted(robust.sign(panorama).crop((300, 0, 4100, 800)), 90))
+    assert result.verdict == "partial" and np.allclose(result.box, (-300, 0, 3900, 800), atol=3)
+
+
+@pytest.mark.parametrize(
+    ("size", "degrees", "followed"),
+    [((1600, 400), 10, True), ((30000, 170), 3, False), ((40000, 170), 0.05, False)],
+)
+def test_a_strip_is_not_straightened_onto_a_vast_canvas(size, degrees, followed):
+    view = view_of(Picture(np.zeros((*size[::-1], 3), np.uint8)))
+    assert can_straighten(view, 0) and can_straighten(view, degrees) == followed

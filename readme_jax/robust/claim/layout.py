@@ -10,6 +10,7 @@ MARK_PRESENT = 4.5  # a pilot score that chance reaches in fewer than 1 picture 
 
 
 def _stream(label: bytes, length: int) -> bytes:
+    """Gives pseudo-random bytes that are fixed by the format."""
     return shake256(b"readme-jax robust 1 " + label, length)
 
 
@@ -23,19 +24,19 @@ PILOT_SIGNS.flat[PILOT_CELLS] = np.where(WHITENING[PILOT_CELLS], 1, -1)
 
 
 def spread(codeword: Array) -> Array:
-    """The `(64, 64)` bits that the cells carry."""
+    """Whitens and interleaves a codeword into the `(64, 64)` bits that the cells carry."""
     cells = WHITENING.copy()
     cells[CODE_CELLS] ^= codeword
     return cells.reshape(CELLS, CELLS)
 
 
 def gather(log_odds: Array) -> Array:
-    """The codeword's log-odds, from the cells'."""
+    """Undoes `spread` for log-odds: it gives the codeword's, from the cells'."""
     flat = log_odds.ravel()
     return np.where(WHITENING, -flat, flat)[CODE_CELLS]
 
 
 def pilot_score(log_odds: Array) -> float:
-    """Agreement with the pilots in standard deviations of chance. A whole mark gives 8 to 11."""
+    """Measures agreement with the pilots, in deviations of chance. A whole mark gives 8 to 11."""
     votes = np.tanh(log_odds / 2) * PILOT_SIGNS
     return float(votes.sum() / np.sqrt(np.square(votes).sum() + 1e-6))

@@ -65,12 +65,13 @@ HALF_RATE_CODE: Code = (
 
 
 def message_length(code: Code) -> int:
+    """Gives the number of bits in the code's message."""
     return BLOCK * (1 + max(block for row in code for block, _ in row))
 
 
 @cache
 def message_bits_of_checks(code: Code) -> Array:
-    """`(bits in a check, checks)`: which message bits each check sums."""
+    """Gives `(bits in a check, checks)`: which message bits each check sums."""
     block, shift = np.array(code, np.int32).T[:, :, None, :]
     z = np.arange(BLOCK, dtype=np.int32)[:, None]
     return (BLOCK * block + (z + shift) % BLOCK).reshape(len(code[0]), -1)
@@ -78,7 +79,10 @@ def message_bits_of_checks(code: Code) -> Array:
 
 @cache
 def checks_of_message_bits(code: Code) -> Array:
-    """`(most checks, message bits)`: places in the flattened table above, padded with its size."""
+    """Gives `(most checks, message bits)`: each bit's places in the flattened table above.
+
+    A bit that is in fewer checks is padded with that table's size.
+    """
     members = message_bits_of_checks(code).ravel()
     places, counts = np.argsort(members, kind="stable"), np.bincount(members)
     table = np.full((len(counts), counts.max()), len(members), np.int32)
@@ -96,13 +100,14 @@ ALMOST_ONE = 1 - 1e-6  # keeps float32 messages finite
 def python_loop(
     going: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
+    """Does for NumPy what `jax.lax.while_loop` does for JAX."""
     while going(state):
         state = step(state)
     return state
 
 
 def encode(message: Any, code: Code = CLAIM_CODE) -> Any:
-    """`(1536,)` bits to a `(3968,)` bool codeword: the message, then its parity."""
+    """Turns `(1536,)` bits into a `(3968,)` bool codeword: the message, then its parity."""
     xp = message.__array_namespace__()
     bits = _checked(message, message_length(code)).astype(bool)
     sums = bits[message_bits_of_checks(code)].astype(xp.int32).sum(axis=0)
@@ -110,9 +115,9 @@ def encode(message: Any, code: Code = CLAIM_CODE) -> Any:
 
 
 def decode(log_odds: Any, code: Code = CLAIM_CODE, loop: Loop = python_loop) -> tuple[Any, Any]:
-    """`(3968,)` log-odds, positive for 1 and 0 where erased, to the message and whether it checks.
+    """Gives the message, and whether it meets every check, from `(3968,)` log-odds.
 
-    Stops as soon as every parity check holds.
+    Log-odds are positive for 1, and 0 where a bit was erased. It stops once the checks hold.
 
     >>> import numpy as np
     >>> message = np.arange(1536) % 3 == 0

@@ -3,23 +3,28 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, FRAME, Array
 from readme_jax.imaging.geometry import INVERSES, Affine, Box, extent, grown, overlap, turned_box
 from readme_jax.imaging.picture import turned
 from readme_jax.imaging.view import View
-from readme_jax.robust.locate.tilt import Tilt, inner_box, straightened, warped
+from readme_jax.robust.locate.tilt import UPRIGHT, Tilt, inner_box, straightened, warped
 from readme_jax.robust.locate.windows import EDGE, window_in_fill
 from readme_jax.robust.mark.cells import frame_of
 
-UPRIGHT = 1e-6  # degrees: less is rounding
 RIM = 3  # frame pixels along a tilted picture's edge, which may hold some of the corners' fill
+VERY_WIDE = 4  # times a view's height
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """All in the pixels of `view`, which has been turned and straightened to how it was signed."""
+    """Where the signed picture lies in a copy, and how strongly its mark reads there.
+
+    Boxes are in the pixels of `view`, which has been turned and straightened to how it was signed.
+    A *place* is the map from the signed picture, as a unit square, to a view's pixels.
+    """
 
     view: View
     box: Box  # the whole signed picture
@@ -31,7 +36,8 @@ class Alignment:
 
     @cached_property
     def frame(self) -> Array:
-        return frame_of(self.view.brightness, self.box)
+        """The signed picture's brightness, resampled to the square that the decoder reads."""
+        return _upright_frame(self.view, self.box)
 
     @cached_property
     def visible(self) -> Box:
@@ -53,26 +59,28 @@ class Alignment:
 
     @property
     def to_source(self) -> Affine:
+        """The map from the view's pixels to those of the view before it was straightened."""
         return self.tilt.to_source if self.tilt else Affine.scaling(1, 1)
 
     @property
     def place(self) -> Affine:
-        """From the signed picture, as a unit square, to the source's pixels."""
+        """The map from the signed picture, as a unit square, to the source's pixels."""
         return Affine.onto(self.box).then(self.to_source)
 
     @cached_property
     def to_given(self) -> Affine:
-        """From the view's pixels to those of the picture as it was given."""
+        """The map from the view's pixels to those of the picture as it was given."""
         back, source = INVERSES.get(self.orientation, self.orientation), self.source
         enlarge = Affine.scaling(*np.divide(source.size, source.box[2:]))
         return self.to_source.then(enlarge).then(Affine.turning(source.size, back))
 
     @property
     def placement(self) -> Affine:
+        """The map from the signed picture, as a unit square, to the given picture's pixels."""
         return Affine.onto(self.box).then(self.to_given)
 
     def at(self, place: Affine) -> "Alignment":
-        """The same copy, with the signed picture at another `place`."""
+        """Gives an alignment of the same copy, with the signed picture at another `place`."""
         source, window = self.source, self.tilt.window if self.tilt else self.window
         if abs(place.tilt) < UPRIGHT:
             box = tuple(np.round(place.box(), 6).tolist())  # an edge that was whole stays whole
@@ -88,7 +96,7 @@ class Alignment:
 def align(
     view: View, place: Affine, orientation: int, scale: float, window: Box | None = None
 ) -> Alignment:
-    """From a place and a window in the given view's own pixels."""
+    """Builds an alignment from a place and a window, both in the given view's own pixels."""
     size = view.box[2:]
     upright = replace(
         view,
@@ -103,17 +111,30 @@ def align(
 
 
 def frame_at(view: View, place: Affine) -> Array:
-    """The frame, without the cost of straightening the whole view."""
+    """Gives the frame at a place, without the cost of straightening the whole view."""
     if abs(place.tilt) < UPRIGHT:
-        return frame_of(view.brightness, place.box())
+        return _upright_frame(view, place.box())
     levels = view.brightness * np.float32(1 / 127.5) - np.float32(1)
     return warped(levels, Affine.scaling(1 / FRAME, 1 / FRAME).then(place), (FRAME, FRAME))
 
 
-def overhang(place: Affine, area: Box, reach: float, span: int = CELLS) -> Array:
-    """`(64, 64)`: by how many cells the square within `reach` of each cell's centre leaves `area`.
+def _upright_frame(view: View, box: Box) -> Array:
+    """Resamples a very wide view along its length first, as a tall one is anyway.
 
-    The square ends at the border of the block of `span` cells that it is in.
+    Otherwise its few rows would each be stretched to many, at their full length.
+    """
+    height, width = view.brightness.shape
+    if box == view.box or width < VERY_WIDE * height:
+        return frame_of(view.brightness, box)
+    left, top, right, bottom = box
+    return cv2.transpose(frame_of(cv2.transpose(view.brightness), (top, left, bottom, right)))
+
+
+def overhang(place: Affine, area: Box, reach: float, span: int = CELLS) -> Array:
+    """Gives `(64, 64)`: by how many cells each cell's surroundings stick out of `area`.
+
+    The surroundings are the square within `reach` cells of its centre. That square ends at the
+    border of the block of `span` cells that it is in.
     """
     centres = np.arange(CELLS) + 0.5
     first = centres // span * span

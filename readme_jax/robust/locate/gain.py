@@ -26,13 +26,14 @@ WORTH_A_GAIN = 0.01  # bits a cell: for less, the copy's contrast is taken to be
 LEAST_COARSE_GAIN = 0.8  # below it, a fine mark with more contrast is likelier
 
 
-def rungs(scale: float, rung: float = RUNG) -> list[float]:
-    """Other values of the scale times the gain, nearest first."""
+def other_gains(scale: float, rung: float = RUNG) -> list[float]:
+    """Lists the other values of the scale times the gain that are worth reading, nearest first."""
     ladder = scale * rung ** np.array([way * n for n in range(1, 40) for way in (1, -1)], float)
     return ladder[(ladder > LEAST) & (ladder < MOST)].tolist()  # type: ignore[no-any-return]
 
 
 def scale_and_gain(product: float) -> tuple[float, float]:
+    """Splits their product into the likelier scale, fine or coarse, and the gain that is left."""
     scale = COARSE_SCALE if product > COARSE_SCALE * LEAST_COARSE_GAIN else 1.0
     return scale, product / scale
 
@@ -40,7 +41,12 @@ def scale_and_gain(product: float) -> tuple[float, float]:
 def better_gain(
     backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
 ) -> tuple[Alignment, Array]:
-    """Also chooses between fine and coarse: in flat areas both read alike, and either decodes."""
+    """Finds the gain at which the mark reads best, and gives that alignment with its log-odds.
+
+    It also chooses between a fine mark and a coarse one, which read alike in flat areas. It judges
+    by the signed `bits` if they are known, and by the pilots if not. Where nothing is better, it
+    gives back the same alignment.
+    """
     weights, first = belief(alignment.place, alignment.source.box), alignment.scale * alignment.gain
     readings = {first: log_odds}
 
@@ -57,7 +63,7 @@ def better_gain(
 
     best = max((first, COARSE_SCALE / alignment.scale), key=score)
     clear = CLEAR * np.sqrt(PILOTS * weights.mean())
-    for product in rungs(first) if bits is None else ():
+    for product in other_gains(first) if bits is None else ():
         if pilot_score(cells(best)) > clear:
             break
         if pilot_score(cells(product)) > pilot_score(cells(best)) + WORTH_A_RUNG:

@@ -15,13 +15,13 @@ import numpy as np
 
 from readme_jax.imaging.frame import CELL, CELLS, PATCH, Array, resize
 from readme_jax.imaging.geometry import Affine, Box, whole_pixels
-from readme_jax.robust.locate.lines import SAMPLES, Spectrum, beacon_spectrum, period_spectrum
+from readme_jax.robust.locate.lines import SAMPLES, Spectrum, period_spectrum, template_spectrum
 
 Tuning: TypeAlias = tuple[int, int]  # cells across and down that the filters are made for
 SPREAD = 1.36  # a tuning serves counts within this factor of its own
 MOST_TILT = np.radians(10.5)
 MOST_TILTS_TRIED = 100  # to either side; only a panorama would need more
-BEACON_PEAKS, AXIS_PEAKS = 50, 14  # that suggest shapes: on each diagonal, and on each axis
+TEMPLATE_PEAKS, AXIS_PEAKS = 50, 14  # that suggest shapes: on each diagonal, and on each axis
 COUNT_STEP = 0.2  # cells: the highest line then moves by less than half its width
 LINE_CAP = 12  # times the noise: one strong line, as JPEG's blocks make, must not be enough
 GUESSES = 5  # shapes whose phases are tested, for each tuning; the best is then fitted
@@ -37,6 +37,8 @@ AROUND = np.array(list(product((0, -1, 1), repeat=3)))
 
 @dataclass(frozen=True)
 class Lattice:
+    """A grid of cells that may be the mark's. Heights are in standard deviations of chance."""
+
     place: Affine  # from the unit square to 8×8 patches about the area's middle
     height: float  # of all its lines
     template: float  # of the template's alone, without which a patch's start is a guess
@@ -44,50 +46,57 @@ class Lattice:
 
 
 def lattices(brightness: Array, area: Box, tunings: Sequence[Tuning]) -> Iterator[Lattice]:
-    """Those that may be the mark's, though their first patch need not be its first."""
+    """Yields the lattices in an area that may be the mark's, at most one for each tuning.
+
+    A lattice's first patch need not be the mark's first.
+    """
     left, top, right, bottom = area = whole_pixels(area)
     plane = brightness[top:bottom, left:right].astype(np.float32)
     while min(plane.shape) > 2 * SAMPLES * CELLS:  # once, and not for each tuning
         plane = resize(plane, (plane.shape[1] // 2, plane.shape[0] // 2))
     for tuning in tunings:
-        lattice = _Area(plane, area, tuning).lattice()
+        lattice = _AreaSearch(plane, area, tuning).lattice()
         if lattice and lattice.height > POSSIBLE:
             yield lattice
 
 
 class _Fit(NamedTuple):
+    """A shape and a start, with the height that the spectra's lines have there."""
+
     height: float
     shape: Array  # cells across, cells down, and radians clockwise
     start: Array  # of a patch, in cells from the area's middle
 
 
-class _Area:
-    """Both spectra of an area, through one tuning."""
+class _AreaSearch:
+    """The search of one area's two spectra, through one tuning."""
 
     def __init__(self, plane: Array, area: Box, tuning: Tuning) -> None:
         self.tuning, self.size = np.array(tuning), np.subtract(area[2:], area[:2])
         width, height = (cv2.getOptimalDFTSize(SAMPLES * n // 2) * 2 for n in tuning)
         plane = resize(plane, (width, height))
-        self.spectra = self.template, self.period = beacon_spectrum(plane), period_spectrum(plane)
+        self.spectra = self.template, self.period = template_spectrum(plane), period_spectrum(plane)
         self.middle = area[:2] + self.size * (0.5 + 0.5 / np.array([width, height]))
         self.tall = float(self.size[1] / self.size[0])
         # The changes of shape that move the highest line by one cycle.
         self.step = np.array([0.5, 0.5, 0.5 / max(tuning[0] * self.tall, tuning[1] / self.tall)])
 
     def lattice(self) -> Lattice | None:
-        fits = [self._in_phase(shape) for shape in self._likeliest_shapes()]
+        """Gives the lattice whose lines are highest, or None if no peak suggests one."""
+        fits = [self._fit_phases(shape) for shape in self._likeliest_shapes()]
         return self._lattice(self._fitted(max(fits, key=lambda fit: fit.height))) if fits else None
 
     def _cycles(self, shapes: Array, spectrum: Spectrum) -> Array:
-        """`(shapes, lines, 2)`: where the lines fall, in cycles across and down the area."""
+        """Gives `(shapes, lines, 2)`: where the lines fall, in cycles across and down the area."""
         tilts = shapes[:, 2].astype(np.float32)
         cos, sin, axes = np.cos(tilts), np.sin(tilts), np.empty((len(shapes), 4), np.float32)
         axes[:, 0], axes[:, 1] = shapes[:, 0] * cos, shapes[:, 0] * sin * self.tall
         axes[:, 2], axes[:, 3] = shapes[:, 1] * sin / -self.tall, shapes[:, 1] * cos
-        return (axes @ spectrum.mixer).reshape(len(shapes), -1, 2)
+        return (axes @ spectrum.axes_to_lines).reshape(len(shapes), -1, 2)
 
     def _likeliest_shapes(self) -> Iterator[Array]:
-        shapes = np.concatenate([*self._from_beacon(), *self._from_period()])
+        """Yields the few shapes with most power at their lines, no two of them alike."""
+        shapes = np.concatenate([*self._shapes_from_template(), *self._shapes_from_period()])
         ratios = shapes[:, :2] / self.tuning
         shapes = shapes[((ratios > 1 / SPREAD) & (ratios < SPREAD)).all(1)]
         if not len(shapes):
@@ -103,27 +112,28 @@ class _Area:
                 shapes = shapes[(np.abs(shapes - shapes[0]) > self.step).any(1)]
 
     def _power(self, shapes: Array) -> Array:
+        """Scores each shape by the power at all its lines, whatever their phases."""
         template, period = (
             np.minimum(s.power_at(self._cycles(shapes, s)), LINE_CAP) @ np.abs(s.heights)
             for s in self.spectra
         )
         return template + period
 
-    def _from_beacon(self) -> Iterator[Array]:
-        """If a peak is a certain one of the template's lines, each tilt gives one shape."""
+    def _shapes_from_template(self) -> Iterator[Array]:
+        """Yields shapes that would make a peak one of the template's lines, at each tilt."""
         count = min(int(2 * MOST_TILT / self.step[2]) + 1, MOST_TILTS_TRIED)
         tilts = np.linspace(-MOST_TILT, MOST_TILT, 2 * count + 1)
         for way in (1, -1):
             lines = self.template.lines[way * self.template.lines[:, 1] > 0]
             ends = np.concatenate([lines * self.tuning / SPREAD, lines * self.tuning * SPREAD])
-            x, y = self.template.peaks(ends.min(0), ends.max(0), BEACON_PEAKS).T[..., None]
+            x, y = self.template.peaks(ends.min(0), ends.max(0), TEMPLATE_PEAKS).T[..., None]
             across = x * np.cos(tilts) + y * np.sin(tilts) / self.tall
             down = y * np.cos(tilts) - x * np.sin(tilts) * self.tall
             for a, b in lines:
                 yield _shapes(across / a, down / b, tilts)
 
-    def _from_period(self) -> Iterator[Array]:
-        """A line along one axis gives the tilt and that axis' count; any other count may fit."""
+    def _shapes_from_period(self) -> Iterator[Array]:
+        """Yields shapes from peaks near an axis. Each fixes the tilt and that axis' count."""
         for way, lean in ((1, self.tall), (-1, -1 / self.tall)):
             own, other = self.tuning[::way]
             reach = 2 * own * SPREAD * np.sin(MOST_TILT) * abs(lean)
@@ -133,12 +143,14 @@ class _Area:
             counts = np.hypot(along, aside / lean) / 2, others
             yield _shapes(*counts[::way], np.arctan(aside / lean / along))
 
-    def _in_phase(self, shape: Array) -> _Fit:
+    def _fit_phases(self, shape: Array) -> _Fit:
+        """Finds where a patch starts, for the best shape near this one."""
         near = shape + AROUND * self.step / 4
         template, period = (np.abs(self._lines(near, s) * s.heights).sum(1) for s in self.spectra)
         return self._best(near[None, np.hypot(template, period).argmax()], np.array([STARTS] * 2))
 
     def _fitted(self, fit: _Fit) -> _Fit:
+        """Improves a fit roughly, and then finely if it may be a mark. It prefers no tilt."""
         fit = self._climbed(fit, ROUGH_STEPS)
         if fit.height < ROUGHLY_POSSIBLE:
             return fit
@@ -149,13 +161,14 @@ class _Area:
         return upright if upright.height**2 > fit.height**2 - UPRIGHT_ODDS else fit
 
     def _climbed(self, fit: _Fit, steps: Sequence[float], tilting: bool = True) -> _Fit:
+        """Moves to the best shape and start near by, once for each size of step."""
         for size in steps:
             shapes = fit.shape + AROUND * self.step * (size, size, size * tilting)
             fit = self._best(shapes, fit.start[:, None] + size * np.linspace(-0.4, 0.4, 7))
         return fit
 
     def _best(self, shapes: Array, starts: Array) -> _Fit:
-        """Of every shape with every pair of `(2, n)` starts. Either set of lines may be absent."""
+        """Tries every shape with every pair of `(2, n)` starts, and gives the best fit."""
         squared = np.zeros((len(shapes), starts.shape[1], starts.shape[1]))
         for s in self.spectra:
             across, down = np.exp(2j * np.pi * s.lines.T[..., None] * starts[:, None])
@@ -165,16 +178,18 @@ class _Area:
         return _Fit(np.sqrt(squared.max()), shapes[best], starts[[0, 1], [column, row]])
 
     def _lines(self, shapes: Array, spectrum: Spectrum) -> Array:
-        """`(shapes, lines)`, such that by chance each real part has a deviation of 1."""
+        """Gives `(shapes, lines)` values, whose real parts have a deviation of 1 by chance."""
         return spectrum.at(self._cycles(shapes, spectrum)) * np.sqrt(2)
 
     def _lattice(self, fit: _Fit) -> Lattice:
+        """Describes a fit in the picture's pixels, with its rivals if it is likely to be a mark."""
         template, period = (self._even_height(fit, s) for s in self.spectra)
         height = float(np.hypot(template, period))
         rivals = map(self._place, self._rivals(fit)) if height > LIKELY else ()
         return Lattice(self._place(fit), height, template, tuple(rivals))
 
     def _rivals(self, fit: _Fit) -> list[_Fit]:
+        """Gives the fits that start half a cell away, the best first."""
         starts = (fit.start + HALVES)[..., None] + np.arange(IN_PATCH)
         fits = (self._best(fit.shape[None], each) for each in starts)
         tilting = bool(fit.shape[2])
@@ -183,6 +198,7 @@ class _Area:
         )
 
     def _place(self, fit: _Fit) -> Affine:
+        """Gives the map from the unit square to 8×8 of the fit's patches, about the middle."""
         first = (fit.start + IN_PATCH / 2) % IN_PATCH - IN_PATCH / 2 - CELLS / 2
         return (
             Affine.onto((*first, *(first + CELLS)))
@@ -192,7 +208,10 @@ class _Area:
         )
 
     def _even_height(self, fit: _Fit, s: Spectrum) -> float:
-        """A mark has all its lines. Stripes, or a lattice that is right one way only, have few."""
+        """Gives a height to which no single line adds much.
+
+        A mark has all its lines. Stripes, or a lattice that is right one way only, have few.
+        """
         turned = self._lines(fit.shape[None], s)[0] * np.exp(2j * np.pi * s.lines @ fit.start)
         shares = turned.real / s.heights
         most = 1.5 * max(np.sort(shares)[len(shares) // 2 - 1], 0) + 1
@@ -200,4 +219,5 @@ class _Area:
 
 
 def _shapes(*parts: Array) -> Array:
+    """Stacks counts across, counts down and tilts, which broadcast, into `(n, 3)` shapes."""
     return np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, 3)

@@ -21,15 +21,18 @@ RIDGE, RIDGE_SHARE = 31, 0.7  # cycles along a row or column; chance seldom lift
 OUTLIER = 5  # times the noise: more is a line, and no part of the noise
 
 # Each line's cycles in a cell, across and down, and its usual height.
-BEACON = np.array([(a, way * b) for a, b in WAVES for way in (1, -1)]) * CELL / PATCH
-BEACON_HEIGHTS = np.ones(len(BEACON))
+TEMPLATE = np.array([(a, way * b) for a, b in WAVES for way in (1, -1)]) * CELL / PATCH
+TEMPLATE_HEIGHTS = np.ones(len(TEMPLATE))
 PERIOD = np.array([(2, 0), (0, 2), (2, 2), (2, -2), (1, 0), (0, 1)], float)
 PERIOD_HEIGHTS = np.array([1, 1, 0.7, 0.7, -0.55, -0.55])
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Of one plane, about its middle pixel, and in units of the noise near each frequency."""
+    """A plane's Fourier transform, with the lines that a mark would put in it.
+
+    Phases are measured from the middle pixel, and sizes in units of the noise near each frequency.
+    """
 
     lines: Array  # (n, 2)
     heights: Array  # (n,)
@@ -38,20 +41,20 @@ class Spectrum:
     zero: Array  # the column and row of the zero frequency
 
     @cached_property
-    def mixer(self) -> Array:
-        """`(4, 2n)`: from the frequencies of a lattice's two axes to those of every line."""
+    def axes_to_lines(self) -> Array:
+        """The `(4, 2n)` matrix from the frequencies of a lattice's two axes to each line's."""
         return np.kron(self.lines.T, np.eye(2)).astype(np.float32)
 
     def power_at(self, cycles: Array) -> Array:
-        """At the samples nearest to `(m, n, 2)` cycles across and down the plane."""
+        """Gives the power at the samples nearest to `(m, n, 2)` cycles across and down."""
         return self._sampled(self.power, cycles, cv2.INTER_NEAREST)
 
     def at(self, cycles: Array) -> Array:
-        """The complex values, between samples."""
+        """Gives the complex values at those cycles, interpolated between samples."""
         return self._sampled(self.values, cycles, cv2.INTER_LANCZOS4).view(np.complex64)[..., 0]
 
     def peaks(self, low: Array, high: Array, count: int) -> Array:
-        """`(count, 2)`: the cycles of the highest peaks between two corners."""
+        """Gives `(count, 2)`: the cycles of the highest peaks between two corners."""
         first, last = (self.zero + PADDING * np.array([low, high])).clip(0).astype(int)
         power = self.power[first[1] : last[1], first[0] : last[0]]
         rows, columns = np.nonzero(power == cv2.dilate(power, np.ones((3, 3), np.uint8)))
@@ -65,17 +68,23 @@ class Spectrum:
         return cv2.remap(plane, places, None, kind)  # type: ignore[call-overload, no-any-return]
 
 
-def beacon_spectrum(plane: Array) -> Spectrum:
-    """Fine detail, evened out: the template is as loud as its cover, up to a limit."""
+def template_spectrum(plane: Array) -> Spectrum:
+    """Gives the spectrum in which the synchronisation template shows.
+
+    Fine detail is evened out first, since the template is as loud as its cover, up to a limit.
+    """
     kernel = np.array([-0.5, 1, -0.5], np.float32)
     detail = cv2.sepFilter2D(plane, -1, kernel, kernel)
     power = cv2.GaussianBlur(detail * detail, (7, 7), 1.1)
     even = detail * (np.sqrt(power) - 0.3).clip(0, 7) / (power + 2)
-    return _spectrum(even, BEACON, BEACON_HEIGHTS)
+    return _spectrum(even, TEMPLATE, TEMPLATE_HEIGHTS)
 
 
 def period_spectrum(plane: Array) -> Spectrum:
-    """The carrier's energy against its surroundings, counted most where the picture is calm."""
+    """Gives the spectrum in which the cells' own period shows.
+
+    It is that of the carrier's energy against its surroundings, counted most in calm areas.
+    """
     cells = np.arange(-9, 10, dtype=np.float32) / SAMPLES
     wave = np.sin(2 * np.pi * cells / 1.1) * np.exp(-((cells / 0.45) ** 2) / 2)
     wave /= np.linalg.norm(wave)
@@ -87,7 +96,7 @@ def period_spectrum(plane: Array) -> Spectrum:
 
 
 def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
-    """`plane` has even sides."""
+    """Transforms a plane whose sides are even, and divides by the noise near each frequency."""
     values, zero = _transform(plane)
     power = np.square(np.abs(values))
     coarse = np.ascontiguousarray(power[::PADDING, ::PADDING])
@@ -104,7 +113,7 @@ def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
 
 
 def _transform(plane: Array) -> tuple[Array, Array]:
-    """The part of the padded Fourier transform that lines fall in, and its zero frequency's place.
+    """Gives the part of the padded transform that lines fall in, and its zero frequency's place.
 
     The left half mirrors the right, so only as much is kept as a tilt can carry a line into.
     """
@@ -119,7 +128,7 @@ def _transform(plane: Array) -> tuple[Array, Array]:
 
 
 def _padded(rows: Array) -> Array:
-    """With each row's middle first, so that phases are measured from there."""
+    """Pads each row with zeros, with its middle first, so that phases are measured from there."""
     half = rows.shape[1] // 2
     padded = np.zeros((len(rows), PADDING * rows.shape[1]), rows.dtype)
     padded[:, :half], padded[:, -half:] = rows[:, half:], rows[:, :half]

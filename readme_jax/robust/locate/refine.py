@@ -7,7 +7,8 @@ from readme_jax.imaging.frame import CELL, CELLS, FRAME, GRID, PATCH, Array
 from readme_jax.imaging.geometry import UNIT_BOX, Affine, Box, extent
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.locate.alignment import UPRIGHT, Alignment, frame_at, overhang
+from readme_jax.robust.locate.alignment import Alignment, frame_at, overhang
+from readme_jax.robust.locate.tilt import UPRIGHT, can_straighten
 from readme_jax.robust.mark.cells import read_cells
 
 FILTER_REACH = 1.25  # cells from a cell's centre that its reading draws on, within its patch
@@ -26,19 +27,22 @@ TAPS = np.arange(-2.0, 3.0)
 
 
 def read_aligned(backbone: Backbone, alignment: Alignment) -> Array:
-    """`(64, 64)` log-odds, with the cells that cannot be seen erased."""
+    """Gives the `(64, 64)` log-odds at an alignment, with the cells that cannot be seen erased."""
     cells = read_cells(backbone, alignment.frame, alignment.scale * alignment.gain)
     return cells * belief(alignment.place, alignment.source.box)
 
 
 def belief(place: Affine, area: Box) -> Array:
-    """`(64, 64)` factors on the log-odds. The decoder cannot tell that a cell was cut."""
+    """Gives `(64, 64)` factors on the log-odds, which fall to 0 outside `area`.
+
+    The decoder cannot tell that a cell was cut, so it is too sure of the cells along a cut.
+    """
     beyond = overhang(place, area, FILTER_REACH, PATCH // CELL)
     return np.interp(beyond, OVERHANGS, BELIEFS).astype(np.float32)
 
 
 def fit_of(log_odds: Array, bits: Array | None) -> Array:
-    """Each cell's agreement with `bits`, or while those are unknown, the decoder's confidence."""
+    """Gives each cell's agreement with `bits`, or without those, the decoder's confidence."""
     votes = np.tanh(log_odds / 2)
     return votes * votes if bits is None else np.where(bits, votes, -votes)
 
@@ -64,6 +68,11 @@ def best_place(
     window: Box | None,
     bits: Array | None = None,
 ) -> Affine:
+    """Climbs from `place` to the place near it where the mark fits best.
+
+    Each round reads the frame shifted a little in four directions, and moves to the peak that
+    those readings suggest. Only the cells inside `window` count.
+    """
     counted = (belief(place, view.box) * belief(place, window or view.box)) > BELIEFS[1]
 
     def fit(frame: Array) -> Array:
@@ -74,8 +83,8 @@ def best_place(
     for _ in range(MOST_ROUNDS):
         probed = [[fit(_shifted(frame, axis, way * probe)) for way in (-1, 1)] for axis in (0, 1)]
         width, height = np.hypot(*place.matrix[:2, :2])
-        move = _peak(here, np.array(probed), width / height) * probe / FRAME
-        moved = _snapped(_moved(place, move), view.box, SNAP)
+        move = _move_to_peak(here, np.array(probed), width / height) * probe / FRAME
+        moved = _snapped(_moved(place, move, view), view.box, SNAP)
         far = distance(place, moved)
         if far < SETTLED:
             break
@@ -94,21 +103,21 @@ def best_place(
 
 
 def distance(a: Affine, b: Affine) -> float:
-    """In frame pixels, at the corner where two places differ most."""
+    """Gives how far apart two places are, in frame pixels, at the corner where that is most."""
     return float(
         np.abs(a.inverse.points(b.corners()) - a.inverse.points(a.corners())).max() * FRAME
     )
 
 
 def _shifted(frame: Array, axis: int, by: float) -> Array:
-    """As if its box had moved by so many frame pixels, across (0) or down (1)."""
+    """Gives the frame as if its box had moved by so many frame pixels, across (0) or down (1)."""
     # A polynomial through five pixels: a straight line would blur, and so change the gain.
     kernel = np.linalg.solve(np.vander(TAPS).T, np.vander([by], len(TAPS))[0]).astype(np.float32)
     return cv2.filter2D(frame, -1, kernel[:, None] if axis else kernel[None])
 
 
-def _peak(here: Array, probed: Array, wide: float) -> Array:
-    """The move, in probes, of the left, top, right and bottom edges; and of the tilt.
+def _move_to_peak(here: Array, probed: Array, wide: float) -> Array:
+    """Gives the best move, in probes, of the left, top, right and bottom edges and of the tilt.
 
     Each patch's peak comes from a bell curve through its three fits, and the move fits those.
     `wide` is the picture's width over its height.
@@ -129,15 +138,16 @@ def _peak(here: Array, probed: Array, wide: float) -> Array:
     return np.linalg.lstsq(rows, (slope / bend * weight).ravel())[0].clip(-MOST_MOVE, MOST_MOVE)
 
 
-def _moved(place: Affine, move: Array) -> Affine:
-    """By what `_peak` gives, in shares of a side and radians."""
+def _moved(place: Affine, move: Array, view: View) -> Affine:
+    """Moves a place's four edges by shares of a side, and its tilt by radians."""
     place = Affine.onto(tuple(UNIT_BOX + move[:4])).then(place)
     half, tilt = np.hypot(*place.matrix[:2, :2]) / 2, place.tilt + np.degrees(move[4])
-    tilting = Affine.tilting(tilt if abs(tilt) > LEAST_TILT else 0)
+    tilting = Affine.tilting(tilt if abs(tilt) > LEAST_TILT and can_straighten(view, tilt) else 0)
     return Affine.onto((*-half, *half)).then(tilting).then(Affine.moving(*place.corners().mean(0)))
 
 
 def _snapped(place: Affine, edges: Box, reach: float) -> Affine:
+    """Moves each edge of an upright place onto `edges`, if it is within `reach` frame pixels."""
     if abs(place.tilt) > UPRIGHT:
         return place
     box = place.box()

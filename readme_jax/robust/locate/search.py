@@ -14,9 +14,10 @@ from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim.layout import PILOT_SIGNS
 from readme_jax.robust.locate.alignment import Alignment, align, frame_at
-from readme_jax.robust.locate.gain import RUNG, rungs, scale_and_gain
+from readme_jax.robust.locate.gain import RUNG, other_gains, scale_and_gain
 from readme_jax.robust.locate.lattice import STRONG, Lattice, lattices
 from readme_jax.robust.locate.refine import belief, best_place, distance
+from readme_jax.robust.locate.tilt import can_straighten
 from readme_jax.robust.locate.windows import LEAST_SIDE, windows
 from readme_jax.robust.mark.cells import read_cells
 
@@ -38,7 +39,7 @@ PADDED = (CELLS + REACH,) * 2
 
 @dataclass(frozen=True)
 class _Guess:
-    """64×64 cells that may lie on the mark's lattice, though not on its first cell."""
+    """A place for 64×64 cells that may lie on the mark's lattice, if not on its first cell."""
 
     place: Affine
     window: Box | None
@@ -48,23 +49,29 @@ class _Guess:
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
-    """Alignments whose pilots match, cheapest first. `direct` holds the readings so far."""
+    """Yields the alignments whose pilots match, the cheapest to find first.
+
+    `direct` holds the log-odds that were read in place, by their scale.
+    """
     if min(view.size) < LEAST_SIDE:
         return
     whole = Affine.onto(view.box)
     for scale, log_odds in direct.items():
-        score, place, orientation = _match(log_odds, whole)
+        score, place, orientation = _match_pilots(log_odds, whole)
         if score > MATCH and (orientation != 1 or distance(whole, place) > IN_PLACE):
             yield align(view, place, orientation, scale)
     spent = 0
     for guess in _guesses(backbone, view, list(direct)):
-        if spent + len(guess.scales) > MOST_READS and not guess.sure:
+        too_costly = spent + len(guess.scales) > MOST_READS and not guess.sure
+        if too_costly or not can_straighten(view, guess.place.tilt):
             continue
         spent += len(guess.scales)
         frame = frame_at(view, guess.place)
         weights, matches = belief(guess.place, guess.window or view.box), {}
         for product in guess.scales:
-            matches[product] = _match(read_cells(backbone, frame, product) * weights, guess.place)
+            matches[product] = _match_pilots(
+                read_cells(backbone, frame, product) * weights, guess.place
+            )
             if matches[product][0] > CLEAR_MATCH:
                 break
         product = max(matches, key=lambda each: matches[each][0])
@@ -73,13 +80,14 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
             spent += 1  # cells read best within their own patches, as the best match places them
             cells = read_cells(backbone, frame_at(view, place), product)
             weights = belief(place, guess.window or view.box)
-            score, place, orientation = _match(cells * weights, place)
+            score, place, orientation = _match_pilots(cells * weights, place)
         if score > MATCH:
             scale, gain = scale_and_gain(product)
             yield replace(align(view, place, orientation, scale, guess.window), gain=gain)
 
 
 def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_Guess]:
+    """Yields places to read: windows, lattices, variants of the best lattice, and feeds' crops."""
     inner = windows(view)
     found: list[tuple[Lattice, Box | None]] = []
     for window in inner:
@@ -90,13 +98,13 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
             yield _Guess(lattice.place, area, scales, sure, strong)
         found.append((lattice, area))
     if found:
-        yield from _near(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
+        yield from _variants(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
     for box in _centred_crops(view):
         yield _Guess(Affine.onto(box), None, scales)
 
 
 def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | None]]:
-    """Strong ones as they are found, then the others by height; each with its window."""
+    """Yields strong lattices as they are found, then the best weak ones, each with its window."""
     weak = []
     for window in (*inner[:2], None):
         area = window or view.box
@@ -110,10 +118,10 @@ def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | Non
     yield from sorted(weak, key=lambda pair: -pair[0].height)[:WEAK_TRIED]
 
 
-def _near(
+def _variants(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
-    """The best lattice did not read as it was. If it is surely there, why not?"""
+    """Yields other places and gains for the best lattice, which did not read as it was found."""
     sure = lattice.template > SURE_TEMPLATE
     for place in lattice.rivals:
         yield _Guess(place, window, scales, sure)
@@ -121,11 +129,11 @@ def _near(
         yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales, sure)
     if lattice.height > STRONG or sure:
         rung = RUNG if sure else RUNG**3  # a calm picture reads over a wide range of gains
-        yield _Guess(lattice.place, window, rungs(scales[0], rung), sure)
+        yield _Guess(lattice.place, window, other_gains(scales[0], rung), sure)
 
 
 def _centred_crops(view: View) -> Iterator[Box]:
-    """Where a photo of a usual shape would lie, had a feed cut this from its middle."""
+    """Yields the boxes where a photo of a usual shape would lie, had a feed cut out its middle."""
     width, height = extent(view.box)
     for shape in (*USUAL_SHAPES, *(1 / shape for shape in USUAL_SHAPES[:2])):
         across, down = max(0, height * shape - width) / 2, max(0, width / shape - height) / 2
@@ -134,8 +142,8 @@ def _centred_crops(view: View) -> Iterator[Box]:
 
 
 @cache
-def _templates() -> tuple[Array, Array]:
-    """Spectra of the pilots' signs and places, as they lie in each of the eight orientations."""
+def _pilot_spectra() -> tuple[Array, Array]:
+    """Gives the spectra of the pilots' signs and places, in each of the eight orientations."""
     signs = np.stack(
         [
             # The carrier is odd along both axes, so each flip of an axis inverts every bit.
@@ -146,9 +154,12 @@ def _templates() -> tuple[Array, Array]:
     return np.fft.rfft2(signs, PADDED).conj(), np.fft.rfft2(np.abs(signs), PADDED).conj()
 
 
-def _match(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
-    """The best pilot score of every offset in whole cells and every orientation, and those."""
-    votes, (signs, places) = np.tanh(log_odds / 2), _templates()
+def _match_pilots(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
+    """Tries the pilots at every offset in whole cells, and in every orientation.
+
+    It gives the best score, with the place and the orientation that have it.
+    """
+    votes, (signs, places) = np.tanh(log_odds / 2), _pilot_spectra()
     agreement = np.fft.irfft2(np.fft.rfft2(votes, PADDED) * signs)
     chance = np.fft.irfft2(np.fft.rfft2(votes * votes, PADDED) * places)
     scores = agreement / np.sqrt(chance.clip(0) + 0.5)

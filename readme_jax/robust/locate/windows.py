@@ -18,20 +18,23 @@ MOST_TRIED = 3  # backgrounds and windows, since each window costs a read
 
 
 def windows(view: View) -> list[Box]:
-    """Rectangles that may be the picture: large solid shapes on the background colours."""
+    """Finds rectangles that may be the picture: large solid shapes on the background colours."""
     found: list[Box] = []
     for colour in _backgrounds(view.rgb):
         colour = colour.astype(float)
         differs = cv2.bitwise_not(cv2.inRange(view.rgb, colour - FLAT, colour + FLAT))
         for rough in _solid_shapes(differs):
-            box = _sharpened(rough, view.brightness)
+            box = _exact_edges(rough, view.brightness)
             if all(np.abs(np.subtract(box, known)).max() > 1 for known in (view.box, *found)):
                 found.append(box)
     return found[:MOST_TRIED]
 
 
 def window_in_fill(view: View, to_upright: Affine) -> Box | None:
-    """The box, once straightened, of what lies between corners that a tilt left one colour."""
+    """Finds the box, once straightened, of what lies between corners of one colour.
+
+    A tilt leaves such corners. It gives None if there are none, or if too little lies between.
+    """
     corners = view.rgb[[0, 0, -1, -1], [0, -1, 0, -1]].astype(float)
     colour = np.median(corners, 0)
     if (np.abs(corners - colour).max(1) <= RINGING).sum() < 3:
@@ -47,7 +50,7 @@ def window_in_fill(view: View, to_upright: Affine) -> Box | None:
 
 
 def _backgrounds(rgb: Array) -> list[Array]:
-    """Colours that fill a good part of the rim, or of the whole."""
+    """Finds the colours that fill a good part of the rim, or of the whole."""
     rim = np.concatenate([rgb[0], rgb[-1], rgb[:, 0], rgb[:, -1]])
     colours: list[Array] = []
     for pixels, least in ((rim, RIM_SHARE), (rgb[::8, ::8].reshape(-1, 3), PAGE_SHARE)):
@@ -62,7 +65,7 @@ def _backgrounds(rgb: Array) -> list[Array]:
 
 
 def _solid_shapes(differs: Array) -> list[Box]:
-    """The two largest, once text and rules have been eroded away."""
+    """Gives the boxes of a mask's two largest shapes, once text and rules are eroded away."""
     solid = cv2.morphologyEx(differs, cv2.MORPH_OPEN, np.ones((STROKE, STROKE), np.uint8))
     shapes = sorted(
         map(
@@ -73,7 +76,7 @@ def _solid_shapes(differs: Array) -> list[Box]:
     return [(x, y, x + w, y + h) for x, y, w, h in shapes[:2] if min(w, h) >= LEAST_SIDE]
 
 
-def _sharpened(box: Box, brightness: Array) -> Box:
+def _exact_edges(box: Box, brightness: Array) -> Box:
     """Moves each edge in, past any ringing, to the sharpest step, between pixels if need be."""
     left, top, right, bottom = map(int, box)
     edges = []
