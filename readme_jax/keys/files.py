@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives import serialization
 from readme_jax.errors import ReadmeError, Refusal, naming, reason
 from readme_jax.files.limits import MAX_KEY_BYTES
 from readme_jax.files.storage import StrPath, read_file, write_file
-from readme_jax.keys.openssh import misplaced_in
+from readme_jax.keys.openssh import KIND, barred_kind, misplaced_in
 from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, scheme_of
 from readme_jax.secrecy import ADVICE, WITHHELD, holds_key
 
@@ -126,7 +126,7 @@ def refuse_key_text(*words: str) -> None:
 
 
 def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
-    """A file or pipe as stripped lines, however an editor or a Windows shell saved it.
+    """Reads a file or pipe as stripped lines, however an editor or a Windows shell saved it.
 
     Once this returns, `path` is known to be a path and no key, so a message may show it.
     """
@@ -140,8 +140,7 @@ def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
         )
     with naming(f"the key file {name}"):
         data = _read_pipe(name, limit) if Path(name).is_fifo() else read_file(Path(name), limit)
-    utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if utf16 else "utf-8-sig", errors="replace")
+    text = _decoded(data)
     if not text.strip():
         raise ReadmeError(f"the key file {name} is empty")
     return "".join(line.strip() + "\n" for line in io.StringIO(text, newline=None))
@@ -186,6 +185,19 @@ def parse_public(label: str, text: str) -> PublicKey:
     return _usable(label, _any_public(label, text))
 
 
+def _decoded(data: bytes) -> str:
+    """Reads UTF-16 by its mark, and otherwise each line as UTF-8, or else as Windows-1252."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    lines = []
+    for line in data.splitlines(keepends=True):
+        try:
+            lines.append(line.decode("utf-8-sig"))  # files that were joined have a mark each
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", errors="replace"))
+    return "".join(lines)
+
+
 def _surely_a_path(name: str) -> bool:
     """A bare seed in hex or base64 has no mark to know it by, so here doubt means silence."""
     folder, last = os.path.split(name)
@@ -218,10 +230,10 @@ def _ascii(text: str) -> bytes:
 
 def _any_public(label: str, text: str) -> Any:
     ssh_keys = re.findall(rb"^(?:ssh|ecdsa|sk)-\S+\s+\S+", _ascii(text), re.MULTILINE)
-    if len(ssh_keys) + text.count("-----BEGIN") > 1:
+    if len(re.findall(rf"{KIND}\s+AAAA|-----BEGIN", re.sub(r"(?m)^#.*", "", text))) > 1:
         raise ReadmeError(f"{label} holds several keys; put each in a file of its own")
-    if ssh_keys and ssh_keys[0].startswith(b"sk-"):
-        raise ReadmeError(f"{label} belongs to a hardware token, which cannot sign pictures")
+    if ssh_keys and (cause := barred_kind(ssh_keys[0].split()[0].decode())):
+        raise ReadmeError(f"{label} {cause}")
     try:
         with warnings.catch_warnings(action="ignore"):
             if ssh_keys:
