@@ -20,6 +20,7 @@ from readme_jax.files.metadata import (
     resources,
 )
 from readme_jax.files.tags import GPS_DIRECTORY, INTEROP_DIRECTORY, PARENTS
+from readme_jax.files.xmp import kinds_of_regions, points_to_manifest
 from readme_jax.imaging.picture import Metadata, Part
 
 MANIFEST = Part("C2PA manifest")
@@ -79,6 +80,11 @@ def pixel_shape(across: float, down: float) -> list[Part]:
     return [OBLONG_PIXELS] if across and down and abs(across / down - 1) > SQUARE else []
 
 
+def region_parts(xmp: bytes) -> list[Part]:
+    """Lists the XMP's regions, so that a notice names any that could not be turned."""
+    return [Part(f"list of faces or regions ({kind})") for kind in kinds_of_regions(xmp)]
+
+
 def _metadata_parts(metadata: Metadata) -> Iterator[Part]:
     if metadata.exif:
         yield EXIF
@@ -88,6 +94,9 @@ def _metadata_parts(metadata: Metadata) -> Iterator[Part]:
             yield from (tag_part(group, tag) for tag in directory if tag not in PARENTS)
     if metadata.xmp:
         yield Part("XMP")
+        yield from region_parts(metadata.xmp)
+        if points_to_manifest(metadata.xmp):
+            yield MANIFEST
     if metadata.geo:
         yield Part("GeoTIFF position")
     for dpi in filter(None, (metadata.dpi, exif_dpi(metadata.exif))):

@@ -1,6 +1,5 @@
-"""Editing EXIF, XMP and Photoshop resources so that nothing in them is stale after signing."""
+"""Editing EXIF and Photoshop resources so that nothing in them is stale after signing."""
 
-import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +7,7 @@ from itertools import islice
 
 from readme_jax.files.limits import counted
 from readme_jax.files.tags import EXIF_DIRECTORY, MAIN, SHORT, Directory, Tags, spans
+from readme_jax.files.xmp import fresh_xmp
 from readme_jax.imaging.picture import Metadata
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -20,9 +20,6 @@ THUMBNAIL_SPANS = ((0x0201, 0x0202), (0x0111, 0x0117))  # where it starts, and i
 IPTC_RESOURCE = 0x0404
 THUMBNAIL_RESOURCES = (0x0409, 0x040C)
 STALE_RESOURCES = (*THUMBNAIL_RESOURCES, 0x0422, 0x0424)  # and old copies of EXIF and XMP
-# Thumbnails, and pointers to the gain maps and videos that phones append to a JPEG.
-STALE_XMP = rb"(?:xmp|xap):Thumbnails|Container:Directory|(?:hdrgm|HDRGainMap|GImage):\w+"
-STALE_XMP += rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*"
 
 
 def exif_directories(exif: bytes | None) -> dict[int, Directory]:
@@ -117,20 +114,6 @@ def has_makers_notes(exif: bytes | None) -> bool:
     return MAKERS_NOTES in exif_directories(exif).get(EXIF_DIRECTORY, {})
 
 
-def fresh_xmp(xmp: bytes) -> bytes:
-    xmp = re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", xmp)
-    xmp = re.sub(rb"""\s(?:%b)=(?:"[^"<]*"|'[^'<]*')""" % STALE_XMP, b"", xmp)
-    kept, at = [], 0
-    for opening in re.finditer(rb"<(%b)\b[^<>]*(?<!/)>" % STALE_XMP, xmp):
-        if opening.start() >= at:
-            closing = b"</%b>" % opening[1]
-            if (end := xmp.find(closing, opening.end())) < 0:
-                break
-            kept.append(xmp[at : opening.start()])
-            at = end + len(closing)
-    return b"".join([*kept, xmp[at:]])
-
-
 def resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
     """Each Photoshop resource's number, its content and its whole block."""
     return counted(_resources(photoshop))
@@ -160,11 +143,12 @@ def iptc_resource(iptc: bytes) -> bytes:
 
 
 def freshen(metadata: Metadata, size: tuple[int, int]) -> Metadata:
-    blocks = resources(metadata.photoshop or b"")
+    """Gives the metadata for pixels that have been turned upright, and are now of `size`."""
+    blocks, orientation = resources(metadata.photoshop or b""), orientation_of(metadata.exif)
     return replace(
         metadata,
         exif=fresh_exif(metadata.exif, size) if metadata.exif else None,
-        xmp=fresh_xmp(metadata.xmp) if metadata.xmp else None,
+        xmp=fresh_xmp(metadata.xmp, orientation, size) if metadata.xmp else None,
         photoshop=b"".join(b for n, _, b in blocks if n not in STALE_RESOURCES) or None,
     )
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from conftest import ROOT
-from pictures import difference, photo
+from pictures import difference, photo, stored
 
 from readme_jax import ReadmeError, Verifier, load_private_key, load_public_key
 from readme_jax.files.codec import decode, encode, fitted_to_format
@@ -45,6 +45,26 @@ def test_damaged_pictures(robust, name, random):
         if result and not result.rotation:
             assert difference(view_of(picture).rgb, pixels) < 12
     assert refused > 20
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [
+        ("RGB", {}),
+        ("RGB", {"progressive": True}),
+        ("RGB", {"restart_marker_rows": 1}),
+        ("L", {}),
+        ("CMYK", {}),
+    ],
+)
+def test_a_jpeg_may_lack_its_end_marker_and_nothing_more(mode, options):
+    data = stored(photo(size=(384, 256)).convert(mode), "JPEG", quality=90, **options)
+    for missing in (1, 2):
+        assert np.array_equal(decode(data[:-missing]).pixels, decode(data).pixels)
+    before_restart = [len(data) - data.rindex(b"\xff\xd3")] if "restart" in str(options) else []
+    for missing in (8, 40, len(data) // 2, *before_restart):
+        with pytest.raises(ReadmeError, match="cut short"):
+            decode(data[:-missing])
 
 
 def test_damaged_keys(robust, paper, signed_small, tmp_path, random):

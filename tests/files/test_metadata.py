@@ -1,9 +1,14 @@
 import io
 import struct
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from pictures import DISPLAY_P3, photo, stored
 from PIL import ExifTags, Image, IptcImagePlugin, PngImagePlugin
+
+from readme_jax.files import losses
+from readme_jax.files.codec import decode, encode, fitted_to_format
 
 THUMBNAIL = stored(photo(size=(60, 40)), "JPEG")
 IPTC = b"\x1c\x02\x78\x00\x09A caption"
@@ -91,3 +96,97 @@ def test_a_gain_map_is_named(robust, tmp_path):
     photo().save(buffer := io.BytesIO(), "MPO", save_all=True, append_images=[photo()], xmp=XMP)
     (tmp_path / "in.jpg").write_bytes(buffer.getvalue())
     assert "gain map" in robust.sign_file(tmp_path / "in.jpg", tmp_path / "out.jpg").notices[0]
+
+
+def packet(attributes="", elements=""):
+    return f"""<x:xmpmeta xmlns:x="adobe:ns:meta/">
+<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description rdf:about=""
+xmlns:dcterms="http://purl.org/dc/terms/" xmlns:t="http://purl.org/dc/terms/"
+xmlns:mwg-rs="http://www.metadataworkinggroup.com/schemas/regions/"
+xmlns:stArea="http://ns.adobe.com/xmp/sType/Area#" xmlns:a="http://ns.adobe.com/xmp/sType/Area#"
+xmlns:stDim="http://ns.adobe.com/xap/1.0/sType/Dimensions#"
+xmlns:MP="http://ns.microsoft.com/photo/1.2/" t:title="kept" {attributes}>{elements}
+</rdf:Description></rdf:RDF></x:xmpmeta>""".encode()
+
+
+def written_again(xmp, orientation=1, name="JPEG", image=None):
+    """The pixels, the XMP and the notices after the signer's reading and writing."""
+    exif, image = Image.Exif(), image or photo(size=(300, 200))
+    exif[274] = orientation
+    options = (
+        {"tiffinfo": {274: orientation, 700: xmp}} if name == "TIFF" else {"xmp": xmp, "exif": exif}
+    )
+    picture = decode(stored(image, name, **options))
+    data, notices = encode(fitted_to_format(picture, "PNG"), "PNG")
+    after = Image.open(io.BytesIO(data))
+    ElementTree.fromstring(after.info["xmp"])
+    return after, after.info["xmp"], notices
+
+
+@pytest.mark.parametrize(
+    "pointer",
+    [
+        packet('dcterms:provenance="https://example.org/a.c2pa"'),
+        packet("t:provenance = 'self#jumbf=/c2pa/urn:c2pa:1'"),
+        packet("", "<dcterms:provenance>\n http://example.org/a</dcterms:provenance>"),
+        packet("", '<dcterms:provenance rdf:resource="https://example.org/a"/>'),
+    ],
+    ids=range(4),
+)
+def test_a_pointer_to_a_manifest_goes_with_a_notice(pointer):
+    _, xmp, notices = written_again(pointer)
+    assert b"provenance" not in xmp and b"kept" in xmp and notices == [losses.C2PA]
+
+
+def test_provenance_in_prose_is_kept():
+    prose = packet('dcterms:provenance="Given by the Lima family in 1931"')
+    assert written_again(prose)[1:] == (prose, [])
+
+
+def faces(area, width=300, height=200):
+    return f"""<mwg-rs:Regions rdf:parseType="Resource">
+<mwg-rs:AppliedToDimensions stDim:w="{width}" stDim:h="{height}" stDim:unit="pixel"/>
+<mwg-rs:RegionList><rdf:Bag><rdf:li rdf:parseType="Resource"><mwg-rs:Name>Ana</mwg-rs:Name>
+{area}</rdf:li></rdf:Bag></mwg-rs:RegionList></mwg-rs:Regions>"""
+
+
+AREA = '<mwg-rs:Area stArea:x="0.2" stArea:y=".35" stArea:w="0.2" stArea:h="0.1"/>'
+AREA_IN_ELEMENTS = """<mwg-rs:Area rdf:parseType="Resource">
+<a:x>0.2</a:x><a:y>3.5e-1</a:y><a:w>0.2</a:w><a:h>0.1</a:h></mwg-rs:Area>"""
+
+
+@pytest.mark.parametrize("area", [AREA, AREA_IN_ELEMENTS], ids=["attributes", "elements"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_faces_region_is_turned_with_its_pixels(orientation, area):
+    image = Image.new("RGB", (300, 200))
+    image.paste("white", (30, 60, 90, 80))
+    after, xmp, notices = written_again(packet("", faces(area)), orientation, "TIFF", image)
+    said = {}
+    for element in ElementTree.fromstring(xmp).iter():
+        for name, value in (*element.attrib.items(), (element.tag, element.text)):
+            said[name.rpartition("/")[2]] = value
+    centre, extent = (np.array([float(said[f"Area#}}{n}"]) for n in ns]) for ns in ("xy", "wh"))
+    box = np.r_[centre - extent / 2, centre + extent / 2] * (after.size * 2)
+    assert tuple(np.rint(box)) == after.getbbox() and not notices
+    assert (int(said["Dimensions#}w"]), int(said["Dimensions#}h"])) == after.size
+
+
+def test_regions_that_were_drawn_upright_stay_as_they_are():
+    upright = packet("", faces(AREA, 200, 300))
+    assert written_again(upright, 6)[1:] == (upright, [])
+
+
+@pytest.mark.parametrize(
+    ("regions", "orientation", "name", "mode"),
+    [
+        ("<MP:RegionInfo>Ana</MP:RegionInfo>", 3, "JPEG", "RGB"),
+        (faces(AREA), 6, "AVIF", "RGB"),
+        (faces(AREA), 3, "TIFF", "LAB"),
+    ],
+    ids=["Microsoft's", "AVIF", "Lab"],
+)
+def test_regions_that_cannot_be_turned_go_with_a_notice(regions, orientation, name, mode):
+    image = photo(size=(300, 200)).convert(mode)
+    assert b"Ana" in written_again(packet("", regions), 1, name, image)[1]
+    _, xmp, notices = written_again(packet("", regions), orientation, name, image)
+    assert b"Ana" not in xmp and any("faces or regions" in notice for notice in notices)

@@ -37,6 +37,8 @@ PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
 PROFILE_PREFIX = b"ICC_PROFILE\0"
 BASELINE, RESTART, START, END, SCAN, INTERVAL = 0xC0, 0xD0, 0xD8, 0xD9, 0xDA, 0xDD
 APP0, APP1, APP2, APP11, APP13, APP14, COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
+END_MARKER = bytes([0xFF, END])
+FILLER = b"".join(b"\xa5" * 64 + bytes([0xFF, RESTART + n]) for n in (*range(8), 0))
 MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")  # those that never lie within a scan
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
 JFIF_BYTES = 14  # without a thumbnail
@@ -151,6 +153,21 @@ def read(data: bytes, side: float | None = None) -> Picture:
 
     That averages samples before it clamps them, so it must never be used on a stranger's file.
     """
+    try:
+        return _read(data, side)
+    except OSError:
+        if any(segment.marker == END for segment in segments_of(data)):
+            raise
+    # Viewers show a file that lacks its end marker. Given one, libjpeg would also make up whatever
+    # else is missing, so the file is whole only if further data changes no pixel.
+    data = data.removesuffix(b"\xff")
+    picture = _read(data + END_MARKER, side)
+    if not np.array_equal(picture.pixels, _read(data + FILLER + END_MARKER, side).pixels):
+        raise Refusal("is a JPEG that is cut short")
+    return picture
+
+
+def _read(data: bytes, side: float | None) -> Picture:
     header = header_of(data)
     # Pillow gets no metadata, since it refuses or warns of damage there that viewers pass over.
     coding = [data[s.start : s.end] for s in header if s.marker <= APP0 or s.marker == APP14]

@@ -38,6 +38,7 @@ from readme_jax.files.tags import (
     entry_of,
     structure,
 )
+from readme_jax.files.xmp import without_regions
 from readme_jax.imaging.colour import PRIMARIES
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Metadata, Mode, Part, Picture, Source, eight_bit
@@ -180,10 +181,13 @@ def survey(data: bytes) -> Survey:
     known = {*described, *geo, *CODING_TAGS, *COLOUR_TAGS, *BLOCK_TAGS, *PARENTS}
     for tag in sorted(main.keys() - known):
         parts.append(NAMED_TAGS.get(tag) or inventory.tag_part("TIFF tag", tag, main[tag].value))
+    xmp = _bytes(main, Tag.XMLPacket)
     if orientation := _number(main, Tag.Orientation):  # libtiff reads any type of number
         done = _is_lab(main) or _is_bare_ycbcr(main)  # by their decoders
         to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
+        if to_do != orientation:  # no later step will know of the turn
+            parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
     photoshop = _bytes(main, Tag.ImageResources)
     if iptc := _bytes(main, Tag.IPTCNAA):
         others = (block for number, _, block in resources(photoshop) if number != IPTC_RESOURCE)
@@ -192,7 +196,7 @@ def survey(data: bytes) -> Survey:
     has_exif = len(tree) > 1 or described
     metadata = Metadata(
         exif=structure(tags.order, tree | {MAIN: described}) if has_exif else None,
-        xmp=_bytes(main, Tag.XMLPacket) or None,
+        xmp=xmp or None,
         photoshop=photoshop or None,
         dpi=dpi_of(main),
         geo=structure(tags.order, {MAIN: geo | size}) if geo else None,
