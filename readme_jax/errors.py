@@ -9,6 +9,8 @@ from readme_jax.secrecy import censored
 class ReadmeError(Exception):
     """A picture, key, model or path cannot be used. The message names the cause."""
 
+    subject: str | None = None  # the thing at fault, where `naming` has named it
+
     def __init__(self, *args: object) -> None:
         # Messages quote their arguments, and any argument may be a key's text by mistake.
         super().__init__(*(censored(arg) if isinstance(arg, str) else arg for arg in args))
@@ -28,7 +30,9 @@ def naming(subject: object) -> Iterator[None]:
     try:
         yield
     except Refusal as error:
-        raise ReadmeError(f"{subject} {error}") from None
+        named = ReadmeError(f"{subject} {error}")
+        named.subject = str(subject)
+        raise named from None
 
 
 def check_choice(what: str, given: object, choices: Sequence[str]) -> None:

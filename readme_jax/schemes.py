@@ -28,6 +28,7 @@ class Entry:
     generate_key: Callable[[], PrivateKey]
     key_bits: int | None = None  # where the type has several sizes
     native: str | None = None  # a module with `embed_bits` and `read_bits` in pure JAX
+    gains_from_gpu: bool = False  # its networks are most of its work
 
 
 # A verifier tries them in this order, the quicker first.
@@ -43,6 +44,7 @@ SCHEMES: dict[SchemeName, Entry] = {
         (RSAPrivateKey, RSAPublicKey),
         partial(generate_private_key, 65537, RSA_BITS),
         RSA_BITS,
+        gains_from_gpu=True,
     ),
 }
 

@@ -57,21 +57,22 @@ def serve(
       readme-jax serve --key allowed_signers --records store/ --port 8080
     """
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
-        raise ReadmeError("serving needs the `serve` extra: pip install 'readme-jax[serve]'")
+        raise ReadmeError("serving needs the `serve` extra: pip install fastapi uvicorn")
     if not host:  # an unset variable would otherwise open the server to every network
         raise ReadmeError("--host is empty; for every address, give 0.0.0.0")
     from readme_jax.keys.lists import keyring_of
     from readme_jax.networks.device import usable_cores
     from readme_jax.records.places import is_url, path_text
     from readme_jax.service import server
-    from readme_jax.service.settings import Limits, Settings
+    from readme_jax.service.settings import Limits, Settings, default_workers
 
     if records is not None and is_url(path_text("records", records)):
         raise ReadmeError("a server fetches no URL; give --records a folder")
     limits = Limits(max_megabytes * MILLION, max_megapixels * MILLION, timeout, queue)
     chosen = {"require": require, "model": model, "device": device, "threads": 1}
     examples = [_example(Path(path), limits.upload_bytes) for path in example]
-    settings = Settings(keyring_of(keys), chosen, limits, jobs or usable_cores(), records, examples)
+    workers = jobs or default_workers(device, usable_cores())
+    settings = Settings(keyring_of(keys), chosen, limits, workers, records, examples)
     logging.getLogger("readme_jax.service").setLevel(logging.INFO)
     server.serve(settings, host, port, __version__)
 

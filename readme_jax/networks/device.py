@@ -6,12 +6,14 @@ import io
 import logging
 import math
 import os
+import re
 import sys
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
-from readme_jax.errors import ReadmeError
+from readme_jax.errors import ReadmeError, reason
+from readme_jax.schemes import SCHEMES, SchemeName
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read once, by the import below
 import onnxruntime
@@ -66,45 +68,62 @@ def open_session(model: bytes, device: str, threads: int) -> Any:
     return session
 
 
-@cache
 def cuda_works() -> bool:
-    """Runs one convolution, since cuDNN is only loaded when the first one runs."""
+    return cuda_failure() is None
+
+
+@cache
+def cuda_failure() -> str | None:
+    """Says why CUDA cannot be used, or gives None if it can.
+
+    It runs one convolution, since cuDNN is only loaded when the first one runs.
+    """
     import numpy as np
     from onnx import parser
 
     if CUDA not in onnxruntime.get_available_providers():
-        return False
+        return "this build of onnxruntime has no CUDA provider"
     probe = parser.parse_model(
         '<ir_version: 8, opset_import: ["": 18]>'
         "probe (float[1,1,3,3] x) => (float[1,1,1,1] y) { y = Conv(x, x) }"
     )
     onnxruntime.set_default_logger_severity(FATAL_ONLY)
+    printed = io.StringIO()
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # it prints, and `--json` owns stdout
+        with contextlib.redirect_stdout(printed):  # `--json` owns standard output
             onnxruntime.preload_dlls()
             session = open_session(probe.SerializeToString(), "cuda", 1)
             session.run(None, {"x": np.ones((1, 1, 3, 3), np.float32)})
-    except Exception:  # onnxruntime's errors share no base class
-        return False
-    return True
+    except Exception as error:  # onnxruntime's errors share no base class
+        # A missing library is only printed, and the error that follows does not name it.
+        missing = re.search(r"Failed to load .{1,160}", printed.getvalue())
+        return f"{reason(error)}; {missing[0]}" if missing else reason(error)
+    return None
 
 
 @cache
-def choose_device(wanted: str) -> str:
-    """`cpu` or `cuda`. Cached, so that an unusable GPU is mentioned once."""
+def choose_device(wanted: str, scheme: SchemeName | None = None) -> str:
+    """Gives `cpu` or `cuda`. It is cached, so that an unusable GPU is mentioned once.
+
+    Args:
+        wanted: `auto`, `cpu` or `cuda`.
+        scheme: whose networks will run. `auto` takes a GPU only for a scheme that gains from one.
+    """
     if wanted not in ("auto", "cpu", "cuda"):
         raise ReadmeError(f"there is no device {wanted!r}; choose 'auto', 'cpu' or 'cuda'")
-    if wanted == "cpu":
+    if wanted == "cpu" or (wanted == "auto" and scheme and not SCHEMES[scheme].gains_from_gpu):
         return "cpu"
     if not gpu_count():
         if wanted == "cuda":
             raise ReadmeError("CUDA was asked for, but no NVIDIA GPU was found; use --device cpu")
         return "cpu"
-    if cuda_works():
+    if (cause := cuda_failure()) is None:
         return "cuda"
     if wanted == "cuda":
-        raise ReadmeError(f"CUDA was asked for, but cannot start; {INSTALL_HINT}")
-    log.warning("a GPU is there but CUDA cannot start, so the CPU is used; %s", INSTALL_HINT)
+        raise ReadmeError(f"CUDA was asked for, but cannot start ({cause}); {INSTALL_HINT}")
+    log.warning(
+        "a GPU is there but CUDA cannot start (%s), so the CPU is used; %s", cause, INSTALL_HINT
+    )
     return "cpu"
 
 

@@ -4,14 +4,17 @@ Verifying needs only a few boxes, by their labels. So a stranger's bytes never r
 could act on them, and a record is read without the `c2pa` extra.
 """
 
+import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import BinaryIO
 
 MOST_BOXES = 4096  # side by side; a long history has hundreds
 HEAD_BYTES = 8  # a box's length and kind
 TYPE_SUFFIX = bytes.fromhex("00110010800000aa00389b71")  # makes a UUID of four letters
 REQUESTABLE, HAS_LABEL = 1, 2  # flags in a description
+LABELLED_BYTES = 512  # of a superbox, which is enough to hold its description
 LABEL_AT = 17  # after a description's type and its flags
 
 
@@ -50,6 +53,18 @@ class Superbox:
 def manifests_in(store: bytes) -> list[Superbox]:
     """The newest first: the active manifest, and then those of its ingredients."""
     return list(Superbox("", memoryview(store)).child("c2pa").children().values())[::-1]
+
+
+def active_label(file: BinaryIO) -> str:
+    """Gives the label of the last manifest in a store's file, reading only the boxes' headers."""
+    start, end = HEAD_BYTES, file.seek(0, os.SEEK_END)
+    for _ in range(MOST_BOXES):
+        file.seek(start)
+        head = file.read(LABELLED_BYTES)
+        start += max(HEAD_BYTES, int.from_bytes(head[:4]))
+        if start >= end:
+            return _superbox(memoryview(head)[HEAD_BYTES:]).label
+    raise Damaged("there are too many boxes")
 
 
 def box_bytes(kind: bytes, *parts: bytes | memoryview) -> bytes:

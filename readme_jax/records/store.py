@@ -21,6 +21,7 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.records import index
 from readme_jax.records.bindings import FINGERPRINT, FINGERPRINT_BYTES, MARK, fingerprint
+from readme_jax.records.boxes import Damaged, active_label
 from readme_jax.records.record import MALFORMED, unchecked_statements
 
 MANIFEST_ID = re.compile(r"[0-9a-f]{32}")
@@ -64,7 +65,7 @@ class Store:
         if algorithm == MARK:
             found = [value.hex()]
         elif algorithm == FINGERPRINT and len(value) == FINGERPRINT_BYTES:
-            found = index.nearest(self._index(), value)
+            found = index.nearest(self.index_bytes(), value)
         return list(islice(filter(self._holds, found), max(0, min(most, len(found)))))
 
     def by_content(self, picture: Picture, most: int = MOST) -> list[str]:
@@ -93,7 +94,7 @@ class Store:
         with self._locked():
             for manifest_id in manifest_ids:
                 self._path(manifest_id).unlink(missing_ok=True)
-            entries = index.entries(self._index())
+            entries = index.entries(self.index_bytes())
             for manifest_id in manifest_ids:
                 entries.pop(manifest_id, None)
             write_file(self.folder / index.NAME, b"".join(entries.values()), replace=True)
@@ -108,7 +109,9 @@ class Store:
                 damaged.append(path)
         scanned = entries.keys() | {path.stem for path in damaged}
         with self._locked():  # writers and removers were free to work during the scan
-            entries |= {n: e for n, e in index.entries(self._index()).items() if n not in scanned}
+            entries |= {
+                n: e for n, e in index.entries(self.index_bytes()).items() if n not in scanned
+            }
             kept = [entry for name, entry in entries.items() if self._holds(name)]
             write_file(self.folder / index.NAME, b"".join(kept), replace=True)
         return len(kept), damaged
@@ -128,7 +131,8 @@ class Store:
     def _holds(self, manifest_id: str) -> bool:
         return bool(MANIFEST_ID.fullmatch(manifest_id)) and os.path.isfile(self._path(manifest_id))
 
-    def _index(self) -> bytes:
+    def index_bytes(self) -> bytes:
+        """Gives the whole index, which is empty until a record is added."""
         path = self.folder / index.NAME
         with naming(f"the store's {index.NAME}"):
             return read_file(path, MAX_INDEX_BYTES) if os.path.lexists(path) else b""
@@ -158,6 +162,30 @@ class Store:
             ) from None
         except OSError as error:
             raise ReadmeError(f"cannot write in {self.folder}: {reason(error)}") from None
+
+
+class Labels:
+    """Finds a store's records by the `urn:c2pa:` labels of their manifests, as C2PA's tools do.
+
+    The index does not hold labels. So the first lookup reads a few bytes of every record, and later
+    ones read only the records that are new. One thread at a time may use it.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._ids: dict[str, str] = {}
+        self._index_read = b""
+
+    def id_of(self, label: str) -> str | None:
+        if label.lower() not in self._ids:
+            whole = self._store.index_bytes()
+            known = len(self._index_read) if whole.startswith(self._index_read) else 0
+            for manifest_id in index.entries(whole[known:]):
+                path = self._store.folder / relative_path(manifest_id)
+                with contextlib.suppress(OSError, Damaged), path.open("rb") as file:
+                    self._ids[active_label(file).lower()] = manifest_id
+            self._index_read = whole[: len(whole) - len(whole) % index.ENTRY_BYTES]
+        return self._ids.get(label.lower())
 
 
 def _sync(folder: Path) -> None:

@@ -1,11 +1,12 @@
 """What a server is started with."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from readme_jax.keys.keyring import Keyring
 
 STALL_SECONDS = 10  # of silence from a client; a phone between two masts is quiet for less
+CUDA_WORKERS = 2  # each has a context of its own, which takes hundreds of megabytes of the GPU
 UPLOADS_HELD = 8  # of the largest size, in memory at once; hundreds of ordinary photos
 
 
@@ -33,3 +34,13 @@ class Settings:
     workers: int = 1
     records: str | None = None
     examples: list[tuple[str, bytes]] = field(default_factory=list, repr=False)
+
+    def for_worker(self, number: int) -> "Settings":
+        """Gives one worker's settings. Unless CUDA was asked for, only the first few may use it."""
+        on_cpu = self.options["device"] == "auto" and number >= CUDA_WORKERS
+        options = self.options | {"device": "cpu"} if on_cpu else self.options
+        return replace(self, options=options, examples=[])
+
+
+def default_workers(device: str, cores: int) -> int:
+    return min(cores, CUDA_WORKERS) if device == "cuda" else cores

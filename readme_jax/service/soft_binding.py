@@ -8,8 +8,11 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import ValidationError
 
+from readme_jax.files.names import SUPPORTED, sniff
+from readme_jax.files.storage import HEAD_BYTES
 from readme_jax.records.bindings import ALGORITHMS, FINGERPRINT, MARK
-from readme_jax.records.store import MOST, Store
+from readme_jax.records.boxes import Damaged, box_bytes, manifests_in, superbox_bytes
+from readme_jax.records.store import MOST, Labels, Store
 from readme_jax.service import schema
 from readme_jax.service.failures import Failure
 from readme_jax.service.uploads import Uploads
@@ -19,6 +22,9 @@ MOST_RESULTS = 100  # whatever is asked for, so that no query lists the store
 MAX_QUERY_BYTES = 4096
 LOOKUPS_AT_ONCE = 2  # each may hold the whole index in memory
 MANIFEST_TYPE = "application/c2pa"
+LABEL_PREFIX = "urn:c2pa:"
+
+NOT_A_PICTURE = {"model": schema.Problem, "description": "The body is in no format that is read."}
 
 Most = Annotated[int, Query(alias="maxResults", ge=1)]
 
@@ -27,10 +33,13 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
     """With no store, nothing matches."""
     router = APIRouter(tags=["records"])
     lookups = asyncio.Semaphore(LOOKUPS_AT_ONCE)
+    labels, reading_labels = Labels(store) if store else None, asyncio.Lock()
 
     @router.get("/matches/byBinding", summary="Find records by a mark's id or a fingerprint")
     async def by_binding(alg: str, value: str, most: Most = MOST) -> schema.Matches:
         _check_algorithm(alg)
+        if len(value) > MAX_QUERY_BYTES:
+            raise Failure(HTTPStatus.REQUEST_URI_TOO_LONG, "value is too long")
         binding = _from_base64(value)
         if not store:
             return _matches([])
@@ -56,7 +65,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         "/matches/byContent",
         summary="Find records by a picture",
         openapi_extra=schema.FILE_BODY,
-        responses=schema.refusals(schema.Problem),
+        responses=schema.refusals(schema.Problem) | {415: NOT_A_PICTURE},
     )
     async def by_content(
         request: Request, alg: str | None = None, most: Most = MOST
@@ -66,7 +75,10 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         if not store:
             return _matches([])
         workers.check_room()
-        async with uploads.received(request) as data:
+        async with uploads.received(request, unusable=HTTPStatus.UNSUPPORTED_MEDIA_TYPE) as data:
+            if data and not sniff(bytes(data[:HEAD_BYTES])):
+                message = f"the body is not a picture; send {SUPPORTED}"
+                raise Failure(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, message)
             most, gone = min(most, MOST_RESULTS), request.is_disconnected
             return _matches(await workers.run(gone, "by_content", data, alg, most))
 
@@ -76,12 +88,18 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         response_class=Response,
         responses={200: {"content": {MANIFEST_TYPE: {}}}, 404: {"model": schema.Problem}},
     )
-    async def manifest(manifestId: str) -> Response:
+    async def manifest(manifestId: str, returnActiveManifest: bool = False) -> Response:
+        """The id is a `mark_id`, or the `urn:c2pa:` label of the record's manifest."""
+        if labels and manifestId.lower().startswith(LABEL_PREFIX):
+            async with reading_labels:
+                manifestId = await asyncio.to_thread(labels.id_of, manifestId) or ""
         async with lookups:
             found = await asyncio.to_thread(store.manifest, manifestId) if store else None
         if found is None:
             raise Failure(HTTPStatus.NOT_FOUND, "there is no such record")
-        return Response(found, media_type=MANIFEST_TYPE)
+        return Response(
+            _active_only(found) if returnActiveManifest else found, media_type=MANIFEST_TYPE
+        )
 
     @router.get("/services/supportedAlgorithms", summary="Name the soft bindings")
     async def supported_algorithms() -> schema.Algorithms:
@@ -91,6 +109,14 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         )
 
     return router
+
+
+def _active_only(store: bytes) -> bytes:
+    """Gives a store that holds the active manifest without its parents."""
+    try:
+        return superbox_bytes(b"c2pa", "c2pa", box_bytes(b"jumb", manifests_in(store)[0].body))
+    except (Damaged, IndexError):
+        raise Failure(HTTPStatus.INTERNAL_SERVER_ERROR, "the record is damaged") from None
 
 
 def _check_algorithm(algorithm: str) -> None:

@@ -18,7 +18,10 @@ class Uploads:
         self._limits, self._held = limits, 0
 
     @asynccontextmanager
-    async def received(self, request: Request, most: int | None = None) -> AsyncIterator[bytearray]:
+    async def received(
+        self, request: Request, most: int | None = None, unusable: int = HTTPStatus.BAD_REQUEST
+    ) -> AsyncIterator[bytearray]:
+        """Gives a body of at most `most` bytes. A form is refused with the status `unusable`."""
         most = most or self._limits.upload_bytes
         too_large = Failure(
             HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
@@ -28,7 +31,7 @@ class Uploads:
             raise too_large
         if request.headers.get("content-type", "").startswith("multipart/"):
             advice = "send the file's bytes as the body, not a form: curl --data-binary @photo.jpg"
-            raise Failure(HTTPStatus.BAD_REQUEST, advice)
+            raise Failure(unusable, advice)
         body = bytearray()
         try:
             deadline, more = asyncio.get_running_loop().time() + self._limits.seconds, True

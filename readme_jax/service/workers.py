@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
 from http import HTTPStatus
 from typing import Any
 
@@ -32,7 +31,7 @@ class Workers:
         self._limits, self._admitted = settings.limits, 0
         self._threads = ThreadPoolExecutor(settings.workers)
         self._idle: asyncio.Queue[_Worker] = asyncio.Queue()
-        self._all = [_Worker(replace(settings, examples=[])) for _ in range(settings.workers)]
+        self._all = [_Worker(settings.for_worker(number)) for number in range(settings.workers)]
         try:
             for worker in self._all:
                 worker.load()
@@ -161,10 +160,12 @@ def _work(pipe: Any) -> None:
 
 
 def _answer(checker: Any, method: str, arguments: tuple[Any, ...]) -> tuple[Any, str | None]:
-    """The result or a `Failure`; or else a line for the log."""
+    """Gives the result or a `Failure` for the client, or else a line for the log."""
     try:
         return getattr(checker, method)(*arguments), None
+    except Failure as failure:
+        return failure, None
     except ReadmeError as error:
-        return Failure(HTTPStatus.BAD_REQUEST, str(error)), None
+        return None, str(error)  # it is about our own models or records, and may hold their paths
     except Exception as error:  # one bad file never stops the rest
         return None, f"a check met an unexpected {type(error).__name__}: {reason(error)}"

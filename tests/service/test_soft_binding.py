@@ -2,13 +2,18 @@
 
 import base64
 import io
+import shutil
 
 import pytest
 from pictures import difference, photo, posted
 from PIL import Image
-from serving import serving
+from serving import VECTORS, serving
 
+from benchmarks.credentials import signed_by_a_stranger
+from readme_jax import Signer
 from readme_jax.records.bindings import FINGERPRINT, MARK
+from readme_jax.records.boxes import manifests_in
+from readme_jax.records.store import Store
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +91,14 @@ def test_another_picture_matches_nothing(server):
         ("GET", f"matches/byBinding?alg={MARK}", None, 400),
         ("POST", "matches/byBinding", b"[]", 400),
         ("POST", "matches/byBinding", bytes(5000), 413),
-        ("POST", "matches/byContent", b"words", 400),
+        ("POST", "matches/byContent", b"words", 415),
+        ("POST", "matches/byContent", b"%PDF-1.7", 415),
+        ("POST", "matches/byContent", b"\xff\xd8\xff", 400),
+        ("POST", "matches/byContent", b"", 400),
+        pytest.param(
+            "GET", f"matches/byBinding?alg={MARK}&value={'A' * 5000}", None, 414, id="long"
+        ),
+        ("GET", "manifests/urn:c2pa:77265e02-ef0f-47e4-bc3a-3cc7ca21fae6", None, 404),
         ("GET", "manifests/fingerprints.bin", None, 404),
         ("GET", "manifests/..%2Ffingerprints.bin", None, 404),
     ],
@@ -95,3 +107,23 @@ def test_another_picture_matches_nothing(server):
 def test_a_bad_lookup_is_told_why(server, method, path, body, status):
     response = server.http.request(method, path, content=body)
     assert response.status_code == status and response.json()["error"]
+
+
+def test_a_record_is_fetched_by_its_manifests_label_even_if_it_is_new(robust, tmp_path):
+    store = shutil.copytree(VECTORS / "records/store", tmp_path / "store")
+    (frozen,) = store.glob("*/*.c2pa")
+    with serving("--key", robust.public, "--records", store) as server:
+
+        def fetched(path, **query):
+            label = manifests_in(path.read_bytes())[0].label
+            assert label.startswith("urn:c2pa:")
+            return server.http.get(f"manifests/{label}", params=query)
+
+        assert fetched(frozen).content == frozen.read_bytes()
+        signer = Signer(robust.key, records=store, threads=1)
+        signed = signer.sign_bytes(signed_by_a_stranger(posted(photo("chelsea"), 92)))
+        assert fetched(signed.record).content == signed.record.read_bytes()
+        active, _ = manifests_in(signed.record.read_bytes())
+        assert manifests_in(fetched(signed.record, returnActiveManifest=True).content) == [active]
+        Store(store).remove([frozen.stem])
+        assert fetched(VECTORS / "records" / frozen.relative_to(tmp_path)).status_code == 404
