@@ -33,6 +33,7 @@ OFFLINE = {
     "builder": {"thumbnail": {"enabled": False}},
 }
 PARENT = {"relationship": "parentOf", "label": "parent", "title": "The input"}
+OLDER_INGREDIENTS = ("c2pa.ingredient", "c2pa.ingredient.v2")
 THUMBNAILS_DROPPED = (
     "the input's C2PA manifest is kept as the record's parent, without its thumbnails"
 )
@@ -147,25 +148,43 @@ def _signer_for(key: Ed25519PrivateKey, chain: str) -> Iterator[Any]:
 
 
 def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
-    """A picture is `created` only on its signer's word; any other came from somewhere."""
+    """A picture is `created` only on its signer's word. Any other came from somewhere.
+
+    The source must be on one of the actions, since that is where other tools look for it.
+
+    Redactions are listed in the claim alone. C2PA also recommends a `c2pa.redacted` action, but
+    encypher-c2pa 1.7 cannot resolve one that points into a parent, and calls the file invalid.
+    """
     source = statement.source
-    kind = {"digitalSourceType": SOURCE_TYPES[source]} if source else {}
-    actions: list[dict[str, Any]] = [{"action": "c2pa.created", **kind}]
+    actions: list[dict[str, Any]] = [{"action": "c2pa.created"}]
     if has_parent or source in (None, "edited"):
         actions = [{"action": "c2pa.opened", "parameters": {"ingredientIds": [PARENT["label"]]}}]
     if source == "edited":
-        actions.append({"action": "c2pa.edited", **kind})
+        actions.append({"action": "c2pa.edited"})
+    if source:
+        actions[-1]["digitalSourceType"] = SOURCE_TYPES[source]
     return [*actions, {"action": "c2pa.watermarked.bound"}]
 
 
 def _pictures_in(store: bytes) -> list[str]:
-    """The addresses of its thumbnails, and of our own earlier statements, which describe one."""
+    """Gives the addresses of a store's thumbnails, and of our own statements, which describe one.
+
+    A manifest that an older kind of ingredient cites is left whole, because that holds its hash.
+    """
     with suppress(Damaged):
+        stores = {m.label: m.children().get(ASSERTIONS) for m in manifests_in(store)}
+        held = {label: found.children() for label, found in stores.items() if found}
+        citations = [
+            assertion.content(b"cbor")
+            for assertions in held.values()
+            for label, assertion in assertions.items()
+            if label.partition("__")[0] in OLDER_INGREDIENTS
+        ]
         return [
-            f"self#jumbf=/c2pa/{manifest.label}/{ASSERTIONS}/{label}"
-            for manifest in manifests_in(store)
-            if (assertions := manifest.children().get(ASSERTIONS))
-            for label, assertion in assertions.children().items()
+            f"self#jumbf=/c2pa/{manifest}/{ASSERTIONS}/{label}"
+            for manifest, assertions in held.items()
+            if not any(manifest.encode() in citation for citation in citations)
+            for label, assertion in assertions.items()
             if label == LABEL or (label.startswith("c2pa.thumbnail") and assertion.holds_a_file())
         ]
     return []

@@ -5,15 +5,17 @@ where the record was found.
 """
 
 import json
+import re
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, get_args
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from readme_jax.files.limits import MAX_SIDE
 from readme_jax.hashing import sha256
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import HINT_DIGITS, Keyring
@@ -60,6 +62,27 @@ class Statement:
     alpha: str | None = None  # a small PNG of the transparency, in base64
     profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
     patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
+
+
+ID, HASH = "[0-9a-f]{32}", "[0-9a-f]{64}"
+UNICODE = "[^\ud800-\udfff]*"  # JSON can spell half of a character, which UTF-8 cannot
+BASE64 = "(?:[A-Za-z0-9+/]{4})*+(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?"
+# What each of a statement's fields may hold, when it is not null.
+NUMBERS = {
+    "version": range(VERSION, VERSION + 1),
+    "time": range(253_402_300_800),  # to the end of the year 9999
+    "format_version": range(1, 256),
+    "width": range(1, MAX_SIDE + 1),
+    "height": range(1, MAX_SIDE + 1),
+}
+TEXTS = {
+    **dict.fromkeys(("key_id", "mark_id"), ID),
+    **dict.fromkeys(("fingerprint", "reference_hash", "file_hash", "parents_hash"), HASH),
+    **dict.fromkeys(("creator", "caption"), UNICODE),
+    **dict.fromkeys(("alpha", "profile"), BASE64),
+    "source": "|".join(SOURCE_TYPES),
+    "patterned": "[A-Za-z0-9+/]{171}=",  # 32×32 bits
+}
 
 
 @dataclass(frozen=True)
@@ -129,11 +152,26 @@ def _json(assertion: Superbox) -> Any:
 def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> Record | None:
     assertions = manifest.child(ASSERTIONS)
     statement = Statement(**{f.name: said[f.name] for f in fields(Statement) if f.name in said})
+    if not _is_well_formed(statement):
+        return None
     reference = assertions.child(THUMBNAIL).content(b"bidb")
     shown = assertions.children().get(WORDS)
-    whole = (
-        statement.version == VERSION
-        and sha256(reference).hex() == statement.reference_hash
-        and (shown and _json(shown)) == words_of(statement)
-    )
+    whole = sha256(reference).hex() == statement.reference_hash and (
+        shown and _json(shown)
+    ) == words_of(statement)
     return Record(key, statement, reference, manifest) if whole else None
+
+
+def _is_well_formed(statement: Statement) -> bool:
+    """A key's signature shows who wrote a statement, and not that their program was right."""
+    for field in fields(Statement):
+        value = getattr(statement, field.name)
+        if value is None:
+            fits = type(None) in get_args(field.type)
+        elif field.name in NUMBERS:
+            fits = type(value) is int and value in NUMBERS[field.name]
+        else:
+            fits = type(value) is str and bool(re.fullmatch(TEXTS[field.name], value))
+        if not fits:
+            return False
+    return True

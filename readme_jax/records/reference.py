@@ -65,5 +65,5 @@ def _pixels(data: bytes, format_name: str, mode: str) -> Array:
             if image.width * image.height > 4 * MOST_PIXELS:
                 raise Damaged("the reference is too large")
             return np.asarray(image.convert(mode))
-    except (OSError, SyntaxError, Image.DecompressionBombError):
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
         raise Damaged("the reference cannot be decoded") from None

@@ -27,9 +27,14 @@ MAX_ID_LENGTH = 256
 INDEX_SECONDS = 60  # for which a static host's index is used again
 MOST_REDIRECTS = 3
 REDIRECTS = (301, 302, 303, 307, 308)
-ABSENT = (400, 403, 404, 405, 410)  # buckets say 403 for a file that they lack
+ABSENT = (400, 404, 405, 410)
+FORBIDDEN = 403
 PORTS = {"http": 80, "https": 443}
 TOO_SLOW = f"its host took more than {SECONDS} seconds"
+
+
+class _Forbidden(ReadmeError):
+    """An API says this to a client that it refuses, and a bucket for a file that it lacks."""
 
 
 class Host:
@@ -55,43 +60,74 @@ class Host:
             self._opener.add_handler(getattr(urllib.request, handler)())
 
     def manifests(self, algorithm: str, value: bytes) -> list[bytes]:
-        """Those that the host proposes.
+        """Gives the records that the host proposes for a soft binding.
 
         Raises:
             ReadmeError: if it cannot be reached, or breaks a limit.
         """
         deadline = time.monotonic() + SECONDS
-        paths = None if self._is_static else self._ask_api(algorithm, value, deadline)
-        static = paths is None
-        if paths is None:
-            ids = [value.hex()] if algorithm == MARK else self._search_index(value, deadline)
-            paths = [relative_path(each) for each in ids[:MOST] if MANIFEST_ID.fullmatch(each)]
-        found = [body for path in paths if (body := self._get(path, MAX_RECORD_BYTES, deadline))]
-        self._is_static |= static and bool(found)
-        return found
+        refusal = None
+        if not self._is_static:
+            try:
+                if (urls := self._ask_api(algorithm, value, deadline)) is not None:
+                    return [*filter(None, (self._get(u, MAX_RECORD_BYTES, deadline) for u in urls))]
+            except _Forbidden as error:
+                refusal = error
+        return self._from_files(algorithm, value, deadline, refusal)
 
     def _ask_api(self, algorithm: str, value: bytes, deadline: float) -> list[str] | None:
-        """The matches' paths, or None if the reply is not the API's."""
+        """Gives the URLs of the matches, or None if the reply is not the API's."""
         query = urlencode({"alg": algorithm, "value": b64encode(value), "maxResults": MOST})
-        reply = self._get(f"matches/byBinding?{query}", MAX_REPLY_BYTES, deadline)
+        reply = self._get(f"{self._base}matches/byBinding?{query}", MAX_REPLY_BYTES, deadline)
         with suppress(*MALFORMED):
-            ids = [match["manifestId"] for match in json.loads(reply or b"")["matches"][:MOST]]
-            usable = (each for each in ids if each.strip(".") and len(each) <= MAX_ID_LENGTH)
-            return [f"manifests/{quote(each, safe='')}" for each in dict.fromkeys(usable)]
+            urls = []
+            for match in json.loads(reply or b"")["matches"][:MOST]:
+                name, endpoint = match["manifestId"], match.get("endpoint") or self._base
+                if name.strip(".") and len(name) <= MAX_ID_LENGTH:
+                    folder = urljoin(self._base, endpoint).rstrip("/")
+                    urls.append(f"{folder}/manifests/{quote(name, safe='')}")
+            here = [url for url in dict.fromkeys(urls) if _same_host(self._base, url)]
+            if urls and not here:
+                raise ReadmeError("its host names another for the record, which is never followed")
+            return here
         return None
+
+    def _from_files(
+        self, algorithm: str, value: bytes, deadline: float, refusal: _Forbidden | None
+    ) -> list[bytes]:
+        """Asks the host as if it served a store's folder.
+
+        Its 403 means absence only if it is known to be such a host, by a file that it does serve.
+        """
+        found = []
+        ids = [value.hex()] if algorithm == MARK else self._search_index(value, deadline)
+        for name in filter(MANIFEST_ID.fullmatch, ids[:MOST]):
+            try:
+                found.append(
+                    self._get(self._base + relative_path(name), MAX_RECORD_BYTES, deadline)
+                )
+            except _Forbidden as error:
+                refusal = error
+        self._is_static |= any(found) or bool(self._index[1])
+        if refusal and not self._is_static:
+            if self._get(self._base + index.NAME, 0, deadline, "HEAD") is None:
+                raise refusal
+            self._is_static = True
+        return [*filter(None, found)]
 
     def _search_index(self, fingerprint: bytes, deadline: float) -> list[str]:
         if time.monotonic() - self._index[0] > INDEX_SECONDS:
-            self._index = time.monotonic(), self._get(index.NAME, MAX_INDEX_BYTES, deadline) or b""
+            fetched = self._get(self._base + index.NAME, MAX_INDEX_BYTES, deadline)
+            self._index = time.monotonic(), fetched or b""
         return index.nearest(self._index[1], fingerprint)
 
-    def _get(self, path: str, limit: int, deadline: float) -> bytes | None:
-        """In a thread, since a socket's timeout covers neither DNS nor a dripped header."""
+    def _get(self, url: str, limit: int, deadline: float, method: str = "GET") -> bytes | None:
+        """Fetches in a thread, since a socket's timeout covers neither DNS nor a dripped header."""
         reply: Future[bytes | None] = Future()
 
         def fetch() -> None:
             try:
-                reply.set_result(self._follow(self._base + path, limit, deadline))
+                reply.set_result(self._follow(url, limit, deadline, method))
             except Exception as error:
                 reply.set_exception(error)
 
@@ -106,21 +142,31 @@ class Host:
             cause = reason(getattr(error, "reason", None) or error)  # type: ignore[arg-type]
             raise ReadmeError(f"its host cannot be reached: {cause}") from None
 
-    def _follow(self, url: str, limit: int, deadline: float) -> bytes | None:
+    def _follow(self, url: str, limit: int, deadline: float, method: str) -> bytes | None:
         for _ in range(1 + MOST_REDIRECTS):
-            request = urllib.request.Request(url, headers={"User-Agent": "readme-jax"})
+            request = urllib.request.Request(
+                url, headers={"User-Agent": "readme-jax"}, method=method
+            )
             with self._opener.open(request, timeout=_left(deadline)) as reply:
                 if reply.status == 200:
                     return _body(reply, limit, deadline)
                 if reply.status in ABSENT:
                     return None
+                if reply.status == FORBIDDEN:
+                    raise _Forbidden(f"its host refuses access, with status {FORBIDDEN}")
                 if reply.status not in REDIRECTS:
                     raise ReadmeError(f"its host answered with status {reply.status}")
-                before, url = _origin(url), urljoin(url, reply.headers.get("Location", ""))
-            secured = ("https", before[1], 443) if before[2] == 80 else before
-            if _origin(url) not in (before, secured) or "@" in urlsplit(url).netloc:
+                before, url = url, urljoin(url, reply.headers.get("Location", ""))
+            if not _same_host(before, url):
                 raise ReadmeError("its host redirects to another, which is never followed")
         raise ReadmeError("its host redirects too often")
+
+
+def _same_host(url: str, other: str) -> bool:
+    """Allows the same scheme, name and port, or the usual step from HTTP up to HTTPS."""
+    origin = _origin(url)
+    secured = ("https", origin[1], 443) if origin[2] == 80 else origin
+    return _origin(other) in (origin, secured) and "@" not in urlsplit(other).netloc
 
 
 def _origin(url: str) -> tuple[str, str | None, int | None]:

@@ -6,8 +6,11 @@ import sys
 from base64 import b64decode
 from datetime import timedelta
 
+import c2pa
+import cbor2
 import numpy as np
 import pytest
+from conftest import ROOT
 from pictures import photo, stored
 from PIL import Image
 
@@ -22,9 +25,13 @@ from benchmarks.credentials import (
     without_manifest,
 )
 from readme_jax import ReadmeError, Signer
+from readme_jax.files import losses
 from readme_jax.keys.files import private_pem
 from readme_jax.records.bindings import FINGERPRINT, MARK
+from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate
+from readme_jax.records.manifest import OFFLINE
+from readme_jax.records.record import SOURCE_TYPES
 
 CAT = stored(photo("chelsea"), "JPEG", quality=92)
 THUMBNAIL = stored(photo("rocket", (64, 48)), "JPEG")
@@ -96,6 +103,90 @@ def test_an_inputs_manifest_becomes_the_parent_without_its_thumbnail(signer, rob
     assert accepted(signed.data, own_certificate(robust.key)) == (True, True)
     assert robust.verify(signed.data).basis == "exact"
     assert b"stranger" not in signer.sign_bytes(credited, strip=True).data
+
+
+def actions_of(data, robust):
+    assertions = active(data, robust)["assertions"]
+    return next(a["data"]["actions"] for a in assertions if a["label"] == "c2pa.actions.v2")
+
+
+@pytest.mark.parametrize("source", SOURCE_TYPES)
+def test_the_source_is_on_an_action_with_or_without_a_parent(signer, robust, source):
+    for original in (CAT, signed_by_a_stranger(CAT)):
+        data = signer.with_options(source=source).sign_bytes(original).data
+        said = [action.get("digitalSourceType") for action in actions_of(data, robust)]
+        assert [*filter(None, said)] == [SOURCE_TYPES[source]]
+        assert accepted(data, own_certificate(robust.key)) == (True, True)
+
+
+def test_each_redaction_is_listed_in_the_claim(signer, robust):
+    once = signer.sign_bytes(signed_by_a_stranger(CAT, THUMBNAIL)).data
+    for data, count in ((once, 1), (signer.sign_bytes(once).data, 2)):
+        claim = cbor2.loads(manifests_in(store_in(data))[0].child("c2pa.claim.v2").content(b"cbor"))
+        assert len(claim["redacted_assertions"]) == count
+        assert accepted(data, own_certificate(robust.key)) == (True, True)
+        assert robust.verify(data).basis == "exact"
+
+
+def by_an_older_tool(data, key, thumbnail, parent=None):
+    """Signs with a claim of version 1, whose ingredient holds the hash of its parent's manifest."""
+    definition = {
+        "claim_version": 1,
+        "claim_generator_info": [{"name": "an older tool"}],
+        "thumbnail": {"format": "image/jpeg", "identifier": "thumbnail"},
+    }
+    algorithm, output = c2pa.C2paSigningAlg.ED25519, io.BytesIO()
+    with (
+        c2pa.Signer.from_callback(key.sign, algorithm, own_certificate(key)) as signer,
+        c2pa.Builder(definition, c2pa.Context.from_dict(OFFLINE)) as builder,
+    ):
+        builder.add_resource("thumbnail", io.BytesIO(thumbnail))
+        if parent:
+            ingredient = {"relationship": "parentOf", "title": "parent"}
+            builder.add_ingredient(ingredient, "image/jpeg", io.BytesIO(parent))
+        builder.sign(signer, "image/jpeg", io.BytesIO(data), output)
+    return output.getvalue()
+
+
+def test_a_manifest_that_an_older_ingredient_hashes_is_not_redacted(signer, robust):
+    later = stored(photo("coffee", (64, 48)), "JPEG")
+    first = by_an_older_tool(CAT, robust.key, THUMBNAIL)
+    signed = signer.sign_bytes(by_an_older_tool(CAT, robust.key, later, first))
+    assert manifests_in(store_in(signed.data))[-1] == manifests_in(store_in(first))[0]
+    assert later not in store_in(signed.data)
+    assert any("with thumbnails" in notice for notice in signed.notices)
+    assert accepted(signed.data, own_certificate(robust.key)) == (True, True)
+    assert robust.verify(signed.data).basis == "exact"
+
+
+def test_a_parent_whose_own_hash_is_broken_leaves_no_thumbnail_unmentioned(signer, robust):
+    credited = signed_by_a_stranger(CAT, THUMBNAIL)
+    signed = signer.sign_bytes(credited + b"a trailer")
+    assert (THUMBNAIL in store_in(signed.data)) == any("with thumb" in n for n in signed.notices)
+    assert robust.verify(signed.data).basis == "exact"
+
+
+def test_a_validator_finds_no_pointer_to_the_inputs_manifest(signer, robust):
+    xmp = b"""<x:xmpmeta xmlns:x="adobe:ns:meta/">
+<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description rdf:about=""
+xmlns:dcterms="http://purl.org/dc/terms/" dcterms:provenance="http://127.0.0.1:9/a.c2pa"/>
+</rdf:RDF></x:xmpmeta>"""
+    original, anchor = stored(photo("chelsea"), "JPEG", xmp=xmp), own_certificate(robust.key)
+    with pytest.raises(c2pa.C2paError, match=r"a\.c2pa"):  # it would fetch that, if it might
+        read_by_c2pa(original, anchor)
+    plain, recorded = robust.signer.sign_bytes(original), signer.sign_bytes(original)
+    with pytest.raises(c2pa.C2paError.ManifestNotFound):
+        read_by_c2pa(plain.data, anchor)
+    assert accepted(recorded.data, anchor) == (True, True)
+    assert losses.C2PA in plain.notices and losses.C2PA in recorded.notices
+
+
+def test_a_soft_bindings_value_is_an_array_for_as_long_as_the_manual_says_so(recorded):
+    assertions = manifests_in(store_in(recorded.data))[0].child("c2pa.assertions")
+    (block,) = cbor2.loads(assertions.child("c2pa.soft-binding").content(b"cbor"))["blocks"]
+    assert bytes(block["value"]).hex() == recorded.result.mark_id
+    admitted = "array of numbers" in (ROOT / "docs/records.md").read_text()
+    assert admitted == isinstance(block["value"], list)
 
 
 def test_a_damaged_parent_is_dropped_with_a_notice(signer, robust):
@@ -179,4 +270,4 @@ import readme_jax
 print(readme_jax.verify("a.jpg", {str(robust.public)!r}).basis)
 readme_jax.Signer({str(robust.private)!r}, c2pa=True)"""
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
-    assert done.stdout.strip() == b"exact" and b"readme-jax[c2pa]" in done.stderr
+    assert done.stdout.strip() == b"exact" and b"`c2pa` extra" in done.stderr

@@ -15,7 +15,7 @@ import readme_jax
 from benchmarks.credentials import store_in
 from readme_jax import ReadmeError
 from readme_jax.records import remote
-from readme_jax.records.bindings import MARK
+from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.remote import Host
 
 ID = bytes(16)
@@ -35,7 +35,9 @@ def serve(monkeypatch):
                 for name, value in ({"Content-Length": len(body)} | dict(headers)).items():
                     self.send_header(name, str(value))
                 self.end_headers()
-                self.wfile.write(body)
+                self.wfile.write(body if self.command == "GET" else b"")
+
+            do_HEAD = do_GET
 
             def log_message(self, *_):
                 pass
@@ -74,6 +76,41 @@ def test_the_resolution_api_is_asked_by_id(serve, recorded, robust):
 
     verifier = readme_jax.Verifier(robust.public, records=serve(answer)[0])
     assert verifier.verify(recorded.image).basis == "record"
+
+
+def matching(*endpoints):
+    matches = [{"manifestId": "a", "endpoint": endpoint} for endpoint in endpoints]
+    return 200, json.dumps({"matches": matches}).encode()
+
+
+def test_a_matchs_endpoint_is_used_only_on_the_same_host(serve):
+    other, asked = serve(lambda _: (200, b"another's"))
+
+    def answer(path):
+        if path.startswith("/v1/matches"):
+            return matching(other, f"{url}/archive/")
+        return (200, b"record") if path == "/archive/manifests/a" else (404, b"")
+
+    url, _ = serve(answer)
+    assert Host(f"{url}/v1").manifests(MARK, ID) == [b"record"]
+    for elsewhere in (other, other.removeprefix("http:"), "file:///"):
+        with pytest.raises(ReadmeError, match="never followed"):
+            Host(serve(lambda _, to=elsewhere: matching(to))[0]).manifests(MARK, ID)
+    assert asked == []
+
+
+@pytest.mark.parametrize("binding", [(MARK, ID), (FINGERPRINT, bytes(32))], ids=["mark", "look"])
+def test_403_is_a_refusal_unless_the_host_is_a_bucket_that_serves_a_store(serve, binding):
+    refusing = {
+        "everything": lambda _: (403, b""),
+        "queries": lambda path: (403 if "matches" in path else 404, b""),
+        "records": lambda path: matching(None) if "matches" in path else (403, b""),
+    }
+    for answer in refusing.values():
+        with pytest.raises(ReadmeError, match="refuses access"):
+            Host(serve(answer)[0]).manifests(*binding)
+    bucket, _ = serve(lambda path: (200, bytes(48)) if path.endswith(".bin") else (403, b""))
+    assert Host(bucket).manifests(*binding) == []
 
 
 def test_a_host_that_fails_leaves_the_verdict_to_the_pixels(serve, recorded, robust):
