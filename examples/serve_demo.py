@@ -22,7 +22,7 @@ PICTURES = ("posted.jpg", "edited.jpg", "cropped.jpg", "original.png")
 
 
 def named_key() -> Path:
-    """A list of signers gives the key a name, for the page to show."""
+    """Writes a list of signers that gives the key a name, for the page to show."""
     key = readme_jax.load_public_key(FOLDER / "robust.pub")
     line = key.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
     (FOLDER / "allowed_signers").write_text(f'"The Daily Example" {line}\n')

@@ -35,12 +35,12 @@ class PassphraseNeeded(ReadmeError):
 
 
 def generate_key(scheme: SchemeName = "robust") -> PrivateKey:
-    """A new `cryptography` private key: Ed25519 for `robust`, RSA-2048 for `paper`."""
+    """Makes a `cryptography` private key: Ed25519 for `robust`, RSA-2048 for `paper`."""
     return entry_named(scheme).generate_key()
 
 
 def private_pem(key: PrivateKey, passphrase: str | None = None) -> bytes:
-    """PKCS #8; or with a passphrase, OpenSSH's form, since the other's derivation is too quick."""
+    """Gives PKCS #8, or with a passphrase OpenSSH's form, whose derivation is slow to guess."""
     if not passphrase:
         form = serialization.PrivateFormat.PKCS8
         return key.private_bytes(serialization.Encoding.PEM, form, serialization.NoEncryption())
@@ -104,7 +104,7 @@ def load_private_key(path: StrPath, *, passphrase: str | None = None) -> Private
 
 
 def private_key(key: Any) -> PrivateKey:
-    """From a key or its path."""
+    """Gives the private key that is passed, or that a path names."""
     if isinstance(key, str | bytes | os.PathLike):
         return load_private_key(key)  # type: ignore[arg-type]
     if isinstance(key, PublicKey):
@@ -120,7 +120,7 @@ def load_public_key(path: StrPath) -> PublicKey:
 
 
 def refuse_key_text(*words: str) -> None:
-    """For what would become a file's name or a caption, where no message is there to censor."""
+    """Refuses a key's text where it would otherwise become a file's name or a caption."""
     if any(map(holds_key, words)):
         raise ReadmeError(WITHHELD)
 
@@ -147,7 +147,7 @@ def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
 
 
 def parse_private(label: str, text: str, passphrase: str | None = None) -> PrivateKey:
-    """The one private key in `text`. Errors call it `label`, and never quote it."""
+    """Reads the one private key in `text`. Errors call it `label`, and never quote it."""
     if PRIVATE_ARMOUR not in text:
         _any_public(label, text)
         raise ReadmeError(not_private(label))
@@ -177,7 +177,7 @@ def not_private(label: str) -> str:
 
 
 def parse_public(label: str, text: str) -> PublicKey:
-    """The one PEM or OpenSSH public key in `text`. Errors call it `label`, and never quote it."""
+    """Reads the one public key in `text`. Errors call it `label`, and never quote it."""
     if PRIVATE_ARMOUR in text:
         raise ReadmeError(
             f"{label} is a private key; verifying needs the public one ({Path(label).stem}.pub)"

@@ -64,7 +64,7 @@ class Keyring:
         return next((entry.name for entry in self._covering(key, time) if entry.name), None)
 
     def valid_at(self, key: PublicKey, time: int) -> bool:
-        """Whether the key's dates let it vouch for what it signed at `time`."""
+        """Tells whether the key's dates let it vouch for what it signed at `time`."""
         return bool(self._covering(key, time))
 
     def _covering(self, key: PublicKey, time: int) -> list[Listing]:

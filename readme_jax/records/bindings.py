@@ -15,11 +15,11 @@ ALGORITHMS = (MARK, FINGERPRINT)
 ID_BYTES = 16
 FINGERPRINT_BYTES = 32
 SAMPLES, FREQUENCIES = 64, 16  # along each side
-NEAR = 64  # of 256 bits. Recompression changes a few, and unrelated pictures about half
+MOST_DIFFERING = 64  # bits of 256; recompression changes a few, and another picture about half
 
 
 def fingerprint(rgb: Array) -> bytes:
-    """Whether each of the lowest frequencies of the brightness is above their median."""
+    """Gives a bit for each low frequency of the brightness, set if it is above their median."""
     brightness = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).astype(np.float32)
     lowest = cv2.dct(resize(brightness, (SAMPLES, SAMPLES)))[:FREQUENCIES, :FREQUENCIES]
     return np.packbits(lowest > np.median(lowest)).tobytes()

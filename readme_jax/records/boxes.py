@@ -1,4 +1,4 @@
-"""Reading JUMBF (ISO 19566-5), the nested boxes that a C2PA manifest store is made of.
+"""Reading and framing JUMBF (ISO 19566-5), the nested boxes of a C2PA manifest store.
 
 Verifying needs only a few boxes, by their labels. So a stranger's bytes never reach a library that
 could act on them, and a record is read without the `c2pa` extra.
@@ -28,7 +28,7 @@ class Superbox:
     body: memoryview  # its description and contents, which is what a claim hashes
 
     def children(self) -> dict[str, "Superbox"]:
-        """By label, in order."""
+        """Gives the superboxes inside this one, by label and in order."""
         found = [_superbox(body) for kind, body in _boxes(self.body) if kind == b"jumb"]
         by_label = {child.label: child for child in found}
         if len(by_label) < len(found):  # two readers might each believe a different one
@@ -51,7 +51,7 @@ class Superbox:
 
 
 def manifests_in(store: bytes) -> list[Superbox]:
-    """The newest first: the active manifest, and then those of its ingredients."""
+    """Gives a store's manifests, the active one first and then those of its ingredients."""
     return list(Superbox("", memoryview(store)).child("c2pa").children().values())[::-1]
 
 

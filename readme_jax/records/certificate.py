@@ -23,7 +23,7 @@ USAGES_OF_ISSUERS = ("key_cert_sign", "crl_sign", "encipher_only", "decipher_onl
 
 
 def own_certificate(key: Ed25519PrivateKey) -> str:
-    """Self-signed, in PEM. It names the key's id and no person."""
+    """Makes a self-signed certificate, in PEM. It names the key's id and no person."""
     public, its_id = key.public_key(), key_id(key.public_key())
     name = x509.Name(
         [
@@ -46,7 +46,7 @@ def own_certificate(key: Ed25519PrivateKey) -> str:
 
 
 def users_chain(path: StrPath, key: Ed25519PrivateKey) -> str:
-    """Only the file's certificates, in PEM. A private key beside them is left behind."""
+    """Reads a file's certificates, in PEM. A private key beside them is left behind."""
     with naming(f"the certificate file {path}"):
         try:
             chain = x509.load_pem_x509_certificates(read_file(Path(path), MAX_KEY_BYTES))

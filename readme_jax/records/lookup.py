@@ -15,6 +15,7 @@ Lookup = Callable[[str, bytes], Iterator[bytes] | list[bytes]]  # a soft binding
 
 
 def lookup_in(records: StrPath) -> Lookup:
+    """Gives a function that finds records by a soft binding, in a folder or at a URL."""
     place = path_text("records", records)
     if is_url(place):
         from readme_jax.records.remote import Host  # nothing else loads code for the network
@@ -24,7 +25,7 @@ def lookup_in(records: StrPath) -> Lookup:
 
 
 def records_in(store: bytes, keys: Keyring) -> Iterator[Record | None]:
-    """None for each that is damaged, or that none of the keys signed."""
+    """Yields a manifest store's records, with None for each that no key vouches for."""
     return (opened(manifest, keys) for manifest, _ in islice(unchecked_statements(store), MOST))
 
 

@@ -60,7 +60,7 @@ class ManifestWriter:
     def write(
         self, statement: Statement, reference: bytes, file: bytes, embed: bool, source: bytes | None
     ) -> Written:
-        """A manifest in `source`, the input, becomes the parent, unless it is too damaged."""
+        """Signs a manifest. One in `source`, the input, becomes its parent unless it is damaged."""
         if source and (parent := embedded_in(source)):
             pictures = _pictures_in(parent.store)
             for redactions in (pictures, []) if pictures else ([],):
@@ -191,7 +191,7 @@ def _pictures_in(store: bytes) -> list[str]:
 
 
 def _notices(store: bytes, redactions: list[str]) -> tuple[str, ...]:
-    """Goes by what was written: older manifests keep pictures in boxes that cannot be redacted."""
+    """Says whether the parents that were written still hold pictures, as older ones may."""
     for manifest in manifests_in(store)[1:]:
         parts = manifest.children()
         hidden = ASSERTIONS not in parts or "c2pa.databoxes" in parts

@@ -13,7 +13,7 @@ def is_url(place: str) -> bool:
 
 
 def path_text(name: str, given: StrPath) -> str:
-    """Refuses a key's text, which would otherwise name a folder or be sent to a host."""
+    """Gives a path or URL as text. It refuses a key's text, which could be sent to a host."""
     text = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     if not isinstance(text, str):
         raise ReadmeError(f"{name} must be a path, not {type(given).__name__}")
@@ -24,7 +24,7 @@ def path_text(name: str, given: StrPath) -> str:
 
 
 def from_anywhere(name: str, given: StrPath | None) -> str | None:
-    """The same place for a worker in any folder."""
+    """Spells a path or URL so that a worker in any folder finds the same place."""
     if given is None:
         return None
     text = path_text(name, given)

@@ -43,7 +43,7 @@ MALFORMED = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
 
 @dataclass(frozen=True, kw_only=True)
 class Statement:
-    """All that the key signs. Hashes are SHA-256 and in hex, like the ids."""
+    """The fields that the key signs. Hashes are SHA-256 and in hex, like the ids."""
 
     version: int = VERSION
     key_id: str
@@ -87,7 +87,7 @@ TEXTS = {
 
 @dataclass(frozen=True)
 class Record:
-    """One that a key vouches for."""
+    """A record that one of the verifier's keys vouches for."""
 
     key: Ed25519PublicKey
     statement: Statement
@@ -96,13 +96,13 @@ class Record:
 
 
 def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
-    """The statement travels as text, so that no one need write its JSON the same way again."""
+    """Signs a statement. It travels as text, so no reader need write its JSON the same way."""
     text = json.dumps(asdict(statement), ensure_ascii=False, separators=(",", ":"))
     return {"statement": text, "signature": b64encode(key.sign(CONTEXT + text.encode())).decode()}
 
 
 def words_of(statement: Statement) -> dict[str, Any] | None:
-    """The creator, caption and source as other tools read them, under IPTC's names for them."""
+    """Gives the creator, caption and source under the names by which other tools read them."""
     words = {
         "dc:creator": statement.creator and [statement.creator],
         "dc:description": statement.caption,
@@ -113,12 +113,13 @@ def words_of(statement: Statement) -> dict[str, Any] | None:
 
 
 def parents_hash(store: bytes) -> str | None:
+    """Hashes every manifest of a store but the active one, or gives None if there are none."""
     parents = manifests_in(store)[1:]
     return sha256(*(sha256(bytes(each.body)) for each in parents)).hex() if parents else None
 
 
 def unchecked_statements(store: bytes) -> Iterator[tuple[Superbox, dict[str, Any]]]:
-    """Each manifest that holds our assertion, newest first, and what that says unverified."""
+    """Yields each manifest that holds a statement, newest first, with its unverified fields."""
     with suppress(Damaged):
         for manifest in manifests_in(store):
             with suppress(*MALFORMED):
@@ -127,7 +128,7 @@ def unchecked_statements(store: bytes) -> Iterator[tuple[Superbox, dict[str, Any
 
 
 def opened(manifest: Superbox, keys: Keyring) -> Record | None:
-    """None unless one of the keys signed it, and it is whole."""
+    """Gives the manifest's record, or None unless one of the keys signed it and it is whole."""
     with suppress(InvalidSignature, *MALFORMED):
         text, signature = _signed_text(manifest)
         said = json.loads(text)
@@ -150,6 +151,7 @@ def _json(assertion: Superbox) -> Any:
 
 
 def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> Record | None:
+    """Gives the record if its reference and its words are those that the statement signs."""
     assertions = manifest.child(ASSERTIONS)
     statement = Statement(**{f.name: said[f.name] for f in fields(Statement) if f.name in said})
     if not _is_well_formed(statement):

@@ -43,7 +43,7 @@ class Draft:
 
 
 class Recorder:
-    """Takes `Signer`'s arguments. Threads may share one."""
+    """Makes and keeps a signer's records. Its arguments are `Signer`'s. Threads may share one."""
 
     def __init__(
         self,
@@ -82,13 +82,14 @@ class Recorder:
     def with_words(
         self, source: Source | None, creator: str | None, caption: str | None
     ) -> "Recorder":
-        """A copy that shares the certificate and the store."""
+        """Gives a copy with other words, which shares the certificate and the store."""
         other = copy.copy(self)
         words = {"creator": _words("creator", creator), "caption": _words("caption", caption)}
         other._common = self._common | words | {"source": source}
         return other
 
     def accept_pixels(self) -> None:
+        """Refuses bare pixels if there is no store to keep their record."""
         if self._store is None:
             raise Refusal("has no file to hold its record; pass records=, or use sign_bytes")
 
@@ -100,7 +101,13 @@ class Recorder:
         notices: tuple[str, ...] = (),
         source: bytes | None = None,
     ) -> Draft:
-        """`file` codes the marked picture. A manifest in `source`, the input, is the parent."""
+        """Makes the record of a marked picture.
+
+        Args:
+            file: the picture's coded file, if there is one.
+            notices: those so far. The draft's are these, corrected for the parent.
+            source: the input's bytes. A manifest in them becomes the parent.
+        """
         picture, view = attempt.marked, view_of(attempt.marked)
         alpha, profile = alpha_of(view), profile_of(picture)
         reference = reference_of(view, len(alpha or "") + len(profile or ""))
@@ -128,7 +135,7 @@ class Recorder:
         return Draft(statement, written.store, written.file, (*kept, *written.notices))
 
     def keep(self, draft: Draft) -> Path | None:
-        """Gives the record's path in the store, once it is safely there."""
+        """Writes the record to the store, if there is one, and gives its path."""
         if self._store is None:
             return None
         said = draft.statement
@@ -136,6 +143,7 @@ class Recorder:
 
 
 def _words(name: str, text: str | None) -> str | None:
+    """Checks a creator or caption. An empty one becomes None."""
     if text is None:
         return None
     if not isinstance(text, str):

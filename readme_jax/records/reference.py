@@ -22,7 +22,7 @@ MOST_PROFILE_BYTES = 16_000  # a camera's or screen's profile is far smaller, an
 
 
 def reference_of(view: View, spent: int = 0) -> bytes:
-    """A JPEG in sRGB, flattened onto white. `spent` bytes of the budget have gone elsewhere."""
+    """Codes the view as a JPEG, in what is left of the budget after `spent` bytes."""
     image = Image.fromarray(view.rgb)
     if (scale := math.sqrt(MOST_PIXELS / (image.width * image.height))) < 1:
         size = int(image.width * scale), int(image.height * scale)
@@ -35,6 +35,7 @@ def reference_of(view: View, spent: int = 0) -> bytes:
 
 
 def alpha_of(view: View) -> str | None:
+    """Gives a small PNG of the transparency in base64, or None for an opaque picture."""
     if view.alpha is None:
         return None
     size = np.minimum(view.box[2:], ALPHA_SIDE).tolist()
@@ -44,7 +45,7 @@ def alpha_of(view: View) -> str | None:
 
 
 def profile_of(picture: Picture) -> str | None:
-    """Kept so that a copy which has lost it can still be compared."""
+    """Gives the profile in base64, so that a copy which has lost it can still be compared."""
     profile = picture.profile
     if picture.mode not in ("L", "RGB") or not profile or len(profile) > MOST_PROFILE_BYTES:
         return None

@@ -38,7 +38,7 @@ class _Forbidden(ReadmeError):
 
 
 class Host:
-    """Threads may share one. It learns from the first answer which kind of host it is."""
+    """A client for one URL, which learns from the answers what is there. Threads may share one."""
 
     def __init__(self, url: str) -> None:
         try:

@@ -53,14 +53,14 @@ class Store:
             raise ReadmeError(f"the store of records {folder} {state}")
 
     def manifest(self, manifest_id: str) -> bytes | None:
-        """The bytes of `application/c2pa`. None if there is no such record, or it is no id."""
+        """Gives a record's bytes, or None if there is no such record."""
         if not self._holds(manifest_id):
             return None
         with naming(f"the record {manifest_id}"):
             return read_file(self._path(manifest_id), MAX_RECORD_BYTES)
 
     def by_binding(self, algorithm: str, value: bytes, most: int = MOST) -> list[str]:
-        """Manifests' ids, the best first. None match an unknown algorithm or a malformed value."""
+        """Gives the matching ids, best first. An unknown algorithm or odd value matches none."""
         found = []
         if algorithm == MARK:
             found = [value.hex()]
@@ -69,11 +69,11 @@ class Store:
         return list(islice(filter(self._holds, found), max(0, min(most, len(found)))))
 
     def by_content(self, picture: Picture, most: int = MOST) -> list[str]:
-        """The ids of records whose pictures look like this one, by fingerprint. No mark is read."""
+        """Gives the ids of records whose fingerprints are near this picture's."""
         return self.by_binding(FINGERPRINT, fingerprint(view_of(picture).rgb), most)
 
     def add(self, manifest_id: str, manifest: bytes, its_fingerprint: bytes) -> Path:
-        """Gives the record's path, once it and its entry in the index would outlast a power cut."""
+        """Adds a record, and gives its path once it and its entry would outlast a power cut."""
         path = self._path(manifest_id)
         write_file(path, manifest)
         with self._locked(), (self.folder / index.NAME).open("ab") as file:
@@ -100,7 +100,7 @@ class Store:
             write_file(self.folder / index.NAME, b"".join(entries.values()), replace=True)
 
     def rebuild_index(self) -> tuple[int, list[Path]]:
-        """Gives the number of records, and the files that are named as records but are not."""
+        """Rebuilds the index. Gives the number of records, and the files that are damaged."""
         entries, damaged = {}, []
         for path in sorted(self.folder.glob("??/*.c2pa")):
             if found := self._fingerprint_in(path):
