@@ -53,13 +53,11 @@ def _in_jpeg(data: bytes) -> Embedded | None:
         is_packet = segment.marker == jpeg.APP11 and segment.body.startswith(b"JP")
         return is_packet and segment.body.startswith(STORE_TYPE, PACKET_HEAD + STORE_TYPE_AT)
 
-    def continues_store(segment: jpeg.Segment) -> bool:
-        return segment.marker == jpeg.APP11 and segment.body[:4] == first.body[:4]
-
     segments = dropwhile(lambda segment: not starts_store(segment), jpeg.header_of(data))
     if (first := next(segments, None)) is None:
         return None
-    later = list(takewhile(continues_store, segments))
+    kind = jpeg.APP11, first.body[: len(PACKET_PREFIX)]
+    later = list(takewhile(lambda s: (s.marker, s.body[: len(PACKET_PREFIX)]) == kind, segments))
     store = first.body[PACKET_HEAD:] + b"".join(s.body[PACKET_HEAD + HEAD_BYTES :] for s in later)
     start, end, whole = first.start, [first, *later][-1].end, memoryview(data)
     rest = whole[:start], whole[end:]

@@ -176,7 +176,8 @@ class Labels:
         self._ids: dict[str, str] = {}
         self._index_read = b""
 
-    def id_of(self, label: str) -> str | None:
+    def id_of(self, label: str) -> str:
+        """Gives the id of the record with this label, or an empty string."""
         if label.lower() not in self._ids:
             whole = self._store.index_bytes()
             known = len(self._index_read) if whole.startswith(self._index_read) else 0
@@ -185,7 +186,7 @@ class Labels:
                 with contextlib.suppress(OSError, Damaged), path.open("rb") as file:
                     self._ids[active_label(file).lower()] = manifest_id
             self._index_read = whole[: len(whole) - len(whole) % index.ENTRY_BYTES]
-        return self._ids.get(label.lower())
+        return self._ids.get(label.lower(), "")
 
 
 def _sync(folder: Path) -> None:

@@ -92,7 +92,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         """The id is a `mark_id`, or the `urn:c2pa:` label of the record's manifest."""
         if labels and manifestId.lower().startswith(LABEL_PREFIX):
             async with reading_labels:
-                manifestId = await asyncio.to_thread(labels.id_of, manifestId) or ""
+                manifestId = await asyncio.to_thread(labels.id_of, manifestId)
         async with lookups:
             found = await asyncio.to_thread(store.manifest, manifestId) if store else None
         if found is None:
