@@ -1,6 +1,6 @@
 """`embed` and `read` in pure JAX: beside onnxruntime after JPEG, and beside the release for speed.
 
-    python benchmarks/native.py PHOTOS --release CHECKOUT
+    python -m benchmarks native PHOTOS --release CHECKOUT
 
 Each size of picture compiles anew, which is most of the time that this takes.
 """
@@ -16,7 +16,6 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
 import readme_jax.jax as rj
 from benchmarks.copies import posted
 from benchmarks.photos import as_shown, by_size, photos_in, spread
@@ -125,7 +124,3 @@ def main() -> None:
     for group, paths in zip(GROUPS, by_size(photos_in(args.photos)), strict=True):
         if chosen := spread(paths, args.most):
             agreement(report, group, chosen)
-
-
-if __name__ == "__main__":
-    main()

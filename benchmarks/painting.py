@@ -3,12 +3,15 @@
 Errors have density p, painted bits flip with the same p, and the decoder is trained at that p.
 """
 
-import numpy as np
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 
 from benchmarks.report import Report
-from readme_jax.paper import erpa
-from readme_jax.paper.dcss import OFFSETS, find_dcss
-from readme_jax.paper.train_erpa import bernoulli_examples, train
+from readme_jax.jax import erpa_decode, erpa_train, find_dcss
+from readme_jax.paper.dcss import OFFSETS
+from readme_jax.paper.train_erpa import bernoulli_examples
 
 NOISES = (0.01, 0.02, 0.03, 0.05, 0.1, 0.15)
 TEST_PATCHES = 50_000
@@ -23,10 +26,17 @@ PUBLISHED = {
 PUBLISHED_NEIGHBOURS = (0.9994, 0.9974, 0.9936, 0.9797, 0.9232, 0.8573)
 
 
-def bit_accuracy(offsets: tuple[int, ...], noise: float, seed: int) -> float:
-    painted, errors = bernoulli_examples(seed + 1, TEST_PATCHES, noise, offsets)
-    chances = erpa.decode_patches(painted, train(noise, offsets, seed))
-    return float(np.mean((np.asarray(chances) > 0.5) == errors))
+@partial(jax.jit, static_argnums=0)
+def bit_accuracies(offsets: tuple[int, ...], noises: jax.Array, seed: int) -> jax.Array:
+    """One row of a table, from one vmapped call that trains a decoder for each noise."""
+    training, testing = jax.random.split(jax.random.key(seed))
+
+    def accuracy(noise: jax.Array) -> jax.Array:
+        weights = erpa_train(training, noise=noise, offsets=offsets)
+        painted, errors = bernoulli_examples(testing, TEST_PATCHES, noise, offsets)
+        return jnp.mean((erpa_decode(painted, weights) > 0.5) == errors)
+
+    return jax.vmap(accuracy)(noises)
 
 
 def tables(seed: int, quick: bool, report: Report) -> None:
@@ -34,9 +44,10 @@ def tables(seed: int, quick: bool, report: Report) -> None:
     gaps = []
 
     def row(offsets: tuple[int, ...], published: tuple[float, ...] | None) -> list[str]:
-        cells = []
-        for column in columns:
-            ours = bit_accuracy(offsets, NOISES[column], seed)
+        cells, noises = [], jnp.array([NOISES[column] for column in columns])
+        for column, ours in zip(
+            columns, bit_accuracies(offsets, noises, seed).tolist(), strict=True
+        ):
             cells.append(f"{ours:.4f}" + (f" ({published[column]:.4f})" if published else ""))
             gaps.append(abs(ours - published[column]) if published else 0)
         return cells

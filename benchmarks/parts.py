@@ -33,10 +33,10 @@ class Remembering:
         self.compact = backbone.scheme == "robust"
 
     def encode(self, patches: Array, bits: Array, strength: float = 0.0) -> Array:
-        level = COMPACT_STRENGTH if self.compact else strength
-        return self._each(
-            lambda *inputs: self.backbone.encode(inputs[0], inputs[1], level), patches, bits
-        )
+        """A strength scales the remembered change, by 3 dB a step."""
+        level = COMPACT_STRENGTH if self.compact else 0.0
+        marked = self._each(lambda x, b: self.backbone.encode(x, b, level), patches, bits)
+        return patches + (marked - patches) * np.float32(2 ** (strength / 2))
 
     def decode(self, patches: Array) -> Array:
         contrast = np.float32(1 / COARSE_SCALE if self.compact else 1)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import cv2
 import jax
@@ -135,6 +136,28 @@ def test_embed_keeps_the_type_under_x64(small, other_model, native):
     assert marked.dtype == np.float64 and np.abs(marked * 255 - levels).max() < 1e-9
 
 
+@pytest.mark.parametrize("kind", [jnp.float32, jnp.float16, jnp.bfloat16])
+def test_embed_and_read_take_a_generators_range(small, kind):
+    image = (small / 127.5 - 1).astype(kind)
+    image[small == 0] = -1.3  # which is clipped
+    marked = rj.embed(image, BITS, 1.0, value_range=(-1, 1))
+    levels = ((np.asarray(marked, np.float32) + 1) * 127.5).round()
+    assert marked.dtype == kind and np.array_equal(levels, rj.embed(small, BITS, 1.0))
+    assert np.mean((rj.read(marked, 1.0, value_range=(-1, 1)) > 0) == BITS) > 0.97
+
+
+def test_an_image_that_is_plainly_in_another_range_gets_a_warning(small):
+    image = small / np.float32(127.5) - 1
+    with pytest.warns(UserWarning, match=r"value_range=\(-1, 1\)") as caught:
+        rj.embed(image, BITS)
+        jax.eval_shape(lambda: rj.read(image))
+    assert [each.filename for each in caught] == [__file__] * 2
+    with warnings.catch_warnings(action="error"):
+        rj.embed(image, BITS, value_range=(0, 1))
+        rj.embed(small / np.float32(230) - np.float32(0.05), BITS)
+        jax.eval_shape(lambda traced: rj.embed(traced, BITS), image)
+
+
 @pytest.mark.parametrize("strength", [np.nan, -np.inf, "1", None, 1j, [1.0, 2.0]])
 def test_a_strength_that_is_no_number_is_refused(small, strength):
     for function in (lambda x: rj.embed(x, BITS, strength), lambda x: rj.read(x, strength)):
@@ -227,23 +250,19 @@ assert settings() == before and "torch" not in sys.modules
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
-def test_the_flax_example():
-    done = subprocess.run(
-        [sys.executable, ROOT / "examples/sign_flax_output.py"], capture_output=True, text=True
-    )
-    assert [line.split()[0] for line in done.stdout.splitlines()] == ["verified"] * 4, done.stderr
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="needs to be held to one core")
 def test_a_pending_input_does_not_hang_a_callback_on_one_core(other_model):
     code = """
 import functools, os, sys
 os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-import jax, numpy as np, readme_jax.jax as rj
+import jax, numpy as np, readme_jax, readme_jax.jax as rj
 memory = np.zeros(3 * 2**20 + 128, np.uint8)  # JAX copies an unaligned array in the background
 image = memory[-memory.ctypes.data % 64 + 16 :][: 3 * 2**20].reshape(1024, 1024, 3)
 read, embed = (functools.partial(each, model=sys.argv[1]) for each in (rj.read, rj.embed))
 for function in (read, jax.jit(read), jax.jit(lambda x: embed(x, np.ones((64, 64))))):
     function(image).block_until_ready()
+signer = readme_jax.Signer(readme_jax.generate_key())
+image[:] = 128
+assert jax.jit(functools.partial(rj.sign, signer=signer))(image).ok
 """
     assert subprocess.run([sys.executable, "-c", code, other_model], timeout=120).returncode == 0

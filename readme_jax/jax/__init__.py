@@ -1,154 +1,38 @@
-"""Signing and verifying in JAX pipelines.
+"""Signing and verifying in JAX pipelines, and the parts of the README paper (Choi et al.).
 
-`sign_batch` and `verify_batch` use keys and the clock, so they run outside `jit`. All the other
+`sign_batch`, `verify_batch`, `find_dcss`, `erpa_save` and `erpa_load` run outside `jit`. The other
 functions are written for one example, and work inside `jit`, `vmap`, `lax.scan` and `shard_map`.
 """
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike
-
-from readme_jax.errors import ReadmeError, naming
-from readme_jax.files.limits import check_size
-from readme_jax.files.storage import StrPath
-from readme_jax.imaging.frame import Array
-from readme_jax.jax import traced
-from readme_jax.jax.carriers import BIT_SHAPE, carrier_for
-from readme_jax.networks.device import Device, usable_cores
+from readme_jax.jax.batches import FragileMarkWarning, sign_batch, verify_batch
+from readme_jax.jax.bits import embed, ldpc_decode, ldpc_encode, read
+from readme_jax.jax.patches import crop, recompose
+from readme_jax.jax.signing import Signed, sign
+from readme_jax.paper.dcss import find_dcss
+from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.erpa import decode as erpa_decode
 from readme_jax.paper.erpa import paint as erpa_paint
-from readme_jax.results import Verification
-from readme_jax.robust.claim import ldpc
-from readme_jax.robust.claim.ldpc import CLAIM_CODE, Code
-from readme_jax.schemes import SchemeName
-from readme_jax.signer import Signer
-from readme_jax.verifier import Verifier
+from readme_jax.paper.train_erpa import train as erpa_train
+from readme_jax.paper.weights import load as erpa_load
+from readme_jax.paper.weights import save as erpa_save
 
 __all__ = [
+    "ErpaWeights",
+    "FragileMarkWarning",
+    "Signed",
+    "crop",
     "embed",
     "erpa_decode",
+    "erpa_load",
     "erpa_paint",
+    "erpa_save",
+    "erpa_train",
+    "find_dcss",
     "ldpc_decode",
     "ldpc_encode",
     "read",
+    "recompose",
+    "sign",
     "sign_batch",
     "verify_batch",
 ]
-
-
-def sign_batch(images: ArrayLike, signer: Signer) -> jax.Array:
-    """Signs `(N, H, W, C)` images, uint8 or float in [0, 1], on all cores.
-
-    The result has the input's type and sharding.
-    """
-    signed = _each(signer.sign, images)
-    stacked = np.stack(signed) if signed else images
-    return jax.device_put(stacked, getattr(images, "sharding", None))
-
-
-def verify_batch(images: ArrayLike, verifier: Verifier) -> list[Verification]:
-    """Verifies `(N, H, W, C)` images, uint8 or float in [0, 1], on all cores."""
-    return _each(verifier.verify, images)
-
-
-def embed(
-    image: ArrayLike,
-    bits: ArrayLike,
-    strength: ArrayLike = 0.0,
-    *,
-    scheme: SchemeName = "robust",
-    model: StrPath | None = None,
-    device: Device = "auto",
-) -> jax.Array:
-    """Hides `(64, 64)` bits, a row for each patch, in one `(H, W, 3)` image. This signs nothing.
-
-    The result has the image's shape, type and sharding. Floats are clipped to [0, 1], and come
-    back on the 8-bit levels. The gradient is the identity: the mark counts as a constant.
-
-    Args:
-        strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
-            A traced one that is not finite gives NaN, or for uint8, the image unmarked.
-        device: where onnxruntime runs. The shipped `robust` model is pure JAX, and ignores it.
-    """
-    pixels, bits = _one_image(image), jnp.asarray(bits)
-    if bits.shape != BIT_SHAPE:
-        raise ReadmeError(f"bits must have shape {BIT_SHAPE}, not {bits.shape}")
-    level = _one_strength(strength)
-    return traced.embed(carrier_for(scheme, model, device, "encoder"), pixels, bits, level)
-
-
-def read(
-    image: ArrayLike,
-    strength: ArrayLike = 0.0,
-    *,
-    scheme: SchemeName = "robust",
-    model: StrPath | None = None,
-    device: Device = "auto",
-) -> jax.Array:
-    """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image.
-
-    With the shipped `robust` model it is pure JAX, and has a gradient in a float image.
-
-    Args:
-        strength: as given to `embed`. It only says whether a `robust` mark is fine or coarse.
-    """
-    pixels, level = _one_image(image), _one_strength(strength)
-    return traced.read(carrier_for(scheme, model, device, "decoder"), pixels, level)
-
-
-@partial(jax.jit, static_argnames="code")
-def ldpc_encode(message: ArrayLike, code: Code = CLAIM_CODE) -> jax.Array:
-    """`(1536,)` bits to a `(3968,)` bool codeword: the message, then its parity."""
-    return ldpc.encode(jnp.asarray(message), code)
-
-
-@partial(jax.jit, static_argnames="code")
-def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array, jax.Array]:
-    """`(3968,)` log-odds, positive for 1 and 0 if erased, to the message and whether it holds."""
-    return ldpc.decode(jnp.asarray(log_odds), code, jax.lax.while_loop)
-
-
-def _each(function: Callable[[Array], Any], images: ArrayLike) -> list[Any]:
-    if isinstance(images, jax.core.Tracer):
-        raise ReadmeError("keys and the clock cannot be traced; inside jit, use `embed` and `read`")
-    if np.ndim(images) != 4:
-        raise ReadmeError(f"a batch has shape (N, H, W, C), not {np.shape(images)}")
-
-    def numbered(index: int, image: Array) -> Any:
-        try:
-            return function(image)
-        except ReadmeError as error:
-            raise ReadmeError(f"item {index} of the batch: {error}") from None
-
-    host = np.asarray(images)
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(numbered, range(len(host)), host))
-
-
-def _one_image(image: ArrayLike) -> jax.Array:
-    pixels = jnp.asarray(image)
-    if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
-        raise ReadmeError(f"an image has shape (H, W, 3), not {pixels.shape}; vmap over a batch")
-    if pixels.dtype != jnp.uint8 and not jnp.issubdtype(pixels.dtype, jnp.floating):
-        raise ReadmeError(f"an image is uint8 or float, not {pixels.dtype}")
-    with naming("the image"):
-        check_size(pixels.shape[1], pixels.shape[0])
-    return pixels
-
-
-def _one_strength(strength: Any) -> Any:
-    """One outside the trained range is accepted: the mark just grows fainter, or no stronger."""
-    level: Any = strength if isinstance(strength, jax.core.Tracer) else np.asarray(strength)
-    if level.size != 1 or not np.can_cast(level.dtype, np.float64, "same_kind"):
-        raise ReadmeError(f"the strength must be one real number, not {strength!r}")
-    if isinstance(level, jax.core.Tracer):
-        return jnp.reshape(strength, ())
-    if not np.isfinite(level):
-        raise ReadmeError(f"the strength is {level}; choose one from -1.5 to 2.5")
-    return np.float32(np.clip(level.item(), -traced.FARTHEST_STRENGTH, traced.FARTHEST_STRENGTH))

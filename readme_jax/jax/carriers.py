@@ -1,25 +1,24 @@
 """What carries the bits: a scheme's model in pure JAX, or else onnxruntime through a callback."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, Protocol, get_args
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from readme_jax.errors import ReadmeError, check_choice
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import BITS, GRID, Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.interface import Scheme, load_scheme
+from readme_jax.jax.callbacks import Pieces, on_host
+from readme_jax.jax.values import eight_bit
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.device import Device
 from readme_jax.schemes import SCHEMES, SchemeName, entry_named
 
 BIT_SHAPE = (GRID * GRID, BITS)
-PIECE_BYTES = 100_000
 
 
 class Carrier(Protocol):
@@ -59,20 +58,23 @@ class _Hosted:
     identity: tuple[str, ...]  # so that loading a model again compiles nothing
 
     def embed_bits(self, pixels: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:
-        def embed(pixels: Array, bits: Array, strength: Array) -> Array:
-            return self.scheme.embed_bits(Picture(pixels), bits, float(strength)).pixels
+        shape = pixels.shape
 
-        return _on_host(
-            embed, jax.ShapeDtypeStruct(pixels.shape, jnp.uint8), pixels, bits, strength
-        )
+        def embed(pieces: Pieces, bits: Array, strength: Array) -> Array:
+            picture = Picture(pieces.picture(0, shape))
+            return self.scheme.embed_bits(picture, bits, float(strength)).pixels
+
+        return on_host(embed, jax.ShapeDtypeStruct(shape, jnp.uint8), pixels, bits, strength)
 
     def read_bits(self, image: jax.Array, strength: jax.Array) -> jax.Array:
-        def read(pixels: Array, strength: Array) -> Array:
-            return self.scheme.read_bits(Picture(pixels), float(strength))
+        shape = image.shape
+
+        def read(pieces: Pieces, strength: Array) -> Array:
+            return self.scheme.read_bits(Picture(pieces.picture(0, shape)), float(strength))
 
         @jax.custom_jvp
         def log_odds(image: jax.Array, strength: jax.Array) -> jax.Array:
-            return _on_host(
+            return on_host(
                 read, jax.ShapeDtypeStruct(BIT_SHAPE, jnp.float32), eight_bit(image), strength
             )
 
@@ -81,25 +83,3 @@ class _Hosted:
             raise ReadmeError("`read` has a gradient only with the shipped robust model")
 
         return log_odds(image, strength)
-
-
-def eight_bit(image: jax.Array) -> jax.Array:
-    if image.dtype == jnp.uint8:
-        return image
-    return (image.astype(jnp.float32) * 255).round().astype(jnp.uint8)
-
-
-def _on_host(
-    function: Callable[..., Array], result: jax.ShapeDtypeStruct, pixels: jax.Array, *rest: Any
-) -> jax.Array:
-    """The uint8 pixels cross in pieces that are small enough for JAX to copy at once.
-
-    It hands a larger copy to its thread pool, which on one core is the thread that waits for it.
-    """
-    pieces, shape = jnp.array_split(pixels.ravel(), 1 + pixels.size // PIECE_BYTES), pixels.shape
-
-    def callback(parts: list[Any], *others: Any) -> Array:
-        image = np.concatenate([np.asarray(part) for part in parts]).reshape(shape)
-        return function(image, *map(np.asarray, others))
-
-    return jax.pure_callback(callback, result, pieces, *rest, vmap_method="sequential")

@@ -8,30 +8,32 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
-from readme_jax.jax.carriers import Carrier, eight_bit
+from readme_jax.jax.carriers import Carrier
+from readme_jax.jax.values import ValueRange, eight_bit, with_gradient_of
 
 FARTHEST_STRENGTH = 50  # either way; far past any use, and short of where float32 overflows
 
 
-@partial(jax.jit, static_argnums=0)
-def embed(carrier: Carrier, image: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def embed(
+    carrier: Carrier, values: ValueRange, image: jax.Array, bits: jax.Array, strength: jax.Array
+) -> jax.Array:
     def mark(image: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:
         fixed, bits, strength = jax.lax.stop_gradient((image, bits, strength))
-        pixels = eight_bit(_in_range(fixed))
+        pixels = eight_bit(_in_range(fixed, values))
         marked = carrier.embed_bits(pixels, bits > jnp.zeros_like(bits), _usable(strength))
         if image.dtype == jnp.uint8:
             return jnp.where(jnp.isfinite(strength), marked, image)
-        floats = marked.astype(jnp.float64 if image.dtype == jnp.float64 else jnp.float32) / 255
-        zero = jnp.where(jnp.isfinite(fixed), image - fixed, 0)  # which carries the gradient
-        return jnp.where(jnp.isfinite(strength), floats.astype(image.dtype), jnp.nan) + zero
+        floats = values.from_levels(marked, image.dtype)
+        return with_gradient_of(image, jnp.where(jnp.isfinite(strength), floats, jnp.nan))
 
     return _partitioned(mark, jax.typeof(image).sharding.spec, image, bits, strength)
 
 
-@partial(jax.jit, static_argnums=0)
-def read(carrier: Carrier, image: jax.Array, strength: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def read(carrier: Carrier, values: ValueRange, image: jax.Array, strength: jax.Array) -> jax.Array:
     def log_odds(image: jax.Array, strength: jax.Array) -> jax.Array:
-        found = carrier.read_bits(_in_range(image), _usable(strength))
+        found = carrier.read_bits(_in_range(image, values), _usable(strength))
         return jnp.where(jnp.isfinite(strength), found.astype(jnp.float32), jnp.nan)
 
     return _partitioned(log_odds, PartitionSpec(), image, strength)
@@ -50,8 +52,10 @@ def _partitioned(function: Callable[..., jax.Array], result: Any, *arrays: jax.A
     return function(*arrays)
 
 
-def _in_range(image: jax.Array) -> jax.Array:
-    return image if image.dtype == jnp.uint8 else jnp.where(jnp.isnan(image), 0, image).clip(0, 1)
+def _in_range(image: jax.Array, values: ValueRange) -> jax.Array:
+    if image.dtype == jnp.uint8:
+        return image
+    return values.to_unit(jnp.where(jnp.isnan(image), values.low, image))
 
 
 def _usable(strength: jax.Array) -> jax.Array:

@@ -1,11 +1,26 @@
 """Distinct Circular Subsum Sequences: where ERPA paints each error (Choi et al., section 3.2)."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from itertools import permutations
 
+from readme_jax.errors import ReadmeError
 from readme_jax.imaging.frame import BITS
 
 OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's; its distances are 1, 2, 4, 5, 8, 10 and 34
+
+
+def checked_offsets(offsets: Iterable[int]) -> tuple[int, ...]:
+    """They need not be a DCSS, since the paper's Table 4 compares one with a run of neighbours."""
+    try:
+        numbers = tuple(map(operator.index, offsets))
+    except TypeError:
+        numbers = ()
+    if not numbers or len({number % BITS for number in numbers}) < len(numbers):
+        raise ReadmeError(
+            f"offsets must be fixed whole numbers that differ modulo {BITS}, not {offsets!r}"
+        )
+    return numbers
 
 
 def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
@@ -20,6 +35,8 @@ def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
 
 def find_dcss(count: int, length: int = BITS) -> tuple[int, ...] | None:
     """The first DCSS of `count` offsets in dictionary order, or None if there is none.
+
+    `length` is the number of bits around which the offsets wrap.
 
     >>> find_dcss(4)
     (0, 1, 3, 7)

@@ -3,33 +3,72 @@
 import io
 import multiprocessing
 import os
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from readme_jax.imaging.frame import Array
+from readme_jax.errors import ReadmeError, reason
+from readme_jax.imaging.frame import BITS, Array
 from readme_jax.networks.weights import SHIPPED, read_checked
-from readme_jax.paper.dcss import OFFSETS
+from readme_jax.paper.dcss import OFFSETS, checked_offsets
+
+NOISE = 0.07  # the best in the paper's Table 5
+WEIGHTS_FILE = "decoder.npz"
 
 _IMPORTED_BY = os.getpid()
 
 
-class Weights(NamedTuple):
-    """The decoder's linear layer."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ErpaWeights:
+    """ERPA's decoder, one linear layer, with what it was trained for. It is a pytree."""
 
-    kernel: ArrayLike  # (64, 64)
-    bias: ArrayLike  # (64,)
+    kernel: ArrayLike
+    """`(64, 64)`, from painted bits to the log-odds of errors."""
+    bias: ArrayLike
+    """`(64,)`."""
+    noise: ArrayLike = NOISE
+    """The share of wrong bits that it expects."""
+    offsets: tuple[int, ...] = field(default=OFFSETS, metadata={"static": True})
+    """The painting that it undoes."""
+
+
+def read_weights(folder: Path) -> ErpaWeights:
+    """The weights in a folder. The shipped file holds only the layer, so the rest has defaults."""
+    data = read_checked(folder, WEIGHTS_FILE)
+    try:
+        with np.load(io.BytesIO(data)) as stored:
+            layer = (stored[name].astype(np.float32) for name in ("kernel", "bias"))
+            noise, offsets = np.float32(stored.get("noise", NOISE)), stored.get("offsets", OFFSETS)
+            weights = ErpaWeights(*layer, noise, checked_offsets(offsets))  # type: ignore[call-arg]
+        check_weights(weights)
+    except (ReadmeError, BadZipFile, EOFError, KeyError, OSError, TypeError, ValueError) as error:
+        raise ReadmeError(f"{folder / WEIGHTS_FILE} is not ERPA's: {reason(error)}") from None
+    return weights
+
+
+def check_weights(weights: ErpaWeights) -> None:
+    arrays = [np.asarray(each, np.float32) for each in jax.tree.leaves(weights)]
+    if (shapes := [each.shape for each in arrays]) != [(BITS, BITS), (BITS,), ()]:
+        raise ReadmeError(
+            f"the kernel, bias and noise have shapes {shapes}, not those of one decoder; "
+            "after a vmap, pick one with jax.tree.map"
+        )
+    if not all(np.isfinite(each).all() for each in arrays) or not 0 < arrays[2] < 1:
+        raise ReadmeError("the weights must be finite, and the noise between 0 and 1")
 
 
 @cache
-def shipped_weights() -> Weights:
-    """Trained on Bernoulli noise by `python -m readme_jax.paper.train_erpa`."""
-    with np.load(io.BytesIO(read_checked(SHIPPED / "erpa", "decoder.npz"))) as stored:
-        return Weights(stored["kernel"], stored["bias"])
+def shipped_weights() -> ErpaWeights:
+    """Trained on Bernoulli noise, as `train_erpa.train` does by default."""
+    return read_weights(SHIPPED / "erpa")
 
 
 @partial(jax.jit, static_argnames="offsets")
@@ -43,24 +82,28 @@ def paint(errors: ArrayLike, offsets: tuple[int, ...] = OFFSETS) -> jax.Array:
 
 
 @jax.jit
-def decode(painted: ArrayLike, weights: Weights | None = None) -> jax.Array:
+def decode(painted: ArrayLike, weights: ErpaWeights | None = None) -> jax.Array:
     """The chance that each bit was an error, from one patch's noisy painting: `(64,)` to `(64,)`.
+
+    It takes bits and gives probabilities, so pass `read(...) > 0` and compare the result with 0.5.
 
     >>> (decode(paint(jnp.arange(64) == 40)) > 0.5).nonzero()[0].tolist()
     [40]
     """
+    if isinstance(weights, tuple):  # a bare kernel and bias
+        weights = ErpaWeights(*weights)
     with jax.default_matmul_precision("highest"):
         return _decode(jnp.asarray(painted), weights or shipped_weights())
 
 
-def paint_patches(errors: Array) -> Array:
+def paint_patches(errors: Array, offsets: tuple[int, ...] = OFFSETS) -> Array:
     """`paint` for `(N, 64)`."""
-    return _paint(errors, OFFSETS) if _forked() else np.asarray(_paint_each(errors))
+    return _paint(errors, offsets) if _forked() else np.asarray(paint(errors, offsets))
 
 
-def decode_patches(painted: Array, weights: Weights) -> Array:
+def decode_patches(painted: Array, weights: ErpaWeights) -> Array:
     """`decode` for `(N, 64)`."""
-    return _decode(painted, weights) if _forked() else np.asarray(_decode_each(painted, weights))
+    return _decode(painted, weights) if _forked() else np.asarray(decode(painted, weights))
 
 
 def _forked() -> bool:
@@ -74,11 +117,8 @@ def _paint(errors: Any, offsets: tuple[int, ...]) -> Any:
     return xp.stack([xp.roll(wrong, offset, axis=-1) for offset in offsets]).any(axis=0)
 
 
-def _decode(painted: Any, weights: Weights) -> Any:
-    xp, (kernel, bias) = painted.__array_namespace__(), weights
-    log_odds = painted.astype(xp.float32) @ xp.asarray(kernel) + bias
+def _decode(painted: Any, weights: ErpaWeights) -> Any:
+    xp = painted.__array_namespace__()
+    products = painted.astype(xp.float32) @ xp.asarray(weights.kernel)
+    log_odds = products + xp.broadcast_to(weights.bias, products.shape)
     return xp.exp(-xp.logaddexp(0, -log_odds))  # the sigmoid
-
-
-_paint_each = jax.jit(jax.vmap(paint))
-_decode_each = jax.jit(jax.vmap(decode, in_axes=(0, None)))

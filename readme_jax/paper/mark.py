@@ -13,6 +13,7 @@ from PIL import Image
 from readme_jax.imaging.frame import PATCH, Array, crop, recompose
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import erpa
+from readme_jax.paper.dcss import OFFSETS
 
 REHEARSED_QUALITY = 50
 
@@ -36,17 +37,18 @@ def write(
     message: Array,
     rehearse: Callable[[Array], Array],
     strength: float = 0.0,
+    offsets: tuple[int, ...] = OFFSETS,
 ) -> Array:
     """The change to `frame`, in grey levels. `rehearse` gives the frame that a change leads to."""
     patches, half, grid = patches_of(frame), len(message), len(frame) // PATCH
     change = np.zeros_like(patches)
     change[:half] = (backbone.encode(patches[:half], message, strength) - patches[:half]) * 127.5
     errors = (backbone.decode(patches_of(rehearse(recompose(change, grid)))[:half]) > 0) ^ message
-    painted = erpa.paint_patches(errors)
+    painted = erpa.paint_patches(errors, offsets)
     change[half:] = (backbone.encode(patches[half:], painted, strength) - patches[half:]) * 127.5
     return recompose(change, grid)
 
 
-def error_chances(painted_log_odds: Array, weights: erpa.Weights | None = None) -> Array:
+def error_chances(painted_log_odds: Array, weights: erpa.ErpaWeights | None = None) -> Array:
     """For each bit of the A patches, ERPA's chance that it is wrong, from the B patches."""
     return erpa.decode_patches(painted_log_odds > 0, weights or erpa.shipped_weights())

@@ -15,14 +15,15 @@ from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import Summary, open_signature, summarise
+from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.sign import seen_frame
+from readme_jax.paper.weights import has_shipped_decoder
 from readme_jax.verdict.findings import Reading, Unvouched
 
 FLIPPED_BITS = 9  # 512 tries, which cost less than reading the B patches
 # A signature names no key, so each guess is tried with all. With many, guesses are spared where
 # the shipped decoder's mean log-odds is low: about 1.5 with no mark, and 10 after JPEG 50.
 MANY_KEYS, UNMARKED = 8, 4.0
-ERPA_PRIOR = -2.6  # the log-odds of 0.07, which the decoder's own output already holds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,28 +33,36 @@ class PaperReading(Reading):
 
 
 def read_claim(
-    backbone: Backbone, view: View, keys: Sequence[RSAPublicKey]
+    backbone: Backbone, weights: ErpaWeights, view: View, keys: Sequence[RSAPublicKey]
 ) -> PaperReading | Unvouched:
     frame, alpha = seen_frame(view)
-    if (opened := open_signature(_guesses(backbone, frame, len(keys) > MANY_KEYS), keys)) is None:
+    guesses = _guesses(backbone, weights, frame, len(keys) > MANY_KEYS)
+    if (opened := open_signature(guesses, keys)) is None:
         return Unvouched()
     summary, time, key = opened
     return PaperReading(key=key, time=time, signed=summary, seen=summarise(frame, alpha))
 
 
-def _guesses(backbone: Backbone, frame: Array, sparing: bool) -> Iterator[bytes]:
+def _guesses(
+    backbone: Backbone, weights: ErpaWeights, frame: Array, sparing: bool
+) -> Iterator[bytes]:
     """Cheapest first: the B patches are read only when the A patches are not enough."""
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
-    if sparing and backbone.shipped and np.abs(raw).mean() < UNMARKED:
+    if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED:
         yield next(_with_flips(raw))
         return
-    mark.error_chances(raw)  # the first picture compiles it, so no later one has to wait
+    mark.error_chances(raw, weights)  # the first picture compiles it, so no later one has to wait
     yield from _with_flips(raw)
-    chances = mark.error_chances(backbone.decode(error_patches)).clip(1e-6, 1 - 1e-6)
+    chances = mark.error_chances(backbone.decode(error_patches), weights).clip(1e-6, 1 - 1e-6)
     yield np.packbits((raw > 0) ^ (chances > 0.5)).tobytes()
-    wrong = np.log(chances / (1 - chances)) - ERPA_PRIOR - np.abs(raw)
+    # ERPA's chances already hold the share of errors that it was trained on, so that is taken out.
+    wrong = _logit(chances) - _logit(np.asarray(weights.noise)) - np.abs(raw)
     yield from _with_flips(-np.sign(raw) * wrong)
+
+
+def _logit(chances: Array) -> Array:
+    return np.log(chances / (1 - chances))
 
 
 def _with_flips(log_odds: Array) -> Iterator[bytes]:

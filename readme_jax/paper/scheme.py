@@ -10,7 +10,8 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
 from readme_jax.interface import Attempt, Options, Scheme
 from readme_jax.keys.keyring import Keyring
-from readme_jax.paper import mark, read, sign
+from readme_jax.networks.backbone import Backbone
+from readme_jax.paper import mark, read, sign, weights
 from readme_jax.paper.read import PaperReading
 from readme_jax.results import Verdict
 from readme_jax.verdict.findings import Evidence, Finding, Unvouched
@@ -23,6 +24,10 @@ class Paper(Scheme[PaperReading]):
     decoding_side = None  # its finer mark needs every pixel
     format_version = 1
 
+    def __init__(self, backbone: Backbone) -> None:
+        super().__init__(backbone)
+        self.erpa = weights.load(backbone.folder)
+
     def accept(self, options: Options) -> None:
         if options.source or options.record:
             raise ReadmeError(
@@ -33,10 +38,10 @@ class Paper(Scheme[PaperReading]):
     def attempts(
         self, picture: Picture, key: Any, time: int, options: Options
     ) -> Iterator[Attempt]:
-        return sign.attempts(self.backbone, picture, key, time, options)
+        return sign.attempts(self.backbone, self.erpa.offsets, picture, key, time, options)
 
     def read(self, view: View, keys: Keyring, quick: bool) -> PaperReading | Unvouched:
-        return read.read_claim(self.backbone, view, keys.by_scheme["paper"])
+        return read.read_claim(self.backbone, self.erpa, view, keys.by_scheme["paper"])
 
     def check(self, reading: PaperReading) -> Generator[Evidence, Verdict, None]:
         matches = reading.signed.matches(reading.seen)

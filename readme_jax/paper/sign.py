@@ -17,6 +17,7 @@ from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
+from readme_jax.paper.weights import has_shipped_decoder
 
 STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
 # The shipped decoder's median log-odds are under 3 on a photo, and over 9 on its own mark.
@@ -42,7 +43,7 @@ def seen_frame(view: View) -> tuple[Array, Array | None]:
 
 def already_marked(backbone: Backbone, frame: Array) -> bool:
     """By any key. Another model's log-odds have a scale of their own, so there it cannot tell."""
-    if not backbone.shipped:
+    if not has_shipped_decoder(backbone):
         return False
     log_odds = backbone.decode(mark.patches_of(frame)[SAMPLED_PATCHES])
     return bool(np.median(np.abs(log_odds)) > SURELY_MARKED)
@@ -50,6 +51,7 @@ def already_marked(backbone: Backbone, frame: Array) -> bool:
 
 def attempts(
     backbone: Backbone,
+    offsets: tuple[int, ...],
     picture: Picture,
     key: RSAPrivateKey,
     time: int,
@@ -76,7 +78,7 @@ def attempts(
 
     for strength in STRENGTHS:
         change = mark.write(
-            backbone, frame, signature, rehearse, strength + LOUDER[options.strength]
+            backbone, frame, signature, rehearse, strength + LOUDER[options.strength], offsets
         )
         yield Attempt(picture, marked_with(change))
     if min(picture.size) < FRAME:

@@ -1,11 +1,11 @@
-"""Trains ERPA's decoder as the paper does: one linear layer, Adam at 1e-2, batches of 64.
+"""Trains ERPA's decoder as the paper does, and makes a model folder for `--model` with it.
 
-python -m readme_jax.paper.train_erpa weights/erpa
+python -m readme_jax.paper.train_erpa my-model
 """
 
 import argparse
-import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,53 +13,95 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
+from jax.typing import ArrayLike
 
+from readme_jax.errors import ReadmeError
 from readme_jax.imaging.frame import BITS
-from readme_jax.networks.weights import write_folder
-from readme_jax.paper.dcss import OFFSETS
-from readme_jax.paper.erpa import Weights, paint
+from readme_jax.paper.dcss import OFFSETS, checked_offsets
+from readme_jax.paper.erpa import NOISE, ErpaWeights, paint
+from readme_jax.paper.weights import save
 
-NOISE, LEARNING_RATE, BATCH, STEPS = 0.07, 1e-2, 64, 8000
+ADAM, BATCH = optax.adam(1e-2), 64  # the paper's learning rate and batch
+STEPS = 8000  # the paper gives no number
+
+Layer = tuple[jax.Array, jax.Array]  # a kernel and a bias
+Examples = tuple[jax.Array, jax.Array]  # noisy paintings, and the errors behind them
+
+
+def train(
+    key: jax.Array,
+    *,
+    noise: ArrayLike = NOISE,
+    offsets: Sequence[int] = OFFSETS,
+    optimizer: optax.GradientTransformation = ADAM,
+    steps: int = STEPS,
+) -> ErpaWeights:
+    """Trains ERPA's decoder on Bernoulli noise (Choi et al., section 4.1). It is pure and jitted.
+
+    `vmap` may run over `key` and `noise`. The other arguments are static, so a new one compiles.
+
+    Args:
+        key: a JAX random key, for the first weights and the examples.
+        noise: the share of bits that are errors, and of painted bits that are flipped.
+        offsets: where each error is painted, such as a result of `find_dcss`.
+        optimizer: any of optax's. The default is Adam at 0.01.
+        steps: each takes 64 new examples.
+    """
+    if np.ndim(noise) or not (isinstance(noise, jax.core.Tracer) or 0 < np.asarray(noise) < 1):
+        raise ReadmeError(
+            f"noise must be one share between 0 and 1, not {noise}; vmap over several"
+        )
+    if not isinstance(steps, int | np.integer) or steps < 1:
+        raise ReadmeError(f"steps must be a fixed whole number, 1 or more, not {steps!r}")
+    return _train(key, jnp.asarray(noise, jnp.float32), checked_offsets(offsets), optimizer, steps)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _train(
+    key: jax.Array, noise: jax.Array, offsets: tuple[int, ...], optimizer: Any, steps: int
+) -> ErpaWeights:
+    draw = partial(bernoulli_examples, count=BATCH, noise=noise, offsets=offsets)
+    return ErpaWeights(*fit(key, draw, optimizer, steps), noise, offsets)
 
 
 def bernoulli_examples(
-    seed: int, count: int, noise: float, offsets: tuple[int, ...] = OFFSETS
-) -> tuple[np.ndarray, np.ndarray]:
-    """Noisy paintings and the errors behind them. Errors and flips both have density `noise`."""
-    draws = np.random.default_rng(seed).random((2, count, BITS), np.float32) < noise
-    painted = jax.vmap(lambda errors: paint(errors, offsets))(draws[0])
-    return np.asarray(painted) ^ draws[1], draws[0]
+    key: jax.Array, count: int, noise: ArrayLike, offsets: tuple[int, ...] = OFFSETS
+) -> Examples:
+    """Two `(count, 64)` bool arrays. Errors and flips both have the density `noise`."""
+    errors, flips = jax.random.uniform(key, (2, count, BITS), jnp.float32) < noise
+    return paint(errors, offsets) ^ flips, errors
 
 
-@jax.jit
-def _fit(painted: jax.Array, errors: jax.Array, seed: int) -> Weights:
-    graph, start = nnx.split(nnx.Linear(BITS, BITS, rngs=nnx.Rngs(jax.random.key(seed))))
-    optimiser = optax.adam(LEARNING_RATE)
+def fit(
+    key: jax.Array, draw: Callable[[jax.Array], Examples], optimizer: Any = ADAM, steps: int = STEPS
+) -> Layer:
+    """Minimises the cross-entropy of one linear layer, on a batch from `draw` at each step."""
+    optimizer = optax.with_extra_args_support(optimizer)
 
-    def loss(state: Any, inputs: jax.Array, labels: jax.Array) -> jax.Array:
-        layer: Callable[[jax.Array], jax.Array] = nnx.merge(graph, state)
-        logits = layer(inputs.astype(jnp.float32))
-        return optax.sigmoid_binary_cross_entropy(logits, labels.astype(jnp.float32)).mean()
+    def step(carry: tuple[Layer, Any], key: jax.Array) -> tuple[tuple[Layer, Any], None]:
+        layer, state = carry
+        painted, errors = (bits.astype(jnp.float32) for bits in draw(key))
 
-    def step(carry: Any, batch: Any) -> tuple[Any, None]:
-        state, moments = carry
-        updates, moments = optimiser.update(jax.grad(loss)(state, *batch), moments)
-        return (optax.apply_updates(state, updates), moments), None
+        def loss(layer: Layer) -> jax.Array:
+            log_odds = painted @ layer[0] + layer[1][None]
+            return optax.sigmoid_binary_cross_entropy(log_odds, errors).mean()
 
-    batches = (painted.reshape(-1, BATCH, BITS), errors.reshape(-1, BATCH, BITS))
-    (state, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), batches)
-    trained = nnx.to_pure_dict(state)
-    return Weights(trained["kernel"], trained["bias"])
+        value, gradient = jax.value_and_grad(loss)(layer)
+        # Line searches and adaptive step sizes ask for the last three; the rest ignore them.
+        updates, state = optimizer.update(
+            gradient, state, layer, value=value, grad=gradient, value_fn=loss
+        )
+        return (optax.apply_updates(layer, updates), state), None
 
-
-def fit(painted: np.ndarray, errors: np.ndarray, seed: int = 0) -> Weights:
-    """One pass over examples of shape `(steps * 64, 64)`."""
-    return Weights(*map(np.asarray, _fit(painted, errors, seed)))
-
-
-def train(noise: float = NOISE, offsets: tuple[int, ...] = OFFSETS, seed: int = 0) -> Weights:
-    return fit(*bernoulli_examples(seed, STEPS * BATCH, noise, offsets), seed)
+    keys = jax.random.split(key, 1 + steps)
+    kernel = jax.nn.initializers.lecun_normal()(keys[0], (BITS, BITS), jnp.float32)
+    start = (kernel, jnp.zeros(BITS, jnp.float32))
+    carry = (start, optimizer.init(start))
+    # The first step stands outside the loop, so that inside `shard_map` the loop's state has
+    # already come to differ between devices, as JAX demands.
+    carry, _ = step(carry, keys[1])
+    (layer, _), _ = jax.lax.scan(step, carry, keys[2:])
+    return layer
 
 
 def main() -> None:
@@ -67,9 +109,10 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    stored = io.BytesIO()
-    np.savez(stored, **train(seed=args.seed)._asdict())
-    write_folder(args.folder, {"decoder.npz": stored.getvalue()}, noise=NOISE, seed=args.seed)
+    try:
+        save(train(jax.random.key(args.seed)), args.folder)
+    except ReadmeError as error:
+        parser.exit(2, f"{error}\n")
 
 
 if __name__ == "__main__":

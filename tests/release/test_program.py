@@ -79,6 +79,12 @@ def test_jax(robust, random):
     assert np.array_equal(rj.erpa_decode(painted=rj.erpa_paint(errors=errors)) > 0.5, errors)
 
 
+def test_erpa_still_takes_its_own_offsets_and_a_bare_layer():
+    painted = rj.erpa_paint(np.arange(64) == 9, offsets=(0,))
+    layer = (20 * np.eye(64, dtype=np.float32), np.full(64, -10, np.float32))
+    assert np.array_equal(rj.erpa_decode(painted, weights=layer) > 0.5, painted)
+
+
 def test_jax_reads_what_the_release_embedded():
     log_odds = rj.read(np.asarray(Image.open(VECTORS / "embedded.png")), 1.0)
     assert np.mean((log_odds > 0) == (np.arange(4096).reshape(64, 64) % 3 == 0)) > 0.99

@@ -1,0 +1,141 @@
+"""Signing and verifying many arrays on the host's cores, and passing the notices on."""
+
+import logging
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from readme_jax.errors import ReadmeError
+from readme_jax.files.images import FLOAT_SLACK
+from readme_jax.imaging.frame import Array
+from readme_jax.interface import FRAGILE_MARK
+from readme_jax.jax.values import ValueRange, eight_bit, is_float, range_for
+from readme_jax.networks.device import usable_cores
+from readme_jax.results import Verification
+from readme_jax.signer import Signer
+from readme_jax.verifier import Verifier
+
+T = TypeVar("T")
+OUT_OF_RANGE = (
+    "the image has values that are not finite, or with no value_range, not in [0, 1]; "
+    "for a generator's output, pass value_range=(-1, 1)"
+)
+ALIGNMENT = 64  # bytes; JAX's CPU device adopts memory that starts at a multiple, with no copy
+
+log = logging.getLogger("readme_jax.jax")
+
+
+class FragileMarkWarning(UserWarning):
+    """Pictures were signed, but their marks may not survive shrinking or a low quality."""
+
+
+def sign_batch(
+    images: ArrayLike, signer: Signer, *, value_range: tuple[float, float] | None = None
+) -> jax.Array:
+    """Signs `(N, H, W, C)` images on all cores, outside `jit`.
+
+    The result has the input's type and sharding. One warning counts any fragile marks.
+
+    Args:
+        value_range: black and white in a float image, such as `(-1, 1)`. Values beyond them are
+            clipped. Without it, a float image must be in [0, 1].
+
+    Raises:
+        ReadmeError: for the first picture that cannot be signed, which it names by its place.
+    """
+    host = _on_host(images)
+    values, sharding = range_for(host.dtype, value_range), getattr(images, "sharding", None)
+    clipped = value_range is not None
+    # The paper scheme may change a picture's shape, so the first result gives the batch's.
+    outputs: dict[tuple[int, ...], Array] = {}
+
+    def sign_one(index: int) -> tuple[str, ...]:
+        result = signer.sign_pixels(_levels(host[index], values, clipped))
+        shape, image = (len(host), *result.image.shape), result.image
+        output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
+        output[index] = values.from_levels(image, host.dtype) if is_float(host.dtype) else image
+        return result.notices
+
+    pass_on(on_all_cores(sign_one, len(host)))
+    return jax.device_put(next(iter(outputs.values()), host), sharding)
+
+
+def verify_batch(
+    images: ArrayLike, verifier: Verifier, *, value_range: tuple[float, float] | None = None
+) -> list[Verification]:
+    """Verifies `(N, H, W, C)` images on all cores, outside `jit`. The range is as for signing."""
+    host = _on_host(images)
+    values = range_for(host.dtype, value_range, keeps_levels=False)
+
+    def verify_one(index: int) -> Verification:
+        return verifier.verify(_levels(host[index], values, value_range is not None))
+
+    return on_all_cores(verify_one, len(host))
+
+
+def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
+    """Calls `function` for each place in a batch. After an error, no new call starts."""
+
+    def numbered(index: int) -> T:
+        try:
+            return function(index)
+        except ReadmeError as error:
+            raise type(error)(f"item {index} of the batch: {error}") from error.__cause__
+
+    if (workers := min(usable_cores(), count)) <= 1:
+        return [numbered(index) for index in range(count)]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(numbered, range(count)))
+
+
+def pass_on(notices: Sequence[Sequence[str]]) -> None:
+    """Gives one warning for a batch's fragile marks, and logs each of its other notices once."""
+    places = defaultdict(list)
+    for index, texts in enumerate(notices):
+        for text in texts:
+            places[text].append(index)
+    fragile = places.pop(FRAGILE_MARK, None)
+    for text, indices in places.items():
+        log.warning("items %s of the batch: %s", indices, text)
+    if fragile:
+        log.info("items %s of the batch: %s", fragile, FRAGILE_MARK)
+        warnings.warn(
+            f"{len(fragile)} of {len(notices)} pictures have a fragile mark, which may not survive "
+            "shrinking or a low quality; sign larger pictures, or choose a higher strength",
+            FragileMarkWarning,
+            stacklevel=3,
+        )
+
+
+def aligned_zeros(shape: tuple[int, ...], kind: Any) -> Array:
+    size = int(np.prod(shape)) * np.dtype(kind).itemsize
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return memory[start : start + size].view(kind).reshape(shape)
+
+
+def _on_host(images: ArrayLike) -> Array:
+    if isinstance(images, jax.core.Tracer):
+        raise ReadmeError("a batch is signed or verified on the host; inside jit, vmap `sign`")
+    host = np.asarray(images)
+    if host.ndim != 4:
+        raise ReadmeError(f"a batch has shape (N, H, W, C), not {host.shape}")
+    return host
+
+
+def _levels(image: Array, values: ValueRange, clipped: bool) -> Array:
+    if not is_float(image.dtype) or not image.size:
+        return image
+    wide = image.astype(np.float32, copy=False)  # NumPy is slow with the narrower floats
+    least, most = wide.min(), wide.max()
+    in_range = clipped or -FLOAT_SLACK <= least <= most <= 1 + FLOAT_SLACK
+    if not (in_range and np.isfinite([least, most]).all()):
+        raise ReadmeError(OUT_OF_RANGE)
+    levels: Array = eight_bit(values.to_unit(image if image.dtype == np.float64 else wide))
+    return levels

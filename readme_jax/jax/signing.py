@@ -1,0 +1,179 @@
+"""Signing inside a trace. The key, the clock and the records stay on the host."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.shard_alike import shard_alike
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
+
+from readme_jax.errors import ReadmeError, Refusal, naming
+from readme_jax.files.images import FLOAT_SLACK
+from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
+from readme_jax.jax.callbacks import Pieces, on_host, once_per_picture
+from readme_jax.jax.values import ValueRange, eight_bit, is_float, range_for, with_gradient_of
+from readme_jax.signer import Signer
+
+MARK_ID_BYTES = 16
+
+
+class Signed(NamedTuple):
+    """What `sign` gives for one image."""
+
+    image: jax.Array
+    """The signed image, or if `ok` is false, the given one unchanged."""
+    ok: jax.Array
+    """A bool scalar: whether it was signed."""
+    mark_id: jax.Array
+    """`(16,)` uint8, whose hex a verifier reports. Zeros if not `ok`, and for the paper scheme."""
+
+
+def sign(
+    image: ArrayLike, signer: Signer, *, value_range: tuple[float, float] | None = None
+) -> Signed:
+    """Signs one `(H, W, C)` image, inside `jit`, `vmap`, `scan` and `shard_map` or outside them.
+
+    The signing runs on the host, through a callback. Under `vmap`, one callback signs a device's
+    whole share of the batch on all cores. The result keeps the image's type and sharding, and its
+    gradient is the identity.
+
+    A picture that cannot carry a mark comes back unchanged with `ok` false, and the cause goes to
+    the `readme_jax.jax` logger. A failure of the key or of the store of records is an error.
+
+    Args:
+        image: uint8 or float, with 1 to 4 channels.
+        signer: a Python object, so close over it or make it a static argument.
+        value_range: black and white in a float image, such as `(-1, 1)`. Values beyond them are
+            clipped. Without it, a float image outside [0, 1] is not signed.
+    """
+    image = jnp.asarray(image)
+    if image.ndim != 3 or not 1 <= image.shape[2] <= 4 or not image.size:
+        raise ReadmeError(
+            f"an image has shape (H, W, C) with 1 to 4 channels, not {image.shape}; "
+            "vmap over a batch"
+        )
+    if image.dtype != jnp.uint8 and not is_float(image.dtype):
+        raise ReadmeError(f"an image is uint8 or float, not {image.dtype}")
+    _check_signer(signer, image.shape)
+    values = range_for(image.dtype, value_range)
+    pixels, usable = _to_levels(image, values, clipped=value_range is not None)
+    marked, ok, mark_id = _sign_levels.bind(pixels, usable, signer=signer)
+    return Signed(_to_image(image, marked, ok, values), ok != 0, mark_id)
+
+
+def _check_signer(signer: Signer, shape: tuple[int, ...]) -> None:
+    """Refuses, while tracing, a signer that would fail with every picture."""
+    if not isinstance(signer, Signer):
+        raise ReadmeError(f"signing needs a readme_jax.Signer, not a {type(signer).__name__}")
+    if signer._recorder:
+        with naming("an array"):
+            signer._recorder.accept_pixels()
+    resized = shape[:2] != (FRAME, FRAME) and not signer._options.keep_size
+    if signer.scheme == "paper" and (resized or shape[2] < 3):
+        raise ReadmeError(
+            f"the paper scheme would make this {shape} image {FRAME}×{FRAME} and RGB, and `sign` "
+            "keeps its shape; convert it first, or make the Signer with keep_size=True"
+        )
+
+
+@partial(jax.jit, static_argnames=("values", "clipped"))
+def _to_levels(image: jax.Array, values: ValueRange, clipped: bool) -> tuple[jax.Array, jax.Array]:
+    """The uint8 pixels, and whether the image's values could all be turned into them."""
+    # XLA would otherwise take minutes to work through an image that is a constant of the trace.
+    image = jax.lax.optimization_barrier(jax.lax.stop_gradient(image))
+    if image.dtype == jnp.uint8:
+        return image, (image >= 0).all()  # always true, but batched and sharded as the image is
+    usable = (
+        jnp.isfinite(image) if clipped else (image >= -FLOAT_SLACK) & (image <= 1 + FLOAT_SLACK)
+    )
+    return eight_bit(values.to_unit(image)), usable.all()
+
+
+@partial(jax.jit, static_argnames="values")
+def _to_image(image: jax.Array, marked: jax.Array, ok: jax.Array, values: ValueRange) -> jax.Array:
+    if is_float(image.dtype):
+        marked = with_gradient_of(image, values.from_levels(marked, image.dtype))
+    result = jnp.where(ok != 0, marked, image)
+    mesh = jax.typeof(image).sharding.mesh
+    # On an automatic mesh, the compiler would otherwise keep the split that signing used.
+    return shard_alike(result, image)[0] if mesh.auto_axes and not mesh.explicit_axes else result
+
+
+def _result_types(pixels: Any, usable: Any, *, signer: Signer) -> tuple[Any, ...]:
+    ok = usable.update(dtype=np.dtype(np.uint8))
+    sharding = ok.sharding.update(spec=PartitionSpec(*ok.sharding.spec, None))
+    mark_id = ok.update(shape=(*ok.shape, MARK_ID_BYTES), sharding=sharding)
+    return pixels, ok, mark_id
+
+
+def _batched(arrays: Any, axes: Any, *, signer: Signer) -> tuple[Any, tuple[int, ...]]:
+    in_front = (jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True))
+    return _sign_levels.bind(*in_front, signer=signer), (0, 0, 0)
+
+
+def _traced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
+    def share(pixels: jax.Array, usable: jax.Array, chosen: jax.Array) -> Any:
+        shapes = (pixels.shape, usable.shape, (*usable.shape, MARK_ID_BYTES))
+        results = tuple(jax.ShapeDtypeStruct(shape, jnp.uint8) for shape in shapes)
+        function = partial(_sign_on_host, signer, pixels.shape)
+        return on_host(function, results, pixels, usable, chosen)
+
+    return once_per_picture(share, pixels, usable)
+
+
+def _untraced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
+    """This needs no callback, so nothing is compiled, and an error keeps its own type."""
+    if not pixels.is_fully_addressable:
+        return jax.jit(partial(_sign_levels.bind, signer=signer))(pixels, usable)
+    pieces = Pieces([np.asarray(pixels).ravel()])
+    results = _sign_on_host(signer, pixels.shape, pieces, np.asarray(usable), np.array(True))
+    shardings = (pixels.sharding, usable.sharding, usable.sharding)
+    return jax.device_put(results, shardings if pixels.committed else None)
+
+
+def _sign_on_host(
+    signer: Signer, shape: tuple[int, ...], pieces: Pieces, usable: Array, chosen: Array
+) -> tuple[Array, Array, Array]:
+    """The signed pixels, 1 where that worked, and the mark IDs. All else is left at zero."""
+    count = math.prod(usable.shape)
+    marked = aligned_zeros((count, *shape[-3:]), np.uint8)
+    ok, mark_ids = np.zeros(count, np.uint8), np.zeros((count, MARK_ID_BYTES), np.uint8)
+
+    def sign_one(index: int) -> tuple[str, ...]:
+        if not usable.flat[index]:
+            log.warning("item %d of the batch is not signed: %s", index, OUT_OF_RANGE)
+            return ()
+        try:
+            result = signer.sign_pixels(pieces.picture(index, shape[-3:]))
+        except ReadmeError as error:
+            if not isinstance(error.__context__, Refusal):  # the key or the store is at fault
+                raise
+            log.warning("item %d of the batch is not signed: %s", index, error)
+            return ()
+        marked[index], ok[index] = result.image, 1
+        if result.mark_id:
+            mark_ids[index] = list(bytes.fromhex(result.mark_id))
+        return result.notices
+
+    if chosen:
+        pass_on(on_all_cores(sign_one, count))
+    batch = usable.shape
+    return marked.reshape(shape), ok.reshape(batch), mark_ids.reshape(*batch, MARK_ID_BYTES)
+
+
+# Signs `(..., H, W, C)` pixels, to which each `vmap` adds an axis in front. It is a primitive so
+# that the batch is split among the devices after all tracing, when its sharding is known.
+_sign_levels = Primitive("readme_jax_sign")
+_sign_levels.multiple_results = True
+_sign_levels.def_abstract_eval(_result_types)
+_sign_levels.def_impl(_untraced)
+batching.primitive_batchers[_sign_levels] = _batched
+# A shared lowering would let XLA merge two signings of one picture.
+mlir.register_lowering(_sign_levels, mlir.lower_fun(_traced), cacheable=False)
