@@ -64,7 +64,7 @@ class Statement:
     patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
 
 
-ID, HASH = "[0-9a-f]{32}", "[0-9a-f]{64}"
+HEX = "(?:[0-9a-f]{2}){1,32}"  # an id or a hash; one that is too short matches nothing
 UNICODE = "[^\ud800-\udfff]*"  # JSON can spell half of a character, which UTF-8 cannot
 BASE64 = "(?:[A-Za-z0-9+/]{4})*+(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?"
 # What each of a statement's fields may hold, when it is not null.
@@ -76,8 +76,8 @@ NUMBERS = {
     "height": range(1, MAX_SIDE + 1),
 }
 TEXTS = {
-    **dict.fromkeys(("key_id", "mark_id"), ID),
-    **dict.fromkeys(("fingerprint", "reference_hash", "file_hash", "parents_hash"), HASH),
+    **dict.fromkeys(("key_id", "mark_id", "fingerprint"), HEX),
+    **dict.fromkeys(("reference_hash", "file_hash", "parents_hash"), HEX),
     **dict.fromkeys(("creator", "caption"), UNICODE),
     **dict.fromkeys(("alpha", "profile"), BASE64),
     "source": "|".join(SOURCE_TYPES),

@@ -18,7 +18,7 @@ from readme_jax.interface import Attempt
 from readme_jax.keys.files import refuse_key_text
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
-from readme_jax.records.bindings import ID_BYTES, fingerprint
+from readme_jax.records.bindings import fingerprint
 from readme_jax.records.bounds import patterned_blocks
 from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate, users_chain
@@ -76,7 +76,7 @@ class Recorder:
             path = path_text("certificate", certificate)
             self._writer = ManifestWriter(key, users_chain(path, key))
             with naming(f"with the certificate in {path}, a picture"):  # once, and not for each
-                self.draft(Attempt(BLANK, BLANK, bytes(ID_BYTES).hex()), 0)
+                self.draft(Attempt(BLANK, BLANK, "00"), 0)
         self._store = None if records is None else _store_in(path_text("records", records))
 
     def with_words(

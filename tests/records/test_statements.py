@@ -32,7 +32,7 @@ ALSO_WRONG = {
     "time": ["1790000000", None],
     "width": [0, "451", None],
     "mark_id": ["zz", "AB" * 16, None],
-    "fingerprint": ["00", None],
+    "fingerprint": ["0", "00" * 33, None],
     "source": ["", "camera"],
     "alpha": ["A", "not base64!", "é"],
     "profile": ["A", "é"],
