@@ -1,6 +1,6 @@
-"""`embed` and `read` in pure JAX: beside onnxruntime after JPEG, and beside the release for speed.
+"""`embed` and `read` in pure JAX: their speed, and their marks beside onnxruntime's after JPEG.
 
-    python -m benchmarks native PHOTOS --release CHECKOUT
+    python -m benchmarks native PHOTOS [--release CHECKOUT]
 
 Each size of picture compiles anew, which is most of the time that this takes.
 """
@@ -94,33 +94,34 @@ def agreement(report: Report, group: str, paths: list[Path]) -> None:
     report.table(f"{group} photos, strength {strength}", header, rows)
 
 
-def speed(report: Report, release: Path, rounds: int, kind: str) -> None:
-    runs: dict[Path, list[dict[str, float]]] = {release.resolve(): [], ROOT: []}
+def speed(report: Report, release: Path | None, rounds: int, kind: str) -> None:
+    folders = {"now": ROOT} | ({"release": release.resolve()} if release else {})
+    runs: dict[Path, list[dict[str, float]]] = {folder: [] for folder in folders.values()}
     for _ in range(rounds):  # in turn, so that a busy moment slows both alike
         for folder, timings in runs.items():
             environment = os.environ | {"PYTHONPATH": str(folder), "JAX_PLATFORMS": "cpu"}
             line = [sys.executable, "-c", TIMING, kind]
             timings.append(json.loads(subprocess.check_output(line, cwd=folder, env=environment)))
-    rows = []
-    for name in runs[ROOT][0]:
-        old, new = (float(np.median([run[name] for run in each])) for each in runs.values())
-        rows.append([name, old, new, old / new])
-    header = ["work", "release", "now", "times as fast"]
-    report.table(f"CPU seconds at 12 MP of {kind}, on one core", header, rows)
+    rows = [
+        [name, *(float(np.median([run[name] for run in each])) for each in runs.values())]
+        for name in runs[ROOT][0]
+    ]
+    report.table(f"CPU seconds at 12 MP of {kind}, on one core", ["work", *folders], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
-    parser.add_argument("--release", type=Path, help="a checkout of the release, to time against")
+    parser.add_argument(
+        "--release", type=Path, help="a checkout of another release, to time against"
+    )
     parser.add_argument("--most", type=int, default=16, help="photos of each size")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
     report = Report(args.out, "native")
-    if args.release:
-        for kind in ("float32", "uint8"):  # the release's callback compiles longer for more bytes
-            speed(report, args.release, args.rounds, kind)
+    for kind in ("float32", "uint8"):
+        speed(report, args.release, args.rounds, kind)
     for group, paths in zip(GROUPS, by_size(photos_in(args.photos)), strict=True):
         if chosen := spread(paths, args.most):
             agreement(report, group, chosen)
