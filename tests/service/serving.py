@@ -34,6 +34,11 @@ def listed(name, key, options=""):
     return f'"{name}" {options} {text}\n'
 
 
+def as_answered(row):
+    """One of the command's rows as the API gives it, which does not time a picture."""
+    return {name: None if name == "seconds" else value for name, value in row.items()}
+
+
 class Server:
     def __init__(self, process, folder):
         self.process, self.folder = process, folder

@@ -8,7 +8,7 @@ import pytest
 from conftest import ROOT
 from pictures import difference, photo, posted, stored
 from PIL import Image, ImageOps
-from serving import VECTORS, serving
+from serving import VECTORS, as_answered, serving
 
 from readme_jax.service import schema
 
@@ -33,7 +33,7 @@ def test_it_agrees_with_the_command_on_every_frozen_picture_sent_at_once(server,
     done = command("verify", *FROZEN, "--key", VECTORS, "--require", "seal", "--jobs", 1, "--json")
     with ThreadPoolExecutor(len(FROZEN)) as pool:
         responses = list(pool.map(lambda p: server.verify(p.read_bytes(), name=str(p)), FROZEN))
-    assert [response.json() for response in responses] == done.records
+    assert [response.json() for response in responses] == [*map(as_answered, done.records)]
     assert {"partial", "altered", "no_signature"} <= {row["verdict"] for row in done.records}
     for response in responses:
         assert schema.Result.model_validate_json(response.text).model_fields_set == set(

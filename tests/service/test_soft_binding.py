@@ -7,7 +7,7 @@ import shutil
 import pytest
 from pictures import difference, photo, posted
 from PIL import Image
-from serving import VECTORS, serving
+from serving import VECTORS, as_answered, serving
 
 from benchmarks.credentials import signed_by_a_stranger
 from readme_jax import Signer
@@ -43,7 +43,8 @@ def test_the_command_finds_records_at_its_url(server, robust, recorded, copies, 
     for row in done.records:
         assert (row["verdict"], row["basis"]) == ("verified", "record")
         assert row["record"] == {"creator": recorded.creator, "caption": recorded.caption}
-        assert server.verify((tmp_path / row["path"]).read_bytes(), name=row["path"]).json() == row
+        answer = server.verify((tmp_path / row["path"]).read_bytes(), name=row["path"])
+        assert answer.json() == as_answered(row)
 
 
 def test_an_edit_comes_with_what_was_signed_there(server, recorded):
