@@ -7,9 +7,9 @@ import readme_jax
 from benchmarks import copies
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
-from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.locate.search import MOST_READS
 from readme_jax.robust.locate.tilt import can_straighten
+from readme_jax.robust.mark import cells
 
 PANORAMA = ("coffee", "chelsea", "astronaut")
 
@@ -138,8 +138,8 @@ def test_the_map_draws_the_tilted_outline(robust, signed, command, tmp_path):
 @pytest.mark.parametrize("name", ["astronaut", "brick", "checkerboard", "grass"])
 def test_searching_an_unsigned_picture_is_bounded(robust, monkeypatch, name):
     """JPEG's blocks and a picture's own patterns make lattices, none of which is a mark."""
-    reads, decode = [], Backbone.decode
-    monkeypatch.setattr(Backbone, "decode", lambda *given: reads.append(1) or decode(*given))
+    reads, read = [], cells.read_patches
+    monkeypatch.setattr(cells, "read_patches", lambda *given: reads.append(1) or read(*given))
     result = robust.verify(posted(photo(name, (640, 480)), 30))
     assert (result.verdict, result.notes) == ("no_signature", ())
     assert 2 <= len(reads) <= 2 + MOST_READS

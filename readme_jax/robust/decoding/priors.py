@@ -164,8 +164,9 @@ class Priors:
         means = np.where(seen > 0.05, means, usual)
         noise = np.geomspace(*NOISES[index], HYPOTHESES)[:, None]
         offsets = random.normal(0, OFFSET, noise.shape)
-        if spread < 1e-3:  # a grey picture has exactly the colour that was signed
-            noise[::2], offsets[::2] = 1e-15, 0
+        if index and spread < 1e-3:  # grey is signed exactly, but for the arithmetic's rounding
+            exact = np.arange(HYPOTHESES)[:, None] % 4 > 0
+            noise, offsets = np.where(exact, noise * 5e-14, noise), offsets * ~exact
         centres, deviations = means + offsets, np.hypot(noise, (1 - seen).round(6) * spread)
         drawn = random.normal(centres, deviations).clip(0, 255)
         lowest, highest = np.floor(drawn.min(1)), np.ceil(drawn.max(1))
