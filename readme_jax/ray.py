@@ -1,20 +1,22 @@
-"""Stages for a Ray Dataset of file names. Needs the `ray` extra.
+"""Stages for a Ray Dataset of paths, URLs, shards or pictures' bytes. Needs the `ray` extra.
 
 Every worker must see the files under the same paths.
 """
 
 import os
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from readme_jax.batch.cluster import Worker, in_pool
-from readme_jax.batch.columns import columns_of
-from readme_jax.batch.jobs import SignJob, VerifyJob
-from readme_jax.batch.plan import Task
-from readme_jax.batch.rows import PATH_FIELDS, SignRow, VerifyRow
-from readme_jax.files.names import BY_EXTENSION
+from readme_jax.batch import cluster, locations
+from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
+from readme_jax.batch.plan import Task, to_named_output
+from readme_jax.batch.rows import PATH_FIELDS, Row, SignRow, VerifyRow, arrow_columns
+from readme_jax.batch.shards.parquet import picture_column, picture_in, with_pictures
+from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.storage import StrPath
 from readme_jax.interface import Strength
+from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key, private_pem
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
@@ -24,38 +26,55 @@ from readme_jax.schemes import PrivateKey
 
 __all__ = ["sign_dataset", "verify_dataset"]
 
+PREFIX = "readme_jax_"  # of a field whose own name one of the dataset's columns has
+# Fields that programs written for version 0.2 do not expect, so they replace no column.
+NEW_FIELDS = ("member", "seconds", "note_codes")
+
 
 def sign_dataset(
     dataset: Any,
-    key: PrivateKey | StrPath,
+    key: PrivateKey | ExternalKey | StrPath,
     *,
+    column: str | None = None,
     workers: int | None = None,
     force: bool = False,
     strip: bool = False,
     strength: Strength = "normal",
+    quality: int | str | None = None,
     keep_size: bool = False,
     source: Source | None = None,
     records: StrPath | None = None,
     c2pa: bool = False,
     creator: str | None = None,
     caption: str | None = None,
+    caption_column: str | None = None,
+    creator_column: str | None = None,
+    source_column: str | None = None,
     certificate: StrPath | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
     """Signs each row's `path` into its `output`, and adds the fields of `sign --json` as columns.
 
-    An output that is already done is `skipped`, so the stage is safe to retry and to run again.
+    Either may be a URL. A shard gives a row for each of its pictures. An output that is already
+    done is `skipped`, so the stage is safe to retry and to run again.
 
     Args:
-        key: a path, which each worker reads from its own disk; or a key, which travels through
-            Ray's object store.
+        key: a path, which each worker reads from its own disk; an `ExternalKey`; or a private key,
+            which travels through Ray's object store.
+        column: a column of pictures' bytes, which are signed in place, so that no file is read or
+            written. If the dataset has no such column, it is looked for in Parquet shards.
         workers: the size of the pool; by default it grows to fill the cluster.
+        caption_column, creator_column, source_column: columns that hold each row's own words.
     """
-    is_path = isinstance(key, str | os.PathLike)
-    sent = os.path.abspath(str(key)) if is_path else private_pem(private_key(key))
+    sent: Any = key
+    if isinstance(key, str | os.PathLike):
+        sent = os.path.abspath(key)
+    elif not isinstance(key, ExternalKey):
+        sent = private_pem(private_key(key))
     options = {
         "strength": strength,
+        "quality": quality,
         "keep_size": keep_size,
         "source": source,
         "records": from_anywhere("records", records),
@@ -65,13 +84,19 @@ def sign_dataset(
         "certificate": from_anywhere("certificate", certificate),
         **_placed(model, device),
     }
-    return in_pool(dataset, _Stage, SignJob(sent, options, force, strip), workers, "pyarrow")
+    if (caption_column or creator_column) and not (c2pa or records):
+        raise ReadmeError("a column of captions or creators needs c2pa=True or records=")
+    named = {"caption": caption_column, "creator": creator_column, "source": source_column}
+    word_columns = {word: name for word, name in named.items() if name is not None}
+    job = _SignRows(sent, options, force, strip, column=column, word_columns=word_columns)
+    return _staged(dataset, job, workers)
 
 
 def verify_dataset(
     dataset: Any,
     keys: Keys,
     *,
+    column: str | None = None,
     workers: int | None = None,
     quick: bool = False,
     require: Basis | str = Basis.SUMMARY,
@@ -79,30 +104,101 @@ def verify_dataset(
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:
-    """Verifies each row's `path`, and adds the fields of `verify --json` as columns."""
+    """Verifies each row's `path`, or its `column`, and adds the fields of `verify --json`."""
     options = {"quick": quick, "require": require, "records": from_anywhere("records", records)}
-    job = VerifyJob(keyring_of(keys), options | _placed(model, device))
-    return in_pool(dataset, _Stage, job, workers, "pyarrow")
+    job = VerifyJob(keyring_of(keys), options | _placed(model, device), column=column)
+    return _staged(dataset, job, workers)
+
+
+@dataclass(kw_only=True)
+class _SignRows(SignJob):
+    word_columns: dict[str, str]  # the column that holds each of the caption, creator and source
 
 
 def _placed(model: StrPath | None, device: Device) -> dict[str, Any]:
     return {"model": model and os.path.abspath(model), "device": device}
 
 
-class _Stage(Worker):
+def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
+    """A dataset in memory is first split among the cores. Another would have to be run first."""
+    if isinstance(dataset, cluster.ray.data.dataset.MaterializedDataset) and dataset.count():
+        names = dataset.schema().names
+        _check_columns(names, job)
+        paths = dataset.take(cluster.FILES_PER_BLOCK) if job.column not in names else []
+        has_shards = any(Task(str(row["path"])).is_shard for row in paths)
+        blocks = cluster.count_of_blocks(dataset.count(), has_shards)
+        if dataset.num_blocks() < blocks:
+            dataset = dataset.repartition(blocks).materialize()
+    return cluster.in_pool(dataset, _Stage, job, workers, "pyarrow")
+
+
+def _check_columns(names: list[str], job: AnyJob) -> None:
+    needed = list(getattr(job, "word_columns", {}).values())
+    if job.column not in names:
+        needed.append("path" if job.column is None or "path" in names else job.column)
+        needed += ["output"] if isinstance(job, SignJob) else []
+    if missing := [name for name in needed if name not in names]:
+        raise ReadmeError(f"the dataset has no column {missing[0]}; it has {', '.join(names)}")
+
+
+class _Stage(cluster.Actor):
     def __call__(self, table: Any) -> Any:
-        tasks = [Task(str(path)) for path in table["path"].to_pylist()]
+        _check_columns(table.column_names, self.job)
+        if self.job.column in table.column_names:
+            return self._on_bytes(table)
+        signing = isinstance(self.job, SignJob)
+        outputs = table["output"].to_pylist() if signing else [None] * len(table)
+        tasks = map(partial(_task, signing), table["path"].to_pylist(), outputs, self._words(table))
+        reports = [list(report) for report in self.pipeline.reports(tasks)]
+        if any(len(report) != 1 for report in reports):
+            table = table.take([index for index, report in enumerate(reports) for _ in report])
+        replaced = [name for name in table.column_names if name not in NEW_FIELDS]
+        return self._with_fields(table, [row for report in reports for row in report], replaced)
+
+    def _on_bytes(self, table: Any) -> Any:
+        with naming("the dataset"):
+            index = picture_column(table.schema, self.job.column)
+        outcomes = []
+        for cell, words in zip(table.column(index), self._words(table), strict=True):
+            data, problem = picture_in(cell)
+            task = Task("the picture", data=data, words=words)
+            if problem:
+                outcomes.append(Outcome(self.job.failure(task, f"{task.name} {problem}")))
+            else:
+                outcomes.append(self.job.work(task))
         if isinstance(self.job, SignJob):
-            tasks = list(map(_to_output, tasks, table["output"].to_pylist()))
+            table = with_pictures(table, index, [outcome.data for outcome in outcomes])
+        return self._with_fields(table, [outcome.row for outcome in outcomes], [])
+
+    def _words(self, table: Any) -> list[tuple[tuple[str, str], ...]]:
+        """Gives each row's own words. An empty cell leaves the stage's own in force."""
+        named = getattr(self.job, "word_columns", {})
+        cells = {word: table[name].to_pylist() for word, name in named.items()}
+        return [
+            tuple((word, column[row]) for word, column in cells.items() if column[row])
+            for row in range(len(table))
+        ]
+
+    def _with_fields(self, table: Any, rows: list[Row], replaced: list[str]) -> Any:
+        """Adds the rows' fields as columns. Only those in `replaced` may take a column's place."""
         row_type = SignRow if isinstance(self.job, SignJob) else VerifyRow
-        for name, column in columns_of([self.job(task) for task in tasks], row_type).items():
-            if name not in PATH_FIELDS:
-                table = table.select([n for n in table.column_names if n != name])
-                table = table.append_column(name, column)
+        for name, column in arrow_columns(rows, row_type).items():
+            if name in PATH_FIELDS:
+                continue
+            if name in replaced:
+                table = table.drop_columns([name])
+            while name in table.column_names:
+                name = PREFIX + name
+            table = table.append_column(name, column)
         return table
 
 
-def _to_output(task: Task, output: str | None) -> Task:
-    if name := BY_EXTENSION.get(Path(output or "").suffix.lower()):
-        return Task(task.path, output, name)
-    return Task(task.path, error=f"{task.path} has an output, {output}, that names no format")
+def _task(signing: bool, path: Any, output: str | None, words: tuple[tuple[str, str], ...]) -> Task:
+    if not path:
+        return Task("", error="a row has no path")
+    try:
+        path = locations.parsed(str(path))
+        task = to_named_output(path, locations.parsed(output or "")) if signing else Task(path)
+    except ReadmeError as error:
+        return Task(path, error=f"{path} cannot go to {output}: {error}" if signing else str(error))
+    return replace(task, words=words)

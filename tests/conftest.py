@@ -1,8 +1,10 @@
 import io
 import json
 import os
+import shutil
 import subprocess
 import sysconfig
+import tempfile
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from random import Random
@@ -12,16 +14,23 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from hypothesis import HealthCheck, settings
 from pictures import photo, stored
 from PIL import Image
 
 import readme_jax
+from benchmarks import object_store
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sysconfig.get_path("scripts"), "readme-jax"))
 FIXED_KEY = Ed25519PrivateKey.from_private_bytes(bytes(range(32)))
 FIXED_TIME = 1_790_000_000
+
+# No test may find the user's own agent or cloud account, or ask any service where it runs.
+object_store.go_offline()
+os.environ.pop("SSH_AUTH_SOCK", None)
+os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", HF_UPDATE_DOWNLOAD_COUNTS="0")
 
 settings.register_profile(
     "seeded",
@@ -122,6 +131,20 @@ def recorded(robust, tmp_path_factory):
     )
 
 
+@pytest.fixture(scope="session")
+def s3_server():
+    with object_store.serving() as store:
+        yield store
+
+
+@pytest.fixture
+def s3(s3_server):
+    """An S3 server on loopback, in good health. Each test makes buckets of its own."""
+    s3_server.refuse = lambda method, path: None
+    s3_server.requests.clear()
+    return s3_server
+
+
 @pytest.fixture
 def random():
     return np.random.default_rng(0)
@@ -136,12 +159,11 @@ def command(tmp_path):
             [COMMAND, *map(str, arguments)],
             cwd=tmp_path,
             env=os.environ | (env or {}),
-            stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
             errors="replace",
             timeout=240,
-            **options,
+            **options if "input" in options else {"stdin": subprocess.DEVNULL} | options,
         )
         assert "Traceback" not in done.stderr, done.stderr
         if "--json" in arguments:
@@ -149,3 +171,22 @@ def command(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def agent(robust):
+    """The environment for a real ssh-agent, which holds the `robust` key."""
+    if not shutil.which("ssh-agent"):
+        pytest.skip("OpenSSH is not installed")
+    with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
+        environment = {"SSH_AUTH_SOCK": f"{folder}/agent"}
+        line = ["ssh-agent", "-D", "-a", environment["SSH_AUTH_SOCK"]]
+        with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
+            try:
+                process.stdout.readline()
+                key = robust.key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
+                add = ["ssh-add", "-q", "-"]
+                subprocess.run(add, input=key, env=os.environ | environment, check=True)
+                yield environment
+            finally:
+                process.terminate()

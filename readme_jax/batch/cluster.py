@@ -5,7 +5,8 @@ import os
 import pickle
 import site
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from ipaddress import ip_address
@@ -14,70 +15,142 @@ from typing import Any
 
 import cv2
 
-from readme_jax.batch.jobs import Job
+from readme_jax.batch.jobs import CRASHED, AnyJob
+from readme_jax.batch.locations import absolute
+from readme_jax.batch.pipeline import Pipeline
 from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import PATH_FIELDS, Row
-from readme_jax.errors import ReadmeError, reason
+from readme_jax.batch.workers import MOST_DEATHS, Workers
+from readme_jax.errors import ReadmeError, Refusal, reason
+from readme_jax.hashing import sha256
+from readme_jax.networks.device import choose_device, usable_cores
 
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 try:
     import ray
     import ray.data
     from ray._private import ray_constants
+    from ray.experimental.internal_kv import _internal_kv_get, _internal_kv_put
 except ImportError:
     raise ReadmeError("Ray is not installed: pip install 'ray[data]' (the `ray` extra)") from None
 
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat
 WORKERS_PER_GPU = 4  # decoding, not the network, is the limit; each holds its own copy of CUDA
+GPU_TRIAL_SECONDS = 120
 
 log = logging.getLogger("readme_jax")
 
 
-class Worker:
-    def __init__(self, job: Job) -> None:
+class Actor:
+    """Holds the models on one core. Its transfers overlap with its work, as the command's do."""
+
+    def __init__(self, job: AnyJob) -> None:
         cv2.setNumThreads(1)
         self.job = job
         context = ray.get_runtime_context()
         if context.was_current_actor_reconstructed:
-            from readme_jax.batch.deaths import DeathWatch
-
             job.watch = DeathWatch(str(context.get_actor_id()))
         job.load()
+        self.pipeline = Pipeline(Workers(job, 1, processes=False))
 
 
-class _CommandWorker(Worker):
+class _CommandWorker(Actor):
     """Tasks and rows travel as bytes, since Arrow's strings cannot hold every file name."""
 
     def __call__(self, batch: dict[str, Any]) -> dict[str, list[bytes]]:
-        return {"row": [pickle.dumps(self.job(pickle.loads(task))) for task in batch["task"]]}
+        rows = self.pipeline.rows(map(pickle.loads, batch["task"]))
+        return {"row": [pickle.dumps(row) for row in rows]}
 
 
-def in_pool(dataset: Any, worker: type, job: Job, workers: int | None, batch_format: str) -> Any:
-    on_gpus = _workers_on_gpus(job.options["device"], workers)
+class DeathWatch:
+    """Finds the picture that kills an actor, which Ray would otherwise try again for ever.
+
+    Ray restarts a dead actor under the same id, and gives it the same pictures. From then on the
+    actor notes each picture before it starts on it, in Ray's own store, where the note outlives it.
+    So a cluster whose actors never die pays nothing.
+    """
+
+    def __init__(self, actor_id: str) -> None:
+        self._name = f"readme-jax deaths {actor_id}"
+        noted = _internal_kv_get(self._name)
+        self._deaths: Counter[bytes] = pickle.loads(noted) if noted else Counter()
+
+    @contextmanager
+    def __call__(self, task: Task) -> Iterator[None]:
+        picture = sha256(task.data or b"")  # one in a column has no name
+        if self._deaths[picture] >= MOST_DEATHS:
+            raise Refusal(CRASHED)
+        self._note(self._deaths + Counter([picture]))  # true unless it is taken back
+        try:
+            yield
+        finally:
+            self._note(self._deaths)
+
+    def _note(self, deaths: Counter[bytes]) -> None:
+        _internal_kv_put(self._name, pickle.dumps(deaths), overwrite=True)
+
+
+def in_pool(dataset: Any, actor: type, job: AnyJob, workers: int | None, batch_format: str) -> Any:
+    """Maps the dataset's blocks through a pool of `workers` actors, or one that grows."""
+    on_gpus = _workers_on_gpus(job.wanted_device(), workers)
     size: dict[str, Any] = {"min_size": 1}
     if workers:
-        size = {"size": min(workers, on_gpus or workers)}  # Ray would wait for ever for the rest
+        # Ray would wait for ever for actors that no GPU can hold. And if it may queue blocks at an
+        # actor, the first one to start takes several shards while the others stay idle.
+        size = {"size": min(workers, on_gpus or workers), "max_tasks_in_flight_per_actor": 1}
+    options = {"threads": 1, "device": job.wanted_device() if on_gpus else "cpu"}
     return dataset.map_batches(
-        worker,
-        fn_constructor_args=(replace(job, options=job.options | {"threads": 1}),),
+        actor,
+        fn_constructor_args=(replace(job, options=job.options | options),),
         compute=ray.data.ActorPoolStrategy(**size),
-        batch_size=FILES_PER_BLOCK if on_gpus else None,
+        batch_size=None,
         batch_format=batch_format,
         num_cpus=1,
         num_gpus=1 / WORKERS_PER_GPU if on_gpus else None,
     )
 
 
+def count_of_blocks(rows: int, has_shards: bool) -> int:
+    """Gives enough blocks to keep every core busy, since a block goes to one actor."""
+    if has_shards:
+        return rows
+    return min(rows, max(4 * _resource("CPU"), rows // FILES_PER_BLOCK, 1))
+
+
+def _resource(name: str) -> int:
+    return int(ray.cluster_resources().get(name, 0))
+
+
 def _workers_on_gpus(device: str, workers: int | None) -> int:
-    """How many the cluster's GPUs can hold, or 0 to use none. Ray hides an unreserved GPU."""
-    resources = {} if device == "cpu" else ray.cluster_resources()
-    most = int(WORKERS_PER_GPU * resources.get("GPU", 0))
+    """Gives how many the cluster's GPUs can hold, or 0 to use none. Ray hides an unreserved GPU."""
+    most = 0 if device == "cpu" else WORKERS_PER_GPU * _resource("GPU")
     if device == "cuda" and not most:
         raise ReadmeError("CUDA was asked for, but Ray's cluster has no GPU; use the device `cpu`")
-    if device == "auto" and 0 < most < (workers or resources.get("CPU", 0)):
+    if most and (problem := _problem_with_cuda()):
+        if device == "cuda":
+            raise ReadmeError(f"on Ray's cluster, {problem}")
+        return 0
+    if device == "auto" and 0 < most < (workers or _resource("CPU")):
         log.warning("the GPUs hold only %d workers, so the device `cpu` may be faster", most)
     return most
+
+
+def _problem_with_cuda() -> str | None:
+    """Tries CUDA on one of the cluster's GPUs, since Ray also counts Apple's, AMD's and Intel's."""
+    trial = ray.remote(num_cpus=0, num_gpus=1 / WORKERS_PER_GPU)(_start_cuda).remote()
+    try:
+        ray.get(trial, timeout=GPU_TRIAL_SECONDS)
+    except ray.exceptions.GetTimeoutError:
+        ray.cancel(trial)
+        return f"no GPU came free within {GPU_TRIAL_SECONDS} seconds"
+    except ray.exceptions.RayError as error:
+        return reason(getattr(error, "cause", error))
+    return None
+
+
+def _start_cuda() -> None:
+    choose_device("cuda")
 
 
 @contextmanager
@@ -121,7 +194,7 @@ def _on_loopback_only() -> Iterator[None]:
 
 @contextmanager
 def local_ray(cores: int | None, gpus: int | None = None) -> Iterator[None]:
-    """A Ray on the loopback address that makes no request to any other."""
+    """Runs a Ray on the loopback address, which makes no request to any other."""
     with tempfile.TemporaryDirectory() as home:
         unstarved = _environment(RAY_worker_niceness="0")  # or any busy process outranks them
         with _without_cloud_probes(home), _on_loopback_only(), unstarved:
@@ -141,13 +214,21 @@ def local_ray(cores: int | None, gpus: int | None = None) -> Iterator[None]:
             ray.shutdown()
 
 
-def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> Iterator[Row]:
-    """One row for each task, as they finish. `local` starts a Ray on this machine."""
+def run(
+    job: AnyJob,
+    tasks: Sequence[Task],
+    address: str,
+    workers: int | None,
+    advance: Callable[[], None],
+) -> Iterator[Row]:
+    """Gives a row for each picture, as they finish. `local` starts a Ray on this machine."""
     os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "fatal")  # its chatter would fill the terminal
     connection = ExitStack()
     try:
         connection.enter_context(
-            local_ray(workers) if address == "local" else ray.init(address, **QUIET)
+            local_ray(workers or usable_cores())
+            if address == "local"
+            else ray.init(address, **QUIET)
         )
     except (ConnectionError, ValueError, RuntimeError) as error:
         raise ReadmeError(f"cannot reach Ray at {address}: {reason(error)}") from None
@@ -157,14 +238,15 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
         cores = int(ray.cluster_resources().get("CPU", 1))
         if address == "local" or workers:
             workers = max(1, min(workers or cores, cores, len(tasks)))
-        blocks = min(len(tasks), max(4 * cores, len(tasks) // FILES_PER_BLOCK))
+        blocks = count_of_blocks(len(tasks), any(task.is_shard for task in tasks))
         rows = [{"task": pickle.dumps(_absolute(task))} for task in tasks]
         dataset = ray.data.from_items(rows, override_num_blocks=blocks)
-        given = {os.path.abspath(n): n for task in tasks for n in (task.path, task.output) if n}
+        given = {absolute(n): n for task in tasks for n in (task.path, task.output) if n}
         for sent in in_pool(dataset, _CommandWorker, job, workers, "numpy").iter_rows():
             row = pickle.loads(sent["row"])
             paths = {name: getattr(row, name, None) for name in PATH_FIELDS}
-            as_given: dict[str, Any] = {name: given[path] for name, path in paths.items() if path}
+            as_given: dict[str, Any] = {name: given.get(p, p) for name, p in paths.items() if p}
+            advance()
             yield replace(row, **as_given)
     except ray.exceptions.RayError as error:
         raise ReadmeError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
@@ -174,5 +256,5 @@ def run(job: Job, tasks: Sequence[Task], address: str, workers: int | None) -> I
 
 def _absolute(task: Task) -> Task:
     """Workers do not share the command's working folder."""
-    output = task.output and os.path.abspath(task.output)
-    return replace(task, path=os.path.abspath(task.path), output=output)
+    output = task.output and absolute(task.output)
+    return replace(task, path=absolute(task.path), output=output)

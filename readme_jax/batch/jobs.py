@@ -1,40 +1,56 @@
-"""The work for one file, as an object that can be sent to another process or machine.
+"""The work for one picture, as an object that can be sent to another process or machine.
 
-A job never raises for a file. It gives a row, the one that `--json` prints.
+A job never raises for a picture. It gives a row, the one that `--json` prints. Calling a job reads
+the picture, has `work` done on it, and writes the output. Only `work` needs a core to itself.
 """
 
 import os
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from cryptography.hazmat.primitives import serialization
 
-from readme_jax.batch import receipts
+from readme_jax.batch import locations
 from readme_jax.batch.maps import draw_map
 from readme_jax.batch.plan import Task
-from readme_jax.batch.receipts import Receipt
-from readme_jax.batch.rows import SignRow, VerifyRow, fields_of
-from readme_jax.errors import ReadmeError, Refusal, naming, reason
-from readme_jax.files.codec import decode, encode, read_picture_file
-from readme_jax.files.limits import MAX_FILE_BYTES
-from readme_jax.files.storage import read_file, same_file, write_file
+from readme_jax.batch.receipts import Receipt, Receipts, Settings
+from readme_jax.batch.rows import Row, SignRow, VerifyRow, fields_of
+from readme_jax.errors import ReadmeError, Refusal, reason
+from readme_jax.files.codec import decode, encode
+from readme_jax.files.storage import AlreadyExists
 from readme_jax.hashing import sha256
-from readme_jax.keys.files import refuse_key_text
+from readme_jax.keys.external import ExternalKey
+from readme_jax.keys.files import private_key, refuse_key_text
 from readme_jax.keys.keyring import Keyring
-from readme_jax.results import SignedBytes, Verdict, Verification
+from readme_jax.records.places import is_url
+from readme_jax.results import Verdict
+from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
 
 CRASHED = "crashed its worker, or used up the memory"
-# Surrounds the work on each file, and may refuse one by raising.
+NO_RECEIPT = "no receipt shows that it is this input, signed with this key and these options"
+
+
+class Outcome(NamedTuple):
+    """What the work on a picture in memory gave."""
+
+    row: Any
+    data: bytes | None = None  # the signed file, or the map
+    retry: bool = False  # it failed, but the picture is not at fault, so another run may succeed
+
+
+Work: TypeAlias = Callable[[Task], Outcome]
+# Surrounds the work on each picture, and may refuse one by raising.
 Watch: TypeAlias = Callable[[Task], AbstractContextManager[Any]]
 
 
-def _message(task: Task, error: Exception) -> str:
+def message_for(task: Task, error: Exception) -> str:
     if isinstance(error, ReadmeError):
         return f"{task.name} {error}" if isinstance(error, Refusal) else str(error)
     if isinstance(error, MemoryError):
@@ -42,23 +58,76 @@ def _message(task: Task, error: Exception) -> str:
     return f"{task.name} met an unexpected {type(error).__name__}: {reason(error)}"
 
 
-def _source(task: Task) -> bytes:
-    return read_picture_file(Path(task.path)) if task.data is None else task.data
+def _blames_picture(error: Exception) -> bool:
+    """A picture is refused with a `Refusal`, which `naming` may since have given its name."""
+    if isinstance(error, ReadmeError):
+        return isinstance(error, Refusal) or isinstance(error.__context__, Refusal)
+    return not isinstance(error, OSError | MemoryError)
 
 
-def _existing(output: Path) -> bytes:
-    with naming(output):
-        return read_file(output, MAX_FILE_BYTES) if output.exists() else b""
+def _in_memory(task: Task) -> Task:
+    return replace(task, data=locations.read_picture(task.path)) if task.data is None else task
+
+
+@dataclass(kw_only=True)
+class Job:
+    """What signing and verifying share."""
+
+    column: str | None = None  # of pictures, in a Parquet shard
+    excluded: tuple[str, ...] = ()  # patterns for the members of a shard that are left alone
+    watch: Watch = nullcontext
+
+    def __call__(self, task: Task, work: Work | None = None) -> Any:
+        """Gives the picture's row. `work` stands in for the method, to run it somewhere else."""
+        started = time.perf_counter()
+        try:
+            row = self._run(task, work or self.work)
+        except Exception as error:  # one bad file never stops the rest
+            row = self.failure(task, message_for(task, error))
+        # With the work elsewhere, the clock here would also count the wait for a free core.
+        return row if work and row.seconds else _timed(row, started)
+
+    def work(self, task: Task) -> Outcome:
+        """Signs or verifies the task's `data`, and touches no output."""
+        started = time.perf_counter()
+        try:
+            with self.watch(task):
+                outcome = self._work(task, task.data or b"")
+        except Exception as error:
+            row = self.failure(task, message_for(task, error))
+            outcome = Outcome(row, retry=not _blames_picture(error))
+        return outcome._replace(row=_timed(outcome.row, started))
+
+    def load(self) -> str:
+        """Loads the keys and the models, and gives the device."""
+        raise NotImplementedError
+
+    def failure(self, task: Task, message: str) -> Any:
+        raise NotImplementedError
+
+    def _run(self, task: Task, work: Work) -> Row:
+        raise NotImplementedError
+
+    def _work(self, task: Task, data: bytes) -> Outcome:
+        raise NotImplementedError
+
+
+def _timed(row: Row, started: float) -> Row:
+    return replace(row, seconds=round(time.perf_counter() - started, 6))
+
+
+def _for_schemes(device: str, schemes: Any) -> str:
+    """`robust` spends a tenth of its time in networks, so processes on the CPU beat a GPU."""
+    return "cpu" if device == "auto" and "paper" not in schemes else device
 
 
 @dataclass
-class SignJob:
-    key: bytes | str = field(repr=False)  # PEM, or the path of a key file
+class SignJob(Job):
+    key: bytes | str | ExternalKey = field(repr=False)  # bytes are PEM, and text is a path
     options: dict[str, Any]  # for `Signer`
     force: bool = False
     strip: bool = False
-    single: bool = False
-    watch: Watch = nullcontext
+    dry_run: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.key, str):
@@ -66,57 +135,51 @@ class SignJob:
 
     @cached_property
     def signer(self) -> Signer:
-        key: Any = self.key
-        if isinstance(key, bytes):
-            key = serialization.load_pem_private_key(key, None)
-        return Signer(key, **self.options)
+        key = self._opened_key()
+        options = self.options | {"device": self._device_for(key)}
+        store = options.get("records")
+        if self.dry_run and store and not is_url(str(store)) and not os.path.lexists(store):
+            options |= {"records": None, "c2pa": True}  # the same checks, but it makes no folder
+        return Signer(key, **options)
 
     @cached_property
-    def settings(self) -> receipts.Settings:
-        return receipts.Settings(self.signer, self.options, self.strip)
+    def settings(self) -> Settings:
+        return Settings(self.signer, self.options, self.strip)
+
+    def wanted_device(self) -> str:
+        try:
+            return self._device_for(self._opened_key())
+        except ReadmeError:  # only a cluster's workers may have the key's file
+            return _for_schemes(self.options.get("device", "auto"), ())
+
+    def _device_for(self, key: Any) -> str:
+        return _for_schemes(self.options.get("device", "auto"), [scheme_of(key)])
+
+    def _opened_key(self) -> Any:
+        if isinstance(self.key, bytes):
+            return serialization.load_pem_private_key(self.key, None)
+        return private_key(self.key)
 
     def load(self) -> str:
-        """Loads the key and the model, and gives the device."""
         return self.signer.device
 
-    def __call__(self, task: Task) -> SignRow:
-        if task.error:
-            return self.failure(task, task.error)
+    def signer_for(self, task: Task) -> Signer:
+        words: dict[str, Any] = dict(task.words)
         try:
-            with self.watch(task):
-                return self._sign(task, Path(str(task.output)))
-        except Exception as error:  # one bad file never stops the rest
-            return self.failure(task, _message(task, error))
+            return self.signer.with_options(**words) if words else self.signer
+        except ReadmeError as error:
+            raise ReadmeError(f"{task.name}: {error}") from None
 
-    def in_memory(self, task: Task) -> tuple[SignRow, bytes]:
-        """The row and the signed file, with nothing written. After an error the file is empty."""
-        try:
-            signed = self._signed(task, _source(task))
-        except Exception as error:
-            return self.failure(task, _message(task, error)), b""
-        return self._row(task, signed), signed.data
+    def receipts_for(self, task: Task) -> Receipts:
+        return Receipts(str(task.output), task.single, self.dry_run)
 
-    def failure(self, task: Task, message: str) -> SignRow:
-        return replace(self._skipped(task, Receipt()), status="error", output=None, error=message)
-
-    def wrote(self, path: str, task: Task | None) -> bool:
-        """Whether the file is an output of an earlier run. `task` is the one whose name it has."""
-        output = Path(path)
-        with suppress(ReadmeError):
-            data = _existing(output)
-            if receipts.of_output(receipts.ledger_for(output), "signed", data):
-                return True
-            return bool(task and self._receipt(task, _source(task), data))  # the first release's
-        return False
-
-    def _receipt(self, task: Task, source: bytes, existing: bytes) -> Receipt | None:
-        ledger = receipts.ledger_for(Path(str(task.output)), self.single)
-        return receipts.of_signing(ledger, source, existing, self.settings, task.format)
-
-    def _skipped(self, task: Task, receipt: Receipt) -> SignRow:
+    def row(self, task: Task, status: Any, receipt: Receipt | None = None) -> SignRow:
+        """Gives the row of a picture on which no work was done."""
+        receipt = receipt or Receipt()
         return SignRow(
             path=task.path,
-            status="skipped",
+            member=task.member,
+            status=status,
             output=task.output,
             scheme=self.signer.scheme,
             key_id=self.signer.key_id,
@@ -124,97 +187,160 @@ class SignJob:
             format_version=receipt.format_version,
             mark_id=receipt.mark_id,
             record=Path(self.options["records"], receipt.record) if receipt.record else None,
+            seconds=0.0,
         )
 
-    def _signed(self, task: Task, source: bytes) -> SignedBytes:
-        return self.signer.sign_bytes(source, format=task.format, strip=self.strip, name=task.name)
+    def failure(self, task: Task, message: str) -> SignRow:
+        return replace(self.row(task, "error"), output=None, error=message)
 
-    def _row(self, task: Task, signed: SignedBytes) -> SignRow:
-        return SignRow(path=task.path, status="signed", output=task.output, **fields_of(signed))
+    def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
+        record = row.record and os.path.relpath(row.record, self.options["records"])
+        return Receipt(origin, row.format_version, row.mark_id, record, row.member)
 
-    def _sign(self, task: Task, output: Path) -> SignRow:
-        source = _source(task)
-        if task.data is None and same_file(Path(task.path), output):
-            raise ReadmeError(f"{output} is an input; an output never replaces one")
-        if os.path.lexists(output) and (done := self._done(task, source, output)):
+    def in_memory(self, task: Task) -> Outcome:
+        """Signs the picture, and writes nothing."""
+        try:
+            return self.work(_in_memory(task))
+        except ReadmeError as error:
+            return Outcome(self.failure(task, message_for(task, error)))
+
+    def wrote(self, path: str, task: Task | None) -> bool:
+        """Whether the file is an output of an earlier run. `task` is the one whose name it has."""
+        with suppress(ReadmeError):
+            data = locations.read_if_there(path) or b""
+            if Receipts(path, read_only=self.dry_run).of_output("signed", data):
+                return True
+            return bool(task and self._receipt(_in_memory(task), data))  # as version 0.1 filed it
+        return False
+
+    def check_apart(self, task: Task) -> None:
+        """The plan checks this for all inputs at once, but a Ray dataset has no plan."""
+        if task.data is None and locations.same(task.path, str(task.output)):
+            raise ReadmeError(f"{task.output} is an input; an output never replaces one")
+
+    def check_replaceable(self, task: Task, why: str, equals_input: bool) -> None:
+        """Raises an error unless an output that is in the way may be replaced."""
+        output = str(task.output)
+        if equals_input and is_url(task.path) and is_url(output):
+            # One object can be reached both as `https://…` and as `s3://…`.
+            stores = {str(locations.identity(url)).partition(":")[0] for url in (task.path, output)}
+            if len(stores) > 1:
+                raise ReadmeError(
+                    f"{output} may be its input by another URL, so it is not replaced"
+                )
+        if not self.force:
+            raise ReadmeError(f"{output} already exists, and {why}; --force replaces it")
+
+    def _work(self, task: Task, data: bytes) -> Outcome:
+        signer = self.signer_for(task)
+        signed = signer.sign_bytes(data, format=task.format, strip=self.strip, name=task.name)
+        place: dict[str, Any] = {"path": task.path, "member": task.member, "output": task.output}
+        return Outcome(SignRow(status="signed", **place, **fields_of(signed)), signed.data)
+
+    def _run(self, task: Task, work: Work) -> SignRow:
+        if task.error:
+            raise ReadmeError(task.error)
+        self.check_apart(task)
+        self.signer_for(task)
+        if self.dry_run and task.new and is_url(task.path) and locations.exists(task.path):
+            return self.row(task, "planned")  # which saves the download
+        task = _in_memory(task)
+        if not task.new and (done := self._done(task)):
             return done
-        origin = self.settings.origin(sha256(source), task.format)
-        signed, store = self._signed(task, source), self.options.get("records")
-        record = os.path.relpath(signed.record, store) if signed.record and store else None
-        receipt = Receipt(origin, signed.format_version, signed.mark_id, record)
-        receipts.record(receipts.ledger_for(output, self.single), "signed", signed.data, receipt)
-        write_file(output, signed.data, replace=self.force)
-        return self._row(task, signed)
+        if self.dry_run:
+            return self.row(task, "planned")
+        row, data, _ = work(task)
+        if data is not None:
+            origin = self._settings_for(task).origin(sha256(task.data or b""), task.format)
+            receipt = self.receipt_of(row, origin)
+            try:
+                self.receipts_for(task).write_with(data, "signed", receipt, self.force)
+            except AlreadyExists:  # another worker, or this task's first try, was quicker
+                if done := self._done(task):
+                    return done
+                raise
+        return row
 
-    def _done(self, task: Task, source: bytes, output: Path) -> SignRow | None:
-        """The row for an output that is done. None if it is not, and may be replaced."""
-        why = "is not this input signed with this key and these options"
-        if receipt := self._receipt(task, source, _existing(output)):
-            row = self._skipped(task, receipt)
+    def _settings_for(self, task: Task) -> Settings:
+        return self.settings.including(dict(task.words))
+
+    def _receipt(self, task: Task, existing: bytes) -> Receipt | None:
+        settings = self._settings_for(task)
+        return self.receipts_for(task).of_signing(task.data or b"", existing, settings, task.format)
+
+    def _done(self, task: Task) -> SignRow | None:
+        """Gives the row for an output that is done, or None if the output may be written."""
+        existing, why = locations.read_if_there(str(task.output)), NO_RECEIPT
+        if existing is None:
+            return None
+        if receipt := self._receipt(task, existing):
+            row = self.row(task, "skipped", receipt)
             if row.record is None or row.record.exists():
                 return row
             why = f"its record is not in {self.options['records']}"
-        if not self.force:
-            raise ReadmeError(f"{output} already exists, and {why}; --force replaces it")
+        self.check_replaceable(task, why, existing == task.data)
         return None
 
 
 @dataclass
-class VerifyJob:
+class VerifyJob(Job):
     keys: Keyring
     options: dict[str, Any]  # for `Verifier`
     force: bool = False
-    among_inputs: bool = False  # the maps then get receipts, so that no later run verifies them
-    watch: Watch = nullcontext
 
     @cached_property
     def verifier(self) -> Verifier:
-        return Verifier(self.keys, **self.options)
+        return Verifier(self.keys, **self.options | {"device": self.wanted_device()})
+
+    def wanted_device(self) -> str:
+        return _for_schemes(self.options.get("device", "auto"), self.keys.by_scheme)
 
     def load(self) -> str:
-        """Loads the keys and the models, and gives the device."""
         return self.verifier.device
 
-    def __call__(self, task: Task) -> VerifyRow:
-        if task.error and not task.output:
-            return self.failure(task, task.error)
-        try:
-            with self.watch(task):
-                return self._verify(task, _source(task))
-        except Exception as error:  # one bad file never stops the rest
-            return self.failure(task, _message(task, error))
-
     def failure(self, task: Task, message: str) -> VerifyRow:
-        return VerifyRow(path=task.path, verdict=Verdict.ERROR, error=message)
+        place: dict[str, Any] = {"path": task.path, "member": task.member}
+        return VerifyRow(verdict=Verdict.ERROR, error=message, seconds=0.0, **place)
 
     def wrote(self, path: str, task: Task | None) -> bool:
         """Whether the file is a map from an earlier run."""
-        output = Path(path)
         with suppress(ReadmeError):
-            return bool(receipts.of_output(receipts.ledger_for(output), "map", _existing(output)))
+            return bool(Receipts(path).of_output("map", locations.read_if_there(path) or b""))
         return False
 
-    def _verify(self, task: Task, data: bytes) -> VerifyRow:
-        result = self.verifier.verify(data, name=task.name)
-        row = VerifyRow(path=task.path, **fields_of(result))
-        if not (task.output and result.key_id):  # nothing is drawn that no key vouches for
+    def with_map(self, task: Task, outcome: Outcome) -> VerifyRow:
+        """Writes the map, if one was drawn. The verdict stands even if that fails."""
+        row: VerifyRow = outcome.row
+        if outcome.data is None:
             return row
+        output = str(task.output)
         try:
-            self._draw(task, data, result)
-        except Exception as error:  # the verdict stands
-            return replace(row, error=_message(task, error))
-        return replace(row, map=task.output)
+            if task.error:
+                raise ReadmeError(task.error)
+            if not self.force and locations.exists(output):
+                raise ReadmeError(f"{output} already exists; --force replaces it")
+            if task.among_inputs:  # so that no later run verifies it
+                Receipts(output).write_with(outcome.data, "map", Receipt(), self.force)
+            else:
+                locations.write(output, outcome.data, self.force)
+        except Exception as error:
+            return replace(row, error=message_for(task, error))
+        return replace(row, map=output)
 
-    def _draw(self, task: Task, data: bytes, result: Verification) -> None:
-        output = Path(str(task.output))
-        if task.error:
+    def _run(self, task: Task, work: Work) -> VerifyRow:
+        if task.error and not task.output:
             raise ReadmeError(task.error)
-        if os.path.lexists(output) and not self.force:
-            raise ReadmeError(f"{output} already exists; --force replaces it")
-        drawn = encode(draw_map(decode(data), result), str(task.format))[0]
-        if self.among_inputs:
-            receipts.record(receipts.ledger_for(output), "map", drawn, Receipt())
-        write_file(output, drawn, replace=self.force)
+        return self.with_map(task, work(_in_memory(task)))
+
+    def _work(self, task: Task, data: bytes) -> Outcome:
+        result = self.verifier.verify(data, name=task.name)
+        row = VerifyRow(path=task.path, member=task.member, **fields_of(result))
+        if not (task.output and result.key_id):  # nothing is drawn that no key vouches for
+            return Outcome(row)
+        try:
+            return Outcome(row, encode(draw_map(decode(data), result), str(task.format))[0])
+        except Exception as error:  # the verdict stands
+            return Outcome(replace(row, error=message_for(task, error)))
 
 
-Job: TypeAlias = SignJob | VerifyJob
+AnyJob: TypeAlias = SignJob | VerifyJob

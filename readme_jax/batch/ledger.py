@@ -6,6 +6,7 @@ is then made again.
 """
 
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -24,6 +25,7 @@ KEY_DIGITS = 64
 LONGEST_LINE = 1024
 MOST_UNINDEXED = 256 << 10  # bytes: searching these costs less than reading one small picture
 CHUNK = 1 << 20
+LOCK_SECONDS = 60
 # An entry is the start of a key, then its offset in the ledger, so that entries sort as numbers.
 ENTRY = np.dtype("<u8")
 PREFIX_DIGITS, OFFSET_BITS = 7, 36
@@ -34,15 +36,19 @@ _unsaved: dict[Path, bytes] = {}  # the indexes of folders that cannot be writte
 
 def append(ledger: Path, text: bytes, key: bytes) -> None:
     ledger.parent.mkdir(parents=True, exist_ok=True)
-    with ledger.open("ab") as file:
-        _lock(file, wait=True)  # appends over NFS need it
+    with _locked(ledger, wait=True) as file:  # appends over NFS, and on Windows, need the lock
+        file.seek(0, os.SEEK_END)
         file.write(text + key + b"\n")
+        file.flush()
 
 
-def find(ledger: Path, key: bytes) -> list[bytes]:
-    """What stands before `key`, on each line that has it."""
+def find(ledger: Path, key: bytes, read_only: bool = False) -> list[bytes]:
+    """Gives what stands before `key`, on each line that has it."""
     try:
-        with ledger.open("rb", buffering=0) as file, _index_of(ledger, file) as (index, covered):
+        with (
+            ledger.open("rb", buffering=0) as file,
+            _index_of(ledger, file, read_only) as (index, covered),
+        ):
             offsets = [*_indexed(index, key), *_unindexed(file, covered, key)]
             lines = (_before(file, offset + KEY_DIGITS, LONGEST_LINE) for offset in offsets)
             return [line.rpartition(b"\n")[2][:-KEY_DIGITS] for line in lines if line.endswith(key)]
@@ -51,8 +57,8 @@ def find(ledger: Path, key: bytes) -> list[bytes]:
 
 
 @contextlib.contextmanager
-def _index_of(ledger: Path, file: BinaryIO) -> Iterator[tuple[BinaryIO, int]]:
-    """An index that is true of the ledger's first bytes, and how many those are."""
+def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[BinaryIO, int]]:
+    """Gives an index that is true of the ledger's first bytes, and how many those are."""
     path = ledger.with_name(f"{ledger.name}.index")
     index: BinaryIO = io.BytesIO(_unsaved.get(path, b""))
     with contextlib.ExitStack() as stack:
@@ -64,11 +70,15 @@ def _index_of(ledger: Path, file: BinaryIO) -> Iterator[tuple[BinaryIO, int]]:
         size = file.seek(0, os.SEEK_END)
         if not 0 < covered <= size or header != _header(file, covered):
             index, covered = io.BytesIO(), 0
-        if size - covered > MOST_UNINDEXED and _lock(file, wait=False):  # one worker does it
-            data = _extended(index.read(), file, covered, size)
-            stack.close()
-            _save(path, data)
-            index, covered = io.BytesIO(data), int.from_bytes(data[:8])
+        if size - covered > MOST_UNINDEXED:
+            # One worker extends the index, while the others go on with the old one.
+            with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as turn:
+                if not read_only and os.access(ledger, os.W_OK):
+                    turn.enter_context(_locked(ledger, wait=False))
+                data = _extended(index.read(), file, covered, size)
+                stack.close()
+                _save(path, data, read_only)
+                index, covered = io.BytesIO(data), int.from_bytes(data[:8])
         yield index, covered
 
 
@@ -101,12 +111,12 @@ def _entries(text: np.ndarray, offset: int) -> np.ndarray:
     return prefixes << OFFSET_BITS | (starts + offset).astype(ENTRY)
 
 
-def _save(path: Path, data: bytes) -> None:
-    try:
-        write_file(path, data, replace=True)
-        _unsaved.pop(path, None)
-    except ReadmeError:
-        _unsaved[path] = data
+def _save(path: Path, data: bytes, read_only: bool) -> None:
+    _unsaved[path] = data
+    if not read_only:
+        with contextlib.suppress(ReadmeError):
+            write_file(path, data, replace=True)
+            _unsaved.pop(path, None)
 
 
 def _indexed(index: BinaryIO, key: bytes) -> Iterator[int]:
@@ -139,13 +149,34 @@ def _before(file: BinaryIO, end: int, most: int) -> bytes:
     return file.read(end - start)
 
 
-def _lock(file: BinaryIO, wait: bool) -> bool:
-    """Until the file is closed. False only if another holds it: not every disk has locks."""
-    if sys.platform != "win32":
+@contextlib.contextmanager
+def _locked(ledger: Path, wait: bool) -> Iterator[BinaryIO]:
+    """Gives the ledger, locked and open for appending, which is the only way that NFS locks it.
+
+    Raises:
+        BlockingIOError: if another holds the lock, and `wait` is false.
+    """
+    with ledger.open("ab") as file, contextlib.ExitStack() as stack:
+        if not _flock(file, wait):
+            import filelock  # slow to import, and it needs a second file, so it comes second
+
+            kind = filelock.FileLock if sys.platform == "win32" else filelock.SoftFileLock
+            try:
+                stack.enter_context(kind(f"{ledger}.lock", timeout=LOCK_SECONDS if wait else 0))
+            except filelock.Timeout:
+                busy = f"{ledger.name}.lock is held; delete it if no other run is at work"
+                raise BlockingIOError(errno.EAGAIN, busy) from None
+        yield file
+
+
+def _flock(file: BinaryIO, wait: bool) -> bool:
+    """Locks the file until it is closed. Returns False on a system or a disk with no such lock."""
+    try:
         import fcntl
 
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return not isinstance(error, BlockingIOError)
+        fcntl.flock(file, fcntl.LOCK_EX if wait else fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except (ImportError, OSError):
+        return False
     return True

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from readme_jax.batch.beside import signed_picture
 from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Affine
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.results import Basis, Region, Verdict, Verification
@@ -14,6 +14,7 @@ OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Ver
 
 
 def draw_map(picture: Picture, result: Verification) -> Picture:
+    """Gives the marked-up copy, with the signer's own picture beside it if there is a record."""
     seen = view_of(picture, np.inf).rgb
     width, height = picture.size
     line = max(2, max(width, height) // 300)
@@ -31,9 +32,31 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
         rim = signed > cv2.erode(signed, np.ones((2 * line + 1,) * 2), borderValue=(0,))
         drawn[rim] = colour
     if result.basis in (Basis.RECORD, Basis.EXACT):
-        beside = signed_picture(result, picture.size, line, RED, OUTLINES[Verdict.PARTIAL])
+        beside = _reference_panel(result, picture.size, line)
         drawn = np.hstack([drawn, beside])
     return Picture(drawn)
+
+
+def _reference_panel(result: Verification, size: tuple[int, int], line: int) -> Array:
+    """Draws the signer's picture as high as the copy, with the changes and any crop outlined."""
+    height, width = result.reference.shape[:2]
+    scale = min(size[1] / height, 2 * size[0] / width)  # a strip cut from a panorama stays small
+    panel = max(1, round(width * scale)), max(1, round(height * scale))
+    how = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+    drawn = cv2.resize(result.reference, panel, interpolation=how)
+    origin, right, _, below = np.array(result.corners)
+    placement = Affine(
+        np.vstack([np.column_stack([right - origin, below - origin, origin]), [0, 0, 1]])
+    )
+    back = placement.inverse.then(Affine.scaling(*panel))
+    outlines = [(region, RED) for region in result.regions]
+    if result.missing:
+        outlines.insert(0, ((0, 0, *size), OUTLINES[Verdict.PARTIAL]))
+    for box, colour in outlines:
+        cv2.polylines(drawn, [np.rint(back.corners(box)).astype(np.int32)], True, colour, line)
+    return cv2.copyMakeBorder(
+        drawn, 0, size[1] - panel[1], 4 * line, 0, cv2.BORDER_CONSTANT, value=(255, 255, 255)
+    )
 
 
 def _slices(region: Region) -> tuple[slice, slice]:

@@ -1,32 +1,42 @@
 """What `sign` and `verify` do, once their arguments are parsed."""
 
+import math
 import os
 import sys
-from collections.abc import Sequence
-from contextlib import closing, redirect_stdout
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, redirect_stdout
 from dataclasses import dataclass, fields, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import cv2
 
-from readme_jax.batch.jobs import Job, SignJob, VerifyJob
+from readme_jax.batch import lists, locations
+from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
 from readme_jax.batch.plan import STREAM, Plan, Task, plan
 from readme_jax.cli import streams, terminal
 from readme_jax.cli.credentials import unlock
-from readme_jax.errors import ReadmeError
+from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.names import format_named
+from readme_jax.files.storage import refusing_unreadable
+from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_pem
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import usable_cores
-from readme_jax.records.places import from_anywhere
+from readme_jax.records.places import from_anywhere, is_url
 
 PLACES = ("records", "certificate")
 
 
 @dataclass(frozen=True)
 class Run:
-    """The options that both commands take."""
+    """The arguments that both commands take."""
 
+    inputs: tuple[str, ...]
+    list_path: str | None
+    exclude: tuple[str, ...]
+    column: str | None
     json: bool
     force: bool
     jobs: int | None
@@ -36,7 +46,7 @@ class Run:
 
 
 def parted(chosen: dict[str, Any]) -> tuple[dict[str, Any], Run]:
-    """The options for `Signer` or `Verifier`, and those for the run."""
+    """Gives the options for `Signer` or `Verifier`, and those for the run."""
     options = dict(chosen)
     run = Run(**{field.name: options.pop(field.name) for field in fields(Run)})
     options |= {name: from_anywhere(name, options[name]) for name in PLACES if name in options}
@@ -45,87 +55,140 @@ def parted(chosen: dict[str, Any]) -> tuple[dict[str, Any], Run]:
 
 
 def sign(
-    inputs: Sequence[str],
     key: str,
+    key_command: str | None,
     out: str,
     format_name: str | None,
     strip: bool,
+    dry_run: bool,
     options: dict[str, Any],
     run: Run,
 ) -> int:
-    streams.check(inputs, out, run.json, run.ray)
-    job = SignJob(private_pem(unlock(key)), options, run.force, strip)
+    streams.check(run.inputs, run.list_path, out, run.json, run.ray)
+    if dry_run:
+        run = replace(run, ray=None)
+    listed = _listed(run.list_path)
+    if not (options["records"] or options["c2pa"]):
+        for entry in listed:
+            if words := sorted(dict(entry.words).keys() - {"source"}):
+                raise ReadmeError(f"the list gives a {words[0]}, which needs --c2pa or --records")
+    unlocked = unlock(key, key_command)
+    held = unlocked if isinstance(unlocked, ExternalKey) else private_pem(unlocked)
+    job = SignJob(held, options, run.force, strip, dry_run, column=run.column, excluded=run.exclude)
     name = None if format_name is None else format_named(format_name)
-    work = plan(inputs, out, name, wrote=_on_cpu(job).wrote)
-    job.single = work.single
+    make_plan = partial(plan, format_name=name, wrote=_on_cpu(job).wrote)
     if out == STREAM:
-        return _sign_to_standard_output(job, streams.with_input(work.tasks[0]), run)
-    return _execute(job, work, run)
+        return _sign_to_standard_output(job, make_plan(run.inputs, out, listed=listed), run)
+    return _execute(job, make_plan, out, listed, run)
 
 
-def verify(
-    inputs: Sequence[str],
-    keys: Sequence[str],
-    map_path: str | None,
-    options: dict[str, Any],
-    run: Run,
-) -> int:
+def verify(keys: Sequence[str], map_path: str | None, options: dict[str, Any], run: Run) -> int:
     if map_path == STREAM:
         raise ReadmeError("--map needs a file or a folder, since verdicts take standard output")
-    streams.check(inputs, map_path, run.json, run.ray)
-    if options.pop("explain"):  # in this process, so that each file's steps stay together
+    streams.check(run.inputs, run.list_path, map_path, run.json, run.ray)
+    if options.pop("explain"):  # on one core, so that each picture's steps stay together
         terminal.explain()
         run = replace(run, jobs=1, ray=None)
-    job = VerifyJob(keyring_of(keys), options, run.force)
-    work = plan(inputs, map_path, default_format="PNG", wrote=job.wrote)
-    job.among_inputs = work.among_inputs
-    return _execute(job, work, run)
+    listed = [lists.Entry(entry.path) for entry in _listed(run.list_path)]
+    job = VerifyJob(keyring_of(keys), options, run.force, column=run.column, excluded=run.exclude)
+    make_plan = partial(plan, default_format="PNG", wrote=job.wrote)
+    return _execute(job, make_plan, map_path, listed, run)
 
 
-def _on_cpu(job: Job) -> Job:
-    """A copy to ask questions of. Only a cluster's workers need have the device."""
+def _listed(path: str | None) -> list[lists.Entry]:
+    if path is None:
+        return []
+    name = "standard input" if path == STREAM else path
+    with naming(f"the list {name}"), refusing_unreadable():
+        if path == STREAM:
+            data = sys.stdin.buffer.read()
+        elif is_url(path := locations.parsed(path)):
+            with locations.opened(path) as file:
+                data = file.read()
+        else:
+            data = Path(path).read_bytes()  # it may be a pipe
+    return lists.parse(data, name)
+
+
+def _on_cpu(job: AnyJob) -> AnyJob:
+    """Gives a copy to ask questions of. Only a cluster's workers need have the device."""
     return replace(job, options=job.options | {"device": "cpu"})
 
 
-def _share_cores(job: Job, count: int, run: Run) -> int:
-    """Gives the number of workers. With fewer files than cores, each has several threads."""
+def _share_cores(job: AnyJob, pictures: float, run: Run) -> int:
+    """Gives the number of workers. With fewer pictures than cores, each has several threads."""
     cores = run.jobs or usable_cores()
-    workers = min(cores, count)
+    workers = int(min(cores, pictures))
     threads = min(cores // workers, usable_cores())
     job.options = job.options | {"threads": threads}
     cv2.setNumThreads(threads)
     return workers
 
 
-def _sign_to_standard_output(job: SignJob, task: Task, run: Run) -> int:
+def _sign_to_standard_output(job: SignJob, work: Plan, run: Run) -> int:
     _share_cores(job, 1, run)
+    task = streams.with_input(work.tasks[0])
     with redirect_stdout(sys.stderr):
         job.load()
-        row, data = (job.failure(task, task.error), b"") if task.error else job.in_memory(task)
-    streams.write(data)
+        if task.error:
+            outcome = Outcome(job.failure(task, task.error))
+        else:
+            outcome = Outcome(job.row(task, "planned")) if job.dry_run else job.in_memory(task)
+    streams.write(outcome.data or b"")
     with redirect_stdout(sys.stderr):
-        return terminal.report([row], 1, as_json=False)
+        return terminal.report([outcome.row], as_json=False)
 
 
-def _execute(job: Job, work: Plan, run: Run) -> int:
-    workers = _share_cores(job, len(work.tasks), run)
-    here = _on_cpu(job) if run.ray not in (None, "local") else job
-    here.load()  # so that a bad option, model or device fails once, and not for every file
-    newest = here.signer.format_version if isinstance(here, SignJob) else None
-    for why, paths in (("not a picture", work.passed_over), ("hidden", work.hidden)):
-        if paths:
-            others = f" and {len(paths) - 1} more" if paths[1:] else ""
-            terminal.complain(f"{why}, so passed over: {paths[0]}{others}")
-    rows: Any
+def _execute(
+    job: AnyJob,
+    make_plan: Callable[..., Plan],
+    out: str | None,
+    listed: Sequence[lists.Entry],
+    run: Run,
+) -> int:
+    with ExitStack() as stack:
+        named = (*run.inputs, out or "", *(entry.path for entry in listed))
+        workers = None
+        if not run.ray and any(is_url(locations.parsed(each)) for each in named):
+            # They are forked now, because planning starts the threads of a store's client.
+            workers = stack.enter_context(closing(_workers(job, math.inf, run)))
+        work = make_plan(run.inputs, out, listed=listed, excluded=run.exclude)
+        tasks = [streams.with_input(task) for task in work.tasks]
+        total = None if any(task.is_shard for task in tasks) else len(tasks)
+        if not workers:
+            _share_cores(job, total or math.inf, run)
+        here = _on_cpu(job) if run.ray not in (None, "local") else job
+        here.load()  # so that a bad option, model or device fails once, and not for every file
+        newest = here.signer.format_version if isinstance(here, SignJob) else None
+        for why, paths in work.omitted.items():
+            if paths:
+                others = f" and {len(paths) - 1} more" if paths[1:] else ""
+                terminal.complain(f"{why}, so passed over: {paths[0]}{others}")
+        if total == 1 and not (run.ray or workers):
+            return terminal.report(map(job, tasks), run.json, newest)
+        if not (run.ray or workers):
+            workers = stack.enter_context(closing(_workers(job, total or math.inf, run)))
+        advance = stack.enter_context(terminal.progress(total))
+        rows = stack.enter_context(closing(_rows(job, tasks, workers, advance, run)))
+        return terminal.report(rows, run.json, newest)
+
+
+def _workers(job: AnyJob, pictures: float, run: Run) -> Any:
+    from readme_jax.batch.workers import Workers
+
+    count = _share_cores(job, pictures, run)
+    if terminal.is_explaining():  # a spawned process would not log
+        return Workers(job, count, processes=False)
+    return Workers.best_for(job, count, pictures)
+
+
+def _rows(
+    job: AnyJob, tasks: list[Task], workers: Any, advance: Callable[[], None], run: Run
+) -> Any:
     if run.ray:
         from readme_jax.batch import cluster
 
-        rows = cluster.run(job, work.tasks, run.ray, run.jobs)
-    elif len(work.tasks) == 1:
-        rows = (job(streams.with_input(task)) for task in work.tasks)
-    else:
-        from readme_jax.batch import pool
+        return cluster.run(job, tasks, run.ray, run.jobs, advance)
+    from readme_jax.batch.pipeline import Pipeline
 
-        rows = pool.run(job, [streams.with_input(task) for task in work.tasks], workers)
-    with closing(rows):
-        return terminal.report(rows, len(work.tasks), run.json, newest)
+    return Pipeline(workers, advance).rows(tasks)

@@ -35,7 +35,15 @@ def _in_order(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+def quality(context: click.Context, option: click.Parameter, given: str | None) -> int | str | None:
+    """Parses `--quality`."""
+    if given is None or given.lower() == "keep":
+        return given and "keep"
+    if given.isdecimal() and len(given) <= 3 and 1 <= int(given) <= 100:
+        return int(given)
+    raise click.BadParameter("give a whole number from 1 to 100, or keep.")
+
+
 public_keys = click.option(
     "--key",
     "keys",
@@ -51,8 +59,22 @@ placement = _in_order(
 )
 # The fields of `commands.Run`.
 run = _in_order(
+    click.argument("inputs", metavar="INPUT...", nargs=-1),
+    click.option(
+        "--list",
+        "list_path",
+        metavar="FILE",
+        help="More inputs: a path a line, or a .csv or .jsonl with a path column.",
+    ),
+    click.option(
+        "--exclude",
+        metavar="GLOB",
+        multiple=True,
+        help="Pass over the names or paths that match; may be repeated.",
+    ),
+    click.option("--column", metavar="NAME", help="A Parquet file's column of pictures."),
     flag("--force", "Replace existing outputs or maps, but never an input."),
-    flag("--json", "Print one JSON object for each file."),
+    flag("--json", "Print one JSON object for each picture."),
     placement,
     click.option(
         "--ray", metavar="[ADDRESS]", help="Run on a Ray cluster; with no address, a local one."

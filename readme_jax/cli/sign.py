@@ -10,15 +10,30 @@ from readme_jax.cli.startup import importing
 
 
 @click.command(short_help="Sign pictures.")
-@options.inputs
-@click.option("--key", metavar="NAME.key", required=True, help="Your private key.")
+@click.option(
+    "--key",
+    metavar="NAME.key",
+    required=True,
+    help="Your private key; or NAME.pub, if ssh-agent or --key-command holds it.",
+)
+@click.option(
+    "--key-command",
+    metavar="COMMAND",
+    help="Reads bytes on standard input, and writes their 64-byte signature.",
+)
 @click.option(
     "--out",
     metavar="PATH",
     required=True,
-    help="A file or - for one input file; otherwise a folder.",
+    help="A file or - for one input file; otherwise a folder. It may be a URL.",
 )
 @click.option("--format", metavar="NAME", help="jpeg, png, webp, tiff, avif or heic.")
+@click.option(
+    "--quality",
+    metavar="N|keep",
+    callback=options.quality,
+    help="Of a lossy output, from 1 to 100; keep uses a JPEG input's own.",
+)
 @choice(
     "--strength",
     "normal web strong",
@@ -37,21 +52,31 @@ from readme_jax.cli.startup import importing
 )
 @flag("--strip", "Drop all metadata but the colour profile.")
 @flag("--keep-size", "Keep the paper scheme from resizing to a square.")
+@flag("--dry-run", "Say what would be done, and write nothing.")
 @options.run
 def sign(
-    inputs: tuple[str, ...], key: str, out: str, format: str | None, strip: bool, **chosen: Any
+    key: str,
+    key_command: str | None,
+    out: str,
+    format: str | None,
+    strip: bool,
+    dry_run: bool,
+    **chosen: Any,
 ) -> int:
     """Sign pictures. Run it again to finish an interrupted batch.
 
-    An INPUT is a picture, a folder to search in depth, or - for standard input.
+    An INPUT is a picture, a folder to search in depth, a .tar or .parquet shard, a pattern, a URL
+    of any of those, or - for standard input.
 
     \b
     Examples:
       readme-jax sign photo.jpg --key studio.key --out signed.jpg
       readme-jax sign shoot/ --key studio.key --out signed/ --strength web
       readme-jax sign photo.jpg --key studio.key --out signed.jpg --c2pa --caption "At dawn"
+      readme-jax sign "s3://photos/train-*.tar" --key studio.pub --out s3://signed/
+      readme-jax sign --list captions.csv --key studio.key --out signed/ --c2pa
     """
     with importing():
         from readme_jax.cli import commands
 
-    return commands.sign(inputs, key, out, format, strip, *commands.parted(chosen))
+    return commands.sign(key, key_command, out, format, strip, dry_run, *commands.parted(chosen))

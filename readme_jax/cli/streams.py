@@ -13,7 +13,15 @@ from readme_jax.files.storage import HEAD_BYTES
 CHUNK = 1 << 20
 
 
-def check(inputs: Sequence[str], out: str | None, as_json: bool, ray: str | None) -> None:
+def check(
+    inputs: Sequence[str], list_path: str | None, out: str | None, as_json: bool, ray: str | None
+) -> None:
+    if not inputs and list_path is None:
+        raise ReadmeError("name an INPUT, or give --list. See --help.")
+    if list_path == STREAM and STREAM in inputs:
+        raise ReadmeError("the list and a picture cannot both come from standard input")
+    if list_path == STREAM and os.isatty(STANDARD_INPUT):
+        raise ReadmeError("standard input is a terminal; pipe a list in, or name a file")
     if ray and STREAM in (*inputs, out):
         raise ReadmeError("--ray needs files, not standard input or output")
     if STREAM in inputs and os.isatty(STANDARD_INPUT):

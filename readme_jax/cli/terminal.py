@@ -16,8 +16,10 @@ from readme_jax.secrecy import censored
 if TYPE_CHECKING:
     from readme_jax.batch.rows import Row
 
-GOOD = ("signed", "skipped", "verified")
+GOOD = ("signed", "skipped", "planned", "verified")
 REDRAW_SECONDS = 0.1
+
+_steps = logging.getLogger("readme_jax.verdict")
 
 
 def plain(text: str) -> str:
@@ -44,10 +46,14 @@ def set_up() -> None:
 
 def explain() -> None:
     """Shows each step towards a verdict, as the library logs it."""
-    logging.getLogger("readme_jax.verdict").setLevel(logging.DEBUG)
+    _steps.setLevel(logging.DEBUG)
 
 
-def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None = None) -> int:
+def is_explaining() -> bool:
+    return _steps.level == logging.DEBUG
+
+
+def report(rows: Iterable["Row"], as_json: bool, newest: int | None = None) -> int:
     """Prints each row as it comes, then a summary. Gives the exit status.
 
     Args:
@@ -55,7 +61,7 @@ def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None 
     """
     counts: Counter[str] = Counter()
     status, older, started = 0, 0, time.monotonic()
-    with _progress(total) as advance, _standard_output_reserved() as output:
+    with _standard_output_reserved() as output:
         for row in rows:
             counts[row.outcome] += 1
             status = max(status, 2 if row.error else int(row.outcome not in GOOD))
@@ -65,14 +71,14 @@ def report(rows: Iterable["Row"], total: int, as_json: bool, newest: int | None 
             elif row.outcome != "error":
                 print(*map(plain, describe(row)), sep="\n", file=output, flush=True)
             for notice in getattr(row, "notices", ()):
-                complain(f"{row.path}: {notice}")
+                member = "" if row.member is None else f" [{row.member}]"
+                complain(f"{row.path}{member}: {notice}")
             if row.error:
                 complain(row.error)
-            advance()
-    if total > 1:
+    if (total := counts.total()) > 1:
         seconds = time.monotonic() - started
         tally = ", ".join(f"{outcome}: {count}" for outcome, count in counts.most_common())
-        complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} files/s)")
+        complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} pictures/s)")
     if older:
         complain(
             f"skipped outputs in an older format: {older}; to have them in version {newest}, "
@@ -90,21 +96,22 @@ def _standard_output_reserved() -> Iterator[TextIO]:
 
 
 @contextmanager
-def _progress(total: int) -> Iterator[Callable[[], None]]:
-    if total < 2 or not sys.stderr.isatty():
+def progress(total: int | None) -> Iterator[Callable[[], None]]:
+    """Gives a function that counts a picture, from any thread. Shards leave `total` unknown."""
+    if total == 1 or not sys.stderr.isatty():
         yield lambda: None
         return
-    from rich import progress
+    from rich import progress as bars
     from rich.console import Console
 
-    bar = progress.Progress(
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TextColumn("{task.fields[rate]:.1f} files/s"),
-        progress.TimeRemainingColumn(),
+    bar = bars.Progress(
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TextColumn("{task.fields[rate]:.1f} pictures/s"),
+        bars.TimeRemainingColumn(),
         console=Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True),
         transient=True,
-        auto_refresh=False,  # its thread would rule out forking the workers
+        auto_refresh=False,  # each picture redraws it
         redirect_stdout=sys.stdout.isatty(),  # else results would leave a pipe for the terminal
     )
     task = bar.add_task("", total=total, rate=0.0)

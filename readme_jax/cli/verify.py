@@ -9,7 +9,6 @@ from readme_jax.cli.startup import importing
 
 
 @click.command(short_help="Say who signed pictures, and whether they were changed.")
-@options.inputs
 @options.public_keys
 @click.option(
     "--map",
@@ -24,12 +23,11 @@ from readme_jax.cli.startup import importing
 @options.flag("--quick", "Do not search for crops, turns or borders.")
 @options.flag("--explain", "Show each step that led to the verdict, on standard error.")
 @options.run
-def verify(
-    inputs: tuple[str, ...], keys: tuple[str, ...], map_path: str | None, **chosen: Any
-) -> int:
+def verify(keys: tuple[str, ...], map_path: str | None, **chosen: Any) -> int:
     """Say who signed pictures, and whether they were changed.
 
-    An INPUT is a picture, a folder to search in depth, or - for standard input.
+    An INPUT is a picture, a folder to search in depth, a .tar or .parquet shard, a pattern, a URL
+    of any of those, or - for standard input.
 
     The verdicts are verified, altered, partial (not all was confirmed), unknown_key,
     no_signature and error. Exits with 0 if all are verified, 2 after any error, and 1 otherwise.
@@ -43,4 +41,4 @@ def verify(
     with importing():
         from readme_jax.cli import commands
 
-    return commands.verify(inputs, keys, map_path, *commands.parted(chosen))
+    return commands.verify(keys, map_path, *commands.parted(chosen))

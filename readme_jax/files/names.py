@@ -1,5 +1,7 @@
 """Telling formats apart, by content for input and by extension for output."""
 
+import os
+
 from readme_jax.errors import ReadmeError, Refusal
 
 EXTENSIONS = {
@@ -11,6 +13,10 @@ EXTENSIONS = {
     "HEIC": (".heic", ".heif", ".hif"),
 }
 BY_EXTENSION = {suffix: name for name, suffixes in EXTENSIONS.items() for suffix in suffixes}
+# These include pictures that cannot be written, where silence would hide that they went unsigned.
+PICTURE_EXTENSIONS = {*BY_EXTENSION, ".bmp", ".gif", ".jxl"}
+# Camera raw files start as a TIFF does, and sit beside the JPEGs that were made from them.
+RAW_EXTENSIONS = {".3fr", ".arw", ".cr2", ".dng", ".erf", ".iiq", ".nef", ".nrw", ".pef", ".srw"}
 READ_ONLY = ("GIF", "BMP")
 SUPPORTED = "JPEG, PNG, WebP, TIFF, AVIF or HEIC"
 MAGIC = {
@@ -39,6 +45,16 @@ def sniff(head: bytes) -> str | None:
         if any(brand in brands for brand in (b"heic", b"heix", b"hevc", b"mif1", b"msf1")):
             return "HEIC"
     return next((name for name, starts in MAGIC.items() if head.startswith(starts)), None)
+
+
+def suffix_of(name: str) -> str:
+    return os.path.splitext(name)[1].lower()
+
+
+def is_picture(name: str, head: bytes) -> bool:
+    """Whether a batch takes this file for a picture, by its extension or its first bytes."""
+    suffix = suffix_of(name)
+    return suffix in PICTURE_EXTENSIONS or (suffix not in RAW_EXTENSIONS and bool(sniff(head)))
 
 
 def format_of(head: bytes) -> str:

@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import io
 import os
 import secrets
+import shutil
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from readme_jax.errors import ReadmeError, Refusal, reason
 
@@ -16,19 +18,35 @@ StrPath: TypeAlias = str | os.PathLike[str]
 HEAD_BYTES = 64  # enough to tell any format
 
 
+class AlreadyExists(ReadmeError):
+    """A file is in the way, and was not to be replaced."""
+
+
 def read_file(path: Path, limit: int, check_head: Callable[[bytes], object] | None = None) -> bytes:
     """The file's bytes. `check_head` may refuse a large file by its first few."""
-    try:
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):  # opening a pipe would wait for ever
+    with refusing_unreadable(), open_file(path) as file:
+        if (size := os.fstat(file.fileno()).st_size) > limit:
+            raise Refusal(f"has {size:,} bytes; the limit is {limit:,}")
+        if check_head:
+            check_head(file.raw.read(HEAD_BYTES))
+            file.raw.seek(0)
+        return file.raw.readall()
+
+
+def open_file(path: Path) -> io.BufferedReader:
+    """Opens a regular file for reading, and refuses anything else."""
+    with refusing_unreadable():
+        if path.is_symlink() and not path.exists():
+            raise Refusal(f"does not exist: it is a link to {path.readlink()}, which is missing")
+        if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
             raise Refusal("is a folder" if path.is_dir() else "is not a regular file")
-        if status.st_size > limit:
-            raise Refusal(f"has {status.st_size:,} bytes; the limit is {limit:,}")
-        with path.open("rb", buffering=0) as file:
-            if check_head:
-                check_head(file.read(HEAD_BYTES))
-                file.seek(0)
-            return file.readall()
+        return path.open("rb")
+
+
+@contextlib.contextmanager
+def refusing_unreadable() -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError:
         raise Refusal("does not exist") from None
     except (OSError, ValueError) as error:
@@ -45,22 +63,32 @@ def same_file(a: Path, b: Path) -> bool:
 
 def write_file(path: Path, data: bytes, *, replace: bool = False, mode: int = 0o666) -> None:
     """Makes `path` appear whole or not at all."""
+    with drafting(path, replace=replace, mode=mode) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def drafting(path: Path, *, replace: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """Gives a file to write and read, which becomes `path` only if the block ends without error."""
     draft = path.with_name(f".readme-jax-{secrets.token_hex(8)}.part")
     try:
         with contextlib.suppress(FileExistsError):  # a file in the way is named by the next step
             path.parent.mkdir(parents=True, exist_ok=True)
-        if _write_unnamed(draft if replace else path, data, mode):
-            if replace:
-                os.replace(draft, path)
-            return
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
-        with open(os.open(draft, flags, mode), "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        unnamed = _unnamed_file(path.parent, mode)
+        with unnamed or _new_file(draft, mode) as file:
+            yield file
+            _sync(file)
+            if unnamed and _link(file, draft if replace else path):
+                if not replace:
+                    return
+            elif unnamed:
+                file.seek(0)
+                with _new_file(draft, mode) as copy:
+                    shutil.copyfileobj(file, copy)
+                    _sync(copy)
         (os.replace if replace else _move_unless_taken)(draft, path)
     except FileExistsError:
-        raise ReadmeError(f"{path} already exists") from None
+        raise AlreadyExists(f"{path} already exists") from None
     except OSError as error:
         raise ReadmeError(f"cannot write {path}: {reason(error)}") from None
     finally:
@@ -68,27 +96,38 @@ def write_file(path: Path, data: bytes, *, replace: bool = False, mode: int = 0o
             draft.unlink()
 
 
-def _write_unnamed(path: Path, data: bytes, mode: int) -> bool:
-    """Names the file only once it is complete, so even SIGKILL leaves no draft. Linux only."""
+def _unnamed_file(folder: Path, mode: int) -> BinaryIO | None:
+    """On Linux, a file can be named once it is complete, so that even SIGKILL leaves no draft."""
     if not hasattr(os, "O_TMPFILE"):
+        return None
+    try:
+        return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, mode), "r+b")
+    except OSError:
+        return None
+
+
+def _new_file(path: Path, mode: int) -> BinaryIO:
+    flags = os.O_RDWR | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    return open(os.open(path, flags, mode), "r+b")
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _link(unnamed: BinaryIO, path: Path) -> bool:
+    """Gives the file its name, or returns False where the system cannot."""
+    try:
+        descriptors = os.open("/proc/self/fd", os.O_RDONLY)
+        try:
+            os.link(str(unnamed.fileno()), path, src_dir_fd=descriptors)
+        finally:
+            os.close(descriptors)
+    except FileExistsError:
+        raise
+    except OSError:
         return False
-    with contextlib.ExitStack() as stack:
-        try:
-            descriptors = os.open("/proc/self/fd", os.O_RDONLY)
-            stack.callback(os.close, descriptors)
-            unnamed = os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, mode)
-        except OSError:
-            return False
-        file = stack.enter_context(open(unnamed, "wb"))
-        file.write(data)
-        file.flush()
-        os.fsync(unnamed)
-        try:
-            os.link(str(unnamed), path, src_dir_fd=descriptors)
-        except FileExistsError:
-            raise
-        except OSError:
-            return False
     return True
 
 

@@ -1,26 +1,54 @@
 """Folders of small pictures, and the command at work on them."""
 
+import io
 import signal
 import subprocess
+import tarfile
 import time
-from functools import partial
+from functools import cache, partial
 
 from conftest import COMMAND
-from pictures import photo
+from pictures import photo, stored
+
+
+@cache
+def jpeg(number=0):
+    return stored(photo(size=(400 + number, 300)), "JPEG")
+
+
+def tar(members):
+    """Each member is given as its bytes, or as the fields of its header."""
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        for name, given in members.items():
+            header, data = tarfile.TarInfo(name), given if isinstance(given, bytes) else b""
+            header.size, header.mtime, header.uname, header.mode = len(data), 1234.5, "ada", 0o640
+            for field, value in ({} if given is data else given).items():
+                setattr(header, field, value)
+            archive.addfile(header, io.BytesIO(data))
+    return buffer.getvalue()
+
+
+def untar(data):
+    with tarfile.open(fileobj=io.BytesIO(data)) as archive:
+        return {h.name: archive.extractfile(h).read() if h.isreg() else None for h in archive}
+
+
+def files_in(folder):
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
 
 
 def fill(folder, count):
     folder.mkdir()
     for index in range(count):
-        photo(size=(400 + index, 300)).save(folder / f"{index:02}.jpg")
+        (folder / f"{index:02}.jpg").write_bytes(jpeg(index))
 
 
 def statuses(done):
     return [record["status"] for record in done.records]
 
 
-def start(tmp_path, *arguments):
-    line = [COMMAND, "sign", "in", "--out", "out", "--json", *map(str, arguments)]
+def start(tmp_path, *arguments, source="in"):
+    line = [COMMAND, "sign", source, "--out", "out", "--json", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     # A shell's background job ignores Ctrl-C, and its children would inherit that.
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)

@@ -1,6 +1,8 @@
 import os
 import signal
-import time
+import subprocess
+import sys
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -10,9 +12,12 @@ import pytest
 from folders import assert_all_signed, fill, start, statuses, wait_for_outputs
 
 from readme_jax import ReadmeError
-from readme_jax.batch import pool
+from readme_jax.batch.jobs import SignJob, VerifyJob
+from readme_jax.batch.pipeline import Pipeline
 from readme_jax.batch.plan import Task
+from readme_jax.batch.workers import Workers
 from readme_jax.files import storage
+from readme_jax.keys.lists import keyring_of
 
 
 def test_done_means_the_same_input_output_key_and_options(command, robust, tmp_path):
@@ -50,29 +55,24 @@ def test_an_interrupted_run_finishes_when_run_again(command, robust, tmp_path, h
 
 @dataclass
 class CrashingJob:
-    """Its worker dies on one file, as it would if a decoder crashed, once later ones are done."""
+    """Its worker dies on one file, as it would if a decoder crashed."""
 
     folder: Path
     options: ClassVar = {"threads": 1}
 
-    def load(self):
-        return "cpu"
-
     def __call__(self, task):
         if task.path == "7":
-            while not (self.folder / "9").exists():
-                time.sleep(0.01)
             os._exit(1)
-        again = (self.folder / task.path).exists()
-        (self.folder / task.path).touch()
-        return "again" if again and task.path == "8" else task.path
+        (self.folder / task.path).touch(exist_ok=False)  # no other file is done twice
+        return task.path
 
     def failure(self, task, message):
         return message
 
 
-def test_a_pool_outlives_a_file_that_crashes_its_worker(tmp_path):
-    found = list(pool.run(CrashingJob(tmp_path), [Task(str(n)) for n in range(16)], 2))
+def test_workers_outlive_a_file_that_crashes_one(tmp_path):
+    with closing(Workers(CrashingJob(tmp_path), 2, processes=True)) as workers:
+        found = list(Pipeline(workers).rows([Task(str(n)) for n in range(16)]))
     assert "crashed its worker" in found.pop(7)
     assert found == [str(n) for n in range(16) if n != 7]
 
@@ -106,3 +106,18 @@ def test_the_command_outlives_its_only_worker(robust, tmp_path):
         output, errors = process.communicate(timeout=120)
     assert (process.returncode, output.count("\n")) == (0, 8), errors
     assert_all_signed(robust, tmp_path, 8)
+
+
+def test_a_local_file_imports_no_library_for_urls_or_shards(robust, tmp_path):
+    fill(tmp_path / "in", 2)
+    code = "import sys; from readme_jax.cli.app import main; assert not main(); print(*sys.modules)"
+    line = [sys.executable, "-c", code, "sign", "in", "--out", "out", "--key", robust.private]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert not {"fsspec", "s3fs", "pyarrow", "tarfile", "filelock"} & set(done.stdout.split())
+
+
+def test_auto_keeps_the_robust_scheme_off_the_gpu(robust, paper):
+    for keys, device in ((robust, "cpu"), (paper, "auto")):
+        assert SignJob(str(keys.private), {"device": "auto"}).wanted_device() == device
+        assert VerifyJob(keyring_of(keys.public), {"device": "auto"}).wanted_device() == device
+    assert SignJob(str(robust.private), {"device": "cuda"}).wanted_device() == "cuda"

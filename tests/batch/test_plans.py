@@ -1,10 +1,11 @@
 import shutil
 
 from conftest import ROOT
-from folders import statuses
+from folders import jpeg, statuses
 from pictures import photo
 
 from readme_jax.batch.plan import plan
+from readme_jax.batch.search import Omission
 
 VECTORS = ROOT / "tests/vectors"
 
@@ -98,7 +99,47 @@ def test_the_search_goes_by_content_and_ends_on_a_loop(tmp_path):
     (tmp_path / "._download.jpg").touch()
     (tmp_path / "loop").symlink_to(tmp_path)
     found = plan([str(tmp_path)], None)
-    assert ([task.path for task in found.tasks], found.passed_over) == (
+    assert ([task.path for task in found.tasks], found.omitted[Omission.NOT_A_PICTURE]) == (
         [str(tmp_path / "download")],
         [str(tmp_path / "raw.NEF")],
     )
+
+
+def touch(folder, *names):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).touch()
+
+
+def test_a_real_folder_keeps_its_name_and_a_link_to_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    touch(tmp_path, "in/2025-trip/day/a.jpg", "elsewhere/b.jpg")
+    (tmp_path / "in/0-latest").symlink_to("2025-trip/day")
+    (tmp_path / "in/1-other").symlink_to("../elsewhere")
+    found = plan(["in"], "out")
+    assert [task.output for task in found.tasks] == ["out/2025-trip/day/a.jpg", "out/1-other/b.jpg"]
+    assert found.omitted[Omission.REPEATED] == ["in/0-latest"]
+
+
+def test_a_missing_disk_is_an_error_and_all_that_is_left_out_is_named(command, robust, tmp_path):
+    touch(tmp_path / "in", "@eaDir/a.jpg/thumb.jpg", "#recycle/a.jpg", "x/drafts/a.jpg", "b.png")
+    (tmp_path / "in/a.jpg").write_bytes(jpeg())
+    (tmp_path / "in/archive").symlink_to(tmp_path / "unplugged")
+    excluded = ["--exclude", "x/drafts/", "--exclude", "*.png"]
+    done = command("sign", "in", "--out", "out", "--key", robust.private, "--json", *excluded)
+    assert outcomes(done, "status") == {"in/a.jpg": "signed", "in/archive": "error"}
+    assert done.returncode == 2 and "unplugged, which is missing" in done.stderr
+    assert "a system's own folder, so passed over: in/#recycle and 1 more" in done.stderr
+    assert "excluded, so passed over: in/b.png and 1 more" in done.stderr
+
+
+def test_a_pattern_is_expanded_unless_it_is_a_files_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    touch(tmp_path, "in/a.jpg", "in/[a].jpg", "in/sub/a.jpg", "in/c.png")
+
+    def outputs(given):
+        return [task.output for task in plan([given], "out/").tasks]
+
+    assert outputs("in/*.jpg") == ["out/[a].jpg", "out/a.jpg"]
+    assert outputs("in/**/a.jpg") == ["out/a.jpg", "out/sub/a.jpg"]
+    assert outputs("in/[a].jpg") == ["out/[a].jpg"]

@@ -1,14 +1,16 @@
 import contextlib
 import json
 import os
+import time
 from ipaddress import ip_address
 
 import psutil
+import pyarrow as pa
 import pytest
 import ray
-from folders import assert_all_signed, fill, start, statuses, wait_for_outputs
+from folders import assert_all_signed, fill, jpeg, start, statuses, tar, untar, wait_for_outputs
 
-from readme_jax import ReadmeError
+from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch import cluster
 from readme_jax.batch.jobs import SignJob
 from readme_jax.keys.files import private_pem
@@ -36,9 +38,12 @@ def is_loopback(address):
     return ip_address(address.ip.removeprefix("::ffff:")).is_loopback
 
 
-def test_the_commands_own_ray_keeps_to_loopback_and_outlives_a_worker(command, robust, tmp_path):
+def test_the_commands_own_ray_keeps_to_loopback_and_outlives_a_worker(
+    command, robust, agent, tmp_path, monkeypatch
+):
     fill(tmp_path / "in", 16)
-    with start(tmp_path, "--key", robust.private, "--jobs", 1, "--ray") as process:
+    monkeypatch.setenv("SSH_AUTH_SOCK", agent["SSH_AUTH_SOCK"])
+    with start(tmp_path, "--key", robust.public, "--jobs", 1, "--ray") as process:
         wait_for_outputs(tmp_path, process, 1)
         driver = psutil.Process(process.pid)
         (worker,) = running(driver, "_CommandWorker")
@@ -56,8 +61,8 @@ def test_the_commands_own_ray_keeps_to_loopback_and_outlives_a_worker(command, r
 
 
 @pytest.fixture(scope="module")
-def shared_ray():
-    """Its GPU is only a number that Ray schedules by."""
+def shared_ray(s3_server):
+    """Its GPU is only a number that Ray schedules by. It starts with the S3 server's address."""
     with cluster.local_ray(2, gpus=1):
         ray.data.DataContext.get_current().enable_progress_bars = False
         yield
@@ -88,12 +93,81 @@ def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, tmp_path):
     assert found == [("exact", "Ada")] * 2
 
 
+def mortal_key(robust, folder):
+    """A key that waits until two workers use it, and then kills one of them, once."""
+    folder.mkdir()
+    secret = robust.key.private_bytes_raw()
+
+    def sign(data):
+        from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+        (folder / str(os.getpid())).touch()
+        deadline = time.monotonic() + 120
+        while len(os.listdir(folder)) < 2:
+            if time.monotonic() > deadline:
+                raise TimeoutError("the other core is idle")
+            time.sleep(0.05)
+        with contextlib.suppress(FileExistsError):
+            (folder / "killed").touch(exist_ok=False)
+            os._exit(1)
+        return Ed25519PrivateKey.from_private_bytes(secret).sign(data)
+
+    return ExternalKey(robust.public, sign)
+
+
+def test_shards_in_a_bucket_use_both_cores_and_outlive_a_worker(shared_ray, robust, s3, tmp_path):
+    members = {"0.jpg": jpeg(0), "0.txt": b"A cup", "1.jpg": jpeg(1)}
+    s3.fill("ray", {"a.tar": tar(members), "b.tar": tar(members)})
+    columns = {
+        "path": ["s3://ray/a.tar", "s3://ray/b.tar"],
+        "output": ["s3://ray/out/a.tar", str(tmp_path / "b.tar")],
+        "member": ["mine", "yours"],
+    }
+    key = mortal_key(robust, tmp_path / "workers")
+    rows = sign_dataset(ray.data.from_arrow(pa.table(columns)), key, workers=2).take_all()
+    assert sorted((row["member"], row["readme_jax_member"], row["status"]) for row in rows) == [
+        (owner, name, "signed") for owner in columns["member"] for name in ("0.jpg", "1.jpg")
+    ]
+    assert (tmp_path / "workers/killed").exists()
+    assert robust.verify(untar(s3.objects("ray")["out/a.tar"].value)["1.jpg"])
+
+
+def test_a_column_of_bytes_uses_both_cores_and_outlives_a_worker(shared_ray, robust, tmp_path):
+    columns = {
+        "id": [0, 1, 2, 3],
+        "photo": [jpeg(0), jpeg(1), None, b"broken"],
+        "text": ["A cup", None, "", ""],
+        "source": ["a crawl"] * 4,  # which nobody names, so it is neither signed nor replaced
+    }
+    words = {"records": tmp_path / "store", "caption_column": "text"}
+    key, one_block = (
+        mortal_key(robust, tmp_path / "workers"),
+        ray.data.from_arrow(pa.table(columns)),
+    )
+    signed = sign_dataset(one_block, key, column="photo", workers=2, caption="None", **words)
+    rows = sorted(signed.take_all(), key=lambda row: row["id"])
+    assert [row["status"] for row in rows] == ["signed", "signed", "error", "error"]
+    assert [row["photo"] for row in rows[2:]] == columns["photo"][2:]
+    assert (tmp_path / "workers/killed").exists()
+    pictures = ray.data.from_items([{name: row[name] for name in columns} for row in rows[:2]])
+    found = verify_dataset(
+        pictures, robust.public, column="photo", workers=1, records=tmp_path / "store"
+    ).take_all()
+    assert sorted((row["record"]["caption"], row["source"]) for row in found) == [
+        ("A cup", "a crawl"),
+        ("None", "a crawl"),
+    ]
+    assert [(row["verdict"], row["readme_jax_source"]) for row in found] == [("verified", None)] * 2
+    with pytest.raises(ReadmeError, match="has no column image"):
+        verify_dataset(pictures, robust.public, column="image")
+
+
 def test_a_file_that_kills_its_worker_gets_an_error(shared_ray, robust, tmp_path):
     class Crashing(SignJob):
-        def _signed(self, task, source):
+        def _work(self, task, source):
             if task.path.endswith("01.jpg"):
                 os._exit(1)  # as a decoder might
-            return super()._signed(task, source)
+            return super()._work(task, source)
 
     files = ray.data.from_items(rows_for(tmp_path, 3), override_num_blocks=1)
     job = Crashing(str(robust.private), {"device": "cpu"})
@@ -102,8 +176,7 @@ def test_a_file_that_kills_its_worker_gets_an_error(shared_ray, robust, tmp_path
     assert "01.jpg crashed its worker" in rows[1]["error"]
 
 
-@pytest.mark.parametrize(("device", "gpus"), [("cuda", 1), ("auto", 1), ("cpu", 0)])
-def test_a_worker_holds_a_gpu_unless_told_not_to(shared_ray, device, gpus):
+def test_a_worker_holds_a_gpu_only_where_it_is_of_use(shared_ray, robust, paper, monkeypatch):
     class Asking:
         def __init__(self, job):
             pass
@@ -111,9 +184,17 @@ def test_a_worker_holds_a_gpu_unless_told_not_to(shared_ray, device, gpus):
         def __call__(self, batch):
             return {"gpus": [len(ray.get_gpu_ids())]}
 
-    job = SignJob(b"", {"device": device})
-    stage = cluster.in_pool(ray.data.from_items([{"id": 0}]), Asking, job, 1, "numpy")
-    assert stage.take_all() == [{"gpus": gpus}]
+    def holds(keys, device):
+        job = SignJob(str(keys.private), {"device": device})
+        stage = cluster.in_pool(ray.data.from_items([{"id": 0}]), Asking, job, 1, "numpy")
+        return stage.take_all()[0]["gpus"]
+
+    if not gpu_count():  # so Ray's GPU is as useless as a Mac's
+        assert cluster._workers_on_gpus("auto", 1) == 0
+        with pytest.raises(ReadmeError, match=r"on Ray's cluster, .* no NVIDIA GPU"):
+            holds(robust, "cuda")
+    monkeypatch.setattr(cluster, "_problem_with_cuda", lambda: None)
+    assert (holds(robust, "auto"), holds(paper, "auto")) == (0, 1)
 
 
 @pytest.mark.gpu

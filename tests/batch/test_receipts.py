@@ -1,9 +1,14 @@
+import errno
+import fcntl
 import json
+import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 from conftest import ROOT
 from folders import fill, statuses
+from PIL import Image
 
 from readme_jax import ReadmeError, load_private_key
 from readme_jax.batch import ledger, receipts
@@ -77,12 +82,13 @@ def test_an_index_that_cannot_be_saved_is_made_once(tmp_path, monkeypatch):
 
 def test_a_receipt_after_one_that_was_cut_short(tmp_path):
     path, receipt = tmp_path / receipts.NAME, receipts.Receipt("origin", 2, "id", "ab/id.c2pa")
-    receipts.record(path, "signed", b"first", receipt)
+    kept = receipts.Receipts(str(tmp_path / "a.jpg"))
+    kept.write_with(b"first", "signed", receipt, replace=True)
     path.write_bytes(path.read_bytes()[:30])
-    receipts.record(path, "signed", b"second", receipt)
-    assert receipts.of_output(path, "signed", b"second") == [receipt]
-    assert receipts.of_output(path, "signed", b"first") == []
-    assert receipts.of_output(path, "map", b"second") == []
+    kept.write_with(b"second", "signed", receipt, replace=True)
+    assert kept.of_output("signed", b"second") == [receipt]
+    assert kept.of_output("signed", b"first") == []
+    assert kept.of_output("map", b"second") == []
 
 
 @pytest.fixture
@@ -132,7 +138,7 @@ def test_a_certificate_counts_by_its_content(tmp_path):
 def test_the_summary_counts_outputs_in_an_older_format(capsys):
     fields = {"path": "a", "output": "b", "scheme": "robust", "key_id": "0", "device": "cpu"}
     rows = [SignRow(status="skipped", format_version=n, **fields) for n in (1, 2, 1)]
-    assert terminal.report(rows, 3, as_json=False, newest=2) == 0
+    assert terminal.report(rows, as_json=False, newest=2) == 0
     assert "in an older format: 2;" in capsys.readouterr().err
 
 
@@ -160,3 +166,57 @@ def test_receipts_cover_records(command, robust, tmp_path):
     assert SignJob(str(robust.private), options)(task).status == "skipped"
     for name, value in others.items():
         assert "these options" in SignJob(str(robust.private), options | {name: value})(task).error
+
+
+def test_one_picture_is_skipped_even_with_no_home_to_write_in(robust, tmp_path, monkeypatch):
+    fill(tmp_path / "in", 1)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "in/00.jpg"))  # even root cannot use this
+    task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "a.jpg"), single=True)
+    job = SignJob(str(robust.private), {"threads": 1})
+    assert [job(task).status, job(task).status] == ["signed", "skipped"]
+    (tmp_path / receipts.NAME).unlink()
+    assert "no receipt shows" in job(task).error
+
+
+def test_signing_goes_on_where_the_shared_ledger_cannot_be_written(robust, tmp_path):
+    fill(tmp_path / "in", 1)
+    (tmp_path / "out" / receipts.NAME).mkdir(parents=True)  # even root cannot append to this
+    task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
+    job = SignJob(str(robust.private), {"threads": 1})
+    assert [job(task).status, job(task).status] == ["signed", "skipped"]
+
+
+def test_receipts_tell_qualities_apart(command, robust, tmp_path):
+    fill(tmp_path / "in", 1)
+    line = ["sign", "in", "--out", "out", "--json", "--key", robust.private, "--quality"]
+    assert statuses(command(*line, "keep")) == ["signed"]
+    tables = [Image.open(tmp_path / folder / "00.jpg").quantization for folder in ("in", "out")]
+    assert tables[0] == tables[1]
+    task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
+    jobs = [SignJob(str(robust.private), {"quality": each}) for each in ("keep", 75, None)]
+    assert [job(task).status for job in jobs] == ["skipped", "error", "error"]
+    assert "from 1 to 100, or keep" in command(*line, "101").stderr
+
+
+def test_writers_take_turns_on_a_disk_without_locks(tmp_path, monkeypatch):
+    def no_locks(file, operation):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    with ThreadPoolExecutor(1) as pool:
+        with ledger._locked(path := tmp_path / "ledger", wait=True):
+            second = pool.submit(ledger.append, path, b"1 ", key(1))
+            assert not wait([second], timeout=0.2).done and path.read_bytes() == b""
+        second.result()
+    assert holds(path, [1]) == [1]
+
+
+def test_the_lock_is_taken_as_nfs_needs_it(tmp_path, monkeypatch):
+    flock, modes = fcntl.flock, []
+    monkeypatch.setattr(
+        fcntl, "flock", lambda file, how: modes.append(file.mode) or flock(file, how)
+    )
+    (path := tmp_path / "ledger").write_bytes(lines(range(5000)))
+    assert ledger.find(path, key(1), read_only=True) and os.listdir(tmp_path) == ["ledger"]
+    path.write_bytes(lines(range(10_000)))
+    assert holds(path, [1]) == [1] and modes == ["ab"]

@@ -161,7 +161,7 @@ def test_standard_output_holds_nothing_but_records(capsys):
         print("a library's chatter")
         yield VerifyRow(path="a", verdict=Verdict.VERIFIED)
 
-    assert terminal.report(records(), 1, as_json=True) == 0
+    assert terminal.report(records(), as_json=True) == 0
     output, errors = capsys.readouterr()
     assert (json.loads(output)["verdict"], errors) == ("verified", "a library's chatter\n")
 

@@ -29,7 +29,7 @@ def test_a_picture_goes_through_pipes(run, tmp_path):
     assert Image.open(io.BytesIO(done.stdout)).format == "PNG"
     assert done.stdout.endswith(b"IEND\xaeB`\x82") and os.listdir(tmp_path) == ["a.jpg"]
     found = run("verify - a.jpg --key P --quick", input=done.stdout).stdout.splitlines()
-    assert [line.split()[:2] for line in found] == [
+    assert [line.split()[:2] for line in found if not line.startswith(b" ")] == [
         [b"verified", b"-"],
         [b"no_signature", b"a.jpg"],
     ]
