@@ -48,5 +48,6 @@ $(VENV)/.serve: $(VENV)/.plain
 # The version of PyTorch that the shipped models were exported with.
 $(VENV)/.develop: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) torch==2.13.0 --editable '.[c2pa,heic,ray,serve,benchmarks,test]'
+	$(INSTALL) torch==2.13.0 --editable '.[c2pa,data,heic,ray,serve,benchmarks,test]'
+	.ci/s3-server $(BIN)/python
 	touch $(VENV)/.plain $(VENV)/.demo $(VENV)/.serve $@

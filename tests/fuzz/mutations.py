@@ -13,6 +13,9 @@ EDGES = (0, 1, 2, 3, 4, 7, 8, 16, 127, 128, 255, 256, 0x7FFF, 0xFFFF, 2**31 - 1,
 LANDMARKS = re.compile(
     rb"\xff[\xc0-\xfe]|[A-Za-z][A-Za-z0-9 ]{3}|\0[\1-\x10]\0\0\0|[\1-\x10]\0.\0\0\0"
 )
+LIST_WORDS = [*(bytes([c]) for c in b',;\t"\r\n\0\xff{[\\/'), b"../", b"path", b"\\ud800", b"://"]
+TAR_FIELDS = (0, 100, 108, 124, 124, 136, 156, 156, 157, 265, 329, 345, 386, 482)  # their offsets
+TAR_TYPES = b"01234567LKSxg"
 
 
 def blindly(data, random):
@@ -79,8 +82,43 @@ def _key(data, random):
     return data
 
 
+def _list(data, random):
+    """With the characters that mean something in a list."""
+    at = random.randrange(len(data) + 1)
+    return data[:at] + random.choice(LIST_WORDS) + data[at + random.choice((0, 0, 1, 4)) :]
+
+
+def _tar(data, random):
+    """Within one header's fields or the block after it, with the checksum put right."""
+    starts = [at for at in range(0, len(data) - 511, 512) if data[at + 257 : at + 262] == b"ustar"]
+    if not starts:
+        return data
+    data, start = bytearray(data), random.choice(starts)
+    field = random.choice((*TAR_FIELDS, 512 + random.randrange(60)))
+    number = random.choice(EDGES)
+    octal, negative = b"%011o" % number, (-number).to_bytes(12, signed=True)
+    value = random.choice((octal, negative, random.randbytes(2), bytes([random.choice(TAR_TYPES)])))
+    data[start + field : start + field + len(value)] = value
+    data[start + 148 : start + 156] = b" " * 8
+    data[start + 148 : start + 155] = b"%06o\0" % sum(data[start : start + 512])
+    return bytes(data)
+
+
+def _parquet(data, random):
+    """One byte, so that the offsets in the footer still hold."""
+    at = random.randrange(len(data) + 1)
+    return data[:at] + random.randbytes(1) + data[at + 1 :]
+
+
 def mutated(name, data, random):
-    knowing = {"PNG": _png, "WebP": _webp, "key": _key}.get(name, blindly)
+    knowing = {
+        "PNG": _png,
+        "WebP": _webp,
+        "key": _key,
+        "list": _list,
+        "tar": _tar,
+        "Parquet": _parquet,
+    }.get(name, blindly)
     for _ in range(random.choice((1, 1, 1, 2, 3, 6))):
         data = (knowing if random.random() < 0.8 else blindly)(data, random)
     return data

@@ -7,6 +7,7 @@ or repeats a failure. The caps need Linux.
 
 import argparse
 import io
+import logging
 import multiprocessing
 import os
 import resource
@@ -21,6 +22,9 @@ from random import Random
 from PIL import Image
 
 from readme_jax import ReadmeError, load_private_key
+from readme_jax.batch import lists
+from readme_jax.batch.shards import open_shard
+from readme_jax.errors import naming
 from readme_jax.files import limits
 from readme_jax.files.codec import FORMATS, decode, encode, fitted_to_format
 from readme_jax.files.images import to_picture
@@ -46,6 +50,9 @@ SHARES = {
     "BMP": 1,
     "key": 2,
     "record": 1,
+    "list": 2,
+    "tar": 2,
+    "Parquet": 1,
 }
 WRITERS = {"JPEG": 30, "PNG": 15, "TIFF": 30, "WebP": 10, "AVIF": 1, "HEIC": 0.3}  # slow ones less
 # Errors that say that a parser of ours went wrong, though they end as a refusal.
@@ -57,7 +64,7 @@ OUTCOMES = ("read", "refused", "failed")
 
 def case(files, seed, number):
     random = Random(f"{seed} {number}")
-    (name,) = random.choices(list(SHARES), list(SHARES.values()))
+    (name,) = random.choices(list(files), [SHARES[name] for name in files])
     return name, mutated(name, random.choice(files[name]), random), random
 
 
@@ -98,12 +105,40 @@ def try_record(data):
         raise ReadmeError("it holds no record")
 
 
+def try_list(data, random):
+    """A mutated list may name any file or URL, so nothing in it is opened."""
+    usual = "a.jsonl" if b"{" in data[:9] else "a.csv"
+    for entry in lists.parse(data, random.choice((usual, usual, usual, "a.txt"))):
+        assert entry.path and "\0" not in entry.path
+        assert os.path.normpath(os.path.join("/out/", entry.output or "a", "a")).startswith("/out/")
+
+
+def try_shard(data, name):
+    """Whatever is read must also be copied, with the same members and the pictures replaced."""
+    with naming("the shard"):
+        shard, copy, expected = open_shard(io.BytesIO(data), name, None), io.BytesIO(), []
+        with shard.copying(copy) as add:
+            for member in shard.members():
+                new = member.data and member.data + b"signed"
+                add(member, new or None)
+                expected.append((member.name, new))
+    try:
+        found = [(member.name, member.data) for member in open_shard(copy, name, None).members()]
+    except ReadmeError as error:
+        raise AssertionError(f"our own copy {error}") from error
+    assert found == expected
+
+
 def outcome(name, data, random, folder):
     try:
         if name == "key":
             try_key(data, folder / "key")
         elif name == "record":
             try_record(data)
+        elif name == "list":
+            try_list(data, random)
+        elif name in ("tar", "Parquet"):
+            try_shard(data, f"a.{name}")
         else:
             try_picture(data, random)
     except ReadmeError as error:
@@ -127,6 +162,7 @@ def work(files, options, at, counts):
     limits.MAX_PIXELS = PIXELS
     resource.setrlimit(resource.RLIMIT_DATA, (4 * MEMORY, 4 * MEMORY))  # most is never touched
     warnings.simplefilter("ignore")
+    logging.disable()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the codecs' own complaints
     with tempfile.TemporaryDirectory() as folder:
         while at.value < options.count:
@@ -153,11 +189,14 @@ def main():
     parser.add_argument("--start", type=int, default=0, help="the first file's number")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("results/fuzz"), help="for what fails")
+    parser.add_argument("--only", nargs="+", choices=SHARES, default=SHARES, help="kinds of file")
     options = parser.parse_args()
     files = seeds.pictures() | {"key": seeds.keys(), "record": seeds.records()}
-    assert files.keys() == {*FORMATS, "key", "record"}, "every format needs seeds"
+    files |= {"list": seeds.lists(), "tar": seeds.tars(), "Parquet": seeds.parquet_files()}
+    assert files.keys() == {*FORMATS, *SHARES}, "every format needs seeds"
     for data in files["record"]:
         try_record(data)  # or no mutation would get past the signature
+    files = {name: files[name] for name in SHARES if name in options.only}
     context = multiprocessing.get_context("spawn")
     at, counts = context.RawValue("q", options.start), context.RawArray("q", len(OUTCOMES))
     while at.value < options.count:

@@ -1,13 +1,17 @@
 """Tiny sound files, which between them reach every parser."""
 
 import base64
+import io
 import json
 import struct
+import tarfile
 from dataclasses import replace
 from pathlib import Path
 
 import crafted
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from crafted import (
     VIDEO,
     box,
@@ -127,7 +131,8 @@ def records():
         key_id=key_id(KEY.public_key()),
         reference_hash=sha256(b"reference").hex(),
         creator="Name",
-        **dict.fromkeys(("mark_id", "fingerprint", "file_hash"), "00"),
+        mark_id="00" * 16,
+        **dict.fromkeys(("fingerprint", "file_hash"), "00" * 32),
         **numbers,
     )
     said = {
@@ -167,3 +172,42 @@ def keys():
         b'desk@example.org valid-after="20200101",valid-before="20400101Z" ' + line + b"\n",
         *((VECTORS / name).read_bytes() for name in ("robust.pub", "paper.pub", "locked.key")),
     ]
+
+
+def lists():
+    table = 'Title\npath,output,caption,source\na.jpg,x/a.png,"Café, ""noir""",capture\nb.jpg,,,\n'
+    objects = '{"path": "a.jpg", "output": "x/a.png", "creator": "Ada"}\n{"path": "b.jpg"}\n'
+    return [
+        table.encode(),
+        table.replace(",", ";").replace("\n", "\r\n").encode("utf-8-sig"),
+        table.replace(",", "\t").encode("utf-16"),
+        objects.encode(),
+    ]
+
+
+def tars():
+    def archive(kind):
+        buffer, picture = io.BytesIO(), b"\xff\xd8\xff picture"
+        with tarfile.open(fileobj=buffer, mode="w", format=kind, pax_headers={"a": "b"}) as file:
+            for name in ("0.jpg", "0.txt", "long/" * 25 + "é.jpg", "link.jpg"):
+                header = tarfile.TarInfo(name)
+                if name == "link.jpg":
+                    header.type, header.linkname = tarfile.SYMTYPE, "0.jpg"
+                else:
+                    header.size = len(picture)
+                file.addfile(header, io.BytesIO(picture))
+        return buffer.getvalue().rstrip(b"\0").ljust(file.offset, b"\0")
+
+    return [
+        archive(kind) for kind in (tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT)
+    ]
+
+
+def parquet_files():
+    def written(column, **options):
+        table = pa.table({"image": column, "tags": [["a"], [], None], "text": ["a", "b", None]})
+        pq.write_table(table, buffer := io.BytesIO(), row_group_size=2, **options)
+        return buffer.getvalue()
+
+    structs = [{"bytes": b"one", "path": "a"}, None, {"bytes": None, "path": "c"}]
+    return [written([b"one", None, b"three"]), written(structs, compression="none")]

@@ -63,6 +63,8 @@ class ParquetShard:
             "use_compliant_nested_type": not any(".list.item" in c.path for c in leaves),
         }
         if metadata.num_row_groups:
+            # Reading raises an error for a damaged description, where looking at it would abort.
+            self._file.read_row_group(0, use_threads=False)
             codecs = (metadata.row_group(0).column(n).compression for n in range(len(leaves)))
             layout["compression"] = {
                 leaf.path: CODECS.get(codec, codec)

@@ -58,7 +58,7 @@ class TarShard:
             if data is None:
                 return copy(start, end)
             copy(start, header.offset)  # a global header, if one lies between
-            header.size = len(data)
+            header.type, header.size = tarfile.REGTYPE, len(data)
             header.pax_headers = {k: v for k, v in header.pax_headers.items() if k != "size"}
             try:
                 output.write(header.tobuf(tarfile.PAX_FORMAT, "utf-8"))
