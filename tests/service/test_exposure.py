@@ -190,4 +190,4 @@ def test_a_taken_port_is_named(command, server):
 def test_without_the_extra_it_says_how_to_install_it():
     code = "import sys; sys.modules['fastapi'] = None; from readme_jax.cli.app import main; main()"
     line = [sys.executable, "-c", code, "serve", "--key", KEY]
-    assert "'readme-jax[serve]'" in subprocess.run(line, capture_output=True, text=True).stderr
+    assert "the `serve` extra" in subprocess.run(line, capture_output=True, text=True).stderr
