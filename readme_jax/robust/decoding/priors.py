@@ -17,7 +17,7 @@ from readme_jax.robust.claim.bounds import AREAS, BOUNDS, calm_blocks, most_by_a
 from readme_jax.robust.claim.fields import BODY_BYTES, as_bits
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.quantiser import QUANTISERS
-from readme_jax.robust.claim.summary import LEVELS
+from readme_jax.robust.claim.summary import LEVELS, OFFSETS
 from readme_jax.robust.decoding.factors import Factor, Independent, Mixture, OneOf
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.mark import clipping
@@ -49,6 +49,7 @@ SIDE_ERRORS = (0.4, 1.0)  # the copy's pixels: where the picture fills it, and w
 # How a copy's means of Y, Cb and Cr differ from the signed ones, in levels: by an offset that all
 # cells share, and by each cell's own noise, whose deviation lies between these two.
 OFFSET, NOISES = 0.15, ((0.05, 0.25), (0.025, 0.35), (0.025, 0.35))
+ROUNDING = 5e-14  # of that noise: grey's colour is exact but for the arithmetic's last digit
 HYPOTHESES = 128  # of the offset, the noise, and the lowest and highest mean
 STRAY = 0.004  # the chance that one number is wrong for some other cause
 
@@ -163,11 +164,11 @@ class Priors:
         spread = np.sqrt(np.average((means - usual) ** 2, weights=seen))
         means = np.where(seen > 0.05, means, usual)
         noise = np.geomspace(*NOISES[index], HYPOTHESES)[:, None]
-        offsets = random.normal(0, OFFSET, noise.shape)
-        if index and spread < 1e-3:  # grey is signed exactly, but for the arithmetic's rounding
-            exact = np.arange(HYPOTHESES)[:, None] % 4 > 0
-            noise, offsets = np.where(exact, noise * 5e-14, noise), offsets * ~exact
-        centres, deviations = means + offsets, np.hypot(noise, (1 - seen).round(6) * spread)
+        centres = means + random.normal(0, OFFSET, noise.shape)
+        deviations = np.hypot(noise, (1 - seen) * spread)
+        if index and np.abs(means - OFFSETS[index]).max() < OFFSET:
+            grey = np.arange(HYPOTHESES) % 4 > 0  # most suppose that it had no colour at all
+            centres[grey], deviations[grey] = OFFSETS[index], ROUNDING * noise[grey]
         drawn = random.normal(centres, deviations).clip(0, 255)
         lowest, highest = np.floor(drawn.min(1)), np.ceil(drawn.max(1))
         steps = np.maximum(highest - lowest, 1)[:, None] * np.arange(1, LEVELS) / LEVELS
