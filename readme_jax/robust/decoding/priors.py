@@ -19,6 +19,7 @@ from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.quantiser import QUANTISERS
 from readme_jax.robust.claim.summary import LEVELS, OFFSETS
 from readme_jax.robust.decoding.factors import Factor, Independent, Mixture, OneOf
+from readme_jax.robust.decoding.message import MESSAGE_BITS
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.mark import clipping
 from readme_jax.robust.mark.cells import cells_within
@@ -30,6 +31,8 @@ FIELD_NAMES = (
 _ENDS = np.cumsum(version2.HEADER_WIDTHS)
 # The places of each field's bits in the message. Up to the height, all versions have the same.
 PLACES = dict(zip(FIELD_NAMES, np.split(np.arange(_ENDS[-1]), _ENDS[:-1]), strict=True))
+# An Ed25519 signature ends with a little-endian number that is all but never as large as 2**252.
+SIGNATURE_TOP = MESSAGE_BITS - 8 + np.arange(4)
 CLASS_BITS, STEP_BITS, LEVEL_BITS = 2, 4, 8  # of a class of detail, and of a summary's numbers
 
 SURE, LIKELY = 0.9999, 0.9  # chances
@@ -65,6 +68,7 @@ def header_priors(hints: Sequence[int]) -> list[Factor]:
     return [
         _one_of(PLACES["version"], [2, 1], [0.95, 0.04]),
         _one_of(PLACES["time"][:ERA_BITS], ERAS, SURE * _shares(1 / (ERAS - ERAS[0] + 1))),
+        _bits(SIGNATURE_TOP, 1 - SURE),
         _hint_prior(tuple(hints)),
     ]
 
