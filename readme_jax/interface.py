@@ -1,7 +1,7 @@
 """What a scheme must offer. Code outside a scheme's own folder uses nothing else of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pkgutil import resolve_name
@@ -36,6 +36,8 @@ class Options:
     keep_size: bool = False
     source: Source | None = None
     record: bool = False  # a record is made too, which the claim then says
+    # What the output's own coding makes of a picture, where a quality was asked for.
+    coded: Callable[[Picture], Picture] | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import copy
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
 from numbers import Integral
@@ -26,7 +26,7 @@ from readme_jax.files.limits import MIN_SIDE
 from readme_jax.files.names import format_named
 from readme_jax.files.storage import StrPath, same_file, write_file
 from readme_jax.files.viewers import viewers_differ
-from readme_jax.imaging.change import psnr
+from readme_jax.imaging.change import RARELY_CLIPPED, clipped_share, psnr
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import FullView, view_of
 from readme_jax.interface import Attempt, Options, Strength, load_scheme, verdict_of
@@ -37,6 +37,7 @@ from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source, Verdict
 from readme_jax.schemes import PrivateKey, scheme_of
+from readme_jax.timing import stage
 
 ImageT = TypeVar("ImageT")
 MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
@@ -253,7 +254,9 @@ class Signer:
         format_name = format_name or str(picture.source.format)
         picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
         quality = quality_for(picture, format_name, self._quality)
-        for attempt in self._attempts(picture, now):
+        coded = partial(_coded, format_name=format_name, quality=quality) if quality else None
+        side = self._scheme.decoding_side if _may_check_reduced(picture, quality) else None
+        for attempt in self._attempts(picture, now, coded):
             signed, lost = encode(attempt.marked, format_name, quality)
             if self._quality is None:
                 lost += _growth(picture, format_name, len(signed) / len(data))
@@ -263,7 +266,7 @@ class Signer:
                 signed, notices = draft.file, draft.notices
             result = SignedBytes(data=signed, notices=notices, **self._fields_of(attempt))
             del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
-            if self._verifies(decode_own_output(signed, self._scheme.decoding_side)):
+            if self._file_verifies(signed, side):
                 if self._recorder and draft:
                     return replace(result, record=self._recorder.keep(draft))
                 return result
@@ -279,15 +282,22 @@ class Signer:
             "psnr": round(psnr(attempt.original.pixels, attempt.marked.pixels), 2),
         }
 
-    def _attempts(self, picture: Picture, now: int) -> Iterator[Attempt]:
+    def _attempts(
+        self, picture: Picture, now: int, coded: Callable[[Picture], Picture] | None = None
+    ) -> Iterator[Attempt]:
         if min(picture.size) < MIN_SIDE:
             raise Refusal(
                 "is {}×{}; signing needs at least {} pixels on the shorter side".format(
                     *picture.size, MIN_SIDE
                 )
             )
-        return self._scheme.attempts(picture, self._key, now, self._options)
+        return self._scheme.attempts(picture, self._key, now, replace(self._options, coded=coded))
 
+    @stage("check the output")
+    def _file_verifies(self, data: bytes, side: float | None) -> bool:
+        return self._verifies(decode_own_output(data, side))
+
+    @stage("check the output")
     def _verifies(self, picture: Picture) -> bool:
         found = self._scheme.examine(view_of(picture), self._keyring, quick=True)
         return verdict_of(found) is Verdict.VERIFIED
@@ -298,13 +308,25 @@ def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:
     return Signer(key).sign(image)
 
 
+def _coded(picture: Picture, format_name: str, quality: Quality) -> Picture:
+    return decode(encode(picture, format_name, quality)[0])
+
+
+def _may_check_reduced(picture: Picture, quality: Quality) -> bool:
+    """Whether a reduced decode shows what a verifier's full one will.
+
+    It averages before it clamps, so it misses what clamping does to JPEG's ringing.
+    """
+    return not quality and clipped_share(picture.pixels[::16, ::16]) < RARELY_CLIPPED
+
+
 def _doubted(picture: Picture) -> list[str]:
     """Warns of a profile that no verifier will accept. Some of the pixels are enough to tell."""
+    if not picture.profile:
+        return []
     step = 1 + max(picture.size) // SAMPLED_SIDE
     sample = Picture(picture.pixels[::step, ::step], picture.mode, profile=picture.profile)
-    if picture.profile and viewers_differ(sample, FullView(sample)):
-        return [DISPUTED_COLOURS]
-    return []
+    return [DISPUTED_COLOURS] if viewers_differ(sample, FullView(sample)) else []
 
 
 def _checked_quality(quality: Any) -> Quality:

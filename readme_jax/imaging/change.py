@@ -9,8 +9,9 @@ import numpy as np
 from readme_jax.imaging.colour import to_srgb, transform
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.picture import Picture, eight_bit
+from readme_jax.timing import stage
 
-STRIP = 64  # rows at a time, to stay in the cache
+STRIP = 32  # rows at a time, to stay in the cache
 FINEST_BITS = 3  # a change is carried in eighths of a grey level, where they fit a byte
 BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
 PROBE_SIDE, PROBE_STEP = 256, 8
@@ -19,6 +20,7 @@ RARELY_CLIPPED = 0.01  # of the samples: too few to be worth allowing for
 BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0, 0)}
 
 
+@stage("add the mark")
 def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     """`change` is a square of brightness, or `(1024, 1024, 3)` of RGB, in sRGB grey levels.
 
@@ -42,6 +44,7 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     if change.ndim == 3:
         thresholds = np.dstack([thresholds] * 3)
     marked = np.empty(picture.pixels.shape, picture.pixels.dtype)
+    quick = picture.pixels.dtype == np.uint8 and picture.mode == "RGB" and change.ndim == 2
     for top in range(0, height, STRIP):
         own, levels = picture.pixels[top : top + STRIP], coded[top : top + STRIP]
         if own.dtype == np.uint8:
@@ -49,6 +52,9 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
             zero, unit = 128 >> bits, 1.0
         else:
             levels, zero, unit = levels.astype(np.uint16), 128, 257 / (1 << bits)
+        if quick:
+            _add_grey(own, levels - np.uint8(zero), marked[top : top + STRIP])
+            continue
         if levels.ndim == 2 and channels > 1:
             levels = cv2.merge(
                 [levels if way else levels * 0 + zero for way in BRIGHTER[picture.mode]]
@@ -58,6 +64,13 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     if picture.alpha is not None:
         np.copyto(marked, picture.pixels, where=picture.alpha[..., None] == 0)
     return replace(picture, pixels=marked)
+
+
+def _add_grey(rgb: Array, levels: Array, result: Array) -> None:
+    """Adds signed bytes to each channel. Only two signed arrays add quickly without wrapping."""
+    signed = np.bitwise_xor(rgb, np.uint8(128), out=result).view(np.int8)
+    cv2.add(signed, cv2.cvtColor(levels, cv2.COLOR_GRAY2RGB).view(np.int8), dst=signed)
+    result ^= np.uint8(128)
 
 
 def compensated(change: Array, picture: Picture) -> Array:
@@ -82,23 +95,28 @@ def gains_for(picture: Picture) -> tuple[Array, Array] | None:
     plain = picture.mode in ("L", "RGB") and transform(picture.mode, picture.profile) is None
     if plain and clipped_share(probe) < RARELY_CLIPPED:
         return None
-    step = 2 if plain else PROBE_STEP
+    if plain:
+        rooms = (cv2.threshold(room, 2, 0, cv2.THRESH_TRUNC)[1] for room in (probe, ~probe))
+        rooms = (room.astype(np.float32) for room in rooms)
+        grey = [r if r.ndim == 2 else cv2.cvtColor(r, cv2.COLOR_RGB2GRAY) for r in rooms]
+        return _gain(grey[0] / 2), _gain(grey[1] / 2)
 
     def brightness(way: int) -> Array:
-        shift = tuple(float(way * step * each) for each in BRIGHTER[picture.mode])
+        shift = tuple(float(way * PROBE_STEP * each) for each in BRIGHTER[picture.mode])
         moved = cv2.add(probe, np.array([*shift, 0, 0, 0][:4])).reshape(*size, -1)
         seen = to_srgb(moved, picture.mode, picture.profile)
         return cv2.cvtColor(seen.astype(np.float32), cv2.COLOR_RGB2GRAY)
 
     darker, same, brighter = map(brightness, (-1, 0, 1))
-    down, up = (
-        1 / cv2.blur(response / step, (3, 3)).clip(0.5, 3)
-        for response in (same - darker, brighter - same)
-    )
-    return down, up
+    return _gain((same - darker) / PROBE_STEP), _gain((brighter - same) / PROBE_STEP)
+
+
+def _gain(response: Array) -> Array:
+    return 1 / cv2.blur(response, (3, 3)).clip(0.5, 3)
 
 
 def clipped_share(pixels: Array) -> float:
+    pixels = np.ascontiguousarray(pixels)
     return np.count_nonzero((pixels == 0) | (pixels == 255)) / pixels.size
 
 

@@ -42,7 +42,7 @@ class Backbone:
         self.shipped = self.folder == SHIPPED / self.scheme
         self.takes_strength = bool(manifest.get("strength"))
         self.checksums: dict[str, str] = manifest["sha256"]
-        self.device = choose_device(device)
+        self.device = choose_device(device, self.scheme)
         self.threads = threads or usable_cores()
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
         # The shipped `robust` model also comes in a quicker form, which works at half resolution.

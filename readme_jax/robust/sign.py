@@ -4,13 +4,16 @@ The mark moves the seal's bins, the bins fix the signature, and the signature fi
 the bins are chosen first, from the unmarked picture, and the marked one is nudged back into them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.colour import transform
+from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
 from readme_jax.interface import FRAGILE_MARK, SIGNED_AGAIN, Attempt, Options
@@ -21,34 +24,42 @@ from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.claim.message import mark_id, sealed, signed_message, summary_of
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark import clipping
-from readme_jax.robust.mark.choice import Choice
+from readme_jax.robust.mark.channels import Channel, least_longer_side
 from readme_jax.robust.mark.marker import Marker
-from readme_jax.robust.mark.rehearsal import least_longer_side
+from readme_jax.timing import stage
 
 RETRIES = 5
-FRAGILE = 0.35  # bits a cell after the rehearsal; drawings and very small pictures fall short
+FRAGILE = 0.3  # bits a cell after a feed's JPEG; drawings and very small pictures fall short
 
 
 def attempts(
     backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, options: Options
 ) -> Iterator[Attempt]:
     """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
-    view = view_of(picture)
-    marker = Marker(backbone, view, options.strength)
-    planes, choice, sealing = marker.planes, marker.choice, marker.sealing
-    picture = picture.noting(*_notices(view.size, choice, marker.earlier_scale is not None))
-    claim = replace(_claim(picture, view, planes, key, time, options), clarity=choice.clarity)
-    claim = sealed(claim, view, planes, sealing.number, sealing.original.bins)
-    message = signed_message(claim, key)
-    bits = layout.spread(ldpc.encode(message))
+    with stage("convert and reduce"):
+        view = view_of(picture)
+    coded = options.coded and partial(_coded_view, options.coded, picture)
+    marker = Marker(backbone, view, options.strength, coded)
+    planes, sealing = marker.planes, marker.sealing
+    picture = picture.noting(*_notices(view.size, marker))
+    with stage("seal the content"):
+        claim = replace(_claim(picture, view, planes, key, time, options), clarity=marker.clarity)
+        claim = sealed(claim, view, planes, sealing.number, sealing.original.bins)
+    with stage("make the signature"):
+        message = signed_message(claim, key)
+        bits = layout.spread(ldpc.encode(message))
     for retry in range(RETRIES):
         yield Attempt(picture, add_change(picture, marker.change(bits, retry)), mark_id(message))
 
 
-def _notices(size: tuple[int, int], choice: Choice, was_signed: bool) -> Iterator[str]:
-    if was_signed:
+def _coded_view(coded: Callable[[Picture], Picture], picture: Picture, change: Array) -> View:
+    return view_of(coded(add_change(picture, change)))
+
+
+def _notices(size: tuple[int, int], marker: Marker) -> Iterator[str]:
+    if marker.earlier_scale is not None:
         yield SIGNED_AGAIN
-    if choice.after_jpeg < FRAGILE:
+    if marker.choice.kept[Channel.FEED] < FRAGILE:
         yield FRAGILE_MARK
     if side := least_longer_side(size):
         yield f"it is so long that a copy of under about {side} px may lose the mark"
@@ -64,7 +75,7 @@ def _claim(
 ) -> Claim:
     converted = transform(picture.mode, picture.profile) is not None
     profile = picture.profile if converted and picture.mode == "RGB" else None
-    sample = view.rgb[::4, ::4]
+    sample = np.ascontiguousarray(view.rgb[::4, ::4])
     return Claim(
         version=2,
         key_hint=key_hint(key.public_key()),

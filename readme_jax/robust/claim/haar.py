@@ -7,8 +7,10 @@ from readme_jax.imaging.frame import Array
 
 # Plain means would let in fine texture, which every resize and JPEG changes; this halves the noise.
 SMOOTHING = np.array([1, 3, 3, 1], np.float32) / 8
+THERE_AND_BACK = np.array([3, 10, 3], np.float32) / 16
 # From a 2×2 block, row by row, to its mean and its differences across, down and diagonally.
 HAAR = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
+CORNERS = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 
 
 def halved(plane: Array) -> Array:
@@ -24,14 +26,20 @@ def doubled(plane: Array) -> Array:
     return cv2.resize(plane, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)
 
 
+def halved_again(plane: Array) -> Array:
+    """`halved(doubled(plane))`, in one step."""
+    taps = THERE_AND_BACK
+    return cv2.sepFilter2D(plane, -1, taps, taps, borderType=cv2.BORDER_REPLICATE)
+
+
 def haar(plane: Array, levels: int) -> Array:
     """Flat: each level's three bands of differences, finest first; then the means that are left."""
     parts = []
     for _ in range(levels):
-        side = len(plane) // 2
-        bands = HAAR / 4 @ plane.reshape(side, 2, side, 2).transpose(1, 3, 0, 2).reshape(4, -1)
+        corners = np.array([plane[corner] for corner in CORNERS])
+        bands = HAAR / 4 @ corners.reshape(4, -1)
         parts.append(bands[1:].ravel())
-        plane = bands[0].reshape(side, side)
+        plane = bands[0].reshape(corners.shape[1:])
     return np.concatenate([*parts, plane.ravel()])
 
 
@@ -40,7 +48,9 @@ def from_haar(coefficients: Array, levels: int) -> Array:
     plane = coefficients[end - side**2 :]
     for _ in range(levels):
         bands = np.concatenate([plane.ravel(), coefficients[end - 4 * side**2 : end - side**2]])
-        blocks = (HAAR @ bands.reshape(4, -1)).reshape(2, 2, side, side)
+        corners = (HAAR @ bands.reshape(4, -1)).reshape(4, side, side)
         side *= 2
-        plane = blocks.transpose(2, 0, 3, 1).reshape(side, side)
+        plane = np.empty((side, side), corners.dtype)
+        for corner, values in zip(CORNERS, corners, strict=True):
+            plane[corner] = values
     return plane

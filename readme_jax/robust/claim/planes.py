@@ -28,7 +28,8 @@ class Planes:
     @cached_property
     def fine(self) -> Array:
         """`(512, 512)` grey levels."""
-        return (resize(self._frame, (DETAIL_SIDE, DETAIL_SIDE)) + 1) * np.float32(127.5)
+        half = resize(self._frame, (DETAIL_SIDE, DETAIL_SIDE))
+        return cv2.addWeighted(half, 127.5, half, 0, 127.5)
 
     @cached_property
     def _colour(self) -> list[Array]:
@@ -42,8 +43,8 @@ class Planes:
         rgb = self._view.rgb[top:bottom, left:right]
         while min(rgb.shape[:2]) >= DETAIL_SIDE:  # halving is several times as quick
             rgb = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-        rgb = resize(rgb, (DETAIL_SIDE // 2,) * 2)
-        return cv2.transform(rgb.astype(np.float32), TO_YCBCR[1:])
+        rgb = resize(rgb.astype(np.float32), (DETAIL_SIDE // 2,) * 2)
+        return cv2.merge(cv2.split(cv2.transform(rgb, TO_YCBCR))[1:])
 
     @cached_property
     def detail(self) -> Array:

@@ -67,9 +67,10 @@ class Quantiser:
     def __init__(self, *parts: PlaneQuantiser) -> None:
         self.parts, self.side = parts, parts[0].side
         self._bands = [band for part in parts for band in part.bands()]
-        _, self._widths, self.calm_noise, kinds = np.repeat(
+        sides, self._widths, self.calm_noise, kinds = np.repeat(
             np.array(self._bands, np.float32).T, [band.side**2 for band in self._bands], axis=1
         )
+        self.spans = 1 / sides  # the share of the picture's width that each is made from
         self._means = np.flatnonzero(kinds == MEANS)
         shares = np.where(kinds == MEANS, SLACK_STEPS, SLACK_ZONES)
         self.slack = (self._widths * shares).astype(np.float32)
@@ -92,10 +93,11 @@ class Quantiser:
         values = np.concatenate(transformed)
         widths = values / self._widths
         halves = np.minimum(2 * np.abs(widths), len(BIN_OF) - 1).astype(np.intp)
-        bins = np.copysign(BIN_OF[halves], widths).astype(np.int8)
+        bins = np.copysign(BIN_OF.take(halves), widths).astype(np.int8)
         bins[self._means] = np.floor(widths[self._means] + 0.5)
         low, high = self.bounds(bins)
-        margins = np.where(values - low < high - values, values - low, values - high)
+        above, below = values - low, values - high
+        margins = np.where(above < -below, above, below)
         noise = np.concatenate(list(map(_noise, transformed, self.parts)))
         return Measure(values, bins, margins, noise)
 
@@ -121,9 +123,11 @@ class Quantiser:
 def _noise(coefficients: Array, part: PlaneQuantiser) -> Array:
     finest = coefficients[: 3 * part.side**2 // 4].reshape(3, part.side // 2, -1)
     growth = 1 + cv2.blur(np.abs(finest).sum(0), (3, 3)) / BUSY
-    sides = {band.side for band in part.bands()}
-    growths = {side: resize(growth, (side, side)).ravel() for side in sides}
-    noises = [band.noise * growths[band.side] for band in part.bands()]
+    noises = []
+    for level in range(len(part.zones)):
+        growth = resize(growth, (part.side >> level + 1,) * 2)
+        noises += [part.noise[level] * growth.ravel()] * 3
+    noises.append(part.noise[-1] * growth.ravel())
     means = coefficients[-len(noises[-1]) :]
     noises[-1] *= 1 + np.interp(means, *part.clipping).astype(np.float32)
     return np.concatenate(noises)

@@ -39,24 +39,37 @@ class Means:
         depth = cv2.CV_32S if pixels.shape[0] * pixels.shape[1] < 1 << 23 else cv2.CV_64F
         self.table = np.atleast_3d(cv2.integral(pixels, sdepth=depth))
         self.box, self.visible = box, visible
+        self._grids: dict[int, tuple[Array, Array]] = {}
 
     def on_grid(self, count: int) -> tuple[Array, Array]:
         """Each cell's mean over its visible part, and the share of it that is visible."""
-        (left, top, right, bottom), table = self.box, self.table
+        if count not in self._grids:
+            self._grids[count] = self._on_grid(count)
+        return self._grids[count]
+
+    def _on_grid(self, count: int) -> tuple[Array, Array]:
+        (left, top, right, bottom), (height, width, channels) = self.box, self.table.shape
         xs = np.linspace(left, right, count + 1).clip(*self.visible[::2])
         ys = np.linspace(top, bottom, count + 1).clip(*self.visible[1::2])
-        for edges in (ys, xs):
-            below = np.minimum(edges.astype(int), len(table) - 2)
-            share = (edges - below)[:, None, None]
-            table = (table[below] * (1 - share) + table[below + 1] * share).swapaxes(0, 1)
+        (rows, down), (columns, across) = _differences(ys, height), _differences(xs, width)
+        samples = (channels * columns + np.arange(channels)[:, None]).ravel()
+        corners = self.table.reshape(height, -1).take(rows, 0).take(samples, 1)
+        sums = ((down @ corners).reshape(-1, len(columns)) @ across.T).reshape(count, channels, -1)
         areas = np.outer(np.diff(ys), np.diff(xs))
-        sums = np.diff(np.diff(table, axis=0), axis=1)
         whole = (right - left) * (bottom - top) / count**2
-        return sums / np.maximum(areas, 1e-9)[..., None], areas / whole
+        return sums.swapaxes(1, 2) / np.maximum(areas, 1e-9)[..., None], areas / whole
 
     def plane(self, index: int, count: int) -> tuple[Array, Array]:
         means, shares = self.on_grid(count)
         return means @ TO_YCBCR[index] + OFFSETS[index], shares
+
+
+def _differences(edges: Array, length: int) -> tuple[Array, Array]:
+    """The table's lines on either side of each edge, and the matrix from them to cells' sums."""
+    below = np.minimum(edges.astype(int), length - 2)
+    share = edges - below
+    at_edges = np.hstack([np.diag(1 - share), np.diag(share)])
+    return np.concatenate([below, below + 1]), at_edges[1:] - at_edges[:-1]
 
 
 def planes_of(means: Means, grids: tuple[int, ...]) -> tuple[Plane, ...]:

@@ -1,70 +1,110 @@
-"""Choosing the faintest mark that survives the rehearsal."""
+"""Choosing each patch's strength, by weighing how much the mark shows against what it survives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from readme_jax.imaging.frame import BITS, GRID, Array, patches_to_cells
-from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim import layout
-from readme_jax.robust.claim.fields import Clarity
-from readme_jax.robust.mark.cells import grey_patches
-from readme_jax.robust.mark.rehearsal import Rehearsal
-from readme_jax.robust.mark.sample import Sample
-from readme_jax.robust.mark.strength import COARSE_SCALE, scale_of
-from readme_jax.robust.mark.web import gained
+from readme_jax.imaging.frame import Array
+from readme_jax.robust.mark.channels import Channel
+from readme_jax.robust.mark.predictor import Prediction
+from readme_jax.robust.mark.strength import COARSE_FROM, FINEST_MOST, STRONGEST, WEAKEST
 
-MOST_REHEARSALS = 2
-CLOSE_ENOUGH = 0.5  # a step of strength no longer than this is taken without another rehearsal
-# What is lost, 1 - bits a cell, falls exponentially with the strength, starting from these.
-SILENT = {1.0: -1.85, COARSE_SCALE: -0.45}
-VISIBILITY_GROWTH = 0.75  # the logarithm of the factor by which one step of strength shows more
-OUT_OF_REACH = 0.3  # of strength: if WebP needs this much more than it may ask, it asks for nothing
+FEED, WEBP, SMALL, HARSH, GOOD, PLAIN = Channel
+
+# Bits a cell at which half of the copies verify. The last two channels must also suit a reader
+# without priors, and a good copy must read clearly enough for an edit to be located in it.
+NEEDED = np.array([0.37, 0.33, 0.35, 0.38, 0.78, 0.5])
+NUDGES_SHOW = 0.65  # visibility that the seal's nudges add, for each unit of their budget
+PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)  # bits a cell that a unit of visibility costs
+MOST_APART = 2  # steps from the mean strength; the inspector expects a fairly even mark
+BELOW_FLOOR = 6.0  # points are counted so many more times beneath the lowest score
 COARSE_WORTH_IT = 0.5  # in texture, a fainter coarse mark reads worse than the strongest fine one
-PLAIN = 0.48  # bits a cell after JPEG; with more, and little clipped, a good copy reads clearly
-COARSER_BY = 0.5  # pilot score; in calm areas a fine mark reads almost as well at either scale
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What one `strength` setting asks of one size of picture."""
+
+    worth: dict[Channel, float]  # the points of SSIMULACRA 2 that surviving each channel is worth
+    lowest_score: float
+    strengths: tuple[float, float]  # the least and the most that the patches' mean may be
+    nudge: float  # the mean square that the seal's nudges may add, in grey levels
+    doubt: float = 0.025  # bits a cell: the scale of a logistic curve for the predictor's error
+    sealed_for: Channel = FEED
+    least_kept: float = 0.0  # bits a cell that count as surviving, where that is more than the need
+
+
+FINE = Aim({FEED: 25, WEBP: 14, GOOD: 6, PLAIN: 25}, 84.3, (WEAKEST, FINEST_MOST), 0.2, doubt=0.035)
+COARSE = Aim({FEED: 25, WEBP: 18, SMALL: 15, GOOD: 6, PLAIN: 40}, 77, (COARSE_FROM, STRONGEST), 0.3)
+# A crop of half the area needs nearly every cell that is left, so `web` is never faint.
+FINE_WEB = Aim({FEED: 40, WEBP: 40, SMALL: 25, PLAIN: 40}, 70, (0.1, 1.3), 0.2, doubt=0.035)
+COARSE_WEB = replace(
+    COARSE, lowest_score=70, strengths=(1.0, STRONGEST), nudge=0.5, least_kept=0.46
+)
+STRONG = Aim({HARSH: 200, SMALL: 100}, 0, (1.2, STRONGEST), 0.8, sealed_for=HARSH, least_kept=0.55)
+# For a camera-size picture, and for a small one.
+AIMS = {"normal": (FINE, COARSE), "web": (FINE_WEB, COARSE_WEB), "strong": (STRONG, STRONG)}
 
 
 @dataclass(frozen=True)
 class Choice:
-    strength: float
-    after_jpeg: float  # bits a cell that should be left
-    clarity: Clarity  # of a good copy
+    strengths: Array  # (64,), all on one scale
+    kept: Array  # bits a cell that each channel should leave
+    score: float  # of SSIMULACRA 2
+    value: float  # in its points: the score, and what the channels are worth
 
 
-def faintest(sample: Sample, rehearsal: Rehearsal) -> Choice:
-    least, strength, most = rehearsal.strengths
-    silent, limits = SILENT[scale_of(strength)], np.full(2, most)
-    for _ in range(MOST_REHEARSALS):
-        tried, change = strength, sample.change_at(strength)
-        rate = gained(sample.left_after(rehearsal.jpeg, change, tried)) / (tried - silent)
-        if rehearsal.most_visible:
-            room = np.log(np.divide(rehearsal.most_visible, max(sample.visibility(change), 1e-6)))
-            limits = np.minimum(tried + room / VISIBILITY_GROWTH, most)
-        strength = max(least, min(silent + gained(rehearsal.jpeg.target) / rate, limits[0]))
-        if rehearsal.web:
-            model, bits = rehearsal.web
-            needed = silent + model.steps_for(bits, rate, sample.calm.mean(), sample.view.size)
-            if needed < limits[1] + OUT_OF_REACH or not rehearsal.most_visible:
-                strength = max(strength, min(needed, limits[1]))
-        if scale_of(strength) != scale_of(tried):
-            strength = max(strength, COARSE_WORTH_IT)
-            break
-        if abs(strength - tried) < CLOSE_ENOUGH:
-            break
-    after_jpeg = 1 - np.exp(-rate * (strength - silent))
-    plain = after_jpeg > PLAIN and not sample.in_colour
-    clarity = Clarity(1, 1) if plain else sample.clarity(rehearsal.jpeg, change, tried)
-    return Choice(float(strength), after_jpeg, clarity)
+def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) -> Choice:
+    """The most valuable strengths on either scale. `factor` corrects the predictions."""
+    least, most = aim.strengths
+    allowed = (p for p in predictions if p.strengths[0] <= most and p.strengths[-1] >= least)
+    return max((_best_on_scale(p, aim, factor) for p in allowed), key=lambda choice: choice.value)
 
 
-def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
-    """The scale of a mark that the picture carries already. Half the patches are enough to tell."""
-    scores, half = {}, frame[: len(frame) // 2]
-    for scale in (1.0, COARSE_SCALE):
-        log_odds = np.zeros((GRID * GRID, BITS), np.float32)
-        log_odds[: GRID * GRID // 2] = backbone.decode(grey_patches(half, 1 / scale))
-        scores[scale] = layout.pilot_score(patches_to_cells(log_odds))
-    if max(scores.values()) < layout.MARK_PRESENT:
-        return None
-    return COARSE_SCALE if scores[COARSE_SCALE] > scores[1.0] + COARSER_BY else 1.0
+def _best_on_scale(prediction: Prediction, aim: Aim, factor: float) -> Choice:
+    steps = _plans(prediction, aim)
+    places = steps + len(prediction.strengths) * np.arange(steps.shape[1])
+    kept = prediction.kept.reshape(len(Channel), -1)[:, places].mean(2)
+    kept = 1 - (1 - kept) ** factor
+    scores = score_of(prediction.visibility.ravel()[places].mean(1) + NUDGES_SHOW * aim.nudge)
+    needed = np.maximum(NEEDED, aim.least_kept)
+    chances = 1 / (1 + np.exp((needed[:, None] - kept) / aim.doubt))
+    values = scores + np.array([aim.worth.get(channel, 0) for channel in Channel]) @ chances
+    values -= BELOW_FLOOR * (aim.lowest_score - scores).clip(0)
+    means = prediction.strengths[steps].mean(1)
+    values[np.abs(means - means.clip(*aim.strengths)) > 0.05] = -np.inf
+    best = values.argmax()
+    return Choice(prediction.strengths[steps[best]], kept[:, best], scores[best], values[best])
+
+
+def _plans(prediction: Prediction, aim: Aim) -> Array:
+    """`(plans, 64)` steps of strength: even ones, and those that buy most bits at each price."""
+    count, kept = len(prediction.strengths), prediction.kept
+    hardest = [kept[channel] for channel in (WEBP, SMALL) if channel in aim.worth]
+    wanted = np.stack([kept[aim.sealed_for], (kept[aim.sealed_for] + 3 * hardest[-1]) / 4])
+    gains = wanted[:, None] - PRICES[:, None, None] * prediction.visibility
+    steps = gains.argmax(3).reshape(-1, kept.shape[1])
+    middles = np.rint(steps.mean(1, keepdims=True)).astype(int)
+    even = np.broadcast_to(np.arange(count)[:, None], (count, kept.shape[1]))
+    return np.vstack([steps.clip(middles - MOST_APART, middles + MOST_APART), even])
+
+
+def score_of(visibility: Array) -> Array:
+    """SSIMULACRA 2, from its weighted error. Its formula is nearly this for a faint change."""
+    return 100 - 10 * (2.2 * visibility) ** 0.6276
+
+
+def correction(predicted: float, measured: float) -> float:
+    """The `factor` that turns one into the other. What is lost falls exponentially with it."""
+    before, after = np.log1p(-np.clip([predicted, measured], 0.05, 0.95))
+    return float(after / before)
+
+
+def stronger(strengths: Array, step: float) -> Array:
+    """That much stronger on average. A fine mark that can go no further becomes a coarse one."""
+    mean = strengths.mean() + step
+    if mean < COARSE_FROM:
+        return (strengths + step).clip(WEAKEST, FINEST_MOST)
+    if step and strengths.max() < COARSE_FROM:
+        step += max(0, COARSE_WORTH_IT - mean)
+    return (strengths + step).clip(COARSE_FROM, STRONGEST)

@@ -1,46 +1,144 @@
 """All that the signer settles about one picture's mark before it knows the bits."""
 
-import cv2
+from collections.abc import Callable
+from dataclasses import replace
 
-from readme_jax.imaging.frame import Array
+import cv2
+import numpy as np
+
+from readme_jax.imaging.change import add_change, clipped_share
+from readme_jax.imaging.frame import CELLS, FRAME, GRID, PATCH, Array, cells_to_patches, resize
+from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.claim import layout
+from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
-from readme_jax.robust.claim.quantiser import QUANTISERS
-from readme_jax.robust.mark.cells import frame_of, grey_patches, write_cells
-from readme_jax.robust.mark.choice import earlier_mark, faintest
-from readme_jax.robust.mark.margin import finest_sealing
-from readme_jax.robust.mark.nudge import Nudger
-from readme_jax.robust.mark.rehearsal import rehearsal_for
-from readme_jax.robust.mark.sample import Sample
-from readme_jax.robust.mark.strength import SMALL_SIDE, STRONGEST, strengths_of
-from readme_jax.robust.mark.template import template_for
+from readme_jax.robust.mark import cells
+from readme_jax.robust.mark.channels import Channel, after_jpeg
+from readme_jax.robust.mark.choice import AIMS, best_choice, correction, stronger
+from readme_jax.robust.mark.predictor import predict
+from readme_jax.robust.mark.sealing import Nudger, finest_sealing
+from readme_jax.robust.mark.strength import COARSE_SCALE, SMALL_SIDE, scale_of
+from readme_jax.robust.mark.template import template_of
+from readme_jax.timing import stage
 
 RETRY_STEP, RETRY_MARGIN = 0.6, 1.0  # more strength and more margin, when a copy does not verify
 COARSEST_LARGE, COARSEST_SMALL = 1, 2  # the seal's quantiser: 128 px and 64 px
+SATURATED = 0.05  # of the samples, at 0 or 255; with more, the colours are simulated too
+# With fewer bits a cell than these predicted, a mark is tried for real.
+SURE_AFTER_FEED, CLEAR_WHEN_GOOD = 0.4, 0.88
+MOST_SIMULATIONS, CLOSE_ENOUGH = 2, 0.15  # a smaller change of strength needs no second one
+TRIAL_BITS = layout.WHITENING.reshape(CELLS, CELLS)  # any will do
+
+# The patches that hold most pilots, two fifths of them all, are searched first for an earlier mark.
+PILOT_SIGNS = cells_to_patches(layout.PILOT_SIGNS)
+PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:12]
+PERHAPS_MARKED = 2.3  # a pilot score
+COARSER_BY = 0.5  # a pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
 class Marker:
-    def __init__(self, backbone: Backbone, view: View, strength: str) -> None:
-        self._backbone, self._frame = backbone, frame_of(view.brightness)
-        self.planes = Planes(view, self._frame, view.box, view.box)
-        self._template = template_for(self._frame)
-        self.earlier_scale = earlier_mark(backbone, self._frame)
+    """Chooses the strengths and the seal's quantiser, and then makes the change for any bits.
 
-        rehearsal = rehearsal_for(view.size, strength, self.earlier_scale)
-        sample = Sample(backbone, view, self.planes.fine, self._frame, self._template)
-        self.choice, self._calm = faintest(sample, rehearsal), sample.calm
-        posted = sample.whole_after(rehearsal.jpeg)
-        coarsest = COARSEST_SMALL if max(view.size) <= SMALL_SIDE else COARSEST_LARGE
-        self.sealing = finest_sealing(self.planes, posted, rehearsal.nudge, coarsest)
-        quantiser = QUANTISERS[self.sealing.number]
-        self._nudger = Nudger(quantiser, self.sealing.original, view, self.planes.fine)
+    Args:
+        coded: gives the view of the output for a change, if its own coding may harm a mark.
 
+    Attributes:
+        earlier_scale: that of a mark which the picture carries already.
+        choice: the strengths, and what each channel should leave of them.
+        clarity: that a good copy should have.
+    """
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        view: View,
+        strength: str,
+        coded: Callable[[Array], View] | None = None,
+    ) -> None:
+        self._backbone, self._view, self._coded = backbone, view, coded
+        with stage("choose the strength"):
+            frame = cells.frame_of(view.brightness)
+            self.planes = Planes(view, frame, view.box, view.box)
+            self._host = self.planes.fine if backbone.has_half else (frame + 1) * np.float32(127.5)
+            self._template = template_of(self.planes.fine, len(self._host))
+            self._in_colour = clipped_share(view.rgb[::8, ::8]) > SATURATED
+            self.earlier_scale = earlier_mark(backbone, frame)
+            # A fine mark would leave an earlier coarse one readable.
+            small = max(view.size) <= SMALL_SIDE
+            self._aim = AIMS[strength][small or self.earlier_scale == COARSE_SCALE]
+            self._choose()
+        with stage("seal the content"):
+            posted = self._posted(view, self._aim.sealed_for).astype(np.float32)
+            posted = resize(posted, self.planes.fine.shape)
+            coarsest = COARSEST_SMALL if small else COARSEST_LARGE
+            self.sealing = finest_sealing(self.planes, posted, self._aim.nudge, coarsest)
+            self._nudger = Nudger(self.sealing, view, self.planes.fine, len(self._host))
+
+    @stage("make the mark")
     def change(self, bits: Array, retry: int = 0) -> Array:
-        """`(1024, 1024)` in grey levels: the template, the cells' bits and the seal's nudges."""
-        strength = min(self.choice.strength + retry * RETRY_STEP, STRONGEST)
+        """A square of grey levels: the template, the cells' bits and the seal's nudges."""
         margin = self.sealing.margin + retry * RETRY_MARGIN
-        ahead = self._nudger.ahead(127.5 * self._template, margin)
-        patches = grey_patches(cv2.scaleAdd(ahead, 1 / 127.5, self._frame))
-        cells = write_cells(self._backbone, patches, bits, strengths_of(strength, self._calm))
-        return self._nudger.change(cv2.add(ahead, cells), margin)
+        ahead = self._nudger.ahead(self._template, margin)
+        mark = self._mark(ahead, bits, stronger(self.choice.strengths, retry * RETRY_STEP))
+        return self._nudger.change(mark, margin)
+
+    def _mark(self, ahead: Array, bits: Array, strengths: Array) -> Array:
+        mark = cells.mark_for(self._backbone, self._host + ahead, bits, strengths)
+        mark += ahead
+        return mark
+
+    def _choose(self) -> None:
+        """Goes by the predictor. Where that may not hold, it is corrected by simulation."""
+        predictions, aim = predict(self._view, self.planes.fine), self._aim
+        choice, factor = best_choice(predictions, aim), 1.0
+        self.clarity = Clarity(1, 1)
+        as_trained = self._backbone.has_half and self._coded is None
+        sure = choice.kept[Channel.FEED] > SURE_AFTER_FEED
+        if not (as_trained and sure and choice.kept[Channel.GOOD] > CLEAR_WHEN_GOOD):
+            for _ in range(MOST_SIMULATIONS):
+                tried, marked = choice.strengths, self._trial(choice.strengths)
+                kept = cells.information(self._read(marked, aim.sealed_for, tried), TRIAL_BITS)
+                factor *= correction(choice.kept[aim.sealed_for], kept)
+                choice = best_choice(predictions, aim, factor)
+                if abs(choice.strengths.mean() - tried.mean()) < CLOSE_ENOUGH:
+                    break
+            good = cells.evidence(self._read(marked, Channel.GOOD, tried), TRIAL_BITS)
+            self.clarity = cells.clarity_of(cells.contrast_of(self.planes.fine), good)
+        self.choice = choice
+
+    def _trial(self, strengths: Array) -> View:
+        """The view with a mark of those strengths, as it would be written."""
+        view, change = self._view, self._mark(self._template, TRIAL_BITS, strengths)
+        if self._coded:
+            return self._coded(change)
+        if view.alpha is not None:
+            change *= resize(view.alpha, change.shape) / np.float32(255)
+        return replace(view, rgb=add_change(Picture(view.rgb), change).pixels)
+
+    def _posted(self, view: View, channel: Channel) -> Array:
+        """Brightness is enough, but for saturated colours, which each decoding clips afresh."""
+        pixels = cv2.cvtColor(view.rgb, cv2.COLOR_RGB2BGR) if self._in_colour else view.brightness
+        return after_jpeg(pixels, channel.posts(view.size), view.size)
+
+    def _read(self, marked: View, channel: Channel, strengths: Array) -> Array:
+        frame = cells.frame_of(self._posted(marked, channel))
+        return cells.read_cells(self._backbone, frame, scale_of(strengths[0]))
+
+
+def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
+    """The scale of a mark that the picture carries already."""
+    tiles = frame.reshape(GRID, PATCH, GRID, PATCH)[PILOT_PATCHES // GRID, :, PILOT_PATCHES % GRID]
+    both = np.concatenate([tiles, tiles / np.float32(COARSE_SCALE)])
+    rows = both.reshape(-1, GRID, PATCH, PATCH).swapaxes(1, 2).reshape(-1, FRAME)
+    log_odds = cells.read_patches(backbone, rows, 1.0).reshape(2, -1)
+    votes = np.tanh(log_odds / 2) * PILOT_SIGNS[PILOT_PATCHES].ravel()
+    if (votes.sum(1) <= PERHAPS_MARKED * np.linalg.norm(votes, axis=1)).all():
+        return None
+    fine, coarse = (
+        layout.pilot_score(cells.read_cells(backbone, frame, scale)) for scale in (1, COARSE_SCALE)
+    )
+    if max(fine, coarse) < layout.MARK_PRESENT:
+        return None
+    return COARSE_SCALE if coarse > fine + COARSER_BY else 1.0

@@ -9,7 +9,7 @@ from functools import cache
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import FRAME, GRID, Array, resize
+from readme_jax.imaging.frame import GRID, Array, resize
 
 # Cycles in a patch, across and down. The set is the same in all eight orientations.
 WAVES = np.array([(10, 16), (16, 10), (11, 14), (14, 11)])
@@ -44,8 +44,3 @@ def template_of(half: Array, side: int = SIDE) -> Array:
     template = cv2.resize((SHARE * (detail - CALM)).clip(0, LOUDEST), (side, side))
     template *= _pattern(side)
     return template
-
-
-def template_for(frame: Array) -> Array:
-    """`template_of`, for a frame and in its units."""
-    return template_of(127.5 * resize(frame, (SIDE, SIDE)), FRAME) / np.float32(127.5)

@@ -1,0 +1,114 @@
+"""A small network that predicts what each patch's mark will keep, and how much it will show.
+
+It describes each cell from its texture, pools the cells into patches, and gives each patch a curve
+against the strength for every channel. `export/train_predictor.py` fits it to real copies.
+"""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELLS, GRID, Array
+from readme_jax.imaging.light import mean_levels
+from readme_jax.imaging.view import WORKING_SIDE, View, reduction
+from readme_jax.networks.weights import SHIPPED, read_checked
+from readme_jax.robust.mark.channels import Channel
+from readme_jax.robust.mark.strength import (
+    COARSE_FROM,
+    FINEST_MOST,
+    SMALL_SIDE,
+    STRONGEST,
+    WEAKEST,
+)
+
+FOLDER, FILE = SHIPPED / "predictor", "predictor.npz"
+RANGES = np.array([(WEAKEST, FINEST_MOST), (COARSE_FROM, STRONGEST)])  # fine, and coarse
+CURVES = (len(RANGES), len(Channel) + 1, 3)  # a parabola for each channel, and one for visibility
+LEAST_KEPT = -0.05  # bits a cell; a decoder that is sure of noise does worse than silence
+CELL_FEATURES, SIZE_FEATURES = 10, 11
+STEPS = 12  # strengths at which each scale's curves are given
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """For one scale of mark."""
+
+    strengths: Array  # (STEPS,)
+    kept: Array  # (channels, 64 patches, STEPS): bits a cell
+    visibility: Array  # (64 patches, STEPS): SSIMULACRA 2's weighted error, before it is a score
+
+
+def cell_features(view: View, fine: Array) -> Array:
+    """`(10, 64, 64)`, from a view and its 512-pixel plane."""
+    details, level = [], fine
+    for factor in (8, 4, 2, 1):
+        details.append(mean_levels(cv2.absdiff(level, cv2.blur(level, (3, 3))), factor))
+        level = mean_levels(level, min(factor, 2))
+    grain = cv2.convertScaleAbs(cv2.Laplacian(view.brightness, cv2.CV_16S))
+    grain = cv2.resize(grain, (4 * CELLS,) * 2, interpolation=cv2.INTER_NEAREST)
+    details.append(mean_levels(grain.astype(np.float32), 4) / 4)
+    planes = [np.log(detail + 0.1) / 2 for detail in details]
+
+    rgb = cv2.resize(view.rgb, (2 * CELLS,) * 2, interpolation=cv2.INTER_NEAREST)
+    for clipped in (rgb <= 1, rgb >= 254):
+        planes.append(mean_levels(cv2.cvtColor(clipped.astype(np.float32), cv2.COLOR_RGB2GRAY), 2))
+    red, _, blue = cv2.split(mean_levels(rgb, 2).astype(np.float32))
+    planes += [level / 127.5 - 1, (np.abs(red - level) + np.abs(blue - level)) / 128]
+    clear = np.zeros((CELLS, CELLS), np.float32)
+    if view.alpha is not None:
+        clear += 1 - cv2.resize(view.alpha, (CELLS, CELLS)) / np.float32(255)
+    return np.stack([*planes, clear])
+
+
+def size_features(size: tuple[int, int]) -> Array:
+    """`(11,)`: the picture's sides, those of its copies, and how much its view is reduced."""
+    copies = (channel.posts(size)[-1].size_for(size) for channel in list(Channel)[:3])
+    sides = np.log(np.sort([size, *copies]) / (600, 900))
+    reduced = np.log(reduction(size, WORKING_SIDE))
+    return np.array([*sides.flat, sides[0, 1] - sides[0, 0], reduced, max(size) > SMALL_SIDE], "f")
+
+
+def by_patch(cells: Array) -> Array:
+    """From `(features, 64, 64)` to `(64 patches, 64 cells, features)`."""
+    side = CELLS // GRID
+    tiles = cells.reshape(-1, GRID, side, GRID, side).transpose(1, 3, 2, 4, 0)
+    return tiles.reshape(GRID * GRID, side * side, -1)
+
+
+def curves_of(weights: Mapping[str, Any], cells: Any, size: Any) -> Any:
+    """The network, for NumPy's arrays or PyTorch's: `(..., 64 patches, *CURVES)`."""
+
+    def layer(name: str, inputs: Any) -> Any:
+        return inputs @ weights[name] + weights[f"{name} bias"]
+
+    patches = layer("cell", cells).clip(0).mean(-2)
+    whole = layer("picture", patches.mean(-2)) + size @ weights["size"]
+    hidden = (layer("patch", patches) + whole[..., None, :]).clip(0)
+    hidden = hidden + layer("hidden", hidden).clip(0)
+    return layer("curves", hidden).reshape(*hidden.shape[:-1], *CURVES)
+
+
+@cache
+def _shipped() -> dict[str, Array]:
+    return dict(np.load(io.BytesIO(read_checked(FOLDER, FILE))))
+
+
+def predict(view: View, fine: Array) -> list[Prediction]:
+    """For a fine mark, and for a coarse one."""
+    cells = cell_features(view, fine)
+    size = size_features(view.size).clip(*_shipped()["size range"])  # or it would run wild
+    places = np.linspace(-1, 1, STEPS, dtype=np.float32)
+    values = curves_of(_shipped(), by_patch(cells), size) @ np.vander(places, 3, True).T
+    return [
+        Prediction(
+            np.linspace(*limits, STEPS),
+            LEAST_KEPT + (1 - LEAST_KEPT) * (1 + np.tanh(scale[:-1])) / 2,
+            np.exp(scale[-1]),
+        )
+        for limits, scale in zip(RANGES, values.transpose(1, 2, 0, 3), strict=True)
+    ]
