@@ -54,6 +54,12 @@ def scanned(images):
     return jax.lax.scan(lambda _, image: (None, sign(image)), None, images)[1]
 
 
+def untyped(images):
+    """The signed pictures come from a constant, so only the program as a whole is sharded."""
+    signed = jax.vmap(sign)(IMAGES)
+    return signed._replace(image=signed.image + 0 * images)
+
+
 def mapped(function, mesh, **options):
     return jax.shard_map(function, mesh=mesh, in_specs=P("batch"), out_specs=P("batch"), **options)
 
@@ -76,6 +82,8 @@ check(
     "split by rows", jax.vmap(sign), placed(AxisType.Auto, (2, 2), P("batch", "other"))[1], [1] * 4
 )
 check("vmap with copies", jax.vmap(sign), placed(AxisType.Auto, (2, 2), P("batch"))[1], [1] * 4)
+by_picture = placed(AxisType.Auto, (4, 1), P("batch"))[1]
+check("types with no mesh", untyped, by_picture, [1] * 4)
 check("scan over copies", scanned, placed(AxisType.Auto, (2, 2), P())[1], [1] * 4)
 
 images = placed(AxisType.Explicit, (4, 1), P("batch"))[1]

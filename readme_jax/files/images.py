@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 from PIL import Image, ImageFile
 
@@ -19,6 +20,7 @@ from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import EXIF_PREFIX, freshen, from_info
 from readme_jax.files.names import sniff
 from readme_jax.files.storage import HEAD_BYTES
+from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, from_channels, pillow_image
 
 FLOAT_SLACK = 0.01  # a resize or a network may overshoot [0, 1] a little
@@ -36,15 +38,22 @@ def to_picture(image: Any) -> Picture:
         raise Refusal(f"has shape {array.shape}; expected (H, W) or (H, W, 1 to 4 channels)")
     check_size(array.shape[1], array.shape[0])
     if "float" in array.dtype.name:  # by name, since JAX's bfloat16 is no NumPy float
-        array = array.astype(np.float32)
+        array = array.astype(np.float32, copy=False)
         if not -FLOAT_SLACK <= array.min() <= array.max() <= 1 + FLOAT_SLACK:
             raise Refusal(
                 f"has values from {array.min():g} to {array.max():g}; floats must be in [0, 1]"
             )
-        array = (array.clip(0, 1) * 255).round().astype(np.uint8)
+        array = nearest_levels(array)
     if array.dtype not in (np.uint8, np.uint16):
         raise Refusal(f"has type {array.dtype}; expected uint8, uint16 or float")
     return from_channels(np.ascontiguousarray(array))
+
+
+def nearest_levels(floats: Array, black: float = 0, white: float = 1) -> Array:
+    """Scales, rounds and clips float32 to uint8 in one pass. Values must be near the range."""
+    rows, scale = floats.reshape(len(floats), -1), 255 / (white - black)
+    levels = cv2.addWeighted(rows, scale, rows, 0, -black * scale, dtype=cv2.CV_8U)
+    return levels.reshape(floats.shape)
 
 
 def _from_pillow(image: Image.Image) -> Picture:
@@ -148,7 +157,7 @@ def as_input_type(picture: Picture, image: Any) -> Any:
         array = array[..., 0]
     kind = np.asarray(image).dtype
     if "float" in kind.name:
-        array = (array / np.float32(255)).astype(kind)
+        array = (array / np.float32(255)).astype(kind, copy=False)
     jax = sys.modules.get("jax")
     if jax and isinstance(image, jax.Array):
         return jax.device_put(array, image.sharding)

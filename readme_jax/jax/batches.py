@@ -7,15 +7,16 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import cv2
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from readme_jax.errors import ReadmeError
-from readme_jax.files.images import FLOAT_SLACK
+from readme_jax.files.images import FLOAT_SLACK, nearest_levels
 from readme_jax.imaging.frame import Array
 from readme_jax.interface import FRAGILE_MARK
-from readme_jax.jax.values import ValueRange, eight_bit, is_float, range_for
+from readme_jax.jax.values import LEVELS, ValueRange, is_float, range_for
 from readme_jax.networks.device import usable_cores
 from readme_jax.results import Verification
 from readme_jax.signer import Signer
@@ -59,7 +60,10 @@ def sign_batch(
         result = signer.sign_pixels(_levels(host[index], values, clipped))
         shape, image = (len(host), *result.image.shape), result.image
         output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
-        output[index] = values.from_levels(image, host.dtype) if is_float(host.dtype) else image
+        if is_float(host.dtype):
+            _look_up(image, values.from_levels(LEVELS, host.dtype), output[index])
+        else:
+            output[index] = image
         return result.notices
 
     pass_on(on_all_cores(sign_one, len(host)))
@@ -120,6 +124,13 @@ def aligned_zeros(shape: tuple[int, ...], kind: Any) -> Array:
     return memory[start : start + size].view(kind).reshape(shape)
 
 
+def _look_up(pixels: Array, table: Array, output: Array) -> None:
+    """Writes `table[pixels]` in one pass. OpenCV copies the entries as a type that it knows."""
+    known = {1: np.uint8, 2: np.uint16, 4: np.float32, 8: np.float64}[table.itemsize]
+    rows = (len(pixels), -1)
+    cv2.LUT(pixels.reshape(rows), table.view(known), output.view(known).reshape(rows))
+
+
 def _on_host(images: ArrayLike) -> Array:
     if isinstance(images, jax.core.Tracer):
         raise ReadmeError("a batch is signed or verified on the host; inside jit, vmap `sign`")
@@ -137,5 +148,6 @@ def _levels(image: Array, values: ValueRange, clipped: bool) -> Array:
     in_range = clipped or -FLOAT_SLACK <= least <= most <= 1 + FLOAT_SLACK
     if not (in_range and np.isfinite([least, most]).all()):
         raise ReadmeError(OUT_OF_RANGE)
-    levels: Array = eight_bit(values.to_unit(image if image.dtype == np.float64 else wide))
-    return levels
+    if least < values.low or most > values.high:
+        wide = wide.clip(*values)
+    return nearest_levels(wide, *values)

@@ -1,57 +1,40 @@
 """Calling the host from a trace, with pictures as the operands, on one device or on many."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
-
-from readme_jax.imaging.frame import Array
-
-PIECE_BYTES = 100_000
+from jax.experimental.buffer_callback import buffer_callback
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
-class Pieces:
-    """The uint8 pixels that reached the host, in the parts in which they crossed."""
+def on_host(fill: Callable[..., None], results: Any, *operands: jax.Array) -> Any:
+    """Calls `fill(outputs, *operands)` with NumPy arrays. It must write every output in full.
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        self._parts = [np.asarray(part) for part in parts]
-
-    def picture(self, index: int, shape: tuple[int, ...]) -> Array:
-        """Joins only the parts of one picture, so that a batch is never copied whole."""
-        size, step = math.prod(shape), self._parts[0].size
-        first, skipped = divmod(index * size, step)
-        parts = self._parts[first : first + math.ceil((skipped + size) / step)]
-        joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return joined[skipped : skipped + size].reshape(shape)
-
-
-def on_host(function: Callable[..., Any], results: Any, pixels: jax.Array, *rest: Any) -> Any:
-    """Calls `function(Pieces, *rest)` through `jax.pure_callback`.
-
-    From a CPU device, the pixels cross in parts that are small enough for JAX to copy at once. It
-    hands a larger copy to its thread pool, all of whose threads may be in callbacks that wait for
-    such a copy.
+    On a CPU device the arrays are XLA's own memory, and must not be kept. `jax.pure_callback`
+    would deadlock there: it hands the copying of a large operand to JAX's thread pool, all of whose
+    threads may be in callbacks that wait for such a copy.
     """
 
-    def callback(parts: list[Any], *others: Any) -> Any:
-        return function(Pieces(parts), *map(np.asarray, others))
+    def in_place(_: Any, outputs: Any, *arrays: Any) -> None:
+        fill(jax.tree.map(np.asarray, outputs), *map(np.asarray, arrays))
 
-    def whole(flat: jax.Array, *others: Any) -> Any:
-        return jax.pure_callback(callback, results, [flat], *others, vmap_method="sequential")
+    def through_copies(*arrays: Any) -> Any:
+        outputs = jax.tree.map(lambda result: np.empty(result.shape, result.dtype), results)
+        fill(outputs, *map(np.asarray, arrays))
+        return outputs
 
-    def in_parts(flat: jax.Array, *others: Any) -> Any:
-        parts = jnp.split(flat, list(range(PIECE_BYTES, flat.size, PIECE_BYTES)))
-        return jax.pure_callback(callback, results, parts, *others, vmap_method="sequential")
+    def from_accelerator(*arrays: jax.Array) -> Any:
+        return jax.pure_callback(through_copies, results, *arrays, vmap_method="sequential")
 
-    return jax.lax.platform_dependent(pixels.ravel(), *rest, cpu=in_parts, default=whole)
+    from_cpu = buffer_callback(in_place, results, vmap_method="sequential")
+    return jax.lax.platform_dependent(*operands, cpu=from_cpu, default=from_accelerator)
 
 
 def once_per_picture(
-    function: Callable[[jax.Array, jax.Array, jax.Array], Any], pixels: jax.Array, flags: jax.Array
+    function: Callable[..., Any], pixels: jax.Array, flags: jax.Array, device_count: int
 ) -> Any:
     """Runs `function(pixels, flags, chosen)` on each device's share of a batch.
 
@@ -60,6 +43,8 @@ def once_per_picture(
     zeros, and then receive its results: two signings differ, and copies of an array must not.
     """
     mesh = jax.typeof(pixels).sharding.mesh
+    if mesh.empty and device_count > 1:  # the program is sharded, but its types do not say how
+        mesh = AbstractMesh((device_count,), ("devices",), (AxisType.Auto,))
     free = [name for name in mesh.axis_names if name not in mesh.manual_axes]
     spec = _batch_spec(flags, mesh)
     split = {name for entry in spec for name in (entry if isinstance(entry, tuple) else [entry])}

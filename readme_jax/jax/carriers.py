@@ -12,7 +12,7 @@ from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import BITS, GRID, Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.interface import Scheme, load_scheme
-from readme_jax.jax.callbacks import Pieces, on_host
+from readme_jax.jax.callbacks import on_host
 from readme_jax.jax.values import eight_bit
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.device import Device
@@ -58,19 +58,14 @@ class _Hosted:
     identity: tuple[str, ...]  # so that loading a model again compiles nothing
 
     def embed_bits(self, pixels: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:
-        shape = pixels.shape
+        def embed(marked: Array, pixels: Array, bits: Array, strength: Array) -> None:
+            marked[...] = self.scheme.embed_bits(Picture(pixels), bits, float(strength)).pixels
 
-        def embed(pieces: Pieces, bits: Array, strength: Array) -> Array:
-            picture = Picture(pieces.picture(0, shape))
-            return self.scheme.embed_bits(picture, bits, float(strength)).pixels
-
-        return on_host(embed, jax.ShapeDtypeStruct(shape, jnp.uint8), pixels, bits, strength)
+        return on_host(embed, jax.ShapeDtypeStruct(pixels.shape, jnp.uint8), pixels, bits, strength)
 
     def read_bits(self, image: jax.Array, strength: jax.Array) -> jax.Array:
-        shape = image.shape
-
-        def read(pieces: Pieces, strength: Array) -> Array:
-            return self.scheme.read_bits(Picture(pieces.picture(0, shape)), float(strength))
+        def read(found: Array, pixels: Array, strength: Array) -> None:
+            found[...] = self.scheme.read_bits(Picture(pixels), float(strength))
 
         @jax.custom_jvp
         def log_odds(image: jax.Array, strength: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """Signing inside a trace. The key, the clock and the records stay on the host."""
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from readme_jax.errors import ReadmeError, Refusal, naming
 from readme_jax.files.images import FLOAT_SLACK
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
-from readme_jax.jax.callbacks import Pieces, on_host, once_per_picture
+from readme_jax.jax.callbacks import on_host, once_per_picture
 from readme_jax.jax.values import ValueRange, eight_bit, is_float, range_for, with_gradient_of
 from readme_jax.signer import Signer
 
@@ -102,8 +101,9 @@ def _to_image(image: jax.Array, marked: jax.Array, ok: jax.Array, values: ValueR
         marked = with_gradient_of(image, values.from_levels(marked, image.dtype))
     result = jnp.where(ok != 0, marked, image)
     mesh = jax.typeof(image).sharding.mesh
+    automatic = mesh.empty or (mesh.auto_axes and not mesh.explicit_axes)
     # On an automatic mesh, the compiler would otherwise keep the split that signing used.
-    return shard_alike(result, image)[0] if mesh.auto_axes and not mesh.explicit_axes else result
+    return shard_alike(result, image)[0] if automatic else result
 
 
 def _result_types(pixels: Any, usable: Any, *, signer: Signer) -> tuple[Any, ...]:
@@ -118,54 +118,63 @@ def _batched(arrays: Any, axes: Any, *, signer: Signer) -> tuple[Any, tuple[int,
     return _sign_levels.bind(*in_front, signer=signer), (0, 0, 0)
 
 
-def _traced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
+def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
     def share(pixels: jax.Array, usable: jax.Array, chosen: jax.Array) -> Any:
-        shapes = (pixels.shape, usable.shape, (*usable.shape, MARK_ID_BYTES))
-        results = tuple(jax.ShapeDtypeStruct(shape, jnp.uint8) for shape in shapes)
-        function = partial(_sign_on_host, signer, pixels.shape)
-        return on_host(function, results, pixels, usable, chosen)
+        results = tuple(jax.ShapeDtypeStruct(each, jnp.uint8) for each in _result_shapes(pixels))
+        return on_host(partial(_sign_on_host, signer), results, pixels, usable, chosen)
 
-    return once_per_picture(share, pixels, usable)
+    # Inside a `shard_map` there is no such count, and no need for one.
+    device_count = getattr(context.module_context.axis_context, "num_devices", 1)
+    function = partial(once_per_picture, share, device_count=device_count)
+    return mlir.lower_fun(function)(context, *arrays)
 
 
 def _untraced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
     """This needs no callback, so nothing is compiled, and an error keeps its own type."""
     if not pixels.is_fully_addressable:
         return jax.jit(partial(_sign_levels.bind, signer=signer))(pixels, usable)
-    pieces = Pieces([np.asarray(pixels).ravel()])
-    results = _sign_on_host(signer, pixels.shape, pieces, np.asarray(usable), np.array(True))
+    results = tuple(aligned_zeros(shape, np.uint8) for shape in _result_shapes(pixels))
+    _sign_on_host(signer, results, np.asarray(pixels), np.asarray(usable), np.array(True))
     shardings = (pixels.sharding, usable.sharding, usable.sharding)
     return jax.device_put(results, shardings if pixels.committed else None)
 
 
+def _result_shapes(pixels: jax.Array) -> tuple[tuple[int, ...], ...]:
+    batch = pixels.shape[:-3]
+    return pixels.shape, batch, (*batch, MARK_ID_BYTES)
+
+
 def _sign_on_host(
-    signer: Signer, shape: tuple[int, ...], pieces: Pieces, usable: Array, chosen: Array
-) -> tuple[Array, Array, Array]:
-    """The signed pixels, 1 where that worked, and the mark IDs. All else is left at zero."""
-    count = math.prod(usable.shape)
-    marked = aligned_zeros((count, *shape[-3:]), np.uint8)
-    ok, mark_ids = np.zeros(count, np.uint8), np.zeros((count, MARK_ID_BYTES), np.uint8)
+    signer: Signer, results: tuple[Array, ...], pixels: Array, usable: Array, chosen: Array
+) -> None:
+    """Fills in the signed pixels, 1 where that worked, and the mark IDs. All else is zero."""
+    marked, ok, mark_ids = results
+    places = list(np.ndindex(usable.shape))
+    ok[...], mark_ids[...] = 0, 0
+
+    def not_signed(index: int, cause: str) -> tuple[str, ...]:
+        log.warning("item %d of the batch is not signed: %s", index, cause)
+        marked[places[index]] = 0
+        return ()
 
     def sign_one(index: int) -> tuple[str, ...]:
-        if not usable.flat[index]:
-            log.warning("item %d of the batch is not signed: %s", index, OUT_OF_RANGE)
-            return ()
+        if not usable[place := places[index]]:
+            return not_signed(index, OUT_OF_RANGE)
         try:
-            result = signer.sign_pixels(pieces.picture(index, shape[-3:]))
+            result = signer.sign_pixels(pixels[place])
         except ReadmeError as error:
             if not isinstance(error.__context__, Refusal):  # the key or the store is at fault
                 raise
-            log.warning("item %d of the batch is not signed: %s", index, error)
-            return ()
-        marked[index], ok[index] = result.image, 1
+            return not_signed(index, str(error))
+        marked[place], ok[place] = result.image, 1
         if result.mark_id:
-            mark_ids[index] = list(bytes.fromhex(result.mark_id))
+            mark_ids[place] = list(bytes.fromhex(result.mark_id))
         return result.notices
 
     if chosen:
-        pass_on(on_all_cores(sign_one, count))
-    batch = usable.shape
-    return marked.reshape(shape), ok.reshape(batch), mark_ids.reshape(*batch, MARK_ID_BYTES)
+        pass_on(on_all_cores(sign_one, len(places)))
+    else:
+        marked[...] = 0
 
 
 # Signs `(..., H, W, C)` pixels, to which each `vmap` adds an axis in front. It is a primitive so
@@ -176,4 +185,4 @@ _sign_levels.def_abstract_eval(_result_types)
 _sign_levels.def_impl(_untraced)
 batching.primitive_batchers[_sign_levels] = _batched
 # A shared lowering would let XLA merge two signings of one picture.
-mlir.register_lowering(_sign_levels, mlir.lower_fun(_traced), cacheable=False)
+mlir.register_lowering(_sign_levels, _lowered, cacheable=False)

@@ -9,6 +9,7 @@ import numpy as np
 
 from readme_jax.errors import ReadmeError
 
+LEVELS = np.arange(256, dtype=np.uint8)
 # An image is plainly in another range if this share of its values lies this far outside [0, 1].
 PLAIN_SHARE, PLAIN_DISTANCE = 0.01, 0.2
 
@@ -28,10 +29,10 @@ class ValueRange(NamedTuple):
 
     def from_levels(self, pixels: Any, kind: Any) -> Any:
         """Turns uint8 pixels into floats of the type `kind`."""
-        unit = pixels.astype(_working_type(kind)) / 255
+        floats = pixels.astype(_working_type(kind)) / 255
         if self != UNIT:
-            unit = (unit * (self.high - self.low) + self.low).clip(self.low, self.high)
-        return unit.astype(kind)
+            floats = (floats * (self.high - self.low) + self.low).clip(self.low, self.high)
+        return floats.astype(kind)
 
 
 UNIT = ValueRange(0.0, 1.0)
@@ -53,11 +54,11 @@ def range_for(kind: Any, value_range: Any, keeps_levels: bool = True) -> ValueRa
         raise ReadmeError(
             f"value_range must be two fixed numbers, black and then white, not {value_range!r}"
         )
-    values, levels = ValueRange(low, high), np.arange(256, dtype=np.uint8)
+    values = ValueRange(low, high)
     if keeps_levels and is_float(kind):
         with np.errstate(over="ignore"):
-            kept = eight_bit(values.to_unit(values.from_levels(levels, kind)))
-        if not np.array_equal(kept, levels):
+            kept = eight_bit(values.to_unit(values.from_levels(LEVELS, kind)))
+        if not np.array_equal(kept, LEVELS):
             raise ReadmeError(
                 f"{np.dtype(kind)} cannot hold 256 levels from {low:g} to {high:g}; use float32"
             )
