@@ -1,222 +1,143 @@
-"""Examples for the inspector: photos marked by the real signer, then edited or not, and posted."""
+"""Examples for the inspector: pictures signed by the real signer, edited or not, and then posted."""
 
 import io
-import math
-import random
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import cv2
 import numpy as np
 from PIL import Image, ImageFilter
 
-from readme_jax.imaging.change import add_change
+from benchmarks.copies import Random
+from benchmarks.graphics import GRAPHICS
+from benchmarks.handling import coded, handled
+from benchmarks.photos import as_shown
+from readme_jax import ReadmeError, Signer, generate_key
 from readme_jax.imaging.frame import CELLS, Array, resize
-from readme_jax.imaging.picture import from_channels
+from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
-from readme_jax.networks.backbone import Backbone
+from readme_jax.interface import load_scheme
+from readme_jax.keys.lists import keyring_of
 from readme_jax.robust.compare.inspector import features
 from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.locate.gain import better_gain
 from readme_jax.robust.locate.refine import read_aligned
-from readme_jax.robust.mark.cells import (
-    cells_within,
-    information,
-)
-from readme_jax.robust.mark.marker import Marker
-from readme_jax.robust.mark.strength import (
-    COARSE_FROM,
-    COARSE_SCALE,
-    SMALL_SIDE,
-    WEAKEST,
-    scale_of,
-)
+from readme_jax.robust.mark.cells import cells_within, information
+from readme_jax.robust.mark.strength import SMALL_SIDE
+from readme_jax.robust.reading import RobustReading
 
-FILTERS = [Image.Resampling.LANCZOS] * 3 + [Image.Resampling.BICUBIC, Image.Resampling.BILINEAR]
-FILTERS += [Image.Resampling.BOX, Image.Resampling.NEAREST]
-LEAST = {1.0: WEAKEST, COARSE_SCALE: COARSE_FROM}  # strength, at each scale
-UNREADABLE = 0.42  # bits a cell; the inspector never meets a copy with less
+UNREADABLE = 0.28  # bits a cell; the inspector never meets a copy with less
+EDIT_SHARES = (0.003, 0.005, 0.01, 0.01, 0.01, 0.015, 0.03, 0.1)
 
 
-def variants(path: Path) -> Iterator[Array]:
-    """In grey, which is all that the mark is in. Camera-size photos are few, so each gives many."""
-    photo = Image.open(path).convert("L")
-    camera = max(photo.size) > SMALL_SIDE
-    for index in range(6 if camera else 1 + (random.random() < 0.45)):
-        variant = photo
-        if camera or index:
-            zoom = random.uniform(1, 3.5 if camera else 2)
-            width, height = int(photo.width / zoom), int(photo.height / zoom)
-            left, top = (
-                random.randint(0, photo.width - width),
-                random.randint(0, photo.height - height),
-            )
-            longer = (
-                random.randint(1400, 2600)
-                if camera
-                else random.choice((400, 800, 1024, 1500, 1800))
-            )
-            size = [max(256, round(side * longer / max(width, height))) for side in (width, height)]
-            variant = photo.resize(
-                size, Image.Resampling.LANCZOS, (left, top, left + width, top + height)
-            )
-        pixels = np.array(variant)
-        if random.random() < 0.12:
-            pixels = _as_graphic(pixels)
-        elif random.random() < 0.3:
-            pixels = _exposed(pixels)
-        yield pixels
+def variants(path: Path, random: Random) -> Iterator[Image.Image]:
+    """Camera-size photos are few, so each gives several. A third of all are not photos."""
+    photo = as_shown(path)
+    photo.thumbnail((2400, 2400))
+    if max(photo.size) <= SMALL_SIDE:
+        draw = random.random()
+        yield (
+            _graphic(photo, random)
+            if draw < 0.3
+            else _exposed(photo, random)
+            if draw < 0.45
+            else photo
+        )
+        return
+    for index in range(3):
+        zoom, longer = random.uniform(1, 2), random.integers(1300, 2000)
+        size = np.divide(photo.size, zoom)
+        corner = random.uniform(0, 1, 2) * (photo.size - size)
+        width, height = np.rint(size * longer / size.max()).astype(int).tolist()
+        part = photo.resize((width, height), Image.Resampling.LANCZOS, (*corner, *(corner + size)))
+        yield (part, _exposed(part, random), _graphic(part, random))[index]
 
 
-def _exposed(pixels: Array) -> Array:
+def _graphic(photo: Image.Image, random: Random) -> Image.Image:
+    return GRAPHICS[random.integers(len(GRAPHICS))](photo, random)
+
+
+def _exposed(photo: Image.Image, random: Random) -> Image.Image:
     """Low-key, with shadows down to black; or high-key, with blown highlights."""
     levels = np.arange(256) / 255
-    if random.random() < 0.7:
-        levels = levels ** random.uniform(1.5, 3) * random.uniform(0.6, 1) + random.uniform(
+    if random.random() < 0.6:
+        levels = levels ** random.uniform(1, 3) * random.uniform(0.6, 1) + random.uniform(
             -0.02, 0.02
         )
     else:
         levels = levels ** random.uniform(0.5, 1) * random.uniform(1, 1.4)
-    return cv2.LUT(pixels, (255 * levels).round().clip(0, 255).astype(np.uint8))
+    return photo.point(3 * (255 * levels).round().clip(0, 255).astype(int).tolist())
 
 
-def _as_graphic(pixels: Array) -> Array:
-    """Flat colours, white or black backgrounds and text, as in drawings and screenshots."""
-    kind = random.randrange(3)
-    if kind == 0:
-        return cv2.medianBlur(pixels, 7) // 51 * 51
-    pixels = pixels.copy()
-    pixels[_shape(pixels.shape, random.uniform(0.1, 0.5))] = random.choice((0, 255, 255, 245, 30))
-    for row in range(30, len(pixels), random.randint(25, 90)) if kind == 2 else ():
-        cv2.putText(
-            pixels, "Lorem ipsum dolor sit amet " * 3, (10, row), 0, 0.7, random.choice((0, 90))
-        )
-    return pixels
-
-
-def _shape(shape: tuple[int, ...], share: float) -> Array:
-    """A rectangle or an ellipse over about `share` of the area."""
-    stretch = math.exp(random.uniform(-0.5, 0.5))
-    height, width = (
-        min(n, int(n * math.sqrt(share) * s))
-        for n, s in zip(shape, (stretch, 1 / stretch), strict=True)
-    )
-    top, left = random.randint(0, shape[0] - height), random.randint(0, shape[1] - width)
-    mask = np.zeros(shape, np.uint8)
-    if random.random() < 0.25:
-        cv2.ellipse(
-            mask,
-            (left + width // 2, top + height // 2),
-            (width // 2, height // 2),
-            0,
-            0,
-            360,
-            1,
-            -1,
-        )
-    else:
-        mask[top : top + height, left : left + width] = 1
-    return mask > 0
-
-
-def edit(pixels: Array, other: Array, count: int) -> tuple[Array, Array]:
+def edit(
+    image: Image.Image, other: Image.Image, count: int, random: Random
+) -> tuple[Image.Image, Array]:
     """The edited picture, and how much of each cell was edited."""
-    edited, everywhere = pixels.copy(), np.zeros(pixels.shape, np.float32)
+    edited, everywhere = image.copy(), np.zeros(image.size[::-1], np.uint8)
     for _ in range(count):
-        mask = _shape(pixels.shape, random.choice((0.005, 0.01, 0.01, 0.01, 0.015, 0.03, 0.1)))
-        left, top, width, height = cv2.boundingRect(mask.astype(np.uint8))
-        area, draw = np.s_[top : top + height, left : left + width], random.random()
-        if draw < 0.45:
-            sigma = max(pixels.shape) * math.exp(random.uniform(math.log(0.003), math.log(0.015)))
-            new = np.asarray(Image.fromarray(pixels[area]).filter(ImageFilter.GaussianBlur(sigma)))
-        elif draw < 0.92:
-            source = pixels if draw < 0.7 else resize(other, pixels.shape[::-1])
-            y, x = (
-                random.randint(0, len(source) - height),
-                random.randint(0, source.shape[1] - width),
-            )
-            new = source[y : y + height, x : x + width]
-        else:
-            new = np.full((height, width), random.choice((0, 255, pixels[area].mean())), np.uint8)
-        np.copyto(edited[area], new, where=mask[area])
-        everywhere[mask] = 1
-    return edited, resize(everywhere, (CELLS, CELLS))
-
-
-def _shrunk(image: Image.Image, ratio: float) -> Image.Image:
-    """Some tools average light, not levels, which brightens fine texture."""
-    size = round(image.width * ratio), round(image.height * ratio)
-    if random.random() < 0.7:
-        return image.resize(size, random.choice(FILTERS))
-    light = Image.fromarray(cv2.LUT(np.asarray(image), np.linspace(0, 1, 256, dtype="f") ** 2.2))
-    light = light.resize(size, Image.Resampling.LANCZOS)
-    return Image.fromarray(
-        cv2.convertScaleAbs(cv2.pow(np.asarray(light).clip(0), 1 / 2.2), alpha=255)
-    )
-
-
-def post(pixels: Array, harsh: bool) -> Array:
-    image = Image.fromarray(pixels)
-    for _ in range(1 + (harsh and random.random() < 0.35)):
-        codec, quality, ratio = "JPEG", random.choice((75, 80, 80, 80, 85, 90, 95)), 1.0
-        if harsh:
-            codec = "WEBP" if random.random() < 0.35 else "JPEG"
-            quality = random.choice(
-                (75, 80) if codec == "WEBP" else (45, 50, 50, 60, 70, 75, 75, 80)
-            )
-            longer = random.choice((800, 800, 1080, 1280, 1600, 2000, 9999))
-            ratio = (
-                longer / max(image.size)
-                if max(pixels.shape) > SMALL_SIDE
-                else random.choice((1, 0.85, 0.75))
-            )
-        elif max(image.size) > SMALL_SIDE and random.random() < 0.4:
-            ratio = random.choice((1280, 1600)) / max(image.size)
-        elif random.random() < 0.25:
-            ratio = random.uniform(0.7, 0.95)
-        if ratio < 1:
-            image = _shrunk(image, ratio)
-        if random.random() < 0.15:
-            image = image.filter(
-                ImageFilter.UnsharpMask(
-                    random.uniform(0.5, 2), random.randint(20, 100), random.choice((0, 3))
-                )
-            )
-        if random.random() < 0.12:
-            gain, offset = random.uniform(0.96, 1.04), random.uniform(-3, 3)
-            image = image.point(
-                np.clip(np.arange(256) * gain + offset + 0.5, 0, 255).astype(int).tolist()
-            )
-        stored = io.BytesIO()
-        image.save(stored, codec, quality=quality, method=2)
-        image = Image.open(stored).convert("L")
-    return np.asarray(image)
-
-
-def examples(
-    backbone: Backbone, pixels: Array, other: Array, copies: int
-) -> Iterator[tuple[Array, Array]]:
-    """The inspector's features, and how much of each cell was edited."""
-    picture = from_channels(pixels)
-    view = view_of(picture)
-    bits = np.random.default_rng(random.getrandbits(32)).random((CELLS, CELLS)) < 0.5
-    marker = Marker(backbone, view, random.choices(("normal", "web", "strong"), (8, 1, 1))[0])
-    scale = scale_of(strength := marker.choice.strength)
-    if random.random() < 0.3:  # version 1 was rehearsed on JPEG alone, so its marks are fainter
-        marker.choice = replace(marker.choice, strength=max(strength - 0.4, LEAST[scale]))
-    marked = add_change(picture, marker.change(bits)).pixels[..., 0]
-    for _ in range(copies):
-        harsh = random.random() < 0.5
-        edited, truth = edit(marked, other, random.choice((0, 0, 0, 2) if harsh else (0, 2, 3, 4)))
-        copy = view_of(
-            from_channels(post(edited, harsh) if harsh or random.random() < 0.9 else edited)
+        stretch = np.exp(random.uniform(-0.7, 0.7) * np.array([1, -1]))
+        sides = np.multiply(image.size, np.sqrt(random.choice(EDIT_SHARES)) * stretch).astype(int)
+        box, elsewhere = (
+            tuple(np.r_[at, at + sides]) for at in random.integers(image.size - sides, size=(2, 2))
         )
-        box = visible = copy.box
-        if random.random() < 0.2:  # a crop, found to within part of a pixel
+        draw, piece = random.random(), image.crop(box)
+        if draw < 0.4:
+            radius = max(image.size) * np.exp(random.uniform(np.log(0.003), np.log(0.015)))
+            piece = piece.filter(ImageFilter.GaussianBlur(float(radius)))
+        elif draw < 0.62:
+            piece = image.crop(elsewhere)
+        elif draw < 0.86:
+            piece = other.resize(image.size, Image.Resampling.BILINEAR).crop(elsewhere)
+        else:  # painted over, most often in its own colour
+            own = tuple(np.median(np.asarray(piece), (0, 1)).astype(int).tolist())
+            piece = Image.new("RGB", piece.size, (own, own, "black", "white")[random.integers(4)])
+        edited.paste(piece, box)
+        everywhere[box[1] : box[3], box[0] : box[2]] = 255
+    return edited, resize(everywhere, (CELLS, CELLS)) / np.float32(255)
+
+
+class Examples:
+    """Gives the inspector's features for a copy, and how much of each cell was edited."""
+
+    def __init__(self, random: Random) -> None:
+        key, self.random = generate_key(), random
+        self.signers = [Signer(key, strength=s, threads=1) for s in ("normal", "web", "strong")]
+        self.scheme, self.keys = load_scheme("robust", threads=1), keyring_of(key.public_key())
+        cv2.setNumThreads(1)
+
+    def of(
+        self, picture: Image.Image, other: Image.Image, copies: int
+    ) -> Iterator[tuple[Array, Array]]:
+        try:
+            signed = self.signers[self.random.choice(3, p=(0.86, 0.08, 0.06))].sign(picture)
+        except ReadmeError:  # it is too small
+            return
+        reading = self.scheme.read(view_of(Picture(np.asarray(signed))), self.keys, quick=True)
+        assert isinstance(reading, RobustReading)
+        for _ in range(copies):
+            honest = self.random.random() < 0.55
+            copy, truth = edit(
+                signed, other, 0 if honest else self.random.integers(2, 5), self.random
+            )
+            if honest or self.random.random() < 0.25:
+                data, _ = handled(copy, self.random)
+            else:  # as an editor saves it
+                codec = "PNG" if self.random.random() < 0.25 else "JPEG"
+                data = coded(copy, codec, self.random.choice((75, 80, 80, 85, 90, 95)).item())
+            if (cells := self._features(data, reading)) is not None:
+                yield cells, truth
+
+    def _features(self, data: bytes, signed: RobustReading) -> Array | None:
+        view = view_of(Picture(np.asarray(Image.open(io.BytesIO(data)).convert("RGB"))))
+        box = visible = view.box
+        if self.random.random() < 0.15:  # a crop, found to within part of a pixel
             size = np.tile(box[2:], 2)
-            visible = tuple(box + size * (1, 1, -1, -1) * [random.uniform(0, 0.15) for _ in box])
-            box = tuple(box + size / 1024 * [random.gauss(0, 0.15) for _ in box])
-        alignment = Alignment(copy, box, scale)
+            visible = tuple(box + size * (1, 1, -1, -1) * self.random.uniform(0, 0.15, 4))
+            box = tuple(box + size / 1024 * self.random.normal(0, 0.15, 4))
+        backbone, alignment = self.scheme.backbone, Alignment(view, box, signed.alignment.scale)
         log_odds = read_aligned(backbone, alignment)
-        if information(log_odds, bits) > UNREADABLE:
-            yield features(alignment, cells_within(box, visible), log_odds, bits), truth
+        if information(log_odds, signed.bits) < 0.6 and self.random.random() < 0.3:
+            alignment, log_odds = better_gain(backbone, alignment, log_odds, signed.bits)
+        if information(log_odds, signed.bits) < UNREADABLE:
+            return None
+        return features(alignment, cells_within(box, visible), log_odds, signed.bits)

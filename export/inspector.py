@@ -25,7 +25,7 @@ class Inspector(nn.Module):
         self.head = nn.Conv2d(width, 1, 1)
 
     def forward(self, cells: Tensor) -> Tensor:
-        """`(N, 11, 64, 64)` to `(N, 1, 64, 64)`."""
+        """`(N, 12, 64, 64)` to `(N, 1, 64, 64)`."""
         seen, readings = cells[:, :1], cells[:, READINGS]
         shares = (self.kinds(cells[:, READINGS.stop :]).softmax(1) * seen).flatten(2)
         overall = readings.sum((2, 3), True) / (seen.sum((2, 3), True) + 1)

@@ -12,26 +12,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from export.edited_photos import examples, variants
+from export.edited_photos import Examples, variants
 from export.inspector import Inspector
 from export.training import Muon, arguments, photos_in, resume, save_checkpoint
-from readme_jax.networks.backbone import load_backbone
+from readme_jax.imaging.frame import CELLS
+from readme_jax.robust.compare.inspector import FEATURES
 
-BATCH, COPIES = 16, 10
+BATCH, COPIES = 16, 8
 HELD_OUT = 6  # every sixth photo, to choose the alarm level on
 
 
 def gather(photos: list[Path], cache: Path) -> tuple[Tensor, Tensor]:
-    if not cache.exists():
-        backbone, found, other = load_backbone("robust", threads=1), [], next(variants(photos[-1]))
-        for path in photos:
-            for pixels in variants(path):
-                for cells, truth in examples(backbone, pixels, other, COPIES):
-                    found.append(np.concatenate([cells, truth[None]]).astype(np.float16))
-                other = pixels
-        cache.parent.mkdir(parents=True, exist_ok=True)
-        np.save(cache, np.stack(found))
-    stored = torch.from_numpy(np.load(cache))
+    """Each photo's examples are kept in `cache`, so that another run goes on from there."""
+    cache.mkdir(parents=True, exist_ok=True)
+    files = [cache / f"{path.parent.name}-{path.stem}.npy" for path in photos]
+    generator = np.random.default_rng(len(list(cache.iterdir())))
+    examples, other = Examples(generator), next(variants(photos[-1], generator))
+    for path, file in zip(photos, files, strict=True):
+        if not file.exists():
+            found = []
+            for picture in variants(path, generator):
+                found += [
+                    np.r_[cells, truth[None]]
+                    for cells, truth in examples.of(picture, other, COPIES)
+                ]
+                other = picture
+            np.save(file, np.array(found, np.float16).reshape(-1, FEATURES + 1, CELLS, CELLS))
+    stored = torch.from_numpy(np.concatenate(list(map(np.load, files))))
     return stored[:, :-1], stored[:, -1:]
 
 
@@ -68,7 +75,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     paths = photos_in(photos)
     held_out = paths[::HELD_OUT]
     cells, truth = gather(
-        [p for p in paths if p not in held_out], checkpoint.with_suffix(".train.npy")
+        [p for p in paths if p not in held_out], checkpoint.with_suffix(".examples")
     )
     net = Inspector()
     kernels = [p for p in net.parameters() if p.ndim == 4 and len(p) >= 16]
@@ -92,7 +99,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
         if (step + 1) % 500 == 0 or step + 1 == steps:
             print(f"step {step + 1}  loss {loss.item():.4f}", flush=True)
             save_checkpoint(checkpoint, step + 1, parts)
-    report(net, *gather(held_out, checkpoint.with_suffix(".held-out.npy")))
+    report(net, *gather(held_out, checkpoint.with_suffix(".examples")))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The page, in Chromium, against the real server."""
 
-import ast
 import base64
 import io
 import re
@@ -9,12 +8,14 @@ import numpy as np
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from conftest import ROOT
+from crafted import jpeg
 from pictures import difference, photo, posted, stored
-from PIL import Image
+from PIL import Image, ImageDraw, ImageOps
 from playwright.sync_api import expect
 from serving import PATIENCE, VECTORS, chromium, listed, serving
 
 import readme_jax
+from readme_jax.notes import Note
 
 SIGNER = "Ana <img src=x onerror=alert(1)> & Co"
 EDIT = (900, 100, 1100, 300)
@@ -35,6 +36,8 @@ READINGS = {
     "record": ("verified", "Signed, and matches the original", "the copy that they kept."),
     "seal": ("verified", "Signed, and the scene matches", "that their signature holds."),
     "crop": ("partial", "Not confirmed", "may have been copied from another picture."),
+    "part": ("partial", "Part of a signed picture", "matches the copy that they kept."),
+    "captioned": ("partial", "A signed picture, with something added", "was not signed."),
     "edit": ("altered", "Changed after signing", "differs from it in the outlined area."),
     "stranger": ("unknown_key", "Unknown signer", "nothing about it is confirmed."),
     "unsigned": ("no_signature", "No signature found", "does not mean that it is fake."),
@@ -83,7 +86,11 @@ def results(browser, server, recorded, signed_small):
     """A page on which a picture of each verdict and basis has been dropped."""
     edited = recorded.image.copy()
     edited.paste("blue", EDIT)
+    captioned = ImageOps.expand(signed_small, (0, 0, 0, 80), "white")
+    ImageDraw.Draw(captioned).text((20, signed_small.height + 30), "Not signed", 0, font_size=30)
     files = {
+        "part": posted(recorded.image.crop((0, 0, 1150, 900)), 90),
+        "captioned": stored(captioned),
         "exact": recorded.data,
         "record": posted(recorded.image, 85),
         "seal": posted(signed_small, 90),
@@ -233,15 +240,24 @@ def test_an_old_or_lapsed_signature_is_never_green(page, tmp_path, dates, requir
     assert words in page.locator(".lead").inner_text() and page.locator(".good").count() == 0
 
 
-def test_every_note_that_the_page_rewords_is_still_one_of_the_verifiers():
-    """The page knows notes by their words, so a change to those must reach it."""
-    texts = []
-    for path in (ROOT / "readme_jax").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            parts = node.values if isinstance(node, ast.JoinedStr) else [node]
-            values = [part.value if isinstance(part, ast.Constant) else "2" for part in parts]
-            texts.append("".join(map(str, values)).replace("{}", "2"))
-    scripts = "".join(path.read_text() for path in (ROOT / "readme_jax/service/page").glob("*.js"))
-    patterns = re.findall(r"(?:^ +\[?|noted\(result, )/([^/*].*?)/[,)]", scripts, re.M)
-    assert len(patterns) > 20
-    assert [p for p in patterns if not re.search(p, "\n".join(set(texts)), re.M)] == []
+def test_every_code_has_words_on_the_page(page):
+    words = page.evaluate(
+        "async (url) => Object.entries((await import(url)).WORDS).map(([c, w]) => [c, `${w}`])",
+        page.evaluate("new URL('notes.js', document.querySelector('script').src).href"),
+    )
+    assert {code for code, _ in words} == {note.code for note in Note}
+    assert [text for _, text in words if re.search(JARGON, text)] == []
+
+
+def test_the_page_asks_only_for_codes_that_exist():
+    script = (ROOT / "readme_jax/service/page/words.js").read_text()
+    lists = re.findall(r"noted\(result, (.*?)\)|(?:PLACING|ASIDES) = (.*)", script)
+    codes = set(re.findall(r'"(\w+)"', str(lists)))
+    assert len(codes) > 10 and codes <= {note.code for note in Note}
+
+
+def test_a_files_own_text_never_selects_a_message(page, signed_small):
+    hidden = (0xE5, b"outside the dates\0" + stored(photo(size=(32, 32)), "JPEG"))
+    send(page, "drop", {"labelled": jpeg(signed_small, hidden)})
+    expect(page.locator("article[data-verdict] h2")).to_have_text("Signed, and the scene matches")
+    expect(page.locator(".facts")).to_contain_text("not checked: its JPEG segment APP5 (outside")

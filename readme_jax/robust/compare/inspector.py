@@ -10,20 +10,22 @@ from typing import Any
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.imaging.frame import CELLS, Array, resample
 from readme_jax.imaging.geometry import extent
 from readme_jax.networks.device import open_session
 from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.robust.locate.alignment import Alignment
+from readme_jax.robust.mark import clipping
 from readme_jax.robust.mark.cells import evidence
 
 ALARM = 8.5  # log-odds of an edit; about one in 300 harsh copies of held-out training photos had 8
 OUTLINE = 0.0  # and down to which the region around an alarm is drawn
-FEATURES = 11
+FEATURES = 12
+SAMPLED = 384  # pixels along a side, among which to look for clipped channels
 
 
 def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array) -> Array:
-    """`(11, 64, 64)`, all zero outside the `readable` cells."""
+    """`(12, 64, 64)`, all zero outside the `readable` cells."""
     cell_pixels = np.sqrt(np.prod(extent(alignment.box))) / CELLS
     pyramid = [alignment.frame]
     while len(pyramid[-1]) > CELLS:
@@ -44,8 +46,17 @@ def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array
         (np.abs(level) - 0.94).clip(0) * 16,
         np.full_like(votes, np.log(min(cell_pixels, 16) / 10)),
         np.full_like(votes, alignment.scale > 1),
+        clipped_share(alignment),
     ]
     return (np.stack(planes) * readable).astype(np.float32)
+
+
+def clipped_share(alignment: Alignment) -> Array:
+    """`(64, 64)`: the share of each cell in which a channel is at its end, as in vivid colours."""
+    view = alignment.view
+    sample = cv2.resize(view.rgb, (SAMPLED, SAMPLED), interpolation=cv2.INTER_NEAREST)
+    box = tuple(np.multiply(alignment.box, SAMPLED) / np.tile(view.box[2:], 2))
+    return resample(clipping.any_channel(sample).astype(np.float32), box, (CELLS, CELLS))
 
 
 @cache

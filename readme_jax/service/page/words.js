@@ -76,18 +76,48 @@ function verified(result) {
 
 function shortfall(result, required) {
   if (!isClose(result)) return result.missing ? `it is cropped, and ${COPIED}` : COPIED;
-  if (noted(result, /holds more/)) return "more has been added around it";
-  if (result.missing) return "part of it has been cut away, though the rest matches";
-  if (noted(result, /was tilted/)) return "it was tilted, so its edges could not be checked";
+  if (noted(result, "viewers_differ", "mirror_ignored")) return "other programs show it differently";
   if (BASES.indexOf(result.basis) < BASES.indexOf(required)) {
     return "it could not be compared as closely as this site requires";
   }
   return "not all of it could be checked";
 }
 
+// The notes that say only where the signed picture lies, and cast no doubt on what it shows.
+const PLACING = ["cropped", "holds_more", "tilted", "turned", "bordered"];
+const ASIDES = ["record_unchecked", "record_not_found", "profile_dropped", "unchecked_part"];
+
+/** The words for a copy in which all that can be seen of the signed picture matches. */
+function partlyMatching(result) {
+  const onlyPlaced = result.note_codes.every((code) => [...PLACING, ...ASIDES].includes(code));
+  if (!isClose(result) || !onlyPlaced) return null;
+  const { matches } = COMPARED[result.basis];
+  const added = noted(result, "holds_more");
+  if (result.missing || noted(result, "tilted")) {
+    const more = added ? " What has been added around it was not signed." : "";
+    return {
+      heading: "Part of a signed picture",
+      lead: [
+        signed(result, "a picture"),
+        `. This is only part of it, and that part ${matches}.${more}`,
+      ],
+      advice: "What was cut away may change its meaning. Look for the whole picture.",
+    };
+  }
+  return (
+    added && {
+      heading: "A signed picture, with something added",
+      lead: [
+        signed(result, "the picture inside this one"),
+        `, and it ${matches}. What has been added around it, such as a caption, was not signed.`,
+      ],
+      advice: "The signer stands behind the picture, but not behind anything around it.",
+    }
+  );
+}
+
 function partial(result, required) {
-  return {
-    tone: "caution",
+  const unconfirmed = () => ({
     heading: "Not confirmed",
     lead: [
       signed(result, "a picture"),
@@ -97,14 +127,15 @@ function partial(result, required) {
       result.format_version === 1
         ? "This older kind of signature can never be confirmed closely. Ask the signer about it."
         : "Do not rely on this copy. Look for a whole, sharper one, or ask the signer for it.",
-  };
+  });
+  return { tone: "caution", ...(partlyMatching(result) || unconfirmed()) };
 }
 
 function difference(result) {
   const count = result.regions.length;
   if (result.mirrored) return "is its mirror image";
-  if (noted(result, /^it was stretched/)) return "has been stretched";
-  if (noted(result, /whole picture's/)) return "differs from it, at least in tone or colour";
+  if (noted(result, "stretched")) return "has been stretched";
+  if (noted(result, "filtered", "profile_changed", "red_blue_swapped")) return "differs from it, at least in tone or colour";
   return `differs from it${count ? ` in the outlined ${count === 1 ? "area" : "areas"}` : ""}`;
 }
 
@@ -126,11 +157,11 @@ function unknownKey(result) {
     lead: `This picture ${cause}, so nothing about it is confirmed.`,
     advice,
   });
-  if (noted(result, /outside the dates/)) {
+  if (noted(result, "key_out_of_date")) {
     const cause = "was signed on a date when this site does not accept that signer";
     return words("Signed outside the allowed dates", cause, "Treat it as unsigned.");
   }
-  if (noted(result, /in a newer format/)) {
+  if (noted(result, "newer_format")) {
     const cause = "carries a newer kind of signature than this site can check";
     return words("Signature too new to check", cause, "Ask whoever runs this site to update it.");
   }
@@ -177,7 +208,7 @@ function facts(result, tone) {
   ].filter(Boolean);
   const checked =
     result.basis && result.verdict !== "altered" && COMPARED[result.basis].checked(result.resolution);
-  const notes = (result.notes ?? []).map(inPlainWords).filter(Boolean);
+  const notes = inPlainWords(result);
   return [
     ["What it was compared with", checked ? [checked] : []],
     [`What the signer says${about}`, said],
