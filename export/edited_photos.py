@@ -1,4 +1,4 @@
-"""Examples for the inspector: pictures signed by the real signer, edited or not, and then posted."""
+"""Examples for the inspector: pictures signed by the real signer, edited or not, and posted."""
 
 import io
 from collections.abc import Iterator

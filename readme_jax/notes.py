@@ -30,10 +30,18 @@ class Note(Enum):
     )
     PROFILE_CHANGED = "its colour tag is not the signed one, so the whole picture's colour differs"
     FILTERED = "the whole picture's tone or colour differs from what was signed, as after a filter"
+    COLOUR_DIFFERS = "the whole picture's tone or colour differs, which may be only because {cause}"
+    RED_BLUE_SWAPPED = "its red and blue are swapped, as in a BGR array from OpenCV"
+    OTHER_BACKGROUND = (
+        "its transparent parts were filled with {colour}, and can be checked on white alone"
+    )
     ONLY_COLOUR = "with that undone it matches its seal, so nothing else was changed"
     PERHAPS_MORE = "other changes cannot be ruled out"
 
     # The mark, the summary and the seal.
+    MARK_DAMAGED = "part of the mark was wiped or overwritten, as an edit does"
+    SUMMARY_DIFFERS = "its pattern of light and colour is not the signed one"
+    SUMMARY_STRAYS = "its pattern of light and colour differs, which may be only because {cause}"
     MARK_MISSING = "part of the mark is missing, which may be only because {cause}"
     SEAL_BROKEN = (
         "its seal does not open, though the copy is clean enough, so the content was changed"
@@ -52,6 +60,7 @@ class Note(Enum):
     PAPER_HAS_NO_SHAPE = "it does not bind the picture's shape, which may have been stretched"
 
     # Its record.
+    RECORD_DIFFERS = "it differs from the signer's copy in its record"
     RECORD_UNCHECKED = "the signer made a record of this picture, and none was checked"
     RECORD_NOT_FOUND = "the store holds no record of it"
     RECORD_LOOKUP_FAILED = "no record could be looked up: {error}"

@@ -24,8 +24,6 @@ from readme_jax.verdict.findings import Evidence, Finding, Unvouched
 from readme_jax.verdict.policy import Observation, log
 from readme_jax.verdict.result import result_of, unvouched_result
 
-BEST_FIRST = ("verified", "partial", "altered", "unknown_key", "no_signature")
-
 
 class Verifier:
     """Verifies many pictures with the models loaded once. Threads may share one.
@@ -102,7 +100,8 @@ class Verifier:
         if not result and (older := averaged_first(picture, view)):
             log.debug("trying the view that versions up to 0.2 signed")
             second = self._verify_view(picture, older, data)
-            return min(result, second, key=lambda each: BEST_FIRST.index(each.verdict))
+            # It can only speak for the picture, or find a mark that the true view does not show.
+            return second if second or result.key_id is None else result
         return result
 
     def _verify_view(self, picture: Picture, view: View, data: bytes | None) -> Verification:

@@ -28,6 +28,7 @@ SOURCES = {
 # Plainer words for a note, or None where another line says it. Any other is shown as it is.
 PLAINER: dict[Note, str | None] = {
     Note.MAY_BE_COPIED: "The signature may have been copied from another picture.",
+    Note.MARK_DAMAGED: "Part of its signature was wiped or overwritten, as an edit does.",
     Note.SEAL_BROKEN: "It does not match the thumbnail in its signature.",
     Note.SEAL_BROKEN_LOCALLY: "It matches the thumbnail in its signature, except in one place.",
     Note.SEAL_WORN: "It is too worn or too changed to match the thumbnail in its signature.",

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, on pixel edges
 UNIT_BOX: Box = (0, 0, 1, 1)
 ROUNDING = 1.0  # pixels by which a resize may miss each side
+LEAST_SHRUNK = (
+    550  # pixels along a side: a copy that was enlarged from these has its error enlarged
+)
 INVERSES = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
 
 
@@ -111,7 +114,8 @@ def whole_pixels(box: Box) -> tuple[int, int, int, int]:
     return left, top, right, bottom
 
 
-def same_shape(size: ArrayLike, other: ArrayLike, slack: ArrayLike = ROUNDING) -> bool:
-    """Whether one scale takes `other` to `size`, give or take `slack` pixels on each side."""
+def same_shape(size: ArrayLike, other: ArrayLike, error: ArrayLike = 0) -> bool:
+    """Whether one scale takes `other` to `size`, give or take rounding and `error` pixels."""
+    slack = np.maximum(ROUNDING, np.divide(size, LEAST_SHRUNK)) + error
     least, most = np.subtract(size, slack), np.add(size, slack)
     return bool(np.divide(least, other).max() <= np.divide(most, other).min())

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import ImageCms
 
 from readme_jax.hashing import sha256
+from readme_jax.imaging.coding import coding_step
 from readme_jax.imaging.colour import to_srgb, transform
 from readme_jax.imaging.frame import Array, rectified, resize
 from readme_jax.imaging.geometry import Affine
@@ -37,7 +38,11 @@ class FullView:
         self.rgb = on_white(to_srgb(picture.pixels, picture.mode, picture.profile), self.alpha)
         self.size = picture.size
         self.cell = cell_side(self.rgb.shape[1::-1])
-        self._means = {1: self.rgb}
+        self._picture, self._means = picture, {1: self.rgb}
+
+    @cached_property
+    def coding_step(self) -> float:
+        return coding_step(self._picture)
 
     def reduced(self, side: float) -> Array:
         """Halves the picture for as long as its shorter side keeps `side` pixels."""
@@ -147,14 +152,14 @@ def _paletted(picture: Picture) -> bool:
     return True
 
 
-def without_profile(view: View) -> Array:
+def without_profile(rgb: Array, profile: bytes) -> Array:
     """The pixels as they would be seen had the picture no profile."""
-    own = ImageCms.ImageCmsProfile(io.BytesIO(view.profile or b""))
+    own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
     try:
         back = ImageCms.buildTransform(ImageCms.createProfile("sRGB"), own, "RGB", "RGB")
     except ImageCms.PyCMSError:  # a camera's profile converts one way only
-        return view.rgb
-    return np.asarray(back.apply(pillow_image(view.rgb, "RGB")))
+        return rgb
+    return np.asarray(back.apply(pillow_image(rgb, "RGB")))
 
 
 def on_white(rgb: Array, alpha: Array | None) -> Array:

@@ -50,15 +50,20 @@ def exceeded(
     view: View,
     placement: Affine,
     seen: Array,
+    sealed: bool,
 ) -> bool:
-    """Whether the copy is over a bound, in the blocks of the signed picture that are `seen`."""
+    """Whether the copy is over a bound, in the blocks of the signed picture that are `seen`.
+
+    In a copy that is `sealed`, the claim has bounded the detail already.
+    """
     whole = resize(seen.astype(np.float32), (BLOCKS, BLOCKS)) > 0.999
     bounded = whole & ~_blocks_of(patterned)
     signed = _detail(reference, Affine.scaling(*reference.shape[1::-1]))
     classes = classes_of(signed + [[[0]], [[COLOUR_LOST]]] * signed[0])
-    copy = _detail(view.rgb, to_view(placement, view))
-    if (copy > limits_of(classes))[:, bounded].any():
-        return True
+    if not sealed:
+        copy = _detail(view.rgb, to_view(placement, view))
+        if (copy > limits_of(classes))[:, bounded].any():
+            return True
     excess = pattern_excess(view.full, placement, signed, classes[0] == 0)
     if (excess[enlarged(bounded, PATTERN_SIDE)] > 1).any():
         return True

@@ -42,7 +42,7 @@ class RecordChecker:
         for record in self._of_signing(reading, embedded, notes):
             try:
                 found = _exact(record, data, embedded) or compare_marked(
-                    record, picture, view, reading
+                    record, picture, view, evidence
                 )
             except Damaged:
                 continue

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent, overlap, same_shape, whole_pixels
 from readme_jax.imaging.picture import Picture
@@ -18,7 +19,7 @@ from readme_jax.records.differences import NOISE_CAP, differences, palette_error
 from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
 from readme_jax.results import Region
-from readme_jax.verdict.findings import Finding, Reading
+from readme_jax.verdict.findings import Evidence, Finding
 from readme_jax.verdict.policy import Observation, log
 
 # Grid pixels by which a picture may be out of place, and still be confirmed. With no mark, one that
@@ -37,10 +38,15 @@ class _Where(NamedTuple):
     window: Box  # the given pixels that count as the picture
     play: float
     whole: bool = True
+    sealed: bool = False  # its seal holds, so the claim has bounded its detail already
 
 
-def compare_marked(record: Record, picture: Picture, view: View, reading: Reading) -> list[Finding]:
+def compare_marked(
+    record: Record, picture: Picture, view: View, evidence: Evidence
+) -> list[Finding]:
     """The mark says where the signed picture lies, and that this is its record."""
+    reading = evidence.reading
+    sealed = any(finding.observation is Observation.SEAL_HOLDS for finding in evidence.findings)
     placement = reading.placement or Affine.scaling(*picture.size)
     window: Box = (0, 0, *picture.size)
     if reading.missing and not placement.tilt:  # a page may lie where the rest would be
@@ -48,7 +54,7 @@ def compare_marked(record: Record, picture: Picture, view: View, reading: Readin
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
     whole = not (reading.missing or placement.tilt)
-    where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole)
+    where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole, sealed)
     return _compared(record, picture, view, where)
 
 
@@ -67,7 +73,8 @@ def _compared(record: Record, picture: Picture, view: View, where: _Where) -> li
     reference, said = reference_pixels(record.reference), record.statement
     alpha = None if said.alpha is None else alpha_pixels(said.alpha)
     found, wrong = _judged(reference, alpha, said.patterned, view, where)
-    if found.observation is not Observation.RECORD_MATCHES and said.profile and not picture.profile:
+    untagged = transform(picture.mode, picture.profile) is None  # sRGB's profile counts as none
+    if found.observation is not Observation.RECORD_MATCHES and said.profile and untagged:
         restored = view_of(replace(picture, profile=b64decode(said.profile)))
         again, still_wrong = _judged(reference, alpha, said.patterned, restored, where)
         if still_wrong < wrong:
@@ -79,7 +86,7 @@ def _judged(
     reference: Array, alpha: Array | None, patterned: str | None, view: View, where: _Where
 ) -> tuple[Finding, float]:
     """The finding, and the share of the picture that differs: -1 for a match, which beats all."""
-    placement, window, play, whole = where
+    placement, window, play, whole, sealed = where
     grid = grid_for(reference, view, placement)
     if min(grid) < LEAST_COMPARED:
         return Finding(Observation.RECORD_TOO_COARSE), 0
@@ -104,14 +111,17 @@ def _judged(
         return replace(
             made, observation=Observation.RECORD_DIFFERS, regions=regions
         ), suspect.mean()
-    if suspect.any() or found.noise > NOISE_CAP:
-        doubt_of = Observation.RECORD_IN_DOUBT if suspect.any() else Observation.RECORD_TOO_NOISY
-        return replace(made, observation=doubt_of), suspect.mean()
+    if suspect.any():
+        return replace(made, observation=Observation.RECORD_IN_DOUBT), suspect.mean()
+    if found.noise > NOISE_CAP:
+        return Finding(Observation.RECORD_TOO_COARSE), 0
     if pair.moved > play or (whole and not rim_holds(reference, view, placement, window, pair)):
         return Finding(Observation.RECORD_OUT_OF_PLACE), 0
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
-        if bounds.exceeded(reference, alpha, patterned, view, placement, pair.brightness.seen):
+        if bounds.exceeded(
+            reference, alpha, patterned, view, placement, pair.brightness.seen, sealed
+        ):
             return replace(made, observation=Observation.RECORD_FINER_DETAIL), 0
         return made, -1
     return Finding(Observation.RECORD_TOO_COARSE), 0  # which leaves the verdict to the pixels

@@ -10,7 +10,7 @@ from dataclasses import replace
 from readme_jax.networks.backbone import Backbone
 from readme_jax.results import Verdict
 from readme_jax.robust.compare.content import Content
-from readme_jax.robust.compare.tone import recoloured
+from readme_jax.robust.compare.recolouring import recoloured
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.read import refined
 from readme_jax.robust.reading import RobustReading
@@ -37,7 +37,7 @@ def readings(backbone: Backbone, found: RobustReading) -> Generator[Content, Ver
             yield (current := _logged("windowed", inner))
 
     if undone := recoloured(backbone, current):
-        name = "through another profile" if undone.filtered is None else "with a filter undone"
+        name = "with its colours put back" if undone.filtered is None else "with a filter undone"
         yield _logged(name, undone)
 
 

@@ -31,6 +31,7 @@ class Grade(IntEnum):
     WORN = auto()
     FAIR = auto()  # enough for evidence that sharpening or resizing would not give
     CLEAN = auto()  # an unchanged copy would have opened its seal
+    LOSSLESS = auto()  # and it is at the signed size, with no trace of compression
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class Rule:
     basis: Basis | None = None  # what the content was compared with, if it was
     needs: Grade = Grade.UNKNOWN  # in a copy below this grade, a change is only unconfirmed
     excused: Note | None = None  # the note for a change that the grade or a condition excuses
+    made_up_by: Basis | None = None  # a match that settles the doubt; by default, any above `basis`
 
 
 MATCHED, CHANGED, UNCONFIRMED, REMARK = Outcome
@@ -62,28 +64,38 @@ class Observation(Enum):
     PROFILE_DROPPED = Rule(REMARK, Note.PROFILE_DROPPED)
     PROFILE_CHANGED_MILDLY = Rule(UNCONFIRMED, Note.PROFILE_CHANGED)
     PROFILE_CHANGED = Rule(CHANGED, Note.PROFILE_CHANGED)
-    FILTERED = Rule(CHANGED, Note.FILTERED, SUMMARY)
-    SEAL_HOLDS_UNFILTERED = Rule(CHANGED, Note.ONLY_COLOUR, SEAL)
-    SEAL_FAILS_UNFILTERED = Rule(CHANGED, Note.PERHAPS_MORE, SEAL)
+    RED_BLUE_SWAPPED = Rule(CHANGED, Note.RED_BLUE_SWAPPED)
+    OTHER_BACKGROUND = Rule(UNCONFIRMED, Note.OTHER_BACKGROUND)
+    FILTERED = Rule(CHANGED, Note.FILTERED, SUMMARY, excused=Note.COLOUR_DIFFERS)
+    SEAL_HOLDS_UNFILTERED = Rule(CHANGED, Note.ONLY_COLOUR, SEAL, excused=Note.ONLY_COLOUR)
+    SEAL_FAILS_UNFILTERED = Rule(CHANGED, Note.PERHAPS_MORE, SEAL, excused=Note.PERHAPS_MORE)
 
-    MARK_DAMAGED = Rule(CHANGED, excused=Note.MARK_MISSING)
-    MARK_SLIGHTLY_DAMAGED = Rule(CHANGED, excused=Note.MARK_MISSING)
+    MARK_DAMAGED = Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING)
+    MARK_SLIGHTLY_DAMAGED = Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING)
+    # These lie only in flat or vivid places. The seal shows that the signed picture was so too;
+    # failing that, a record can.
+    FRAGILE_MARK_LOST = Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING)
+    FRAGILE_MARK_DAMAGED = Rule(
+        CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING, made_up_by=RECORD
+    )
+
     SUMMARY_MATCHES = Rule(MATCHED, basis=SUMMARY)
-    SUMMARY_DIFFERS = Rule(CHANGED, basis=SUMMARY)
+    SUMMARY_DIFFERS = Rule(CHANGED, Note.SUMMARY_DIFFERS, SUMMARY, excused=Note.SUMMARY_STRAYS)
+    SUMMARY_DRIFTS = Rule(CHANGED, Note.SUMMARY_DIFFERS, SUMMARY, Grade.CLEAN, Note.SUMMARY_STRAYS)
 
     SEAL_HOLDS = Rule(MATCHED, basis=SEAL)
     SEAL_NOT_TRIED = Rule(UNCONFIRMED, Note.SEAL_NEEDS_WHOLE, SEAL)
     SEAL_SHUT = Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.CLEAN, Note.SEAL_WORN)
     SEAL_SHUT_IN_ONE_PLACE = Rule(CHANGED, Note.SEAL_BROKEN_LOCALLY, SEAL, Grade.FAIR)
     SEAL_STRAYS = Rule(UNCONFIRMED, Note.SEAL_STRAYED, SEAL)
-    SEAL_STRAYS_FAR = Rule(CHANGED, None, SEAL, Grade.CLEAN, Note.SEAL_STRAYED)
+    SEAL_STRAYS_CLEARLY = Rule(CHANGED, Note.SEAL_STRAYED, SEAL, Grade.LOSSLESS, Note.SEAL_STRAYED)
+    SEAL_STRAYS_FAR = Rule(CHANGED, Note.SEAL_STRAYED, SEAL, Grade.CLEAN, Note.SEAL_STRAYED)
     NEW_DETAIL = Rule(UNCONFIRMED, Note.NEW_DETAIL, SEAL)
     MUCH_NEW_DETAIL = Rule(CHANGED, Note.NEW_DETAIL, SEAL, Grade.CLEAN, Note.NEW_DETAIL)
     NEW_PATTERN = Rule(UNCONFIRMED, Note.FINE_PATTERN, SEAL)
 
     ALPHA_NOT_TRIED = Rule(UNCONFIRMED)
-    ALPHA_DIFFERS = Rule(CHANGED)
-    ALPHA_NOT_THE_SAME = Rule(CHANGED, Note.ALPHA_CHANGED)
+    ALPHA_DIFFERS = Rule(CHANGED, Note.ALPHA_CHANGED)
     ALPHA_IMPURE = Rule(CHANGED, Note.ALPHA_CHANGED, excused=Note.ALPHA_UNCONFIRMED)
     BOTH_SEALS_SHUT = Rule(CHANGED, Note.ALPHA_CHANGED, None, Grade.CLEAN, Note.ALPHA_UNCONFIRMED)
     # Alpha's bins are wider than the picture's, so a copy that holds one seal holds both.
@@ -95,10 +107,9 @@ class Observation(Enum):
 
     EXACT_FILE = Rule(MATCHED, basis=EXACT)
     RECORD_MATCHES = Rule(MATCHED, basis=RECORD)
-    RECORD_DIFFERS = Rule(CHANGED, basis=RECORD)
+    RECORD_DIFFERS = Rule(CHANGED, Note.RECORD_DIFFERS, RECORD, excused=Note.RECORD_IN_DOUBT)
     RECORD_IN_DOUBT = Rule(UNCONFIRMED, Note.RECORD_IN_DOUBT, RECORD)
     RECORD_FINER_DETAIL = Rule(UNCONFIRMED, Note.RECORD_FINER_DETAIL, RECORD)
-    RECORD_TOO_NOISY = Rule(UNCONFIRMED, Note.RECORD_TOO_COARSE, RECORD)
     RECORD_TOO_COARSE = Rule(REMARK, Note.RECORD_TOO_COARSE)
     RECORD_OUT_OF_PLACE = Rule(REMARK, Note.RECORD_OUT_OF_PLACE)
     RECORD_PROFILE_DROPPED = Rule(REMARK, Note.RECORD_PROFILE_DROPPED)
@@ -119,13 +130,18 @@ class Excuse:
 
     cause: str  # it ends the sentence "this may be only because ..."
     excuses: tuple[Observation, ...] = ()  # these changes are then only unconfirmed
+    dismisses: tuple[Observation, ...] = ()  # and these are no evidence at all
     summary_tolerance: float = 4.0  # levels by which a mean may lie beyond its signed step
     seal_rim: float = 1.0  # times the usual slack, along the picture's edges
     dims_mark: bool = True  # if not, it can shut a seal unseen, and a clean copy must be clearer
-    best_grade: Grade = Grade.CLEAN
+    best_grade: Grade = Grade.LOSSLESS
 
 
-MARK_LOST = (Observation.MARK_DAMAGED, Observation.MARK_SLIGHTLY_DAMAGED)
+FRAGILE = (Observation.FRAGILE_MARK_LOST, Observation.FRAGILE_MARK_DAMAGED)
+SLIGHT_DAMAGE = (*FRAGILE, Observation.MARK_SLIGHTLY_DAMAGED)
+MARK_LOST = (*SLIGHT_DAMAGE, Observation.MARK_DAMAGED)
+TONE = (Observation.FILTERED, Observation.SEAL_HOLDS_UNFILTERED, Observation.SEAL_FAILS_UNFILTERED)
+CONTENT = (Observation.SUMMARY_DIFFERS, Observation.RECORD_DIFFERS)
 
 
 class Condition(Enum):
@@ -142,12 +158,26 @@ class Condition(Enum):
         "its colour profile was changed", MARK_LOST, summary_tolerance=8, best_grade=Grade.UNKNOWN
     )
     FILTER = Excuse("a filter was undone", summary_tolerance=16, best_grade=Grade.UNKNOWN)
+    UNKNOWN_PROFILE = Excuse(
+        "a colour profile was dropped",
+        (*TONE, *SLIGHT_DAMAGE, Observation.RECORD_DIFFERS),
+        summary_tolerance=16,
+        best_grade=Grade.UNKNOWN,
+    )
+    DRIFT = Excuse("it was compressed or sharpened", TONE, best_grade=Grade.UNKNOWN)
+    BACKGROUND = Excuse(
+        "it lies on another background", (*MARK_LOST, *CONTENT), best_grade=Grade.UNKNOWN
+    )
     # With no interpolation, as is Pillow's default, bands of pixels move by up to half of one.
-    TILTED = Excuse("it was tilted coarsely", (Observation.MARK_SLIGHTLY_DAMAGED,))
+    TILTED = Excuse("it was tilted coarsely", SLIGHT_DAMAGE)
     BORDERED = Excuse("it was bordered or trimmed", seal_rim=3, best_grade=Grade.UNKNOWN)
     CONTRAST = Excuse("it was sharpened or softened", best_grade=Grade.UNKNOWN)
-    SHRUNK = Excuse("it was shrunk", dims_mark=False)
-    CLIPPED = Excuse("its colours were clipped", summary_tolerance=8, dims_mark=False)
+    WEAK = Excuse("its mark is very faint", SLIGHT_DAMAGE, best_grade=Grade.WORN)
+    COMPRESSED = Excuse("it was compressed", FRAGILE, dismisses=(Observation.FRAGILE_MARK_LOST,))
+    SHRUNK = Excuse("it was shrunk", dims_mark=False, best_grade=Grade.CLEAN)
+    CLIPPED = Excuse(
+        "its colours were clipped", summary_tolerance=8, dims_mark=False, best_grade=Grade.CLEAN
+    )
 
 
 @dataclass(frozen=True)
@@ -180,6 +210,7 @@ class Judgement(NamedTuple):
     note: Note | None
     basis: Basis | None
     cause: str | None = None  # why a change was excused
+    made_up_by: Basis | None = None
 
 
 class Decision(NamedTuple):
@@ -190,11 +221,14 @@ class Decision(NamedTuple):
 def judge(observation: Observation, conditions: Conditions) -> Judgement:
     """A change counts only if no condition explains it, and the copy is clean enough to show it."""
     rule = observation.value
+    for each in conditions.present:
+        if observation in each.value.dismisses:
+            return Judgement(REMARK, None, rule.basis, each.value.cause)
     causes = [each.value.cause for each in conditions.present if observation in each.value.excuses]
     if conditions.grade < rule.needs:
-        causes.append(f"the copy's grade is below {rule.needs.name.lower()}")
+        causes.append("the copy is not clean enough to tell")
     if causes:
-        return Judgement(UNCONFIRMED, rule.excused, rule.basis, causes[0])
+        return Judgement(UNCONFIRMED, rule.excused, rule.basis, causes[0], rule.made_up_by)
     return Judgement(rule.outcome, rule.note, rule.basis)
 
 
@@ -216,6 +250,7 @@ def decide(judgements: Sequence[Judgement], required: Basis = SUMMARY) -> Decisi
 def stays_open(judgement: Judgement, passed: Basis | None) -> bool:
     """A comparison that could not be made is made up for by a stronger one that passed."""
     made_up_for = judgement.basis is not None and rank(judgement.basis) < rank(passed)
+    made_up_for |= judgement.made_up_by is not None and rank(judgement.made_up_by) <= rank(passed)
     return judgement.outcome is UNCONFIRMED and not made_up_for
 
 

@@ -161,7 +161,7 @@ def test_nothing_faint_can_be_written_where_it_was_clear(robust):
     ImageDraw.Draw(letters := Image.new("1", (768, 768))).text((40, 10), "FAKE", 1, font_size=70)
     copy[np.asarray(letters)] = (255, 255, 255, 9)
     result = robust.verify(copy)
-    assert not result and "transparency" in result.notes[0]
+    assert not result and "alpha_changed" in result.note_codes
 
 
 def test_nor_on_the_unsigned_original_that_a_record_knows(sky):

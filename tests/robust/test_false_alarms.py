@@ -6,12 +6,15 @@ import struct
 import cv2
 import numpy as np
 import pytest
-from pictures import overlap, photo, posted, stored
-from PIL import Image, ImageCms, ImageEnhance, ImageOps, PngImagePlugin
+from conftest import ROOT
+from pictures import DISPLAY_P3, overlap, photo, posted, stored
+from PIL import Image, ImageCms, ImageDraw, ImageEnhance, ImageFilter, ImageOps, PngImagePlugin
 
-from readme_jax.imaging.colour import PRIMARIES, matrix_profile
+import readme_jax
+from readme_jax.imaging.colour import CODED_PRIMARIES, matrix_profile
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
 
+VECTORS = ROOT / "tests/vectors"
 FILTERS = {
     "brighter": lambda image: ImageEnhance.Brightness(image).enhance(1.1),
     "darker": lambda image: ImageEnhance.Brightness(image).enhance(0.9),
@@ -54,11 +57,73 @@ def test_a_common_profile_may_be_dropped(robust, name):
     assert result and result.basis == "seal" and f"{name} profile was dropped" in result.notes[0]
 
 
-def test_another_dropped_profile_is_a_change_of_colour_with_no_false_region(robust):
-    profile = matrix_profile(PRIMARIES[9], 2.4, "RGB")
-    signed = robust.signer.sign_bytes(stored(photo("rocket"), icc_profile=profile)).data
+@pytest.mark.parametrize(("primaries", "gamma"), [(9, 2.4), (22, 2.2), (22, 1.8), (5, 2.0)])
+def test_another_dropped_profile_is_partial_with_a_note_on_the_colour(robust, primaries, gamma):
+    profile = matrix_profile(CODED_PRIMARIES[primaries], gamma, "RGB")
+    signed = robust.signer.sign_bytes(stored(photo("astronaut"), icc_profile=profile)).data
     result = robust.verify(np.asarray(Image.open(io.BytesIO(signed))))
-    assert not result and "whole picture's" in result.notes[0] and not local_regions(result)
+    assert result.verdict == "partial" and result.note_codes[0] in (
+        "colour_differs",
+        "profile_changed",
+    )
+
+
+def test_a_profile_that_is_replaced_by_srgbs_counts_as_dropped(robust, tmp_path):
+    signer = readme_jax.Signer(robust.key, records=tmp_path, threads=1)
+    signed = Image.open(io.BytesIO(signer.sign_bytes(stored(photo(), icc_profile=DISPLAY_P3)).data))
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    copy = stored(signed, icc_profile=srgb)
+    result = readme_jax.Verifier(robust.public, records=tmp_path, threads=1).verify(copy)
+    assert robust.verify(copy) and result and result.basis == "record"
+
+
+@pytest.mark.parametrize("name", ["coffee", "rocket"])
+def test_a_crop_whose_profile_was_dropped_is_partial(robust, name):
+    data = stored(photo(name, (1100, 740)), icc_profile=profile_named("Adobe RGB"))
+    signed = np.asarray(Image.open(io.BytesIO(robust.signer.sign_bytes(data).data)))
+    assert robust.verify(signed[40:, 60:-50]).verdict == "partial"
+
+
+def test_so_is_one_in_the_first_format():
+    """Converting to Adobe RGB and dropping the tag gives what signing it so would have."""
+    signed = Image.open(VECTORS / "robust-clean.png").convert("RGB")
+    wide = io.BytesIO(profile_named("Adobe RGB"))
+    dull = np.asarray(ImageCms.profileToProfile(signed, ImageCms.createProfile("sRGB"), wide))
+    assert readme_jax.verify(dull[20:, 30:], VECTORS / "robust.pub").verdict == "partial"
+
+
+def test_a_shrink_that_rounds_down_and_an_enlargement_are_no_stretch(robust):
+    signed = robust.sign(photo("coffee", (1600, 1063)))
+    small = signed.resize((900, 597), Image.Resampling.LANCZOS)
+    assert robust.verify(posted(small.resize((1800, 1194), Image.Resampling.BICUBIC), 92))
+    assert "stretched" in robust.verify(signed.resize((1600, 1072))).note_codes
+
+
+@pytest.mark.parametrize("colour", [(200, 204, 215), (60, 90, 140), (131, 120, 109)])
+def test_compression_or_sharpening_is_no_change_of_tone(robust, colour):
+    plain = Image.blend(Image.new("RGB", (512, 512), colour), photo("astronaut"), 0.06)
+    signed = robust.sign(plain)
+    for copy in (posted(signed, 50), signed.filter(ImageFilter.SHARPEN)):
+        assert robust.verify(copy).verdict in ("verified", "partial")
+
+
+def test_an_array_from_opencv_is_said_to_have_red_and_blue_swapped(robust, signed_small, tmp_path):
+    signed_small.save(tmp_path / "signed.png")
+    result = robust.verify(cv2.imread(str(tmp_path / "signed.png")))
+    assert result.note_codes[0] == "red_blue_swapped" and "BGR" in result.notes[0]
+
+
+@pytest.mark.parametrize(("level", "name"), [(0, "black"), (128, "grey")])
+def test_another_background_is_named(robust, level, name):
+    cutout = photo("astronaut", (700, 700)).convert("RGBA")
+    ImageDraw.Draw(alpha := Image.new("L", cutout.size)).ellipse((0, 0, 700, 700), 255)
+    cutout.putalpha(alpha)
+    ground = Image.new("RGBA", cutout.size, (level,) * 3)
+    result = robust.verify(
+        posted(Image.alpha_composite(ground, robust.sign(cutout)).convert("RGB"), 90)
+    )
+    assert (result.verdict, result.note_codes[0]) == ("partial", "other_background")
+    assert name in result.notes[0]
 
 
 @pytest.mark.parametrize("tag", ["dropped", "added"])

@@ -36,7 +36,7 @@ def check_alpha(content: Content) -> Iterator[Finding]:
         and content.in_place
         and not view.alpha_digest.startswith(claim.summary.alpha_digest)
     ):
-        yield Finding(Observation.ALPHA_NOT_THE_SAME)
+        yield Finding(Observation.ALPHA_DIFFERS)
 
 
 def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:

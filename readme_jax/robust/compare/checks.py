@@ -7,9 +7,9 @@ from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.damage import check_damage
 from readme_jax.robust.compare.geometry import check_crop, check_shape, check_surround, check_turn
 from readme_jax.robust.compare.localisation import localised, regions_of
+from readme_jax.robust.compare.recolouring import check_recolouring
 from readme_jax.robust.compare.seal import check_seal
 from readme_jax.robust.compare.summary import check_summary
-from readme_jax.robust.compare.tone import check_tone
 from readme_jax.verdict.findings import Evidence, Finding
 
 CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
@@ -17,7 +17,7 @@ CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
     check_crop,
     check_surround,
     check_turn,
-    check_tone,
+    check_recolouring,
     check_damage,
     check_summary,
     check_seal,

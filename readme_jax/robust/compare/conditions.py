@@ -17,6 +17,7 @@ from readme_jax.verdict.policy import Condition, Conditions, Grade, log
 CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
 CLEAR_WHEN_DOUBTFUL = Clarity(0.92, 0.88)  # under a condition that hardly dims the mark
 FAIRLY_CLEAR = 0.8
+COARSE_STEP = 6  # of JPEG at quality 75, from which it can round the mark out of a flat area
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Recolouring:
     """A change to all of a copy's colours, which has been undone in the reading's view."""
 
     cause: Finding
+    condition: Condition
     filtered: Array | None = None  # the view's pixels as given, where the undoing is only a fit
 
 
@@ -32,19 +34,18 @@ def conditions_of(
 ) -> Conditions:
     """Says which of the policy's conditions hold, and grades the copy."""
     claim, alignment = reading.claim, reading.alignment
-    filtered = recolouring is not None and recolouring.filtered is not None
-    sealed = claim.seal is not None
+    view, undone = alignment.view, recolouring and recolouring.condition
     holds = {
-        Condition.PALETTE: alignment.view.paletted,
-        Condition.PROFILE: recolouring is not None and not filtered and sealed,
-        Condition.FILTER: filtered,
+        Condition.PALETTE: view.paletted,
         Condition.TILTED: alignment.tilt is not None and max(claim.size) <= SMALL_SIDE,
         Condition.BORDERED: not alignment.in_place,
         Condition.CONTRAST: alignment.gain != 1,
-        Condition.SHRUNK: max(alignment.view.size) < max(claim.size),
-        Condition.CLIPPED: claim.clipped and sealed,
+        Condition.WEAK: reading.aided,
+        Condition.COMPRESSED: view.full.coding_step >= COARSE_STEP,
+        Condition.SHRUNK: max(view.size) < max(claim.size),
+        Condition.CLIPPED: claim.clipped and claim.seal is not None,
     }
-    conditions = Conditions(tuple(each for each in Condition if holds[each]))
+    conditions = Conditions(tuple(each for each in Condition if holds.get(each) or each is undone))
     if conditions.best_grade > Grade.UNKNOWN:
         grade = _grade(reading, planes, conditions)
         conditions = replace(conditions, grade=min(grade, conditions.best_grade))
@@ -53,11 +54,17 @@ def conditions_of(
     return conditions
 
 
+def is_lossless(reading: RobustReading) -> bool:
+    """Whether the copy has the signed size, and neither its file nor its pixels show any loss."""
+    view = reading.alignment.view
+    return view.size == reading.claim.size and view.full.coding_step == 0
+
+
 def _grade(reading: RobustReading, planes: Planes, conditions: Conditions) -> Grade:
     clarity = clarity_of(contrast_of(planes.fine), evidence(reading.log_odds, reading.bits))
     needed = np.minimum(np.subtract(reading.claim.clarity or np.inf, CLARITY_LOST), CLEAR)
     needed = needed if conditions.dim_mark else np.array(CLEAR_WHEN_DOUBTFUL)
     log.debug("clarity: %.2f, and %.2f where busy; clean is over %.2f and %.2f", *clarity, *needed)
     if np.greater(clarity, needed).all():
-        return Grade.CLEAN
+        return Grade.LOSSLESS if is_lossless(reading) else Grade.CLEAN
     return Grade.FAIR if clarity.overall > FAIRLY_CLEAR else Grade.WORN

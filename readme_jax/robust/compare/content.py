@@ -20,6 +20,7 @@ from readme_jax.robust.reading import RobustReading
 from readme_jax.verdict.policy import Condition, Conditions
 
 GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
+DRIFT = 0.35  # times the fine detail there
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
 
 
@@ -91,6 +92,14 @@ class Content:
             return np.zeros((side, side))
         smooth = cv2.GaussianBlur(self.planes.fine, (3, 3), 0)
         return GLOW * resize((self.planes.fine - smooth) ** 2 / (smooth.clip(0) + 20), (side, side))
+
+    def drift(self, plane: int, side: int) -> Array:
+        """By how much clipping may have moved each cell's mean of Y, Cb or Cr, either way.
+
+        Sharpening and compression overshoot at edges, and black or white cuts off one side of that.
+        """
+        detail = self.planes.detail
+        return DRIFT * resize(detail[min(plane, 1)] + detail[1], (side, side))
 
     @cached_property
     def _clipping(self) -> Array:

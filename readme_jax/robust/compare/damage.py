@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
@@ -16,20 +17,59 @@ MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leav
 PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
 # Damage below this is slight. Coarse tilts of small photos reached 14; most pastes gave over 20.
 SLIGHT = 18.0
+FLAT, VIVID = 1.5, 100  # levels: the range within a cell, and that between a pixel's channels
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
     suspicion = content.suspicion
     if suspicion.max() > inspector.ALARM:
-        suspicion = inspector.suspicion(content.features * ~unmarkable_cells(content))
+        markable = content.features * ~unmarkable_cells(content)
+        suspicion = inspector.suspicion(markable)
     log.debug(
         "inspector: log-odds of an edit %.1f; the alarm is %.1f", suspicion.max(), inspector.ALARM
     )
-    if (damaged := inspector.damaged_cells(suspicion)).any():
-        slight = suspicion.max() < SLIGHT
-        yield Finding(
-            Observation.MARK_SLIGHTLY_DAMAGED if slight else Observation.MARK_DAMAGED, cells=damaged
+    if not (damaged := inspector.damaged_cells(suspicion)).any():
+        return
+    elsewhere = inspector.suspicion(markable * ~fragile_cells(content)).max()
+    log.debug("inspector: %.1f outside the flat and vivid places", elsewhere)
+    if elsewhere <= inspector.ALARM:
+        found = (
+            Observation.FRAGILE_MARK_LOST
+            if content.seal_holds
+            else Observation.FRAGILE_MARK_DAMAGED
         )
+    else:
+        found = (
+            Observation.MARK_SLIGHTLY_DAMAGED
+            if suspicion.max() < SLIGHT
+            else Observation.MARK_DAMAGED
+        )
+    yield Finding(found, cells=damaged)
+
+
+def fragile_cells(content: Content) -> Array:
+    """`(64, 64)`: the flat and the vivid places, where compression can erase a mark.
+
+    They are judged in the copy. A seal that holds shows that the signed picture was the same.
+    """
+    fine, square = content.planes.fine, np.ones((9, 9), np.uint8)
+    flat = resize(cv2.morphologyEx(fine, cv2.MORPH_GRADIENT, square), (CELLS, CELLS)) < FLAT
+    rgb = resize(content.view.rgb, (4 * CELLS, 4 * CELLS))
+    most, least = rgb.max(2), rgb.min(2)
+    vivid = (most - least > VIVID) & (
+        (least < clipping.NEAR * 2) | (most > 255 - clipping.NEAR * 2)
+    )
+    box = tuple(
+        np.multiply(content.reading.alignment.box, len(rgb)) / np.tile(content.view.box[2:], 2)
+    )
+    return _beside(flat) | (
+        resample(vivid.astype(np.float32), box, (CELLS, CELLS)) > PARTLY_CLIPPED
+    )
+
+
+def _beside(cells: Array) -> Array:
+    """A cell's reading draws on its neighbours too."""
+    return cv2.dilate(cells.view(np.uint8), np.ones((3, 3))) > 0
 
 
 def unmarkable_cells(content: Content) -> Array:

@@ -52,13 +52,14 @@ def _stretched(reading: RobustReading) -> bool:
     """Whether no one scale, with each side rounded, gives the size that was found."""
     view, box, signed = reading.alignment.view, reading.alignment.box, np.array(reading.claim.size)
     found = np.multiply(extent(box), view.size) / view.box[2:]
-    slack = ROUNDING + (0 if reading.alignment.in_place else SEARCH_ERROR * found / FRAME)
+    error = 0 if reading.alignment.in_place else SEARCH_ERROR * found / FRAME
     # A crop's errors grow as its edges are carried out to the whole picture's.
-    slack = slack / np.divide(extent(reading.visible), extent(box)).clip(LEAST_SHARE)
+    shares = np.divide(extent(reading.visible), extent(box)).clip(LEAST_SHARE)
+    error = (ROUNDING + error) / shares - ROUNDING
     log.debug(
-        "shape: %.1f×%.1f, give or take %.1f and %.1f; signed as %d×%d", *found, *slack, *signed
+        "shape: %.1f×%.1f, with errors of %.1f and %.1f; signed as %d×%d", *found, *error, *signed
     )
-    return not same_shape(found, signed, slack)
+    return not same_shape(found, signed, error)
 
 
 EDGE_ERROR = 1 / 2000  # of a side: how well the mark places an edge, half a frame pixel

@@ -12,6 +12,7 @@ from readme_jax.results import Region
 from readme_jax.robust.claim.quantiser import Quantiser
 from readme_jax.robust.claim.syndrome import SPARE, explanations, least_sure
 from readme_jax.robust.compare import inspector
+from readme_jax.robust.compare.conditions import is_lossless
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.seal import FAR_MORE_DETAIL, detail_excess
 from readme_jax.robust.compare.seal_decoder import DecodedSeal
@@ -22,7 +23,7 @@ from readme_jax.verdict.policy import Grade, Observation, Outcome, judge, log
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number about 300
 TURNS = 3
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
-LEAST_MOVED = 12  # such coefficients in one window are evidence
+LEAST_MOVED, LEAST_MOVED_LOSSLESS = 12, 3  # such coefficients in one window are evidence
 WRONG, LEAST_WRONG = -0.5, 4  # bits of evidence in a cell, and such cells in a cluster
 HINT = 2.0  # the inspector's log-odds that are worth showing, once a change is certain
 
@@ -41,12 +42,13 @@ def localised(content: Content, findings: list[Finding]) -> list[Finding]:
     seal = content.seal
     assert seal is not None and content.claim.seal is not None
     moved = _by_erasure(seal, content.claim.seal.syndrome) & (seal.seen.sureness > BEYOND_NOISE)
-    log.debug("seal: %d coefficients moved in one place; %d are evidence", moved.sum(), LEAST_MOVED)
+    least = LEAST_MOVED_LOSSLESS if is_lossless(content.reading) else LEAST_MOVED
+    log.debug("seal: %d coefficients moved in one place; %d are evidence", moved.sum(), least)
     cells = seal.cells_of(moved)
     if any(change is shut for change in changes):
         placed_shut = replace(shut, cells=cells if cells.any() else _likely_cells(content, seal))
         return [placed_shut if finding is shut else finding for finding in findings]
-    if moved.sum() >= LEAST_MOVED:
+    if moved.sum() >= least:
         return [
             *findings,
             Finding(Observation.SEAL_SHUT_IN_ONE_PLACE, shut.resolution, cells=cells),

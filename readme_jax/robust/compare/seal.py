@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, Array
@@ -17,11 +18,14 @@ from readme_jax.robust.claim.bounds import (
 from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.claim.quantiser import QUANTISERS
 from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.seal_decoder import DecodedSeal
 from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
+from readme_jax.verdict.policy import Grade, Observation, log
 
 # Times the slack, and the limit on detail. A copy that is less far over is only unconfirmed.
-FAR_OVER, FAR_MORE_DETAIL = 2.0, 1.5
+CLEARLY_OVER, FAR_OVER, FAR_MORE_DETAIL = 1.3, 2.0, 1.5
+COLOUR_MOVED = 3.0  # noise units; lossless copies of the training pictures stayed under 1
+VIVID = 25  # levels of Cb and Cr in the signed thumbnail
 
 
 def check_seal(content: Content) -> Iterator[Finding]:
@@ -43,6 +47,8 @@ def check_seal(content: Content) -> Iterator[Finding]:
     holds = strayed <= 1 and detail.max() <= 1
     if undone:
         found = Observation.SEAL_HOLDS_UNFILTERED if holds else Observation.SEAL_FAILS_UNFILTERED
+    elif holds and (moved := _moved_colour(content, seal)).any():
+        found, cells = Observation.SEAL_STRAYS_CLEARLY, seal.cells_of(moved)
     elif holds:
         found = (
             Observation.NEW_PATTERN
@@ -52,6 +58,8 @@ def check_seal(content: Content) -> Iterator[Finding]:
     elif strayed > FAR_OVER or detail.max() > FAR_MORE_DETAIL:
         found = Observation.MUCH_NEW_DETAIL if detail.max() > 1 else Observation.SEAL_STRAYS_FAR
         cells = seal.cells_of(seal.overshoot > 1) | (detail > 1)
+    elif strayed > CLEARLY_OVER:
+        found, cells = Observation.SEAL_STRAYS_CLEARLY, seal.cells_of(seal.overshoot > 1)
     else:
         found = Observation.NEW_DETAIL if detail.max() > 1 else Observation.SEAL_STRAYS
     yield Finding(found, side, cells=cells, reference=as_rgb(seal.nearest_planes()))
@@ -63,6 +71,24 @@ def detail_excess(content: Content, bins: Array) -> Array:
     detail = content.planes.detail * calm_blocks(QUANTISERS[content.claim.quantiser], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
     return enlarged(_looser_at_rim(excess, content), CELLS)
+
+
+def _moved_colour(content: Content, seal: DecodedSeal) -> Array:
+    """The coefficients of colour that lie further outside their bins than a lossless copy's may.
+
+    The slack is for compression. Halving the colour of vivid lettering moves it at any quality.
+    """
+    quantiser = seal.quantiser
+    if content.conditions.grade < Grade.LOSSLESS:
+        return np.zeros(len(seal.slack), bool)
+    _, blue, red = seal.nearest_planes()
+    vivid = quantiser.spread(cv2.dilate(np.hypot(blue, red), np.ones((3, 3)))) > VIVID
+    strays = np.where(vivid, 0, seal.overshoot * seal.slack / seal.seen.noise)
+    strays[: quantiser.side**2] = 0
+    log.debug(
+        "seal: colour strays by %.1f times its noise; the limit is %g", strays.max(), COLOUR_MOVED
+    )
+    return np.asarray(strays > COLOUR_MOVED)
 
 
 def _has_new_pattern(content: Content, bins: Array) -> bool:

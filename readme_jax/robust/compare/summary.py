@@ -9,23 +9,34 @@ from readme_jax.robust.compare.content import Content
 from readme_jax.verdict.findings import Finding
 from readme_jax.verdict.policy import Observation, log
 
+PLANES = ("Y", "Cb", "Cr")
+
 
 def check_summary(content: Content) -> Iterator[Finding]:
     planes, tolerance = content.claim.summary.planes, content.conditions.summary_tolerance
     if content.filtered is not None:  # the filter may have clipped or removed the colours
         planes = planes[:1]
     for index, plane in enumerate(planes):
-        means, shares = content.planes.means.plane(index, len(plane.steps))
+        side = len(plane.steps)
+        means, shares = content.planes.means.plane(index, side)
         low, high = plane.bounds()
         beyond = excess(means, shares, low, high)
         if index == 0 and beyond.max() > tolerance:
-            beyond = excess(means, shares, low, high + content.glow(len(beyond)))
-        name, cells = ("Y", "Cb", "Cr")[index], beyond > tolerance
+            beyond = excess(means, shares, low, high + content.glow(side))
         log.debug(
-            "summary: %s strays by %.1f levels; the limit is %g", name, beyond.max(), tolerance
+            "summary: %s strays by %.1f; the limit is %g", PLANES[index], beyond.max(), tolerance
         )
-        found = Observation.SUMMARY_DIFFERS if cells.any() else Observation.SUMMARY_MATCHES
-        yield Finding(found, len(cells), cells=cells)
+        if beyond.max() <= tolerance:
+            yield Finding(Observation.SUMMARY_MATCHES, side)
+        elif (cells := beyond > tolerance + content.drift(index, side)).any():
+            yield Finding(Observation.SUMMARY_DIFFERS, side, cells=cells)
+        else:
+            yield Finding(Observation.SUMMARY_DRIFTS, side, cells=beyond > tolerance)
+
+
+def summary_differs(content: Content) -> bool:
+    """Whether some mean has moved further than compression or sharpening could take it."""
+    return any(f.observation is Observation.SUMMARY_DIFFERS for f in check_summary(content))
 
 
 def excess(means: Array, shares: Array, low: Array, high: Array) -> Array:

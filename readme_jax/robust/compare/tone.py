@@ -1,99 +1,15 @@
-"""Undoing a change to the whole picture's colours, so that it is not taken for many local edits.
+"""Fitting a change of tone to the claim's summary."""
 
-A lost or added profile is undone exactly. A filter is fitted to the claim's summary.
-"""
+from dataclasses import dataclass
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-
-import cv2
 import numpy as np
 
-from readme_jax.imaging.colour import PRIMARIES, matrix_profile, to_srgb
 from readme_jax.imaging.fitting import robust_fit
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.view import View, without_profile
-from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim.profiles import profile_named
-from readme_jax.robust.claim.summary import LEVELS
-from readme_jax.robust.compare.conditions import Recolouring
+from readme_jax.robust.claim.summary import LEVELS, Means
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
-from readme_jax.robust.locate.gain import better_gain
-from readme_jax.robust.locate.refine import read_aligned
-from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
-
-VIDEO_GAMMA = 1.961  # ffmpeg tags its frame grabs so, and many tools drop the tag
-CLEARLY_BETTER = 0.6  # of the summary's misfit: a guess that leaves more is not the cause
-AS_GOOD = 0.1  # noise units: a filter is fitted, so it fits a little better than the true cause
-MILD = 12.0  # grey levels: a tag that changes the look by less leaves the picture recognisable
-
-
-def check_tone(content: Content) -> Iterator[Finding]:
-    """Reports the change that was undone before the other checks."""
-    if content.recolouring:
-        yield content.recolouring.cause
-
-
-def recoloured(backbone: Backbone, content: Content) -> Content | None:
-    """The likeliest cause is the one that leaves the summary's means nearest, once undone."""
-    rgb, cause = _other_profile(content.reading)
-    reading = _reread(backbone, content.reading, replace(content.view, rgb=rgb))
-    retagged, named = (
-        Content(reading, Recolouring(cause)),
-        cause.observation is Observation.PROFILE_DROPPED,
-    )
-    before, after = misfit(content), misfit(retagged)
-    log.debug("tone: the summary's misfit is %.2f, and %.2f through another profile", before, after)
-    if (named or after < before + AS_GOOD) and not content.seal_holds and retagged.seal_holds:
-        return retagged
-    filtered = None if content.seal_holds else _unfiltered(backbone, content)
-    least = CLEARLY_BETTER * before
-    if filtered and not named:
-        least = min(least, misfit(filtered) + AS_GOOD)
-    return retagged if after < least else filtered
-
-
-def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
-    if (tone := fitted_tone(content)) is None:
-        return None
-    cause = Finding(Observation.FILTERED, len(content.claim.summary.planes[0].steps))
-    guess = _reread(backbone, content.reading, _undone(content.view, tone))
-    alignment, log_odds = better_gain(backbone, guess.alignment, guess.log_odds, guess.bits)
-    reading = replace(guess, alignment=alignment, log_odds=log_odds)
-    return Content(reading, Recolouring(cause, content.view.rgb))
-
-
-def _other_profile(reading: RobustReading) -> tuple[Array, Finding]:
-    """The pixels as they would be seen under the likeliest other profile."""
-    view, named = reading.alignment.view, reading.claim.profile
-    if view.profile is None and named:
-        dropped = Finding(Observation.PROFILE_DROPPED, details={"name": named})
-        return to_srgb(view.rgb, "RGB", profile_named(named)), dropped
-    video = matrix_profile(PRIMARIES[1], VIDEO_GAMMA, "RGB")
-    rgb = without_profile(view) if view.profile else to_srgb(view.rgb, "RGB", video)
-    shift = cv2.norm(rgb, view.rgb) / np.sqrt(rgb.size)
-    return rgb, Finding(
-        Observation.PROFILE_CHANGED_MILDLY if shift < MILD else Observation.PROFILE_CHANGED
-    )
-
-
-def _undone(view: View, tone: "Tone") -> View:
-    """The brightness stays in floats, since rounding it again would erase a faint mark."""
-    grey = cv2.LUT(view.brightness, tone.curve.astype(np.float32))
-    planes = cv2.cvtColor(view.rgb, cv2.COLOR_RGB2YCrCb).astype(np.float32)
-    planes[..., 0] = grey
-    planes[..., :0:-1] = (planes[..., :0:-1] - 128) * tone.saturation + tone.cast + 0.5
-    rgb = cv2.cvtColor(planes, cv2.COLOR_YCrCb2RGB).round().clip(0, 255).astype(np.uint8)
-    return replace(view, rgb=rgb, exact_brightness=grey)
-
-
-def _reread(backbone: Backbone, reading: RobustReading, view: View) -> RobustReading:
-    alignment = replace(reading.alignment, view=view, gain=1.0)
-    return replace(reading, alignment=alignment, log_odds=read_aligned(backbone, alignment))
-
+from readme_jax.verdict.policy import log
 
 COPY_NOISE = 0.5  # grey levels by which an honest copy's means move
 # The least shift of brightness, and of colour, that is called a filter: in levels, and in
@@ -104,6 +20,11 @@ MOST_OUTLIERS = 0.3  # of the cells; with more, no one filter explains the copy
 LEAST_CELLS = 9
 GREY = 0.7  # levels of colour under which a copy has none left to restore
 ROUNDS = 6
+# What putting back a dropped profile does: its gamma over sRGB's, its gain in colour, and at most
+# this cast. A gamma must fit the means about as well as a line does.
+PROFILE_GAMMAS, PROFILE_SATURATIONS, PROFILE_CAST = np.linspace(0.7, 1.35, 66), (0.85, 2.2), 5.0
+AS_WELL = 1.15
+LEAST_WITH_GAMMA = 0.6  # an old screen's profile has another gamma, and fewer colours than sRGB
 
 
 @dataclass(frozen=True)
@@ -113,6 +34,7 @@ class Tone:
     curve: Array  # (256,), for brightness
     saturation: float
     cast: Array  # added to Cb and Cr
+    like_a_profile: bool = False  # it keeps black, white and grey, and brings back some colour
 
 
 @dataclass(frozen=True)
@@ -126,10 +48,10 @@ class _Fit:
         return self.shift > max(least, SIGNIFICANT * self.error)
 
 
-def _cells(content: Content, index: int) -> tuple[Array, Array, Array]:
+def _cells(content: Content, index: int, seen: Means | None = None) -> tuple[Array, Array, Array]:
     """The whole cells of one plane: their means in the copy, as signed, and the noise of that."""
     plane = content.claim.summary.planes[index]
-    means, shares = content.planes.means.plane(index, len(plane.steps))
+    means, shares = (seen or content.planes.means).plane(index, len(plane.steps))
     if index == 0:
         means = means - np.clip(means - plane.bounds()[1], 0, content.glow(len(means)))
     whole = shares > 0.9
@@ -137,10 +59,10 @@ def _cells(content: Content, index: int) -> tuple[Array, Array, Array]:
     return means[whole], np.mean(plane.bounds(), 0)[whole], np.full(whole.sum(), noise)
 
 
-def misfit(content: Content) -> float:
-    """The typical distance of the copy's means from the signed ones, in noise units."""
+def misfit(content: Content, means: Means | None = None) -> float:
+    """The typical distance from the signed means to the copy's, or to `means`, in noise units."""
     seen, signed, noise = map(
-        np.concatenate, zip(*(_cells(content, n) for n in range(3)), strict=True)
+        np.concatenate, zip(*(_cells(content, n, means) for n in range(3)), strict=True)
     )
     return float(np.mean(np.minimum(np.abs(seen - signed) / noise, 10))) if len(seen) else 0.0
 
@@ -156,6 +78,11 @@ def fitted_tone(content: Content) -> Tone | None:
         signed[[*ends]], noise[[*ends]] = (plane.lowest + 0.5, plane.highest - 0.5), 2 * COPY_NOISE
     line, bent = (_fitted(_powers(seen, n), seen, signed, noise) for n in (2, 3))
     light = bent if bent.outliers < line.outliers - 0.1 else line
+    gammas = 255 * (seen.clip(0) / 255) ** PROFILE_GAMMAS[:, None]
+    lined = seen + _powers(seen, 2) @ line.weights
+    by_gamma, by_line = (
+        np.minimum(np.abs(fit - signed) / noise, OUTLIER).mean(-1).min() for fit in (gammas, lined)
+    )
 
     blue, red = _cells(content, 1), _cells(content, 2)
     seen, signed, noise = (np.r_[a, b] for a, b in zip(blue, red, strict=True))
@@ -169,7 +96,17 @@ def fitted_tone(content: Content) -> Tone | None:
     curve = np.arange(256) + _powers(np.arange(256), len(light.weights)) @ light.weights
     if grey or colour is None:
         return Tone(curve, 1.0, np.zeros(2))
-    return Tone(curve, 1 + colour.weights[0], colour.weights[1:])
+    saturation, cast = 1 + colour.weights[0], colour.weights[1:]
+    least, most = PROFILE_SATURATIONS
+    least = LEAST_WITH_GAMMA if light.matters(LEAST_SHIFT) else least
+    like_a_profile = by_gamma < AS_WELL * by_line and np.abs(cast).max() < PROFILE_CAST
+    log.debug(
+        "tone: saturation %.2f; a gamma misses by %.2f, a line by %.2f",
+        saturation,
+        by_gamma,
+        by_line,
+    )
+    return Tone(curve, saturation, cast, bool(like_a_profile and least < saturation < most))
 
 
 def _within_steps(content: Content) -> bool:
