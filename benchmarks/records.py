@@ -31,12 +31,11 @@ from benchmarks.report import Report, share
 from benchmarks.robustness import ANY_SIZE, CAMERA
 from readme_jax.imaging.geometry import extent, overlap
 from readme_jax.keys.lists import keyring_of
-from readme_jax.records import index
 from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
 from readme_jax.records.certificate import own_certificate
 from readme_jax.records.lookup import lookup_in, records_in
 from readme_jax.records.record import unchecked_statements
-from readme_jax.records.store import Store, relative_path
+from readme_jax.records.store import INDEX, Store, index_entry, relative_path
 
 CAPTION = "As it was"
 HARSH = posted(50, 800)
@@ -186,12 +185,12 @@ def _crowded(run: Run, folder: Path) -> None:
         left, top, side = *run.random.integers(0, 48, 2), run.random.integers(64, 113)
         piece = photos[number % len(photos)][top : top + side, left : left + side]
         mark_id = run.random.bytes(16).hex()
-        entries.append(index.entry(fingerprint(np.ascontiguousarray(piece)), mark_id))
+        entries.append(index_entry(fingerprint(np.ascontiguousarray(piece)), mark_id))
         (path := folder / relative_path(mark_id)).parent.mkdir(exist_ok=True)
         if not (linked := folder.with_name(str(number // LINKS))).exists():
             linked.write_bytes(record)
         os.link(linked, path)
-    with (folder / index.NAME).open("ab") as file:
+    with (folder / INDEX).open("ab") as file:
         file.write(b"".join(entries))
 
 

@@ -15,10 +15,16 @@ from typing import Any
 from urllib.parse import quote, urlencode, urljoin, urlsplit
 
 from readme_jax.errors import ReadmeError, reason
-from readme_jax.records import index
 from readme_jax.records.bindings import MARK
 from readme_jax.records.record import MALFORMED
-from readme_jax.records.store import MANIFEST_ID, MAX_RECORD_BYTES, MOST, relative_path
+from readme_jax.records.store import (
+    INDEX,
+    MANIFEST_ID,
+    MAX_RECORD_BYTES,
+    MOST,
+    nearest_in,
+    relative_path,
+)
 
 SECONDS = 10  # for all the requests about one picture
 MAX_REPLY_BYTES = 1 << 20
@@ -110,16 +116,16 @@ class Host:
                 refusal = error
         self._is_static |= any(found) or bool(self._index[1])
         if refusal and not self._is_static:
-            if self._get(self._base + index.NAME, 0, deadline, "HEAD") is None:
+            if self._get(self._base + INDEX, 0, deadline, "HEAD") is None:
                 raise refusal
             self._is_static = True
         return [*filter(None, found)]
 
     def _search_index(self, fingerprint: bytes, deadline: float) -> list[str]:
         if time.monotonic() - self._index[0] > INDEX_SECONDS:
-            fetched = self._get(self._base + index.NAME, MAX_INDEX_BYTES, deadline)
+            fetched = self._get(self._base + INDEX, MAX_INDEX_BYTES, deadline)
             self._index = time.monotonic(), fetched or b""
-        return index.nearest(self._index[1], fingerprint)
+        return nearest_in(self._index[1], fingerprint)
 
     def _get(self, url: str, limit: int, deadline: float, method: str = "GET") -> bytes | None:
         """Fetches in a thread, since a socket's timeout covers neither DNS nor a dripped header."""

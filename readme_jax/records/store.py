@@ -15,12 +15,20 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from readme_jax.errors import ReadmeError, naming, reason
 from readme_jax.files.storage import StrPath, read_file, write_file
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
-from readme_jax.records import index
-from readme_jax.records.bindings import FINGERPRINT, FINGERPRINT_BYTES, MARK, fingerprint
+from readme_jax.records.bindings import (
+    FINGERPRINT,
+    FINGERPRINT_BYTES,
+    ID_BYTES,
+    MARK,
+    MOST_DIFFERING,
+    fingerprint,
+)
 from readme_jax.records.boxes import Damaged, active_label
 from readme_jax.records.record import MALFORMED, unchecked_statements
 
@@ -28,6 +36,8 @@ MANIFEST_ID = re.compile(r"[0-9a-f]{32}")
 MAX_RECORD_BYTES = 32 << 20  # ours are far smaller, but a parent's manifests come with them
 MAX_INDEX_BYTES = 1 << 30  # 22 million records
 MOST = 10  # ids that a lookup gives by default, as in C2PA's Soft Binding Resolution API
+INDEX = "fingerprints.bin"
+ENTRY_BYTES = FINGERPRINT_BYTES + ID_BYTES
 LOCK = ".lock"
 SOFT_LOCK = ".lock-held"  # where the disk has no locks, this file's being there is the lock
 LOCK_SECONDS = 120
@@ -35,6 +45,30 @@ LOCK_SECONDS = 120
 
 def relative_path(manifest_id: str) -> str:
     return f"{manifest_id[:2]}/{manifest_id}.c2pa"
+
+
+def index_entry(fingerprint: bytes, mark_id: str) -> bytes:
+    """Gives a record's entry in the index: its fingerprint and then its id."""
+    return fingerprint + bytes.fromhex(mark_id)
+
+
+def index_entries(index: bytes) -> dict[str, bytes]:
+    """Gives the index's entries by id. One that was cut short is left out."""
+    starts = range(0, len(index) - ENTRY_BYTES + 1, ENTRY_BYTES)
+    whole = (index[start : start + ENTRY_BYTES] for start in starts)
+    return {each[FINGERPRINT_BYTES:].hex(): each for each in whole}
+
+
+def nearest_in(index: bytes, fingerprint: bytes) -> list[str]:
+    """Gives the ids whose fingerprints are near this one, the nearest first."""
+    words = np.frombuffer(index, np.uint64, len(index) // ENTRY_BYTES * ENTRY_BYTES // 8)
+    table, wanted = words.reshape(-1, ENTRY_BYTES // 8), np.frombuffer(fingerprint, np.uint64)
+    distances = np.zeros(len(table), np.uint16)
+    for column, word in enumerate(wanted):
+        distances += np.bitwise_count(table[:, column] ^ word)
+    near = np.flatnonzero(distances <= MOST_DIFFERING)
+    ranked = table[near[np.argsort(distances[near], kind="stable")], len(wanted) :]
+    return list(dict.fromkeys(row.tobytes().hex() for row in ranked))
 
 
 class Store:
@@ -65,7 +99,7 @@ class Store:
         if algorithm == MARK:
             found = [value.hex()]
         elif algorithm == FINGERPRINT and len(value) == FINGERPRINT_BYTES:
-            found = index.nearest(self.index_bytes(), value)
+            found = nearest_in(self.index_bytes(), value)
         return list(islice(filter(self._holds, found), max(0, min(most, len(found)))))
 
     def by_content(self, picture: Picture, most: int = MOST) -> list[str]:
@@ -76,10 +110,10 @@ class Store:
         """Adds a record, and gives its path once it and its entry would outlast a power cut."""
         path = self._path(manifest_id)
         write_file(path, manifest)
-        with self._locked(), (self.folder / index.NAME).open("ab") as file:
-            if torn := file.tell() % index.ENTRY_BYTES:  # as a full disk leaves it
+        with self._locked(), (self.folder / INDEX).open("ab") as file:
+            if torn := file.tell() % ENTRY_BYTES:  # as a full disk leaves it
                 file.truncate(file.tell() - torn)
-            file.write(index.entry(its_fingerprint, manifest_id))
+            file.write(index_entry(its_fingerprint, manifest_id))
             file.flush()
             os.fsync(file.fileno())
         for folder in (path.parent, self.folder):
@@ -94,26 +128,26 @@ class Store:
         with self._locked():
             for manifest_id in manifest_ids:
                 self._path(manifest_id).unlink(missing_ok=True)
-            entries = index.entries(self.index_bytes())
+            entries = index_entries(self.index_bytes())
             for manifest_id in manifest_ids:
                 entries.pop(manifest_id, None)
-            write_file(self.folder / index.NAME, b"".join(entries.values()), replace=True)
+            write_file(self.folder / INDEX, b"".join(entries.values()), replace=True)
 
     def rebuild_index(self) -> tuple[int, list[Path]]:
         """Rebuilds the index. Gives the number of records, and the files that are damaged."""
         entries, damaged = {}, []
         for path in sorted(self.folder.glob("??/*.c2pa")):
             if found := self._fingerprint_in(path):
-                entries[path.stem] = index.entry(found, path.stem)
+                entries[path.stem] = index_entry(found, path.stem)
             else:
                 damaged.append(path)
         scanned = entries.keys() | {path.stem for path in damaged}
         with self._locked():  # writers and removers were free to work during the scan
             entries |= {
-                n: e for n, e in index.entries(self.index_bytes()).items() if n not in scanned
+                n: e for n, e in index_entries(self.index_bytes()).items() if n not in scanned
             }
             kept = [entry for name, entry in entries.items() if self._holds(name)]
-            write_file(self.folder / index.NAME, b"".join(kept), replace=True)
+            write_file(self.folder / INDEX, b"".join(kept), replace=True)
         return len(kept), damaged
 
     def _fingerprint_in(self, path: Path) -> bytes | None:
@@ -133,8 +167,8 @@ class Store:
 
     def index_bytes(self) -> bytes:
         """Gives the whole index, which is empty until a record is added."""
-        path = self.folder / index.NAME
-        with naming(f"the store's {index.NAME}"):
+        path = self.folder / INDEX
+        with naming(f"the store's {INDEX}"):
             return read_file(path, MAX_INDEX_BYTES) if os.path.lexists(path) else b""
 
     @contextlib.contextmanager
@@ -181,11 +215,11 @@ class Labels:
         if label.lower() not in self._ids:
             whole = self._store.index_bytes()
             known = len(self._index_read) if whole.startswith(self._index_read) else 0
-            for manifest_id in index.entries(whole[known:]):
+            for manifest_id in index_entries(whole[known:]):
                 path = self._store.folder / relative_path(manifest_id)
                 with contextlib.suppress(OSError, Damaged), path.open("rb") as file:
                     self._ids[active_label(file).lower()] = manifest_id
-            self._index_read = whole[: len(whole) - len(whole) % index.ENTRY_BYTES]
+            self._index_read = whole[: len(whole) - len(whole) % ENTRY_BYTES]
         return self._ids.get(label.lower(), "")
 
 

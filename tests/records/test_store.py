@@ -12,9 +12,8 @@ from PIL import Image
 
 import readme_jax
 from readme_jax import ReadmeError
-from readme_jax.records import index
 from readme_jax.records.bindings import FINGERPRINT, MARK
-from readme_jax.records.store import Store
+from readme_jax.records.store import INDEX, Store, index_entries
 
 
 @pytest.mark.parametrize("refusal", [None, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
@@ -34,12 +33,12 @@ def test_many_writers_lose_no_entry_while_the_index_is_rewritten(
 
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(write, wanted))
-    assert index.entries((tmp_path / index.NAME).read_bytes()).keys() == wanted.keys()
+    assert index_entries((tmp_path / INDEX).read_bytes()).keys() == wanted.keys()
     assert all(Store(tmp_path).by_binding(FINGERPRINT, look) == [n] for n, look in wanted.items())
 
 
 def test_a_torn_entry_spoils_no_later_one(tmp_path):
-    (tmp_path / index.NAME).write_bytes(b"torn")
+    (tmp_path / INDEX).write_bytes(b"torn")
     Store(tmp_path).add("ab" * 16, b"record", b"\xff" * 32)
     assert Store(tmp_path).by_binding(FINGERPRINT, b"\xff" * 32) == ["ab" * 16]
 
@@ -64,7 +63,7 @@ def test_a_store_that_is_not_there_is_an_error_and_a_missing_record_a_note(
 def test_no_picture_appears_if_its_record_cannot_be_kept(robust, tmp_path):
     photo("chelsea").save(tmp_path / "in.png")
     signer = readme_jax.Signer(robust.key, records=tmp_path / "store")
-    (tmp_path / "store" / index.NAME).mkdir()
+    (tmp_path / "store" / INDEX).mkdir()
     with pytest.raises(ReadmeError, match="cannot write"):
         signer.sign_file(tmp_path / "in.png", tmp_path / "out.png")
     assert not (tmp_path / "out.png").exists()
@@ -83,7 +82,7 @@ def test_a_batch_is_recorded_indexed_and_withdrawn(command, robust, tmp_path):
         verifier = readme_jax.Verifier(robust.public, records=store, quick=True)
         return [verifier.verify(photo(name)).mark_id for name in ("chelsea", "coffee")]
 
-    (store / index.NAME).unlink()
+    (store / INDEX).unlink()
     assert found_by_look() == [None, None]
     (store / "00").mkdir(exist_ok=True)
     shutil.copy(cat["record"], store / "00" / f"{'0' * 32}.c2pa")
@@ -94,7 +93,7 @@ def test_a_batch_is_recorded_indexed_and_withdrawn(command, robust, tmp_path):
     assert command("records", "remove", "store", cat["mark_id"], "f" * 32).returncode == 2
     assert command("records", "remove", "store", cat["mark_id"].upper()).returncode == 0
     assert found_by_look() == [None, coffee["mark_id"]]
-    assert bytes.fromhex(cat["mark_id"]) not in (store / index.NAME).read_bytes()
+    assert bytes.fromhex(cat["mark_id"]) not in (store / INDEX).read_bytes()
 
 
 def test_the_terminal_shows_words_as_text_and_the_map_the_signed_picture(
