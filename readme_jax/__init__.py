@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from readme_jax.errors import ReadmeError
+    from readme_jax.errors import KeyFailure, ReadmeError
     from readme_jax.keys.external import ExternalKey
     from readme_jax.keys.files import generate_key, load_private_key, load_public_key, save_key
     from readme_jax.results import (
@@ -27,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Basis",
     "ExternalKey",
+    "KeyFailure",
     "ReadmeError",
     "RecordWords",
     "SignedBytes",

@@ -15,7 +15,7 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, averaged_first, view_of
 from readme_jax.interface import load_scheme
 from readme_jax.keys.lists import Keys, keyring_of
-from readme_jax.networks.device import Device, choose_device
+from readme_jax.networks.device import Device
 from readme_jax.networks.weights import read_manifest
 from readme_jax.records.checker import RecordChecker
 from readme_jax.results import Basis, Verification
@@ -68,7 +68,8 @@ class Verifier:
             for name in SCHEMES
             if name in wanted
         }
-        self.device = choose_device(device)
+        devices = {scheme.backbone.device for scheme in self._schemes.values()}
+        self.device = "cuda" if "cuda" in devices else "cpu"
         self._arguments: dict[str, Any] = {"quick": quick, "require": require, "records": records}
         self._arguments |= {"model": model, "device": device, "threads": threads}
 

@@ -36,6 +36,7 @@ SEALS_TRIED = 3  # guesses, since each try costs a reading
 CLEARLY_BETTER = 0.6  # of the summary's misfit: a guess that leaves more is not the cause
 AS_GOOD = 0.1  # noise units: a filter is fitted, so it fits a little better than the true cause
 MILD = 12.0  # grey levels: a tag that changes the look by less leaves the picture recognisable
+LEAST_FILTER = 2.5  # levels by which a low JPEG quality can move all of a plain picture
 TRIAL_SIDE = 192  # pixels at which the guesses are compared
 BACKGROUND_PLAY, LEAST_RIM = 12, 0.2  # levels, and the share of the rim that a background fills
 
@@ -83,17 +84,13 @@ def _ranked(content: Content) -> list[tuple[float, _Guess]]:
     small = resize(view.rgb, (TRIAL_SIDE, TRIAL_SIDE))
     scale = TRIAL_SIDE / np.tile(view.box[2:], 2)
     boxes = [tuple(scale * box) for box in (reading.alignment.box, reading.visible)]
-    # A guess that changes next to nothing, as swapping the channels of grey does, explains nothing.
-    undone = ((guess.undo(small), guess) for guess in _guesses(content, small))
-    ranked = [
-        (
-            misfit(content, Means(rgb, *boxes))
-            if cv2.norm(rgb, small, cv2.NORM_INF) > 2
-            else np.inf,
-            guess,
-        )
-        for rgb, guess in undone
-    ]
+    ranked = []
+    for guess in _guesses(content, small):
+        means = [Means(rgb := guess.undo(small), *boxes)]
+        if guess.condition is Condition.BACKGROUND:  # some of that colour may be the picture's own
+            means.append(Means(small, *boxes))
+        changes = cv2.norm(rgb, small, cv2.NORM_INF) > 2  # swapping the channels of grey does not
+        ranked.append((misfit(content, *means) if changes else np.inf, guess))
     return sorted(ranked, key=itemgetter(0))
 
 
@@ -166,7 +163,9 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     unnamed = content.view.profile is None and claim.profile is None
     if unnamed and (claim.clipped or tone.like_a_profile):
         condition = Condition.UNKNOWN_PROFILE
-    elif not summary_differs(content):
+    elif tone.shift < LEAST_FILTER + content.drift(0, 1).item() / 2 and not summary_differs(
+        content
+    ):
         condition = Condition.DRIFT
     cause = Finding(Observation.FILTERED, len(claim.summary.planes[0].steps))
     guess = _reread(backbone, content.reading, _without_filter(content.view, tone))

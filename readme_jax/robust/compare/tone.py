@@ -34,6 +34,7 @@ class Tone:
     curve: Array  # (256,), for brightness
     saturation: float
     cast: Array  # added to Cb and Cr
+    shifts: tuple[float, float]  # levels by which it moves brightness, and colour
     like_a_profile: bool = False  # it keeps black, white and grey, and brings back some colour
 
 
@@ -59,12 +60,21 @@ def _cells(content: Content, index: int, seen: Means | None = None) -> tuple[Arr
     return means[whole], np.mean(plane.bounds(), 0)[whole], np.full(whole.sum(), noise)
 
 
-def misfit(content: Content, means: Means | None = None) -> float:
-    """The typical distance from the signed means to the copy's, or to `means`, in noise units."""
-    seen, signed, noise = map(
-        np.concatenate, zip(*(_cells(content, n, means) for n in range(3)), strict=True)
-    )
-    return float(np.mean(np.minimum(np.abs(seen - signed) / noise, 10))) if len(seen) else 0.0
+def misfit(content: Content, *means: Means) -> float:
+    """The typical distance from the signed means to the copy's, in noise units.
+
+    One set of `means` stands in for the copy's. With two, anything between them does.
+    """
+    cells = [
+        [
+            np.concatenate(part)
+            for part in zip(*(_cells(content, n, each) for n in range(3)), strict=True)
+        ]
+        for each in means or (content.planes.means,)
+    ]
+    seen, (_, signed, noise) = np.array([each[0] for each in cells]), cells[0]
+    apart = np.abs(signed - signed.clip(seen.min(0), seen.max(0)))
+    return float(np.mean(np.minimum(apart / noise, 10))) if len(signed) else 0.0
 
 
 def fitted_tone(content: Content) -> Tone | None:
@@ -95,18 +105,20 @@ def fitted_tone(content: Content) -> Tone | None:
         return None
     curve = np.arange(256) + _powers(np.arange(256), len(light.weights)) @ light.weights
     if grey or colour is None:
-        return Tone(curve, 1.0, np.zeros(2))
+        return Tone(curve, 1.0, np.zeros(2), (light.shift, np.inf if grey else 0))
     saturation, cast = 1 + colour.weights[0], colour.weights[1:]
     least, most = PROFILE_SATURATIONS
     least = LEAST_WITH_GAMMA if light.matters(LEAST_SHIFT) else least
     like_a_profile = by_gamma < AS_WELL * by_line and np.abs(cast).max() < PROFILE_CAST
     log.debug(
-        "tone: saturation %.2f; a gamma misses by %.2f, a line by %.2f",
+        "tone: shifts of %.1f and %.1f, saturation %.2f; a gamma misses by %.2f, a line by %.2f",
+        *shifts,
         saturation,
         by_gamma,
         by_line,
     )
-    return Tone(curve, saturation, cast, bool(like_a_profile and least < saturation < most))
+    shifts = light.shift, colour.shift
+    return Tone(curve, saturation, cast, shifts, bool(like_a_profile and least < saturation < most))
 
 
 def _within_steps(content: Content) -> bool:
