@@ -87,7 +87,7 @@ def test_an_amount_that_is_retyped_on_a_white_page_is_altered(robust):
 
 
 def test_a_word_in_colour_alone_is_altered_in_a_lossless_copy(robust, random):
-    pixels = 0.25 * np.asarray(photo("coffee", (1800, 1200)).convert("L").convert("RGB")) + 25
+    pixels = 0.25 * np.asarray(photo("coffee", (1800, 1200))) + (20, 30, 20)
     texture = np.kron(random.normal(0, 7, (60, 90, 1)), np.ones((20, 20, 1)))
     signed = robust.sign((pixels + texture).clip(0, 255).astype(np.uint8))
     ImageDraw.Draw(ink := Image.new("L", (1800, 1200))).text((700, 500), "FAKE", 255, font_size=125)

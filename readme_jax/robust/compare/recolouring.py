@@ -163,9 +163,7 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     unnamed = content.view.profile is None and claim.profile is None
     if unnamed and (claim.clipped or tone.like_a_profile):
         condition = Condition.UNKNOWN_PROFILE
-    elif tone.shift < LEAST_FILTER + content.drift(0, 1).item() / 2 and not summary_differs(
-        content
-    ):
+    elif _is_slight(tone, content):
         condition = Condition.DRIFT
     cause = Finding(Observation.FILTERED, len(claim.summary.planes[0].steps))
     guess = _reread(backbone, content.reading, _without_filter(content.view, tone))
@@ -175,6 +173,13 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     # So slight a change does not account for a seal that is shut in a clean copy.
     unexplained = content.conditions.grade >= Grade.CLEAN and not undone.seal_holds
     return None if condition is Condition.DRIFT and unexplained else undone
+
+
+def _is_slight(tone: Tone, content: Content) -> bool:
+    """Whether compression or sharpening alone could have moved the means so far."""
+    light, colour = tone.shifts
+    light -= content.drift(0, 1).item() / 2
+    return max(light, colour) < LEAST_FILTER and not summary_differs(content)
 
 
 def _without_filter(view: View, tone: Tone) -> View:

@@ -106,6 +106,7 @@ def fitted_tone(content: Content) -> Tone | None:
     curve = np.arange(256) + _powers(np.arange(256), len(light.weights)) @ light.weights
     if grey or colour is None:
         return Tone(curve, 1.0, np.zeros(2), (light.shift, np.inf if grey else 0))
+    shifts = light.shift, colour.shift
     saturation, cast = 1 + colour.weights[0], colour.weights[1:]
     least, most = PROFILE_SATURATIONS
     least = LEAST_WITH_GAMMA if light.matters(LEAST_SHIFT) else least
@@ -117,7 +118,6 @@ def fitted_tone(content: Content) -> Tone | None:
         by_gamma,
         by_line,
     )
-    shifts = light.shift, colour.shift
     return Tone(curve, saturation, cast, shifts, bool(like_a_profile and least < saturation < most))
 
 
