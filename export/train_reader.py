@@ -136,5 +136,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=7000)
+    args = arguments(__doc__, steps=5500)
     train(args.photos, args.checkpoint, args.steps)

@@ -22,13 +22,15 @@ from readme_jax.robust.locate.windows import LEAST_SIDE, windows
 from readme_jax.robust.mark.cells import read_cells
 
 MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
+SURE_MATCH = 4.9  # is enough where a mark is surely there; half of one scores 7 at the best
 CLEAR_MATCH = 7.0  # no other scale or gain is worth reading
 # These bound the cost of an unsigned picture, where JPEG's blocks and stripes make lattices too.
 MOST_READS, MOST_LATTICES, WEAK_TRIED = 14, 6, 2
 # Cells across and down: most of the picture, half of it either way, and all with room to spare.
 IN_A_WINDOW = ((56, 56),)
 ANYWHERE = (*IN_A_WINDOW, (36, 54), (54, 36), (90, 80))
-SURE_TEMPLATE = 9.0  # a height that chance does not reach
+# Heights of the template that chance does not reach: at any lattice, and at one that is strong.
+SURE_TEMPLATE, CONFIRMING_TEMPLATE = 9.0, 5.5
 IN_PLACE = 2.0  # frame pixels: a lattice this near to the picture's own edges is taken to fill it
 SAME = 0.25  # frame pixels: lattices that are nearer than this read alike
 USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
@@ -81,7 +83,7 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
             cells = read_cells(backbone, frame_at(view, place), product)
             weights = belief(place, guess.window or view.box)
             score, place, orientation = _match_pilots(cells * weights, place)
-        if score > MATCH:
+        if score > (SURE_MATCH if guess.sure else MATCH):
             scale, gain = scale_and_gain(product)
             yield replace(align(view, place, orientation, scale, guess.window), gain=gain)
 
@@ -94,13 +96,22 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
         yield _Guess(Affine.onto(window), window, scales)
     for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
         if not any(distance(lattice.place, old.place) < SAME and area == at for old, at in found):
-            sure, strong = lattice.template > SURE_TEMPLATE, lattice.height > STRONG
-            yield _Guess(lattice.place, area, scales, sure, strong)
+            yield _Guess(lattice.place, area, scales, _is_mark(lattice), lattice.height > STRONG)
         found.append((lattice, area))
     if found:
-        yield from _variants(backbone, view, scales, *max(found, key=lambda pair: pair[0].height))
+        highest = max(found, key=lambda pair: pair[0].height)
+        yield from _variants(backbone, view, scales, *highest)
+        # The cells' period may favour a lattice that is half a cell off; the template seldom does.
+        lattice, area = max(found, key=lambda pair: pair[0].template)
+        if lattice is not highest[0] and _is_mark(lattice):
+            yield _Guess(best_place(backbone, view, lattice.place, 1.0, area), area, scales, True)
     for box in _centred_crops(view):
         yield _Guess(Affine.onto(box), None, scales)
+
+
+def _is_mark(lattice: Lattice) -> bool:
+    """Says whether only a mark can have made a lattice. JPEG's blocks make one with no template."""
+    return lattice.template > (CONFIRMING_TEMPLATE if lattice.height > STRONG else SURE_TEMPLATE)
 
 
 def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | None]]:
@@ -122,7 +133,7 @@ def _variants(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
     """Yields other places and gains for the best lattice, which did not read as it was found."""
-    sure = lattice.template > SURE_TEMPLATE
+    sure = _is_mark(lattice)
     for place in lattice.rivals:
         yield _Guess(place, window, scales, sure)
     if sure:  # heavy texture needs a place to a quarter of a frame pixel
