@@ -1,4 +1,7 @@
-"""Files that try to show a viewer one thing and a verifier another. None needs a key."""
+"""Files that show a viewer one thing and try to show the verifier another. None needs a key.
+
+python -m benchmarks disguises PHOTOS
+"""
 
 import io
 import struct
@@ -7,6 +10,11 @@ import cv2
 import numpy as np
 from PIL import Image, ImageDraw
 
+from benchmarks import command
+from benchmarks.arguments import parser_for
+from benchmarks.photos import as_shown, by_size, photos_in, spread
+from benchmarks.report import Report
+from benchmarks.trial import Trial, are
 from readme_jax.imaging.colour import D50, PRIMARIES, matrix_profile, tags_of
 from readme_jax.imaging.frame import Array
 
@@ -135,3 +143,26 @@ def checkerboard(signed: Image.Image) -> bytes:
     """Shows words as light alone."""
     pixels = _half_size(signed)
     return coded(patterned(pixels, words(pixels.shape[1::-1])))
+
+
+def main() -> None:
+    args = parser_for(__doc__).parse_args()
+    trial, store, rows = Trial(work := args.out / "work"), work / "store", []
+    photos = spread(by_size(photos_in(args.photos))[0], args.most)
+    line = ("sign", *photos, "--key", trial.private, "--out", f"{work}/signed-camera-size/")
+    signed = [as_shown(row["output"]) for row in command.records(*line, "--records", store)]
+    makers = {
+        "samples out of range": lambda n: out_of_range_jpeg(signed[n], signed[n - 1]),
+        "a profile that clips": lambda n: clipping_profile(signed[n]),
+        "ink that the profile ignores": lambda n: ignored_black_ink(signed[n]),
+        "a checkerboard": lambda n: checkerboard(signed[n]),
+    }
+    for name, make in makers.items():
+        (folder := work / name).mkdir(exist_ok=True)
+        for index in range(len(signed)):
+            (folder / f"{index}.png").write_bytes(make(index))
+        line = ("verify", folder, "--key", trial.public)
+        runs = command.records(*line), command.records(*line, "--records", store)
+        rows.append([name, len(signed), *(sum(are("verified", found)) for found in runs)])
+    header = ["disguise", "photos", "verified on the seal", "verified with the record"]
+    Report(args.out, "disguises").table("Disguises", header, rows)
