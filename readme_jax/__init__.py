@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from readme_jax.signer import Signer, sign
     from readme_jax.verifier import Verifier, verify
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Basis",
     "ExternalKey",

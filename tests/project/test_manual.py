@@ -47,12 +47,15 @@ def test_the_examples_run_from_the_wheel(installed, tmp_path):
         installed["PYTHONPATH"]
     )
     photo().save(tmp_path / "photo.jpg", quality=92)
+    (tmp_path / "photos").mkdir()
+    photo("rocket").save(tmp_path / "photos/rocket.jpg")
     lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("readme-jax")]
-    assert [run(line, tmp_path, installed) for line in commands][2].startswith("verified")
+    verified = [run(line, tmp_path, installed) for line in commands][2]
+    assert verified.startswith("verified  signed.jpg\n  Signed by Example Studio (key ")
     pages = ("README.md", "docs/library.md", "docs/jax.md", "docs/records.md")
     examples = [code for page in pages for code in blocks(ROOT / page, "python")]
-    assert len(examples) == 4
+    assert len(examples) >= len(pages)
     for code in examples:
         run([sys.executable, "-c", code], tmp_path, installed)
 
@@ -81,8 +84,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_demo(tmp_path):
     lines = run([sys.executable, ROOT / "examples/demo.py"], tmp_path).splitlines()
-    verdicts = [line.split()[0] for line in lines if "(key " in line and "publish" not in line]
-    assert verdicts == ["verified", "altered", "verified"]
+    verdicts = [line.split()[0] for line in lines if re.match(r"[a-z_]+  demo-output", line)]
+    assert verdicts == ["signed", "verified", "altered", "signed", "verified"]
     assert (tmp_path / "demo-output/demo.jpg").exists()
 
 
