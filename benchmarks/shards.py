@@ -95,9 +95,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1, help="of timed runs, taken in turn")
     parser.add_argument("--longest", type=int, default=10_000, help="pictures, for the memory")
     parser.add_argument("--kinds", nargs="+", choices=("tar", "parquet"), default=["tar"])
+    parser.add_argument("--size", choices=("small", "camera"), default="small", help="of photos")
     args = parser.parse_args()
-    small = [path for path in by_size(photos_in(args.photos))[1] if path.suffix.lower() != ".png"]
-    photos, report = spread(small, args.most), Report(args.out, "shards")
+    camera, small = by_size([p for p in photos_in(args.photos) if p.suffix.lower() != ".png"])
+    photos = spread(camera if args.size == "camera" else small, args.most)
+    report = Report(args.out, "shards")
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         key = command.keys(work, "robust")[0]
@@ -109,7 +111,7 @@ def main() -> None:
                 "of the folder's rate",
                 "the same, by CPU time",
             ]
-            title = f"Signing {args.count} small photos on two cores"
+            title = f"Signing {args.count} photos ({args.size}) on two cores"
             report.table(title, header, rates(work, key, pictures, args.rounds))
         if "memory" in args.only:
             load(photos[0]).resize((320, 320)).save(buffer := io.BytesIO(), "JPEG", quality=90)

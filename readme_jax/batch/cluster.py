@@ -104,7 +104,7 @@ def in_pool(dataset: Any, actor: type, job: AnyJob, workers: int | None, batch_f
         actor,
         fn_constructor_args=(replace(job, options=job.options | options),),
         compute=ray.data.ActorPoolStrategy(**size),
-        batch_size=None,
+        batch_size=1 if on_gpus else None,  # with a GPU, Ray asks for a size
         batch_format=batch_format,
         num_cpus=1,
         num_gpus=1 / WORKERS_PER_GPU if on_gpus else None,

@@ -20,7 +20,7 @@ from readme_jax.batch.maps import draw_map
 from readme_jax.batch.plan import Task
 from readme_jax.batch.receipts import Receipt, Receipts, Settings
 from readme_jax.batch.rows import Row, SignRow, VerifyRow, fields_of
-from readme_jax.errors import ReadmeError, Refusal, reason
+from readme_jax.errors import KeyFailure, ReadmeError, Refusal, reason
 from readme_jax.files.codec import decode, encode
 from readme_jax.files.storage import AlreadyExists
 from readme_jax.hashing import sha256
@@ -60,6 +60,8 @@ def message_for(task: Task, error: Exception) -> str:
 
 def _blames_picture(error: Exception) -> bool:
     """A picture is refused with a `Refusal`, which `naming` may since have given its name."""
+    if isinstance(error, KeyFailure):
+        return False
     if isinstance(error, ReadmeError):
         return isinstance(error, Refusal) or isinstance(error.__context__, Refusal)
     return not isinstance(error, OSError | MemoryError)

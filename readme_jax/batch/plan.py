@@ -92,7 +92,7 @@ def plan(
     if out == STREAM and not one_file:
         raise ReadmeError("standard output takes one picture; several inputs need a folder")
     out_is_there = bool(out) and _is_folder(str(out))
-    if out and one_file and not out_is_there and not out.endswith(("/", os.sep)):
+    if out and one_file and not out_is_there and not _means_folder(out, inputs[0], named[0][0]):
         return Plan(_guarded([replace(_single(named[0][0], out, format_name), single=True)]))
     if out and STREAM in inputs:
         raise ReadmeError(f"standard input has no name, so it cannot go into the folder {out}")
@@ -116,6 +116,13 @@ def _matches(given: str) -> list[tuple[str, str]]:
     return (is_pattern(given) and expand(given)) or [(given, locations.name_of(given))]
 
 
+def _means_folder(out: str, given: str, path: str) -> bool:
+    """Whether an output that does not exist yet is a folder, though there is only one input."""
+    if out.endswith(("/", os.sep)):
+        return True
+    return out != STREAM and not suffix_of(out) and (Task(path).is_shard or given != path)
+
+
 def _is_folder(path: str) -> bool:
     return path != STREAM and locations.is_folder(path)
 
@@ -137,7 +144,7 @@ def _single(path: str, out: str, format_name: str | None) -> Task:
         if not format_name:
             raise ReadmeError("standard output has no extension to pick the format; add --format")
         return Task(path, out, format_name)
-    if not suffix_of(out) and not Task(path).is_shard:
+    if out != STREAM and not suffix_of(out):
         raise ReadmeError(f"{out} needs an extension to pick the format, or a / to be a folder")
     return to_named_output(path, out, format_name)
 
@@ -147,7 +154,7 @@ def to_named_output(path: str, output: str, format_name: str | None = None) -> T
     if Task(path).is_shard:
         suffix = suffix_of(locations.name_of(path))
         if suffix_of(output) != suffix:
-            raise ReadmeError(f"{path} is a shard, so it goes to a {suffix} file or a folder/")
+            raise ReadmeError(f"{path} is a shard, so it goes to a {suffix} file or a folder")
         return _shard_task(path, output, format_name)
     name = format_named(Path(output).suffix)
     if format_name and format_name != name:

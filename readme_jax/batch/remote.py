@@ -17,6 +17,7 @@ from typing import Any, BinaryIO, TypeVar
 from urllib.parse import urlsplit
 
 from readme_jax.errors import ReadmeError, reason
+from readme_jax.files.names import sniff
 
 try:
     import fsspec
@@ -28,7 +29,12 @@ T = TypeVar("T")
 MOST_TRIES, FIRST_PAUSE = 8, 0.1  # the pause, in seconds, doubles each time
 PATIENCE = 10  # seconds of failure after which a third try is not made, as clients also retry
 CHUNK = 16 << 20  # S3 takes 10,000 parts, so this allows a shard of 160 GiB
-S3_CONNECTIONS = 256  # its client's default of 10 would starve a large machine
+S3_SETTINGS = {
+    "max_pool_connections": 256,  # the default of 10 would starve a large machine
+    # Without these two, the client spends a sixth of each request checking and describing itself.
+    "parameter_validation": False,
+    "user_agent": "readme-jax",
+}
 LABEL = "readme-jax"  # the name of our entry in an S3 object's metadata
 LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
 LASTING_ERRNOS = (errno.EINVAL, errno.ENOSYS, errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
@@ -130,10 +136,13 @@ def takes_labels(url: str) -> bool:
 
 
 def put_labelled(url: str, data: bytes, label: str, replace: bool) -> None:
+    """Writes a picture, with its label and its media type, in one request."""
     system, path = _open(url)
 
+    about = {"Metadata": {LABEL: label}, "ContentType": f"image/{sniff(data) or 'unknown'}".lower()}
+
     def put(mode: str) -> None:
-        _retried(lambda: system.pipe_file(path, data, mode=mode, Metadata={LABEL: label}))
+        _retried(lambda: system.pipe_file(path, data, mode=mode, **about))
 
     try:
         put("overwrite" if replace else "create")
@@ -176,7 +185,7 @@ def _file_system(root: str, process: int) -> Any:
     options: dict[str, Any] = {"skip_instance_cache": True}
     if root.startswith(("s3://", "s3a://")):
         users = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
-        options["config_kwargs"] = {"max_pool_connections": S3_CONNECTIONS} | users
+        options["config_kwargs"] = S3_SETTINGS | users
     system = fsspec.core.url_to_fs(root, **options)[0]
     system.dircache.use_listings_cache = False  # other workers write while we look
     return system
