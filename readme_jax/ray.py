@@ -121,15 +121,16 @@ def _placed(model: StrPath | None, device: Device) -> dict[str, Any]:
 
 def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
     """A dataset in memory is first split among the cores. Another would have to be run first."""
+    split = None
     if isinstance(dataset, cluster.ray.data.dataset.MaterializedDataset) and dataset.count():
         names = dataset.schema().names
         _check_columns(names, job)
         paths = dataset.take(cluster.FILES_PER_BLOCK) if job.column not in names else []
         has_shards = any(Task(str(row["path"])).is_shard for row in paths)
-        blocks = cluster.count_of_blocks(dataset.count(), has_shards)
-        if dataset.num_blocks() < blocks:
-            dataset = dataset.repartition(blocks).materialize()
-    return cluster.in_pool(dataset, _Stage, job, workers, "pyarrow")
+        split = cluster.Split.of(dataset.count(), has_shards)
+        if dataset.num_blocks() < split.blocks:
+            dataset = dataset.repartition(split.blocks).materialize()
+    return cluster.in_pool(dataset, _Stage, job, workers, "pyarrow", split)
 
 
 def _check_columns(names: list[str], job: AnyJob) -> None:

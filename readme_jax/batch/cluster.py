@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 
@@ -36,6 +36,7 @@ except ImportError:
 
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 FILES_PER_BLOCK = 16  # what a worker takes at once, and the most that its death makes Ray repeat
+BLOCKS_PER_CORE = 4  # at least, where there are enough rows
 WORKERS_PER_GPU = 4  # decoding, not the network, is the limit; each holds its own copy of CUDA
 GPU_TRIAL_SECONDS = 120
 
@@ -91,14 +92,23 @@ class DeathWatch:
         _internal_kv_put(self._name, pickle.dumps(deaths), overwrite=True)
 
 
-def in_pool(dataset: Any, actor: type, job: AnyJob, workers: int | None, batch_format: str) -> Any:
+def in_pool(
+    dataset: Any,
+    actor: type,
+    job: AnyJob,
+    workers: int | None,
+    batch_format: str,
+    split: "Split | None" = None,
+) -> Any:
     """Maps the dataset's blocks through a pool of `workers` actors, or one that grows."""
     on_gpus = _workers_on_gpus(job.wanted_device(), workers)
     size: dict[str, Any] = {"min_size": 1}
     if workers:
-        # Ray would wait for ever for actors that no GPU can hold. And if it may queue blocks at an
-        # actor, the first one to start takes several shards while the others stay idle.
-        size = {"size": min(workers, on_gpus or workers), "max_tasks_in_flight_per_actor": 1}
+        size = {"size": min(workers, on_gpus or workers)}  # Ray would wait for ever for the rest
+    elif split:
+        size["initial_size"] = max(1, min(split.blocks, on_gpus or split.blocks, _resource("CPU")))
+    if split and not split.may_queue:
+        size["max_tasks_in_flight_per_actor"] = 1
     options = {"threads": 1, "device": job.wanted_device() if on_gpus else "cpu"}
     return dataset.map_batches(
         actor,
@@ -111,11 +121,18 @@ def in_pool(dataset: Any, actor: type, job: AnyJob, workers: int | None, batch_f
     )
 
 
-def count_of_blocks(rows: int, has_shards: bool) -> int:
-    """Gives enough blocks to keep every core busy, since a block goes to one actor."""
-    if has_shards:
-        return rows
-    return min(rows, max(4 * _resource("CPU"), rows // FILES_PER_BLOCK, 1))
+class Split(NamedTuple):
+    """How rows are shared out, so that every core is busy. A block goes to one actor."""
+
+    blocks: int
+    may_queue: bool  # with few or long blocks, the first actor to start must not take several
+
+    @classmethod
+    def of(cls, rows: int, has_shards: bool) -> "Split":
+        least = max(1, BLOCKS_PER_CORE * _resource("CPU"))
+        if has_shards or rows <= least * FILES_PER_BLOCK:
+            return cls(rows if has_shards else min(rows, least), may_queue=False)
+        return cls(rows // FILES_PER_BLOCK, may_queue=True)
 
 
 def _resource(name: str) -> int:
@@ -238,11 +255,11 @@ def run(
         cores = int(ray.cluster_resources().get("CPU", 1))
         if address == "local" or workers:
             workers = max(1, min(workers or cores, cores, len(tasks)))
-        blocks = count_of_blocks(len(tasks), any(task.is_shard for task in tasks))
+        split = Split.of(len(tasks), any(task.is_shard for task in tasks))
         rows = [{"task": pickle.dumps(_absolute(task))} for task in tasks]
-        dataset = ray.data.from_items(rows, override_num_blocks=blocks)
+        dataset = ray.data.from_items(rows, override_num_blocks=split.blocks)
         given = {absolute(n): n for task in tasks for n in (task.path, task.output) if n}
-        for sent in in_pool(dataset, _CommandWorker, job, workers, "numpy").iter_rows():
+        for sent in in_pool(dataset, _CommandWorker, job, workers, "numpy", split).iter_rows():
             row = pickle.loads(sent["row"])
             paths = {name: getattr(row, name, None) for name in PATH_FIELDS}
             as_given: dict[str, Any] = {name: given.get(p, p) for name, p in paths.items() if p}

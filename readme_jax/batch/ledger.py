@@ -72,7 +72,7 @@ def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[B
             index, covered = io.BytesIO(), 0
         if size - covered > MOST_UNINDEXED:
             # One worker extends the index, while the others go on with the old one.
-            with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as turn:
+            with contextlib.suppress(OSError), contextlib.ExitStack() as turn:
                 if not read_only and os.access(ledger, os.W_OK):
                     turn.enter_context(_locked(ledger, wait=False))
                 data = _extended(index.read(), file, covered, size)

@@ -215,6 +215,8 @@ def _as_os_error(error: Exception) -> OSError:
         return PermissionError(errno.EACCES, f"access is denied ({reason(error)})")
     if isinstance(error, OSError):
         return error
-    if status == 416 or isinstance(error, ValueError | NotImplementedError):
+    if status in (404, 410):
+        return FileNotFoundError(errno.ENOENT, reason(error))
+    if status in (400, 405, 416) or isinstance(error, ValueError | NotImplementedError):
         return OSError(errno.EINVAL, reason(error))
     return OSError(errno.EIO, reason(error))

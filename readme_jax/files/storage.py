@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import io
 import os
 import secrets
 import shutil
@@ -24,23 +23,23 @@ class AlreadyExists(ReadmeError):
 
 def read_file(path: Path, limit: int, check_head: Callable[[bytes], object] | None = None) -> bytes:
     """The file's bytes. `check_head` may refuse a large file by its first few."""
-    with refusing_unreadable(), open_file(path) as file:
+    with refusing_unreadable(), open_file(path, buffering=0) as file:
         if (size := os.fstat(file.fileno()).st_size) > limit:
             raise Refusal(f"has {size:,} bytes; the limit is {limit:,}")
         if check_head:
-            check_head(file.raw.read(HEAD_BYTES))
-            file.raw.seek(0)
-        return file.raw.readall()
+            check_head(file.read(HEAD_BYTES))
+            file.seek(0)
+        return file.read()
 
 
-def open_file(path: Path) -> io.BufferedReader:
+def open_file(path: Path, buffering: int = -1) -> BinaryIO:
     """Opens a regular file for reading, and refuses anything else."""
     with refusing_unreadable():
         if path.is_symlink() and not path.exists():
             raise Refusal(f"does not exist: it is a link to {path.readlink()}, which is missing")
         if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
             raise Refusal("is a folder" if path.is_dir() else "is not a regular file")
-        return path.open("rb")
+        return path.open("rb", buffering=buffering)
 
 
 @contextlib.contextmanager

@@ -124,7 +124,7 @@ def test_shards_in_a_bucket_use_both_cores_and_outlive_a_worker(shared_ray, robu
         "member": ["mine", "yours"],
     }
     key = mortal_key(robust, tmp_path / "workers")
-    rows = sign_dataset(ray.data.from_arrow(pa.table(columns)), key, workers=2).take_all()
+    rows = sign_dataset(ray.data.from_arrow(pa.table(columns)), key).take_all()
     assert sorted((row["member"], row["readme_jax_member"], row["status"]) for row in rows) == [
         (owner, name, "signed") for owner in columns["member"] for name in ("0.jpg", "1.jpg")
     ]

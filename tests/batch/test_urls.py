@@ -102,6 +102,8 @@ def test_a_failure_that_the_client_gives_up_on_is_retried(s3):
     tries = count()
     s3.refuse = lambda method, path: 503 if next(tries) < 2 else None
     assert locations.read_picture(f"{s3.url}/busy/a.jpg") == b"picture"
+    s3.requests.clear()
+    assert not locations.exists(f"{s3.url}/busy/gone.jpg") and len(s3.requests) <= 2
 
 
 def test_an_output_that_appears_meanwhile_is_not_replaced(s3, robust):
