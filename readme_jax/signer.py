@@ -26,7 +26,7 @@ from readme_jax.files.limits import MIN_SIDE
 from readme_jax.files.names import format_named
 from readme_jax.files.storage import StrPath, same_file, write_file
 from readme_jax.files.viewers import viewers_differ
-from readme_jax.imaging.change import RARELY_CLIPPED, clipped_share, psnr
+from readme_jax.imaging.change import OFTEN_CLIPPED, clipped_share, psnr
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import FullView, view_of
 from readme_jax.interface import Attempt, Options, Strength, load_scheme, verdict_of
@@ -317,7 +317,7 @@ def _may_check_reduced(picture: Picture, quality: Quality) -> bool:
 
     It averages before it clamps, so it misses what clamping does to JPEG's ringing.
     """
-    return not quality and clipped_share(picture.pixels[::16, ::16]) < RARELY_CLIPPED
+    return not quality and clipped_share(picture.pixels[::16, ::16]) < OFTEN_CLIPPED
 
 
 def _doubted(picture: Picture) -> list[str]:

@@ -16,6 +16,7 @@ FINEST_BITS = 3  # a change is carried in eighths of a grey level, where they fi
 BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
 PROBE_SIDE, PROBE_STEP = 256, 8
 RARELY_CLIPPED = 0.01  # of the samples: too few to be worth allowing for
+OFTEN_CLIPPED = 0.05  # and so many that what JPEG clips moves the seal
 # Which way each channel goes to brighten. Lab's colour channels stay as they are.
 BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0, 0)}
 

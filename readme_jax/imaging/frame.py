@@ -67,6 +67,12 @@ def rectified(planes: Array, place: Affine, side: int) -> Array:
     planes, size = planes.astype(np.float32, copy=False), planes.shape[1::-1]
     if np.allclose(place.matrix, Affine.scaling(*size).matrix, 0, 0.01):
         return resize(planes, (side, side))
+    spans = np.diag(place.matrix)[:2]
+    from_corner = np.allclose(place.matrix, Affine.scaling(*spans).matrix, 0, 0.01)
+    beyond = np.subtract(size, spans) / np.maximum(spans / side, 1)  # in squares of the grid
+    if from_corner and spans.min() >= side and 0 <= beyond.min() <= beyond.max() < 0.49:
+        across, down = side / spans  # OpenCV keeps to these scales, and rounds the size
+        return cv2.resize(planes, None, fx=across, fy=down, interpolation=cv2.INTER_AREA)
     # Warping does not average, so it samples a grid twice as fine, from planes no finer than that.
     shares = np.minimum(1, 2 * side / np.hypot(*place.matrix[:2, :2].T))
     width, height = np.ceil(shares * size).astype(int).tolist()

@@ -21,6 +21,7 @@ from readme_jax.timing import in_network
 PIXELS = (3, PATCH, PATCH)
 HALF_LEVELS = (1, PATCH // 2, PATCH // 2)
 HALF_FOLDER, HALF_SLICE = SHIPPED / "half", 32
+LARGE_BLOCK = 30 << 20  # bytes; glibc takes no notice of one over 32 MB
 
 _loaded: WeakSet["Backbone"] = WeakSet()
 
@@ -50,6 +51,7 @@ class Backbone:
         self._runners: dict[str, Callable[..., Array]] = {}
         self._opening = threading.Lock()
         _loaded.add(self)
+        _keep_freed_memory()
 
     @in_network()
     def encode(self, patches: Array, bits: Array, strength: Array | float = 0.0) -> Array:
@@ -117,6 +119,14 @@ class Backbone:
                 f"the {name} in {self.folder} gives {output.shape[1:]}, not {expected}"
             )
         return runner
+
+
+def _keep_freed_memory() -> None:
+    """Frees one large, untouched block, since glibc keeps twice the largest that it has seen.
+
+    Otherwise it hands back each picture's arrays, and mapping them again takes a fifth of signing.
+    """
+    np.empty(LARGE_BLOCK, np.uint8)
 
 
 def _forget_all_sessions() -> None:

@@ -11,7 +11,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from readme_jax.hashing import sha256
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine
-from readme_jax.imaging.view import View
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import FullView, View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.robust.claim import version1, version2
 from readme_jax.robust.claim.bounds import (
@@ -30,6 +31,9 @@ from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary, planes_of
 
+# One row of squares in so many is searched for a pattern; the rest, only if that finds this share.
+SAMPLED_EVERY, SURELY_PLAIN = 4, 0.85
+
 
 def summary_of(view: View, planes: Planes) -> Summary:
     return Summary(planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None]))
@@ -45,13 +49,22 @@ def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array
         claim = replace(claim, pure=pure_areas(impurity(view.alpha, view.box, alpha_bins)))
     calm = calm_blocks(QUANTISERS[quantiser], bins)
     detail = classes_of(most_by_area(planes.detail * calm))
-    pattern = pattern_excess(
-        view.full, Affine.scaling(*view.size), planes.detail, np.ones_like(calm)
-    )
-    detail[:, most_by_area(pattern) > SIGNER_SHARE] = UNBOUNDED
+    detail[:, _patterned_areas(view.full, planes.detail)] = UNBOUNDED
     return replace(
         claim, seal=Seal.over(bins, salt, SYNDROME_BITS), alpha_seal=alpha_seal, detail=detail
     )
+
+
+def _patterned_areas(full: FullView, detail: Array) -> Array:
+    """`(4, 4)`: those with too strong a fine pattern to bound. A sample clears most photos."""
+    whole, everywhere = Affine.scaling(*full.size), np.ones(detail.shape[1:], bool)
+    across = int(full.size[0] < full.size[1])  # the longer side sets the squares, so it stays whole
+    lines = np.flatnonzero(np.arange(min(full.size)) // full.cell % SAMPLED_EVERY == 0)
+    sample = FullView(Picture(full.rgb.take(lines, across), full_size=full.size))
+    excess = pattern_excess(sample, whole, detail, everywhere)
+    if excess.max() > SURELY_PLAIN * SIGNER_SHARE:
+        excess = pattern_excess(full, whole, detail, everywhere)
+    return most_by_area(excess) > SIGNER_SHARE
 
 
 VERSIONS = {1: version1.unpack, 2: version2.unpack}

@@ -34,7 +34,8 @@ class Planes:
     @cached_property
     def _colour(self) -> list[Array]:
         means = self.means.on_grid(64)[0]
-        return [halved((means @ weights).astype(np.float32)) for weights in TO_YCBCR[1:]]
+        planes = cv2.transform(np.ascontiguousarray(means, np.float32), TO_YCBCR)
+        return [halved(plane) for plane in cv2.split(planes)[1:]]
 
     @cached_property
     def fine_colour(self) -> Array:
@@ -53,7 +54,11 @@ class Planes:
 
     def thumbnail(self, quantiser: Quantiser) -> list[Array]:
         """Y, Cb and Cr. Grey has a colour of zero."""
-        return [brightness_of(self.fine, quantiser), *self._colour]
+        return [brightness_of(self._quarter, quantiser), *self._colour]
+
+    @cached_property
+    def _quarter(self) -> Array:
+        return resize(self.fine, (DETAIL_SIDE // 2,) * 2)
 
     def opacity(self, alpha: Array) -> list[Array]:
         means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_QUANTISER.side)[0]

@@ -1,6 +1,7 @@
 """The signed summary of a picture: mean brightness and colour on a grid, in plain arithmetic."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -49,13 +50,12 @@ class Means:
 
     def _on_grid(self, count: int) -> tuple[Array, Array]:
         (left, top, right, bottom), (height, width, channels) = self.box, self.table.shape
-        xs = np.linspace(left, right, count + 1).clip(*self.visible[::2])
-        ys = np.linspace(top, bottom, count + 1).clip(*self.visible[1::2])
-        (rows, down), (columns, across) = _differences(ys, height), _differences(xs, width)
+        rows, down, heights = _cuts(top, bottom, *self.visible[1::2], count, height)
+        columns, across, widths = _cuts(left, right, *self.visible[::2], count, width)
         samples = (channels * columns + np.arange(channels)[:, None]).ravel()
-        corners = self.table.reshape(height, -1).take(rows, 0).take(samples, 1)
+        corners = self.table.reshape(height, -1).take(rows, 0).take(samples, 1).astype(float)
         sums = ((down @ corners).reshape(-1, len(columns)) @ across.T).reshape(count, channels, -1)
-        areas = np.outer(np.diff(ys), np.diff(xs))
+        areas = np.outer(heights, widths)
         whole = (right - left) * (bottom - top) / count**2
         return sums.swapaxes(1, 2) / np.maximum(areas, 1e-9)[..., None], areas / whole
 
@@ -64,12 +64,16 @@ class Means:
         return means @ TO_YCBCR[index] + OFFSETS[index], shares
 
 
-def _differences(edges: Array, length: int) -> tuple[Array, Array]:
-    """The table's lines on either side of each edge, and the matrix from them to cells' sums."""
+@lru_cache(maxsize=32)
+def _cuts(
+    start: float, end: float, first: float, last: float, count: int, length: int
+) -> tuple[Array, Array, Array]:
+    """Along one side: the table's lines by each edge, their weights in each cell, its span."""
+    edges = np.linspace(start, end, count + 1).clip(first, last)
     below = np.minimum(edges.astype(int), length - 2)
     share = edges - below
     at_edges = np.hstack([np.diag(1 - share), np.diag(share)])
-    return np.concatenate([below, below + 1]), at_edges[1:] - at_edges[:-1]
+    return np.concatenate([below, below + 1]), at_edges[1:] - at_edges[:-1], np.diff(edges)
 
 
 def planes_of(means: Means, grids: tuple[int, ...]) -> tuple[Plane, ...]:

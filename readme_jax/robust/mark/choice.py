@@ -13,7 +13,7 @@ FEED, WEBP, SMALL, HARSH, GOOD, PLAIN = Channel
 
 # Bits a cell at which half of the copies verify. The last two channels must also suit a reader
 # without priors, and a good copy must read clearly enough for an edit to be located in it.
-NEEDED = np.array([0.37, 0.33, 0.35, 0.38, 0.78, 0.5])
+NEEDED = np.array([0.37, 0.33, 0.35, 0.38, 0.8, 0.5])
 NUDGES_SHOW = 0.65  # visibility that the seal's nudges add, for each unit of their budget
 PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)  # bits a cell that a unit of visibility costs
 MOST_APART = 2  # steps from the mean strength; the inspector expects a fairly even mark

@@ -6,8 +6,9 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from readme_jax.imaging.change import add_change, clipped_share
+from readme_jax.imaging.change import OFTEN_CLIPPED, add_change, clipped_share
 from readme_jax.imaging.frame import CELLS, FRAME, GRID, PATCH, Array, cells_to_patches, resize
+from readme_jax.imaging.light import mean_levels
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
@@ -25,16 +26,15 @@ from readme_jax.timing import stage
 
 RETRY_STEP, RETRY_MARGIN = 0.6, 1.0  # more strength and more margin, when a copy does not verify
 COARSEST_LARGE, COARSEST_SMALL = 1, 2  # the seal's quantiser: 128 px and 64 px
-SATURATED = 0.05  # of the samples, at 0 or 255; with more, the colours are simulated too
 # With fewer bits a cell than these predicted, a mark is tried for real.
-SURE_AFTER_FEED, CLEAR_WHEN_GOOD = 0.4, 0.88
+SURE_AFTER_FEED, CLEAR_WHEN_GOOD = 0.4, 0.85
 MOST_SIMULATIONS, CLOSE_ENOUGH = 2, 0.15  # a smaller change of strength needs no second one
 TRIAL_BITS = layout.WHITENING.reshape(CELLS, CELLS)  # any will do
 
-# The patches that hold most pilots, two fifths of them all, are searched first for an earlier mark.
+# The patches with most pilots, over a quarter of them, are searched first for an earlier mark.
 PILOT_SIGNS = cells_to_patches(layout.PILOT_SIGNS)
-PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:12]
-PERHAPS_MARKED = 2.3  # a pilot score
+PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:GRID]
+PERHAPS_MARKED = 2.0  # a pilot score
 COARSER_BY = 0.5  # a pilot score; in calm areas a fine mark reads almost as well at either scale
 
 
@@ -63,7 +63,7 @@ class Marker:
             self.planes = Planes(view, frame, view.box, view.box)
             self._host = self.planes.fine if backbone.has_half else (frame + 1) * np.float32(127.5)
             self._template = template_of(self.planes.fine, len(self._host))
-            self._in_colour = clipped_share(view.rgb[::8, ::8]) > SATURATED
+            self._in_colour = clipped_share(view.rgb[::8, ::8]) > OFTEN_CLIPPED
             self.earlier_scale = earlier_mark(backbone, frame)
             # A fine mark would leave an earlier coarse one readable.
             small = max(view.size) <= SMALL_SIDE
@@ -71,10 +71,10 @@ class Marker:
             self._choose()
         with stage("seal the content"):
             posted = self._posted(view, self._aim.sealed_for).astype(np.float32)
-            posted = resize(posted, self.planes.fine.shape)
+            posted = mean_levels(resize(posted, self.planes.fine.shape), 2)
             coarsest = COARSEST_SMALL if small else COARSEST_LARGE
             self.sealing = finest_sealing(self.planes, posted, self._aim.nudge, coarsest)
-            self._nudger = Nudger(self.sealing, view, self.planes.fine, len(self._host))
+            self._nudger = Nudger(self.sealing, view, self.planes.fine)
 
     @stage("make the mark")
     def change(self, bits: Array, retry: int = 0) -> Array:
@@ -130,8 +130,8 @@ class Marker:
 def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
     """The scale of a mark that the picture carries already."""
     tiles = frame.reshape(GRID, PATCH, GRID, PATCH)[PILOT_PATCHES // GRID, :, PILOT_PATCHES % GRID]
-    both = np.concatenate([tiles, tiles / np.float32(COARSE_SCALE)])
-    rows = both.reshape(-1, GRID, PATCH, PATCH).swapaxes(1, 2).reshape(-1, FRAME)
+    row = tiles.swapaxes(0, 1).reshape(PATCH, FRAME)
+    rows = np.concatenate([row, row / np.float32(COARSE_SCALE)])
     log_odds = cells.read_patches(backbone, rows, 1.0).reshape(2, -1)
     votes = np.tanh(log_odds / 2) * PILOT_SIGNS[PILOT_PATCHES].ravel()
     if (votes.sum(1) <= PERHAPS_MARKED * np.linalg.norm(votes, axis=1)).all():

@@ -32,8 +32,7 @@ SOLVED = SYNDROME_BITS - SPARE
 
 LUMA = TO_YCBCR[0].tolist()
 DEEPEST = 0.4  # of a bin's width
-CLIPPED_ROUNDS = 2  # clipping swallows part of a nudge, so a second makes it up
-STEPS = 8  # of the solver; each takes about half of what is left
+STEPS, ROUGH_STEPS = 8, 4  # of the solver; each takes about half of what is left
 
 
 @dataclass(frozen=True)
@@ -97,12 +96,12 @@ def _gains(quantiser: Quantiser) -> Array:
 class Nudger:
     """Adds the faintest change that keeps each coefficient a margin from its bin's edges.
 
-    It takes and gives squares of `side` pixels, and works on ones of 256.
+    A change may be a square of 512 or 1024 pixels. It works on squares of 256.
     """
 
-    def __init__(self, sealing: Sealing, view: View, fine: Array, side: int) -> None:
+    def __init__(self, sealing: Sealing, view: View, fine: Array) -> None:
         self._quantiser, self._original = QUANTISERS[sealing.number], sealing.original
-        self._side, self._count, size = side, self._quantiser.side**2, (PROBE_SIDE, PROBE_SIDE)
+        self._count, size = self._quantiser.side**2, (PROBE_SIDE, PROBE_SIDE)
         self._host = resize(fine, size)
         self._bounds = [edge[: self._count] for edge in self._quantiser.bounds(self._original.bins)]
         self._opacity = None if view.alpha is None else resize(view.alpha, size) / np.float32(255)
@@ -114,17 +113,18 @@ class Nudger:
 
     def ahead(self, change: Array, margin: float) -> Array:
         """Adds what the unmarked picture needs. A nudge after marking would harm the mark."""
-        return change + self._nudge(self._original.values[: self._count], margin)
+        nudge = self._nudge(self._original.values[: self._count], margin, ROUGH_STEPS)
+        return _with(change, nudge)
 
     def change(self, mark: Array, margin: float) -> Array:
         """Adds what is still needed once the picture has that mark."""
-        for _ in range(CLIPPED_ROUNDS if self._room else 1):
-            mark = mark + self._nudge(self._marked(mark), margin)
-        return mark
+        if self._room:  # clipping swallows part of a nudge, so a second makes it up
+            mark = _with(mark, self._nudge(self._marked(mark), margin, ROUGH_STEPS))
+        return _with(mark, self._nudge(self._marked(mark), margin, STEPS))
 
     def _marked(self, change: Array) -> Array:
         """The coefficients after `add_change`, whose allowance for clipping is only rough."""
-        moved = mean_levels(change, self._side // PROBE_SIDE)
+        moved = mean_levels(change, len(change) // PROBE_SIDE)
         if self._room:
             moved = scaled(moved, self._gains)
             kept = [np.minimum(np.maximum(moved, low), high) for low, high in self._room]
@@ -133,14 +133,20 @@ class Nudger:
             moved = moved * self._opacity
         return _coefficients(self._host + moved, self._quantiser)
 
-    def _nudge(self, marked: Array, margin: float) -> Array:
+    def _nudge(self, marked: Array, margin: float, steps: int) -> Array:
         (low, high), levels = self._bounds, len(self._quantiser.parts[0].zones)
         inset = np.minimum(margin * self._original.noise[: self._count], DEEPEST * (high - low))
         low, high = low + inset - marked, high - inset - marked
         # Projected steps on the dual problem: only coefficients that are too near an edge push.
         gains, free = _gains(self._quantiser), np.zeros_like(marked)
-        for _ in range(STEPS):
+        for _ in range(steps):
             pushes = np.minimum(np.maximum(free, low), high) - free
             field = from_haar(pushes / gains, levels)
             free = haar(halved_again(field), levels) - pushes
-        return cv2.resize(doubled(field), (self._side,) * 2, interpolation=cv2.INTER_LINEAR)
+        return doubled(field)
+
+
+def _with(change: Array, nudge: Array) -> Array:
+    total = cv2.resize(nudge, change.shape, interpolation=cv2.INTER_LINEAR)
+    total += change
+    return total
