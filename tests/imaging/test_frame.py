@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from readme_jax.imaging.frame import crop, recompose, resample, resize
+from readme_jax.imaging.frame import crop, recompose, rectified, resample, resize
 from readme_jax.imaging.geometry import Affine, turned_box
 from readme_jax.imaging.picture import turned
 
@@ -41,3 +41,9 @@ def test_a_map_knows_its_turn(mirrored, rotation):
     first = Affine.turning((4, 4), 2 if mirrored else 1)
     both = first.then(Affine.turning((4, 4), {0: 1, 90: 6, 180: 3, 270: 8}[rotation]))
     assert (both.mirrored, both.rotation) == (mirrored, rotation)
+
+
+def test_a_place_that_ends_within_the_last_pixel_is_averaged_exactly(random):
+    plane = random.random((214, 320), np.float32)
+    exact = resample(plane, (0, 0, 320, 213.5), (128, 128))
+    assert np.allclose(rectified(plane, Affine.scaling(320, 213.5), 128), exact, atol=1e-4)
