@@ -26,7 +26,7 @@ from readme_jax.robust.mark.cells import information
 from readme_jax.robust.mark.strength import SMALL_SIDE
 
 BATCH, CROP = 6, 32  # squares in a step, and cells along each one's side
-SIGNINGS = 10  # of each camera-size photo, since there are few; a small one is signed once
+SIGNINGS = 6  # of each camera-size photo, since there are few; a small one is signed once
 HELD_OUT = 8  # every eighth photo, to report on
 PLANES = ("reading", "detail", "texture", "cells", "bits")
 Copy = dict[str, Tensor]
@@ -120,7 +120,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     parts = {"reader": net, "muon": muon, "adam": adam}
     for step in range(resume(checkpoint, parts), steps):
         rate = min((step + 1) / 50, 1, 0.01 + (1 - step / steps) / 0.7)
-        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = 0.01 * rate, 3e-3 * rate
+        muon.param_groups[0]["lr"], adam.param_groups[0]["lr"] = 0.015 * rate, 4e-3 * rate
         *inputs, signs = batch_of(random.sample(copies, BATCH), step)
         loss = F.softplus(-signs * net.log_odds(*inputs)).mean()
         net.zero_grad()
@@ -136,5 +136,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=5500)
+    args = arguments(__doc__, steps=2000)
     train(args.photos, args.checkpoint, args.steps)
