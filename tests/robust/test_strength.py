@@ -19,8 +19,9 @@ from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.weights import SHIPPED, write_folder
 from readme_jax.robust.mark import cells
 from readme_jax.robust.mark.channels import Channel, after_jpeg
+from readme_jax.robust.mark.choice import stronger
 from readme_jax.robust.mark.marker import TRIAL_BITS, Marker
-from readme_jax.robust.mark.strength import COARSE_SCALE
+from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE
 
 
 def claim_in(data, robust):
@@ -81,6 +82,12 @@ def test_the_prediction_is_near_what_a_real_jpeg_leaves(name, size):
     log_odds = marker._read(marker._trial(strengths), Channel.FEED, strengths)
     kept = cells.information(log_odds, TRIAL_BITS)
     assert kept == pytest.approx(marker.choice.kept[Channel.FEED], abs=0.12) and kept > 0.4
+
+
+def test_a_retry_changes_the_scale_only_when_a_fine_mark_can_go_no_further():
+    faintest_coarse, fine = np.full(64, COARSE_FROM), np.linspace(-0.5, 0.2, 64)
+    assert stronger(faintest_coarse, 0).min() == COARSE_FROM
+    assert stronger(fine, 0.3).max() < COARSE_FROM <= stronger(fine, 0.6).min()
 
 
 def test_the_longest_jpeg_can_be_simulated():

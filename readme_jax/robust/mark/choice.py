@@ -102,9 +102,8 @@ def correction(predicted: float, measured: float) -> float:
 
 def stronger(strengths: Array, step: float) -> Array:
     """That much stronger on average. A fine mark that can go no further becomes a coarse one."""
-    mean = strengths.mean() + step
-    if mean < COARSE_FROM:
-        return (strengths + step).clip(WEAKEST, FINEST_MOST)
-    if step and strengths.max() < COARSE_FROM:
-        step += max(0, COARSE_WORTH_IT - mean)
+    if strengths.max() < COARSE_FROM:
+        if strengths.mean() + step < COARSE_FROM:
+            return (strengths + step).clip(WEAKEST, FINEST_MOST)
+        step = max(step, COARSE_WORTH_IT - strengths.mean())
     return (strengths + step).clip(COARSE_FROM, STRONGEST)
