@@ -91,7 +91,7 @@ class Note(Enum):
 
     # The file.
     VIEWERS_DIFFER = (
-        "viewers that ignore its colour profile, or read it otherwise, show another picture"
+        "some viewers show another picture, since they read its colours or its alpha otherwise"
     )
     MIRROR_IGNORED = "browsers ignore the tag that mirrors it, so they show its mirror image"
     UNCHECKED_PART = "{what}"

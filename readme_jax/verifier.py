@@ -24,6 +24,8 @@ from readme_jax.verdict.findings import Evidence, Finding, Unvouched
 from readme_jax.verdict.policy import Observation, log
 from readme_jax.verdict.result import result_of, unvouched_result
 
+HIDDEN_COLOUR = "the colours under its transparent pixels are not vouched for"
+
 
 class Verifier:
     """Verifies many pictures with the models loaded once. Threads may share one.
@@ -127,10 +129,11 @@ class Verifier:
         findings = list(evidence.findings)
         if picture.mirror_ignored:
             findings.append(Finding(Observation.MIRROR_IGNORED))
-        if viewers_differ(picture, view.full):
+        if picture.disputed or viewers_differ(picture, view.full):
             findings.append(Finding(Observation.VIEWERS_DIFFER))
         evidence = replace(evidence, findings=tuple(findings))
-        return result_of(evidence, self._keys, self._required, picture.unchecked)
+        hidden = (HIDDEN_COLOUR,) if view.full.hides_colour else ()
+        return result_of(evidence, self._keys, self._required, picture.unchecked + hidden)
 
 
 def verify(image: Any, keys: Keys) -> Verification:

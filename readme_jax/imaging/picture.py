@@ -56,6 +56,7 @@ class Picture:
     source: Source = field(default_factory=Source)
     notices: tuple[str, ...] = ()  # for a signer: what the output will not keep
     unchecked: tuple[str, ...] = ()  # for a verifier: what the file holds beside these pixels
+    disputed: bool = False  # its format lets viewers show quite different pictures
     mirror_ignored: bool = False  # it was mirrored by a tag that browsers do not obey
     full_size: tuple[int, int] | None = None  # set when only a reduced copy was decoded
     extra: Array | None = None  # (H, W, n): a TIFF's samples that are neither colour nor alpha

@@ -23,6 +23,7 @@ from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
 OPAQUE = 250  # what lossy coding may leave of an alpha of 255
+NEARLY_CLEAR = 16  # levels of alpha under which flattening hides a colour
 PALETTE = 256  # colours
 SAMPLED = (48, 400)  # pixels along a side in which to count them; the first settles most photos
 # Views that are within so many levels on a grid of that side are the same to every check.
@@ -69,6 +70,15 @@ class FullView:
         """`(h, w)`: how bright white would look in each square, in front of a black page."""
         assert self.alpha is not None
         return mean_light(self.alpha[..., None], self.cell)[..., 0]
+
+    @cached_property
+    def hides_colour(self) -> bool:
+        """Whether its clear parts hold more than one colour, which a viewer may show."""
+        if self.alpha is None:
+            return False
+        clear = cv2.erode((self.alpha < NEARLY_CLEAR).view(np.uint8), np.ones((5, 5))).view(bool)
+        hidden = eight_bit(self._picture.pixels[clear])
+        return bool(len(hidden) and np.ptp(hidden, 0).max() > NEARLY_CLEAR)
 
     @property
     def to_cells(self) -> Affine:

@@ -1,11 +1,12 @@
 """A file cannot show viewers one picture while it shows the verifier another."""
 
 import io
+import struct
 
 import cv2
 import numpy as np
 import pytest
-from crafted import iccp
+from crafted import iccp, png, tiff
 from pictures import DISPLAY_P3, photo, posted, stored
 from PIL import Image, ImageDraw, ImageOps
 
@@ -194,3 +195,30 @@ def test_a_signer_lifts_the_bound_where_the_picture_has_its_own_pattern(sky):
     pixels = np.asarray(photo("rocket", (2048, 1440)), np.float32)
     signed = signer.sign(patterned(pixels, words((2048, 1440))).round().astype(np.uint8))
     assert [verify(signed).basis for verify in verifiers if verify(signed)] == ["seal", "record"]
+
+
+def test_a_second_source_of_pixels_is_refused(robust, signed_small):
+    frame = struct.pack(">5I2H2B", 0, *signed_small.size, 0, 0, 1, 1, 0, 0)
+    with pytest.raises(readme_jax.ReadmeError, match="animation"):
+        robust.verify(png(signed_small, (b"fcTL", frame), (b"fdAT", b"\0\0\0\1")))
+    tiled = bytearray(tiff((signed_small, {"tile": (256, 256), "extratags": [(272, 4, 1, 8)]})))
+    at = tiled.rindex(struct.pack("<HHII", 272, 4, 1, 8))
+    tiled[at : at + 2] = struct.pack("<H", 273)  # the offset of a strip
+    with pytest.raises(readme_jax.ReadmeError, match="both strips and tiles"):
+        robust.verify(bytes(tiled))
+
+
+def test_words_in_a_bitmaps_spare_byte_are_at_most_partial(robust, signed_small):
+    pixels, ink = np.asarray(signed_small), words(signed_small.size)
+    assert robust.verify(coded(np.dstack([pixels, 0 * ink]), "BMP"))
+    result = robust.verify(coded(np.dstack([pixels, 255 - 255 * ink]), "BMP"))
+    assert (result.verdict, result.note_codes[0]) == ("partial", "viewers_differ")
+
+
+def test_a_clear_border_cannot_hide_a_caption(robust, signed_small):
+    framed = ImageOps.expand(signed_small.convert("RGBA"), (0, 0, 0, 90), (0, 0, 0, 0))
+    assert robust.verify(framed)
+    ImageDraw.Draw(framed).text(
+        (20, signed_small.height + 20), "FAKE", (255, 0, 0, 0), font_size=50
+    )
+    assert "holds_more" in robust.verify(framed).note_codes

@@ -14,7 +14,8 @@ from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
 HEADER = 14  # where the second header starts; a profile's offset counts from there
 INCHES_PER_METRE = 1 / 0.0254
-UNCOMPRESSED = (0, 3)
+BIT_FIELDS = 3
+UNCOMPRESSED = (0, BIT_FIELDS)
 EMBEDDED, CALIBRATED = b"DEBM", bytes(4)  # kinds of colour space
 
 
@@ -54,6 +55,13 @@ def read(data: bytes) -> Picture:
     notes = []
     if header[56:60] == CALIBRATED and any(header[60:108]):
         notes.append("its header gives colours of its own, which only some viewers obey")
-    if picture.alpha is None and header[14] == 32 and any(header[52:56]):
-        notes.append("it has a fourth channel, which some viewers take for transparency")
-    return replace(picture, unchecked=tuple(notes))
+    disputed = picture.alpha is None and header[14] == 32 and _spare_bytes_vary(data, image.size)
+    return replace(picture, unchecked=tuple(notes), disputed=disputed)
+
+
+def _spare_bytes_vary(data: bytes, size: tuple[int, int]) -> bool:
+    """Whether the unused byte of each 32-bit pixel holds a picture, which some take for alpha."""
+    start, header = int.from_bytes(data[10:14], "little"), _header(data)
+    pixels = np.frombuffer(data, "<u4", size[0] * size[1], start)
+    masks = np.frombuffer(data, "<u4", 3, HEADER + 40) if header[16] == BIT_FIELDS else [0xFFFFFF]
+    return bool(np.ptp(pixels & ~np.bitwise_or.reduce(np.uint32(masks))))

@@ -23,6 +23,7 @@ from readme_jax.imaging.picture import Metadata, Part, Picture, Source, from_cha
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
+ANIMATION_CHUNKS = (b"acTL", b"fcTL", b"fdAT")  # some viewers show a frame even without the first
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")  # true only of the old file's pixels
 XMP_KEY = b"XML:com.adobe.xmp"
@@ -118,7 +119,7 @@ def survey(data: bytes) -> Survey:
             continue
         body, intact = chunk.body, chunk.intact
         key = body[:80].partition(b"\0")[0]
-        if kind == b"acTL":
+        if kind in ANIMATION_CHUNKS:
             raise Refusal("is an animation (APNG); only still pictures are supported")
         if kind in png_colour.KINDS:
             parts += [] if chunk.early and intact else [inventory.IGNORED_COLOUR]

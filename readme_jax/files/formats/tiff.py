@@ -139,6 +139,12 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
         raise Refusal(f"is a TIFF whose {samples} channels do not match its tags")
     if samples > MOST_SAMPLES or samples * width * height > 5 * limits.MAX_PIXELS:
         raise Refusal(f"has {samples} channels, too many for its size")
+    if Tag.StripOffsets in main and Tag.TileOffsets in main:
+        strips, tiles = (main[tag].numbers for tag in (Tag.StripOffsets, Tag.TileOffsets))
+        if not np.array_equal(strips, tiles):
+            raise Refusal(
+                "is a TIFF with both strips and tiles, and viewers differ on which to show"
+            )
     tile = _number(main, Tag.TileWidth) * _number(main, Tag.TileLength)
     if tile > max(SMALL_TILE, 4 * width * height):
         raise Refusal("is a damaged TIFF: its tiles are far larger than its picture")

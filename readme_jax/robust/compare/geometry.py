@@ -95,12 +95,14 @@ def _holds_more(alignment: Alignment, picture: Box) -> bool:
     deviation = np.abs(planes.astype(np.int16) - np.median(sample[::7], 0).astype(np.int16)).max(2)
     if (deviation[far] > FLAT).any() or (deviation[outside] > RINGING).any():
         return True
-    return _is_patterned(alignment, picture)
+    return _hides_more(alignment, picture)
 
 
-def _is_patterned(alignment: Alignment, picture: Box) -> bool:
-    """Whether the border holds a pattern that is too fine for the reduced view to show."""
+def _hides_more(alignment: Alignment, picture: Box) -> bool:
+    """Whether the border may hold what the view does not show: a fine pattern, or hidden colour."""
     full = alignment.view.full
+    if full.hides_colour:
+        return True
     light = np.maximum.reduce(cv2.split(full.pattern))
     if full.alpha is not None:
         light = np.maximum(light, full.alpha_light - mean_levels(full.alpha, full.cell))
