@@ -20,7 +20,7 @@ from readme_jax.records.record import Record
 from readme_jax.records.reference import alpha_pixels, reference_pixels
 from readme_jax.results import Region
 from readme_jax.verdict.findings import Evidence, Finding
-from readme_jax.verdict.policy import Observation, log
+from readme_jax.verdict.policy import Condition, Observation, log
 
 # Grid pixels by which a picture may be out of place, and still be confirmed. With no mark, one that
 # has moved is another shot. With one, it leaves a strip that only the rim's rough check sees.
@@ -38,6 +38,7 @@ class _Where(NamedTuple):
     window: Box  # the given pixels that count as the picture
     play: float
     whole: bool = True
+    shrunk: bool = False
     sealed: bool = False  # its seal holds, so the claim has bounded its detail already
 
 
@@ -53,8 +54,9 @@ def compare_marked(
         box = placement.box()
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
+    shrunk = Condition.SHRUNK in evidence.conditions.present and reading.missing is None
     whole = not (reading.missing or placement.tilt)
-    where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole, sealed)
+    where = _Where(placement, window, WHOLE_PLAY if whole else REACH, whole, shrunk, sealed)
     return _compared(record, picture, view, where)
 
 
@@ -86,7 +88,7 @@ def _judged(
     reference: Array, alpha: Array | None, patterned: str | None, view: View, where: _Where
 ) -> tuple[Finding, float]:
     """The finding, and the share of the picture that differs: -1 for a match, which beats all."""
-    placement, window, play, whole, sealed = where
+    placement, window, play, whole, shrunk, sealed = where
     grid = grid_for(reference, view, placement)
     if min(grid) < LEAST_COMPARED:
         return Finding(Observation.RECORD_TOO_COARSE), 0
@@ -94,7 +96,7 @@ def _judged(
     if pair.sharpness < LEAST_SHARPNESS:
         pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
     doubt = palette_error(reference, view.rgb, pair.size) if view.paletted else None
-    found = differences(pair, doubt)
+    found = differences(pair, doubt, shrunk)
     clear = _changed_alpha(alpha, view, pair)
     certain, suspect = found.certain | clear, found.suspect | clear
     log.debug(

@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.light import TOE
 from readme_jax.imaging.view import PALETTE
 from readme_jax.records.align import Layer, Pair, blurred
 
@@ -40,6 +41,7 @@ USUAL_SHARE = 0.146  # of the finest test's allowance that JPEG 50 takes at its 
 NOISE_CAP = 1.5  # no copy that is noisier is confirmed: 800 pixels, JPEG 75 and then 50, has 1.3
 NOISE_CEILING = 3.0  # past which noise excuses nothing more
 MOST_EDGE_ERROR = 0.6  # as a share of the detail: strong sharpening, or resizing in linear light
+GLOW, MOST_GLOW = 6.0, 24.0  # times the detail's variance over its level; and in levels
 DOUBT = 0.4  # of the detail nearby: what a rare filter may add, which confirms and proves nothing
 
 # However noisy a copy is, it must keep these thumbnails: sides, bound, and the most at a hard edge.
@@ -61,11 +63,15 @@ class _Detail(NamedTuple):
     clipped: Array  # `nearby`, or 0 where no channel is near its end
 
 
-def differences(pair: Pair, doubt: Array | None = None) -> Differences:
+def differences(pair: Pair, doubt: Array | None = None, shrunk: bool = False) -> Differences:
     """`doubt` is how much more of a gap, at each pixel, would confirm and prove nothing."""
     layers = (pair.brightness, pair.colour)
     gaps = [(layer.copy - layer.signed) * _like(layer.seen, layer.copy) for layer in layers]
     details = _details(pair)
+    if shrunk:  # perhaps in linear light, which brightens sparks and fine texture
+        glow = np.minimum(GLOW * details[0].nearby ** 2 / (pair.brightness.signed + TOE), MOST_GLOW)
+        glow *= blurred(gaps[0], DETAIL_SIGMA) > 0
+        doubt = glow if doubt is None else doubt + glow
     noise = _noise(gaps[0], details[0], pair.brightness.seen)
     certain, suspect = (np.zeros(pair.brightness.seen.shape, bool) for _ in range(2))
     for layer, gap, detail, tests in zip(layers, gaps, details, (BRIGHTNESS, COLOUR), strict=True):

@@ -171,9 +171,11 @@ class Condition(Enum):
     # With no interpolation, as is Pillow's default, bands of pixels move by up to half of one.
     TILTED = Excuse("it was tilted coarsely", SLIGHT_DAMAGE)
     BORDERED = Excuse("it was bordered or trimmed", seal_rim=3, best_grade=Grade.UNKNOWN)
-    CONTRAST = Excuse("it was sharpened or softened", best_grade=Grade.UNKNOWN)
+    CONTRAST = Excuse("it was sharpened or softened", SLIGHT_DAMAGE, best_grade=Grade.UNKNOWN)
     WEAK = Excuse("its mark is very faint", SLIGHT_DAMAGE, best_grade=Grade.WORN)
-    COMPRESSED = Excuse("it was compressed", FRAGILE, dismisses=(Observation.FRAGILE_MARK_LOST,))
+    COMPRESSED = Excuse(
+        "it was compressed", SLIGHT_DAMAGE, dismisses=(Observation.FRAGILE_MARK_LOST,)
+    )
     SHRUNK = Excuse("it was shrunk", dims_mark=False, best_grade=Grade.CLEAN)
     CLIPPED = Excuse(
         "its colours were clipped", summary_tolerance=8, dims_mark=False, best_grade=Grade.CLEAN
