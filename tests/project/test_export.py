@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import torch
 from conftest import ROOT
 from pictures import photo
 
-from export import to_onnx, train_compact, train_inspector, train_mbrs
+from export import to_onnx, train_compact, train_inspector, train_mbrs, train_mbrs_encoder
 from export.import_mbrs import from_published
 from export.mbrs import LOG_ODDS_PER_UNIT, THRESHOLD
 from readme_jax.networks.backbone import Backbone, load_backbone
@@ -91,3 +92,20 @@ def test_training_resumes_and_exports(tmp_path, capsys, train):
     assert capsys.readouterr().out.count("step 2 ") == 1  # the second run had nothing left to do
     to_onnx.export(states[-1], tmp_path / "model")
     assert json.loads((tmp_path / "model/manifest.json").read_text())["sha256"]
+
+
+def test_training_the_encoder_resumes_and_leaves_the_decoder_alone(tmp_path):
+    torch.set_num_threads(1)
+    photo().save(tmp_path / "coffee.jpg")
+    checkpoint = shutil.copy(ROOT / "export/checkpoints/mbrs.pt", tmp_path / "net.pt")
+    before = torch.load(checkpoint, weights_only=True)
+    first = before["step"] if "budgets" in before else 0
+    for steps in (1, 2):
+        train_mbrs_encoder.train(tmp_path, checkpoint, first + steps)
+    after = torch.load(checkpoint, weights_only=True)
+    assert after["step"] == first + 2 == after["budgets"]["0.count"]
+    changed = {n for n, value in after["mbrs"].items() if not value.equal(before["mbrs"][n])}
+    assert "net.encoder.join.0.weight" in changed and not any("decoder" in n for n in changed)
+    patch, bits = torch.zeros(1, 3, 128, 128), (torch.arange(64) % 3 == 0).float()[None]
+    _, encode, decode = to_onnx.networks(after)
+    assert (decode(encode(patch, bits)) > 0).equal(bits > 0)
