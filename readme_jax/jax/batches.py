@@ -59,7 +59,8 @@ def sign_batch(
     def sign_one(index: int) -> tuple[str, ...]:
         result = signer.sign_pixels(_levels(host[index], values, clipped))
         shape, image = (len(host), *result.image.shape), result.image
-        output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
+        if (output := outputs.get(shape)) is None:  # if two threads race here, one array wins
+            output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
         if is_float(host.dtype):
             _look_up(image, values.from_levels(LEVELS, host.dtype), output[index])
         else:

@@ -90,7 +90,7 @@ def _manual_copies(pixels: jax.Array, mesh: Any) -> list[str]:
 
 
 def _varying_axes(array: jax.Array) -> frozenset[str]:
-    """Empty for every array under `check_vma=False`. JAX 0.10 renamed the attribute."""
+    """Empty for every array under `check_vma=False`. Older JAX calls the attribute `vma`."""
     kind = jax.typeof(array)
     return frozenset(
         kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
