@@ -14,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,13 +37,16 @@ def timings(args: argparse.Namespace, cores: int) -> dict[tuple[int, str], float
     signer, best = readme_jax.Signer(readme_jax.generate_key()), dict[tuple[int, str], float]()
     photos = [load(path) for path in photos_in(args.photos, args.count)]
     for side in args.sides:
-        pixels = np.stack([photo.resize((side, side)) for photo in photos])
+        pixels = np.stack([np.asarray(photo.resize((side, side))) for photo in photos])
         host = pixels if args.type == "uint8" else pixels / np.float32(255)
         images = jax.block_until_ready(jax.device_put(host))
         start = clock()
         jitted = jax.jit(jax.vmap(partial(rj.sign, signer=signer))).lower(images).compile()
         best[side, "compiling sign, once"] = (clock() - start) / len(host)
-        ways = {"sign_batch": partial(rj.sign_batch, signer=signer), "jit(vmap(sign))": jitted}
+        ways: dict[str, Any] = {
+            "sign_batch": partial(rj.sign_batch, signer=signer),
+            "jit(vmap(sign))": jitted,
+        }
         if cores == 1:
             ways[LOOP] = lambda batch: [signer.sign(image) for image in np.asarray(batch)]
         signer.sign(host[0])
