@@ -86,6 +86,8 @@ class Observation(Enum):
     SEAL_HOLDS = Rule(MATCHED, basis=SEAL)
     SEAL_NOT_TRIED = Rule(UNCONFIRMED, Note.SEAL_NEEDS_WHOLE, SEAL)
     SEAL_SHUT = Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.CLEAN, Note.SEAL_WORN)
+    # Compression clips vivid edges at any quality, which can shut a seal and hardly dim the mark.
+    VIVID_SEAL_SHUT = Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.LOSSLESS, Note.SEAL_WORN)
     SEAL_SHUT_IN_ONE_PLACE = Rule(CHANGED, Note.SEAL_BROKEN_LOCALLY, SEAL, Grade.FAIR)
     SEAL_STRAYS = Rule(UNCONFIRMED, Note.SEAL_STRAYED, SEAL)
     SEAL_STRAYS_CLEARLY = Rule(CHANGED, Note.SEAL_STRAYED, SEAL, Grade.LOSSLESS, Note.SEAL_STRAYED)

@@ -5,7 +5,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import Array, resample, resize
+from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
 from readme_jax.robust.claim.planes import Planes, brightness_of
@@ -106,6 +106,11 @@ class Content:
         """`(256, 256)`: by how much a platform's clipping probably moved the brightness."""
         shift = shift_by_clipping(self.view.rgb)
         return resample(shift, self.reading.alignment.box, (256, 256))
+
+    @cached_property
+    def clipped_cells(self) -> Array:
+        """`(64, 64)`: where clipping may have moved the brightness by a level or more."""
+        return np.asarray(np.abs(resize(self._clipping, (CELLS, CELLS))) > 1)
 
     def decode(self, seal: Seal, quantiser: Quantiser, planes: list[Array]) -> DecodedSeal:
         """Tries one of the claim's seals on the copy's planes."""

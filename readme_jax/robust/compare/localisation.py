@@ -20,6 +20,7 @@ from readme_jax.robust.mark.cells import evidence
 from readme_jax.verdict.findings import Finding
 from readme_jax.verdict.policy import Grade, Observation, Outcome, judge, log
 
+SHUT = (Observation.SEAL_SHUT, Observation.VIVID_SEAL_SHUT)
 PLACES = 16  # along a side; a window is two places wide, so its coefficients number about 300
 TURNS = 3
 BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
@@ -34,7 +35,7 @@ def localised(content: Content, findings: list[Finding]) -> list[Finding]:
     If the syndrome balances once one window is erased, the rest of the copy was clean enough. So
     coefficients that moved far in that window are evidence, even where the mark reads dimly.
     """
-    shut = next((f for f in findings if f.observation is Observation.SEAL_SHUT), None)
+    shut = next((f for f in findings if f.observation in SHUT), None)
     changes = _changes(content, findings)
     placed = any(f.cells is not None and len(f.cells) == CELLS for f in changes)
     if shut is None or placed or content.conditions.grade < Grade.FAIR:
@@ -42,6 +43,8 @@ def localised(content: Content, findings: list[Finding]) -> list[Finding]:
     seal = content.seal
     assert seal is not None and content.claim.seal is not None
     moved = _by_erasure(seal, content.claim.seal.syndrome) & (seal.seen.sureness > BEYOND_NOISE)
+    if shut.observation is Observation.VIVID_SEAL_SHUT:
+        moved &= seal.quantiser.spread(content.clipped_cells.astype(np.float32)) == 0
     least = LEAST_MOVED_LOSSLESS if is_lossless(content.reading) else LEAST_MOVED
     log.debug("seal: %d coefficients moved in one place; %d are evidence", moved.sum(), least)
     cells = seal.cells_of(moved)

@@ -24,6 +24,8 @@ from readme_jax.verdict.policy import Grade, Observation, log
 
 # Times the slack, and the limit on detail. A copy that is less far over is only unconfirmed.
 CLEARLY_OVER, FAR_OVER, FAR_MORE_DETAIL = 1.3, 2.0, 1.5
+# Of the picture. Training copies whose seal JPEG had spoilt had over 0.09, and most photos 0.01.
+MUCH_CLIPPED = 0.04
 COLOUR_MOVED = 3.0  # noise units; lossless copies of the training pictures stayed under 1
 VIVID = 25  # levels of Cb and Cr in the signed thumbnail
 
@@ -38,7 +40,8 @@ def check_seal(content: Content) -> Iterator[Finding]:
     undone = content.filtered is not None
     if seal.bins is None:
         log.debug("seal: it stays shut")
-        yield Finding(Observation.SEAL_FAILS_UNFILTERED if undone else Observation.SEAL_SHUT, side)
+        shut = Observation.VIVID_SEAL_SHUT if _much_clipped(content) else Observation.SEAL_SHUT
+        yield Finding(Observation.SEAL_FAILS_UNFILTERED if undone else shut, side)
         return
     detail, strayed, cells = detail_excess(content, seal.bins), seal.overshoot.max(), None
     log.debug(
@@ -55,7 +58,7 @@ def check_seal(content: Content) -> Iterator[Finding]:
             if _has_new_pattern(content, seal.bins)
             else Observation.SEAL_HOLDS
         )
-    elif strayed > FAR_OVER or detail.max() > FAR_MORE_DETAIL:
+    elif (strayed > FAR_OVER and not _much_clipped(content)) or detail.max() > FAR_MORE_DETAIL:
         found = Observation.MUCH_NEW_DETAIL if detail.max() > 1 else Observation.SEAL_STRAYS_FAR
         cells = seal.cells_of(seal.overshoot > 1) | (detail > 1)
     elif strayed > CLEARLY_OVER:
@@ -71,6 +74,12 @@ def detail_excess(content: Content, bins: Array) -> Array:
     detail = content.planes.detail * calm_blocks(QUANTISERS[content.claim.quantiser], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
     return enlarged(_looser_at_rim(excess, content), CELLS)
+
+
+def _much_clipped(content: Content) -> bool:
+    share = content.clipped_cells.mean()
+    log.debug("seal: clipping may have moved %.3f of it; much is %g", share, MUCH_CLIPPED)
+    return bool(content.view.full.coding_step and share > MUCH_CLIPPED)
 
 
 def _moved_colour(content: Content, seal: DecodedSeal) -> Array:
