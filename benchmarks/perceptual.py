@@ -55,9 +55,8 @@ def terms(before: Array, after: Array, finest: int = 0) -> Iterator[tuple[float,
 
 def score_of(error: float) -> float:
     """From the weighted sum of the terms' norms."""
-    error *= 0.9562382616834844
-    error = np.polyval([6.248496625763138e-05, -0.020884521182843837, 2.326765642916932, 0], error)
-    return float(100 - 10 * error**0.6276336467831387)
+    cubic = [6.248496625763138e-05, -0.020884521182843837, 2.326765642916932, 0]
+    return float(100 - 10 * np.polyval(cubic, 0.9562382616834844 * error) ** 0.6276336467831387)
 
 
 def score(before: Array, after: Array) -> float:

@@ -35,7 +35,7 @@ class Aim:
 
 
 FINE = Aim({FEED: 20, WEBP: 9, GOOD: 6, PLAIN: 25}, 85, (WEAKEST, FINEST_MOST), 0.2)
-COARSE = Aim({FEED: 25, WEBP: 18, SMALL: 15, GOOD: 6, PLAIN: 40}, 77, (COARSE_FROM, STRONGEST), 0.3)
+COARSE = Aim({FEED: 25, WEBP: 18, SMALL: 15, GOOD: 6, PLAIN: 40}, 81, (COARSE_FROM, STRONGEST), 0.3)
 # A crop of half the area needs nearly every cell that is left, so `web` is never faint.
 FINE_WEB = Aim({FEED: 40, WEBP: 40, SMALL: 25, PLAIN: 40}, 70, (0.1, 1.3), 0.2, doubt=0.03)
 COARSE_WEB = replace(
