@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 import readme_jax
 from benchmarks.forger import Forger, plant, steal, with_means_of
 from benchmarks.forgery import options, share_left
-from readme_jax.robust.claim import parity, thumbnail
+from readme_jax.robust.claim import haar, syndrome
 
 VECTORS = ROOT / "tests/vectors"
 
@@ -25,7 +25,7 @@ def signed_calm(robust):
 @given(st.integers(0, 2**32 - 1), st.integers(1, 3))
 def test_the_transform_can_be_undone(seed, levels):
     plane = np.random.default_rng(seed).random((16, 16), np.float32)
-    assert np.allclose(thumbnail.from_haar(thumbnail.haar(plane, levels), levels), plane, atol=1e-5)
+    assert np.allclose(haar.from_haar(haar.haar(plane, levels), levels), plane, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_the_checks_find_the_unsure_errors_and_a_few_more(random, missed):
     bins, ranks = random.integers(-3, 4, 18432).astype(np.int8), random.permutation(18432)
     wrong = np.flatnonzero(np.isin(ranks, [*range(0, 360, 3), *missed]))
     seen = bins + np.isin(np.arange(len(bins)), wrong)
-    found = parity.corrections(seen, parity.syndrome_of(bins, 400), ranks)
+    found = syndrome.corrections(seen, syndrome.syndrome_of(bins, 400), ranks)
     assert list(wrong) in [sorted(places) for places in found]
 
 
