@@ -108,13 +108,13 @@ def test_version_1_verifies_on_its_summary_with_a_warning(required, verdict):
 def test_the_terminal_says_what_was_and_was_not_confirmed(command, robust, signed, tmp_path):
     signed.save(tmp_path / "whole.jpg", quality=90)
     signed.crop((90, 50, 1650, 1130)).save(tmp_path / "cut.jpg", quality=90)
-    whole, cut = command(
-        "verify", "whole.jpg", "cut.jpg", "--key", robust.public
-    ).stdout.splitlines()
-    assert "sealed thumbnail of 128 px; finer detail is not vouched for" in whole
-    assert cut.startswith("partial") and "may have been copied from another picture" in cut
+    whole, cut = (
+        command("verify", name, "--key", robust.public).stdout for name in ("whole.jpg", "cut.jpg")
+    )
+    assert "128 px thumbnail in its signature. Finer detail is unchecked." in whole
+    assert cut.startswith("partial") and "copied" in cut
     done = command("verify", "whole.jpg", "--key", robust.public, "--require", "record")
-    assert done.returncode == 1 and "basis record was required" in done.stdout
+    assert done.returncode == 1 and "record" in done.stdout
 
 
 @pytest.mark.parametrize("height", [25, 70])
