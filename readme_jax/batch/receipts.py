@@ -31,6 +31,7 @@ Kind: TypeAlias = Literal["signed", "map"]
 
 NAME = ".readme-jax-receipts"
 ENCODER, DECODER = "encoder.onnx", "decoder.onnx"
+ERPA = "decoder.npz"
 UNCOUNTED_OPTIONS = ("model", "device", "threads")  # the model counts by its decoder
 # Version 0.1's receipts hashed its encoders too. Here they are, by their decoders.
 FIRST_ENCODERS = {
@@ -74,6 +75,8 @@ class Settings:
 
     def origin(self, source_hash: bytes, format_name: str | None) -> str:
         parts = [self._key_id, self._checksums[DECODER], self._strip, format_name, self._chosen]
+        if ERPA in self._checksums:  # a model with its own ERPA writes marks that only it reads
+            parts.append(self._checksums[ERPA])
         return sha256(source_hash, json.dumps(parts, sort_keys=True).encode()).hex()
 
     def as_first_released(self, format_name: str | None) -> list[str]:
