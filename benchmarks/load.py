@@ -87,7 +87,10 @@ def client(
             try:
                 connection.request("POST", f"/verify?name={name}", data)
                 response = connection.getresponse()
-                status, right = response.status, json.load(response) == expected | {"path": name}
+                status, right = (
+                    response.status,
+                    json.load(response) == expected | {"path": name, "seconds": None},
+                )
             except (OSError, http.client.HTTPException, ValueError):
                 status, right = 0, False
             answers.append(Answer(time.monotonic(), time.monotonic() - started, status, right))

@@ -38,6 +38,7 @@ from readme_jax.networks.device import Device
 from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source, Verdict
 from readme_jax.schemes import PrivateKey, scheme_of
 from readme_jax.timing import stage
+from readme_jax.verdict.findings import Evidence
 
 ImageT = TypeVar("ImageT")
 MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
@@ -300,7 +301,12 @@ class Signer:
     @stage("check the output")
     def _verifies(self, picture: Picture) -> bool:
         found = self._scheme.examine(view_of(picture), self._keyring, quick=True)
-        return verdict_of(found) is Verdict.VERIFIED
+        # What we sign must read with no help, or an earlier verifier could not read it.
+        return (
+            isinstance(found, Evidence)
+            and not found.reading.aided
+            and verdict_of(found) is Verdict.VERIFIED
+        )
 
 
 def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:

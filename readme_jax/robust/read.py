@@ -44,15 +44,11 @@ class Decoded(NamedTuple):
 def read_claim(
     backbone: Backbone, view: View, keys: Keyring, quick: bool
 ) -> RobustReading | Unvouched:
-    """Finds the claim in a picture, and the key that signed it.
-
-    A `quick` reading makes no search, and gives a weak mark no help. It is what the signer checks
-    its own work with, so it must read nothing that an earlier release cannot.
-    """
+    """Finds the claim in a picture, and the key that signed it. `quick` forbids a search."""
     direct = _read_in_place(backbone, view)
     score = layout.pilot_score(direct[0][1])
     log.debug("pilots: a score of %.1f in place; a mark has over %.1f", score, MARK_PRESENT)
-    hints = None if quick else keys.hints
+    hints = keys.hints
     for alignment, log_odds in _candidates(backbone, direct, quick):
         decoded = _decode_improving(backbone, alignment, log_odds, hints)
         if decoded := decoded or _decode_through_profiles(backbone, alignment, log_odds, hints):

@@ -24,7 +24,6 @@ class RobustReading(Reading):
     log_odds: Array  # (64, 64), from the decoder itself, whatever helped to decode them
     bits: Array  # (64, 64), as signed
     refined: bool = False  # the alignment has been fitted to those bits
-    aided: bool = False  # it decoded only with priors or the second reader
     windowed: bool = False  # only what lies in the alignment's window counts as the picture
     missing: tuple[float, float, float, float] | None = field(init=False)
 

@@ -22,6 +22,7 @@ class Reading:
     mark_id: str | None = None
     source: Source | None = None
     record_made: bool = False
+    aided: bool = False  # it decoded only with priors or the second reader
     placement: Affine | None = None  # from the signed picture, as a unit square, to given pixels
     missing: tuple[float, float, float, float] | None = None  # shares that a crop cut off
 

@@ -222,3 +222,12 @@ def test_a_clear_border_cannot_hide_a_caption(robust, signed_small):
         (20, signed_small.height + 20), "FAKE", (255, 0, 0, 0), font_size=50
     )
     assert "holds_more" in robust.verify(framed).note_codes
+
+
+def test_a_webp_cannot_deny_the_alpha_that_browsers_show(robust, signed_small):
+    pixels = np.dstack([signed_small, 255 - 255 * words(signed_small.size)])
+    data = bytearray(coded(pixels, "WEBP", lossless=True, exact=True, method=0))
+    data[data.index(b"VP8L") + 12] &= ~0x10
+    with pytest.raises(readme_jax.ReadmeError, match="denies its transparency"):
+        robust.verify(bytes(data))
+    assert robust.verify(stored(signed_small, "WEBP", lossless=True, method=0))

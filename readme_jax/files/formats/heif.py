@@ -16,6 +16,7 @@ from readme_jax.files.formats.heif_boxes import Container, Item
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import EXIF_PREFIX, orientation_of, unturned, with_axes_swapped
+from readme_jax.files.xmp import without_regions
 from readme_jax.imaging.colour import coded_profile
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import (
@@ -168,6 +169,8 @@ def survey(data: bytes) -> Survey:
     parts += _image_parts(file, images)
     if exif and int.from_bytes(primary.property(b"irot")) % 2:
         exif = with_axes_swapped(exif)
+    if xmp and (any(primary.property(b"irot")) or primary.property(b"imir")):
+        parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
     # The container's own properties turn the pixels, and viewers pass over EXIF's orientation.
     return Survey(Metadata(unturned(exif) or None, xmp or None), parts)
 

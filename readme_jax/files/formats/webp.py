@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels,
 QUALITY = 97
 MAX_SIDE = 16383
 IMAGE_CHUNKS = (b"VP8 ", b"VP8L")
+HAS_ALPHA, ALPHA_FLAGS = 0x10, {b"VP8X": 0, b"VP8L": 4}  # a flag, and its byte in each chunk
 HAS_PROFILE = 0x20  # a flag in `VP8X`
 
 
@@ -70,9 +72,27 @@ def read(data: bytes) -> Picture:
     from PIL.WebPImagePlugin import WebPImageFile
 
     vips.load("webp", data)  # checks the size; Pillow's decoder allocates as soon as it opens
+    data, declared = _with_alpha_declared(data)
     image = WebPImageFile(io.BytesIO(data))
     source = Source("WebP", lossless=any(kind == b"VP8L" for kind, *_ in chunks_of(data)))
-    return from_channels(np.asarray(image), profile=image.info.get("icc_profile"), source=source)
+    picture = from_channels(np.asarray(image), profile=image.info.get("icc_profile"), source=source)
+    if declared or picture.alpha is None:
+        return picture
+    if picture.alpha.min() < 255:
+        raise Refusal("is a WebP whose header denies its transparency, so viewers differ on it")
+    return replace(picture, alpha=None)
+
+
+def _with_alpha_declared(data: bytes) -> tuple[bytes, bool]:
+    """Sets each flag for alpha, and says whether all were set. Some viewers do not ask them."""
+    chunks = {chunk.kind: chunk.start + 8 for chunk in reversed(list(chunks_of(data)))}
+    if not chunks.keys() & {b"VP8L", b"ALPH"}:
+        return data, True
+    flags = [chunks[kind] + offset for kind, offset in ALPHA_FLAGS.items() if kind in chunks]
+    edited = bytearray(data)
+    for at in flags:
+        edited[at] |= HAS_ALPHA
+    return bytes(edited), edited == data
 
 
 def is_lossy(picture: Picture) -> bool:
