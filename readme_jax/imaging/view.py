@@ -20,6 +20,7 @@ from readme_jax.imaging.frame import Array, rectified, resize
 from readme_jax.imaging.geometry import Affine
 from readme_jax.imaging.light import cell_side, mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
+from readme_jax.timing import stage
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
 OPAQUE = 250  # what lossy coding may leave of an alpha of 255
@@ -118,6 +119,7 @@ class View:
         return b"" if self.full.alpha is None else sha256(self.full.alpha.tobytes())
 
 
+@stage("convert and reduce")
 def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
     """The one way from a picture to what is compared, drawn or previewed."""
     full = FullView(picture)

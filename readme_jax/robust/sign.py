@@ -36,8 +36,7 @@ def attempts(
     backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, options: Options
 ) -> Iterator[Attempt]:
     """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
-    with stage("convert and reduce"):
-        view = view_of(picture)
+    view = view_of(picture)
     coded = options.coded and partial(_coded_view, options.coded, picture)
     marker = Marker(backbone, view, options.strength, coded)
     planes, sealing = marker.planes, marker.sealing

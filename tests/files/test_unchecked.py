@@ -154,4 +154,5 @@ def test_an_unspecified_sample_hides_nothing_and_is_kept(robust, random):
     holed = robust.sign(np.dstack([photo(), fourth]))[..., :3].copy()
     holed[fourth == 0] = (0, 0, 255)
     assert robust.verify(stacked(holed, "unassalpha"))
-    assert robust.verify(stacked(holed, "unspecified")).verdict == "altered"
+    filled = robust.verify(stacked(holed, "unspecified"))
+    assert not filled and filled.note_codes[0] == "other_background"

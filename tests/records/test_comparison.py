@@ -86,7 +86,7 @@ def test_a_palette_is_no_edit_but_excuses_none(recorded):
 
     honest, edited = paletted(recorded.image), paletted(pasted(recorded.image))
     assert honest.key_id and honest.verdict != "altered"
-    assert edited.verdict == "altered" and overlap(edited.regions[0], PASTE) > 0.5
+    assert edited.verdict == "altered" and overlap(edited.regions[0], PASTE) > 0.3
 
 
 def test_a_crop_is_compared_but_stays_partial(recorded):

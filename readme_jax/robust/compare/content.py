@@ -8,6 +8,7 @@ import numpy as np
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
+from readme_jax.robust.claim.bounds import enlarged
 from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS, Quantiser
 from readme_jax.robust.claim.seal import Seal
@@ -21,6 +22,7 @@ from readme_jax.verdict.policy import Condition, Conditions
 
 GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
 DRIFT = 0.35  # times the fine detail there
+COLOURED = 2.0  # levels of detail in colour; black print on white has none
 SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
 
 
@@ -109,8 +111,9 @@ class Content:
 
     @cached_property
     def clipped_cells(self) -> Array:
-        """`(64, 64)`: where clipping may have moved the brightness by a level or more."""
-        return np.asarray(np.abs(resize(self._clipping, (CELLS, CELLS))) > 1)
+        """`(64, 64)`: where clipping at edges of colour may have moved the brightness by a level."""
+        coloured = enlarged(self.planes.detail[1], CELLS) > COLOURED
+        return np.asarray(coloured & (np.abs(resize(self._clipping, (CELLS, CELLS))) > 1))
 
     def decode(self, seal: Seal, quantiser: Quantiser, planes: list[Array]) -> DecodedSeal:
         """Tries one of the claim's seals on the copy's planes."""
