@@ -8,7 +8,7 @@ import numpy as np
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
-from readme_jax.robust.claim.bounds import enlarged
+from readme_jax.robust.claim.bounds import BLOCKS, enlarged
 from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS, Quantiser
 from readme_jax.robust.claim.seal import Seal
@@ -101,7 +101,8 @@ class Content:
         Sharpening and compression overshoot at edges, and black or white cuts off one side of that.
         """
         detail = self.planes.detail
-        return DRIFT * resize(detail[min(plane, 1)] + detail[1], (side, side))
+        clipped = resize(inspector.clipped_share(self.reading.alignment), (BLOCKS, BLOCKS)) > 0
+        return DRIFT * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
 
     @cached_property
     def _clipping(self) -> Array:

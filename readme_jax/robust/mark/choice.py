@@ -17,7 +17,7 @@ NEEDED = np.array([0.37, 0.33, 0.35, 0.38, 0.8, 0.5])
 NUDGES_SHOW = 0.65  # visibility that the seal's nudges add, for each unit of their budget
 PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)  # bits a cell that a unit of visibility costs
 MOST_APART = 2  # steps from the mean strength; the inspector expects a fairly even mark
-HOPELESS = 0.5  # bits a cell, in a copy that is only saved again
+HOPELESS, HIDDEN = 0.5, 85  # bits a cell in a copy that is only saved again; and a score
 BELOW_FLOOR = 6.0  # points are counted so many more times beneath the lowest score
 COARSE_WORTH_IT = 0.5  # in texture, a fainter coarse mark reads worse than the strongest fine one
 
@@ -64,9 +64,9 @@ def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) ->
         return best
     # No chance of surviving seems to grow with the strength, so the faintest mark would win. A page
     # of small print is so, and needs the strongest mark that it can hide.
-    for prediction in allowed:
+    for prediction in predictions:
         scores = score_of(prediction.visibility.mean(0) + NUDGES_SHOW * aim.nudge)
-        for step in np.flatnonzero((scores >= aim.lowest_score) & (prediction.strengths <= most)):
+        for step in np.flatnonzero(scores >= max(aim.lowest_score, HIDDEN)):
             if prediction.strengths[step] > best.strengths.mean():
                 strengths = np.full_like(best.strengths, prediction.strengths[step])
                 best = replace(best, strengths=strengths, score=scores[step])

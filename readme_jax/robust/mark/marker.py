@@ -102,6 +102,9 @@ class Marker:
                 kept = cells.information(self._read(marked, aim.sealed_for, tried), TRIAL_BITS)
                 factor *= correction(choice.kept[aim.sealed_for], kept)
                 choice = best_choice(predictions, aim, factor)
+                if scale_of(choice.strengths[0]) > scale_of(tried[0]):  # and it stays coarse
+                    tried, marked = choice.strengths, self._trial(choice.strengths)
+                    break
                 if abs(choice.strengths.mean() - tried.mean()) < CLOSE_ENOUGH:
                     break
             good = cells.evidence(self._read(marked, Channel.GOOD, tried), TRIAL_BITS)
