@@ -152,7 +152,7 @@ def main() -> None:
     camera, small = by_size(photos_in(args.photos))
     report = Report(args.out, "latency")
     with tempfile.TemporaryDirectory() as folder:
-        work, medians = Path(folder), {}
+        work, medians = Path(folder), dict[str, Any]()
         large = [
             enlarged(path, work / f"{path.stem}-enlarged-to-12MP.jpg")
             for path in spread(camera, max(1, args.most // 2))

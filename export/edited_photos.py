@@ -117,7 +117,7 @@ class Examples:
         for _ in range(copies):
             honest = self.random.random() < 0.55
             copy, truth = edit(
-                signed, other, 0 if honest else self.random.integers(2, 5), self.random
+                signed, other, 0 if honest else int(self.random.integers(2, 5)), self.random
             )
             if honest or self.random.random() < 0.25:
                 data, _ = handled(copy, self.random)

@@ -10,6 +10,7 @@ import argparse
 import io
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -127,7 +128,8 @@ def main() -> None:
     weights = trained(training, args.steps)
     report(weights, testing)
     weights["size range"] = torch.stack(list(training["size"].aminmax(dim=0)))
-    np.savez(stored := io.BytesIO(), **{name: weight.numpy() for name, weight in weights.items()})
+    arrays: dict[str, Any] = {name: weight.numpy() for name, weight in weights.items()}
+    np.savez(stored := io.BytesIO(), **arrays)
     write_folder(args.folder, {FILE: stored.getvalue()}, examples=len(training["size"]))
 
 

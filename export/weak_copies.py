@@ -99,7 +99,7 @@ def _variant(photo: Image.Image, random: Random) -> Image.Image:
     if large and max(size) < 1800:
         width, height = (size * random.uniform(1800, 2100) / max(size)).astype(int).tolist()
         part = part.resize((width, height), Image.Resampling.BICUBIC)
-    return part.transpose(Image.Transpose(random.integers(7)))
+    return part.transpose(Image.Transpose(int(random.integers(7))))
 
 
 def _weak_copy(signed: Image.Image, random: Random) -> tuple[Image.Image, Box, str]:

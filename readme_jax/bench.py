@@ -189,7 +189,7 @@ def built_in_picture() -> bytes:
         return np.atleast_3d(cv2.resize(values, BUILT_IN_SIZE, interpolation=cv2.INTER_CUBIC))
 
     ground = np.linspace(-0.6, 2, side).clip(0.15, 1)[:, None, None]
-    detail = sum(20 * cells**-0.25 * noise(cells, 1) for cells in 2 ** np.arange(3, 10))
+    detail = sum(20 * cells**-0.25 * noise(cells, 1) for cells in (1 << n for n in range(3, 10)))
     pixels = (120, 130, 140) + 14 * noise(4, 3) + ground * detail
     stored = io.BytesIO()
     Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(stored, "JPEG", quality=92)

@@ -138,7 +138,7 @@ class SignJob(Job):
     @cached_property
     def signer(self) -> Signer:
         key = self._opened_key()
-        options = self.options | {"device": self._device_for(key)}
+        options: dict[str, Any] = self.options | {"device": self._device_for(key)}
         store = options.get("records")
         if self.dry_run and store and not is_url(str(store)) and not os.path.lexists(store):
             options |= {"records": None, "c2pa": True}  # the same checks, but it makes no folder
@@ -196,7 +196,7 @@ class SignJob(Job):
         return replace(self.row(task, "error"), output=None, error=message)
 
     def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
-        record = row.record and os.path.relpath(row.record, self.options["records"])
+        record = os.path.relpath(row.record, self.options["records"]) if row.record else None
         return Receipt(origin, row.format_version, row.mark_id, record, row.member)
 
     def in_memory(self, task: Task) -> Outcome:
@@ -292,7 +292,8 @@ class VerifyJob(Job):
 
     @cached_property
     def verifier(self) -> Verifier:
-        return Verifier(self.keys, **self.options | {"device": self.wanted_device()})
+        options: dict[str, Any] = self.options | {"device": self.wanted_device()}
+        return Verifier(self.keys, **options)
 
     def wanted_device(self) -> str:
         return _for_schemes(self.options.get("device", "auto"), self.keys.by_scheme)

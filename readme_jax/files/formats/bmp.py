@@ -64,4 +64,4 @@ def _spare_bytes_vary(data: bytes, size: tuple[int, int]) -> bool:
     start, header = int.from_bytes(data[10:14], "little"), _header(data)
     pixels = np.frombuffer(data, "<u4", size[0] * size[1], start)
     masks = np.frombuffer(data, "<u4", 3, HEADER + 40) if header[16] == BIT_FIELDS else [0xFFFFFF]
-    return bool(np.ptp(pixels & ~np.bitwise_or.reduce(np.uint32(masks))))
+    return bool(np.ptp(pixels & ~np.bitwise_or.reduce(np.asarray(masks, np.uint32))))

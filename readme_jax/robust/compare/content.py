@@ -112,7 +112,7 @@ class Content:
 
     @cached_property
     def clipped_cells(self) -> Array:
-        """`(64, 64)`: where clipping at edges of colour may have moved the brightness by a level."""
+        """`(64, 64)`: where clipping at edges of colour may have moved brightness by a level."""
         coloured = enlarged(self.planes.detail[1], CELLS) > COLOURED
         return np.asarray(coloured & (np.abs(resize(self._clipping, (CELLS, CELLS))) > 1))
 

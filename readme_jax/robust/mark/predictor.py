@@ -106,7 +106,7 @@ def predict(view: View, fine: Array) -> list[Prediction]:
     values = curves_of(_shipped(), by_patch(cells), size) @ np.vander(places, 3, True).T
     return [
         Prediction(
-            np.linspace(*limits, STEPS),
+            np.linspace(limits[0], limits[1], STEPS),
             LEAST_KEPT + (1 - LEAST_KEPT) * (1 + np.tanh(scale[:-1])) / 2,
             np.exp(scale[-1]),
         )
