@@ -29,7 +29,8 @@ def test_an_error_calls_bytes_by_their_name(robust, data, cause):
 def test_to_dict_is_what_the_command_prints(command, robust, signed_small, tmp_path):
     signed_small.crop((30, 20, 600, 400)).save(tmp_path / "a.png")
     (row,) = command("verify", "a.png", "--key", robust.public, "--json").records
-    assert row == robust.verify(tmp_path / "a.png").to_dict() | {"path": "a.png", "map": None}
+    own = {"path": "a.png", "map": None, "member": None, "seconds": row["seconds"]}
+    assert row == robust.verify(tmp_path / "a.png").to_dict() | own
 
 
 @pytest.mark.parametrize("size", [(2400, 600), (500, 2000)], ids=["panorama", "screenshot"])

@@ -38,3 +38,10 @@ def test_receipts_still_skip_what_is_done(command, tmp_path):
     line = ["sign", "in", "--out", "out", "--key", VECTORS / "locked.key", "--json"]
     done = command(*line, env={"README_JAX_PASSPHRASE": PASSPHRASE})
     assert [record["status"] for record in done.records] == ["skipped"]
+
+
+def test_a_named_key_and_a_record_of_a_patterned_picture_still_open():
+    folder = VECTORS / "patterned"
+    verifier = readme_jax.Verifier(folder / "studio.pub", records=folder / "store")
+    result = verifier.verify((folder / "signed.jpg").read_bytes() + b"no longer the very file")
+    assert (result.verdict, result.basis, result.signer) == ("verified", "record", "Example Studio")
