@@ -40,9 +40,7 @@ def check_damage(content: Content) -> Iterator[Finding]:
         )
     else:
         found = (
-            Observation.MARK_SLIGHTLY_DAMAGED
-            if suspicion.max() < SLIGHT
-            else Observation.MARK_DAMAGED
+            Observation.MARK_SLIGHTLY_DAMAGED if elsewhere < SLIGHT else Observation.MARK_DAMAGED
         )
     yield Finding(found, cells=damaged)
 
