@@ -31,6 +31,7 @@ class Aim:
     strengths: tuple[float, float]  # the least and the most that the patches' mean may be
     nudge: float  # the mean square that the seal's nudges may add, in grey levels
     doubt: float = 0.025  # bits a cell: the scale of a logistic curve for the predictor's error
+    last_resort: float = 0.55  # the most strength for a picture on which no mark should survive
     sealed_for: Channel = FEED
     least_kept: float = 0.0  # bits a cell that count as surviving, where that is more than the need
 
@@ -67,7 +68,7 @@ def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) ->
     for prediction in predictions:
         scores = score_of(prediction.visibility.mean(0) + NUDGES_SHOW * aim.nudge)
         for step in np.flatnonzero(scores >= max(aim.lowest_score, HIDDEN)):
-            if prediction.strengths[step] > best.strengths.mean():
+            if best.strengths.mean() < prediction.strengths[step] <= aim.last_resort:
                 strengths = np.full_like(best.strengths, prediction.strengths[step])
                 best = replace(best, strengths=strengths, score=scores[step])
     return best

@@ -20,7 +20,7 @@ from readme_jax.robust.mark.channels import Channel, after_jpeg
 from readme_jax.robust.mark.choice import AIMS, best_choice, correction, stronger
 from readme_jax.robust.mark.predictor import predict
 from readme_jax.robust.mark.sealing import Nudger, finest_sealing
-from readme_jax.robust.mark.strength import COARSE_SCALE, SMALL_SIDE, scale_of
+from readme_jax.robust.mark.strength import COARSE_SCALE, FINEST_MOST, SMALL_SIDE, scale_of
 from readme_jax.robust.mark.template import template_of
 from readme_jax.timing import stage
 
@@ -68,6 +68,8 @@ class Marker:
             # A fine mark would leave an earlier coarse one readable.
             small = max(view.size) <= SMALL_SIDE
             self._aim = AIMS[strength][small or self.earlier_scale == COARSE_SCALE]
+            if self._in_colour:  # a change is doubled where half of it clips, so it would show
+                self._aim = replace(self._aim, last_resort=FINEST_MOST)
             self._choose()
         with stage("seal the content"):
             posted = self._posted(view, self._aim.sealed_for).astype(np.float32)
