@@ -6,15 +6,13 @@ The released files average their input to half resolution at once, and the encod
 change at the end. These copies have the same weights, and take and give half resolution directly.
 """
 
-import io
-import warnings
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from export.compact import HALF, Compact
-from export.to_onnx import OPSET, Network, Traceable
+from export.to_onnx import to_onnx
 from readme_jax.networks.weights import SHIPPED, read_manifest, write_folder
 
 CHECKPOINT = Path(__file__).parent / "checkpoints" / "compact.pt"
@@ -23,22 +21,6 @@ EXAMPLES = {
     "bits": torch.zeros(2, 64),
     "strength": torch.zeros(2, 1),
 }
-
-
-def exported(net: Compact, function: Network, inputs: tuple[str, ...], output: str) -> bytes:
-    stored = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
-        torch.onnx.export(
-            Traceable(net, function).eval(),
-            tuple(EXAMPLES[name] for name in inputs),
-            stored,  # type: ignore[arg-type]
-            input_names=list(inputs),
-            output_names=[output],
-            dynamic_axes={name: {0: "batch"} for name in (*inputs, output)},
-            opset_version=OPSET,
-            dynamo=False,
-        )
-    return stored.getvalue()
 
 
 def main() -> None:
@@ -53,8 +35,8 @@ def main() -> None:
         return net.read(levels).flatten(1)
 
     files = {
-        "encoder.onnx": exported(net, write, tuple(EXAMPLES), "change"),
-        "decoder.onnx": exported(net, read, ("levels",), "log_odds"),
+        "encoder.onnx": to_onnx(net, write, tuple(EXAMPLES), "change", EXAMPLES),
+        "decoder.onnx": to_onnx(net, read, ("levels",), "log_odds", EXAMPLES),
     }
     write_folder(SHIPPED / "half", files, made_from=read_manifest(SHIPPED / "robust")["sha256"])
 

@@ -44,7 +44,13 @@ class Traceable(nn.Module):
         return self.function(*inputs)
 
 
-def to_onnx(net: nn.Module, function: Network, inputs: tuple[str, ...], output: str) -> bytes:
+def to_onnx(
+    net: nn.Module,
+    function: Network,
+    inputs: tuple[str, ...],
+    output: str,
+    examples: dict[str, Tensor] = EXAMPLES,
+) -> bytes:
     """With a dynamic batch. The tracing exporter writes no source paths into the file."""
     axes = {name: {0: "batch"} for name in (*inputs, output)}
     if isinstance(net, Compact):  # it sees only brightness, so one channel may stand for three
@@ -54,7 +60,7 @@ def to_onnx(net: nn.Module, function: Network, inputs: tuple[str, ...], output: 
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.export(
             Traceable(net, function).eval(),
-            tuple(EXAMPLES[name] for name in inputs),
+            tuple(examples[name] for name in inputs),
             stored,  # type: ignore[arg-type]
             input_names=list(inputs),
             output_names=[output],
