@@ -14,7 +14,7 @@ from torch import Tensor
 
 from export.edited_photos import Examples, variants
 from export.inspector import Inspector
-from export.training import Muon, arguments, photos_in, resume, save_checkpoint
+from export.training import arguments, optimisers, photos_in, resume, save_checkpoint
 from readme_jax.imaging.frame import CELLS
 from readme_jax.robust.compare.inspector import FEATURES
 
@@ -78,9 +78,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
         [p for p in paths if p not in held_out], checkpoint.with_suffix(".examples")
     )
     net = Inspector()
-    kernels = [p for p in net.parameters() if p.ndim == 4 and len(p) >= 16]
-    others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
-    muon, adam = Muon(kernels, 0.01), torch.optim.Adam(others)
+    muon, adam = optimisers(net)
     parts = {"inspector": net, "muon": muon, "adam": adam}
     for step in range(resume(checkpoint, parts), steps):
         rate = min((step + 1) / 50, 1, 0.01 + (1 - step / steps) / 0.8)

@@ -18,7 +18,7 @@ from PIL import Image
 from torch import Tensor
 
 from export.reader import SIDE, Reader
-from export.training import Muon, arguments, photos_in, resume, save_checkpoint
+from export.training import arguments, optimisers, photos_in, resume, save_checkpoint
 from export.weak_copies import examples
 from readme_jax.networks.weights import write_folder
 from readme_jax.robust.decoding.second_reader import features
@@ -114,9 +114,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     held_out = paths[::HELD_OUT]
     kinds = gather([path for path in paths if path not in held_out], cache, net)
     copies = [copy for kind in kinds.values() for copy in kind]
-    kernels = [p for p in net.parameters() if p.ndim == 4 and len(p) >= 16]
-    others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
-    muon, adam = Muon(kernels, 0.01), torch.optim.Adam(others)
+    muon, adam = optimisers(net)
     parts = {"reader": net, "muon": muon, "adam": adam}
     for step in range(resume(checkpoint, parts), steps):
         rate = min((step + 1) / 50, 1, 0.01 + (1 - step / steps) / 0.7)

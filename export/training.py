@@ -70,6 +70,13 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     return x.float()
 
 
+def optimisers(net: nn.Module) -> tuple[Muon, torch.optim.Adam]:
+    """Muon for the wide convolution kernels, and Adam for every other parameter."""
+    kernels = [p for p in net.parameters() if p.ndim == 4 and len(p) >= 16]
+    others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
+    return Muon(kernels, 0.01), torch.optim.Adam(others)
+
+
 def save_checkpoint(path: Path, step: int, parts: dict[str, Any]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(".tmp")
