@@ -51,16 +51,28 @@ def _mean_squares(pixels: Array, factor: int) -> Array:
     columns, rows = math.ceil(width / factor), max(STRIP, factor)
     strips = []
     for top in range(0, height, rows):
-        strip = pixels[top : top + rows]
-        below, beside = -len(strip) % factor, -width % factor
-        if below or beside:
-            strip = cv2.copyMakeBorder(strip, 0, below, 0, beside, cv2.BORDER_REPLICATE)
+        strip = _filled_out(_filled_out(pixels[top : top + rows], factor, 0), factor, 1)
         bands = strip.reshape(-1, factor, columns * factor * channels)
         squares = np.zeros(bands.shape[::2], np.float32)
         for row in range(factor):
             cv2.accumulateSquare(bands[:, row], squares)
         strips.append(squares.reshape(-1, factor * channels) @ _averaging(factor, channels))
     return np.concatenate(strips).reshape(-1, columns, channels)
+
+
+def _filled_out(pixels: Array, factor: int, axis: int) -> Array:
+    """Completes the last squares with the pixels that halving them again and again repeats.
+
+    A mean and a mean square that weighed those differently would give a variance that is not there.
+    """
+    length = pixels.shape[axis]
+    places = list(range(length - length % factor, length))
+    if not places:
+        return pixels
+    for level in range(factor.bit_length() - 1):
+        if len(places) >> level & 1:
+            places += places[-(1 << level) :]
+    return np.concatenate([pixels, pixels.take(places[length % factor :], axis)], axis)
 
 
 def _averaging(factor: int, channels: int) -> Array:
