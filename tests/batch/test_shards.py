@@ -171,6 +171,16 @@ def test_a_damaged_shard_gets_one_error_and_no_output(sign, tmp_path, data, suff
     assert files_in(tmp_path) == [f"a{suffix}"]
 
 
+@pytest.mark.parametrize("name", ["long/" * 30, "long/" * 30 + "0.jpg"])
+def test_a_member_keeps_the_name_that_it_is_read_by(sign, tmp_path, name):
+    header, other = tarfile.TarInfo(name), tarfile.TarInfo("other/" * 30 + "1.jpg")
+    header.size = other.size = len(jpeg())
+    long_name = header.tobuf(tarfile.GNU_FORMAT)[: -tarfile.BLOCKSIZE]
+    data = long_name + other.tobuf() + jpeg() + bytes(-len(jpeg()) % 512) + tar({"2.jpg": jpeg()})
+    assert {row.status for row in sign(data)} == {"signed"}
+    assert list(untar((tmp_path / "out/a.tar").read_bytes())) == list(untar(data))
+
+
 def test_a_header_cannot_claim_the_memory():
     header = tarfile.TarInfo("x")
     header.type, header.size = tarfile.XHDTYPE, 8**11 - 1

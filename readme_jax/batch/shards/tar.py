@@ -35,7 +35,8 @@ class TarShard:
             head = self._read(header.offset_data, min(HEAD_BYTES, header.size)) if stored else b""
             # macOS keeps a file's attributes in a member of this name, with the file's extension.
             attributes = os.path.basename(header.name).startswith("._")
-            if header.isdir() or not is_picture("" if attributes else header.name, head):
+            folder = header.isdir() or header.name.endswith("/")  # as GNU tar takes such a name
+            if folder or not is_picture("" if attributes else header.name, head):
                 yield member()
             elif header.issym() or header.islnk():
                 yield member(problem=f"is a link to {header.linkname}")
@@ -60,6 +61,8 @@ class TarShard:
             copy(start, header.offset)  # a global header, if one lies between
             header.type, header.size = tarfile.REGTYPE, len(data)
             header.pax_headers = {k: v for k, v in header.pax_headers.items() if k != "size"}
+            if "path" in header.pax_headers:  # it would win over a name from another header
+                header.pax_headers["path"] = header.name
             try:
                 output.write(header.tobuf(tarfile.PAX_FORMAT, "utf-8"))
             except (ValueError, OverflowError) as error:
