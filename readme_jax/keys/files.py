@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InternalError, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 
 from readme_jax.errors import ReadmeError, Refusal, naming, reason
@@ -21,7 +21,14 @@ from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, s
 from readme_jax.secrecy import ADVICE, WITHHELD, holds_key
 
 PASSPHRASE_VARIABLE = "README_JAX_PASSPHRASE"
-UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, OverflowError, NotImplementedError)
+UNREADABLE = (
+    ValueError,
+    TypeError,
+    UnsupportedAlgorithm,
+    OverflowError,
+    NotImplementedError,
+    InternalError,  # from OpenSSL, for a key whose length does not suit its kind
+)
 PRIVATE_ARMOUR = "PRIVATE KEY-----"
 KDF_ROUNDS = 32  # of bcrypt, about a quarter of a second a guess; `ssh-keygen` takes 16 or 24
 SHORTEST_KEY = 32  # characters: no spelling of an Ed25519 seed has fewer

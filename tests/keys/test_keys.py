@@ -6,7 +6,7 @@ import subprocess
 import threading
 
 import pytest
-from conftest import COMMAND
+from conftest import COMMAND, FIXED_KEY
 from cryptography.hazmat.primitives import serialization as s
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from pictures import photo
@@ -116,6 +116,7 @@ def test_a_private_key_is_private_and_never_overwritten(robust, paper, tmp_path)
     [
         (lambda: private_pem(rsa.generate_private_key(65537, 3072)), "3072-bit"),
         (lambda: private_pem(ec.generate_private_key(ec.SECP256R1())), "wrong kind"),
+        (lambda: private_pem(FIXED_KEY).replace(b"K2Vw", b"K2Vx"), "damaged"),  # a short Ed448
         (bytes, "empty"),
         (lambda: b"hello", "not a PEM or OpenSSH key"),
         (lambda: bytes(1 << 20), "limit"),
