@@ -25,6 +25,7 @@ from readme_jax.verdict.policy import Observation, log
 from readme_jax.verdict.result import result_of, unvouched_result
 
 HIDDEN_COLOUR = "the colours under its transparent pixels are not vouched for"
+FAVOUR = ("no_signature", "unknown_key", "altered", "partial", "verified")  # from the least
 
 
 class Verifier:
@@ -104,7 +105,7 @@ class Verifier:
             log.debug("trying the view that versions up to 0.2 signed")
             second = self._verify_view(picture, older, data)
             # It can only speak for the picture, or find a mark that the true view does not show.
-            return second if second or result.key_id is None else result
+            return max(result, second, key=lambda each: FAVOUR.index(each.verdict))
         return result
 
     def _verify_view(self, picture: Picture, view: View, data: bytes | None) -> Verification:
@@ -129,7 +130,7 @@ class Verifier:
         findings = list(evidence.findings)
         if picture.mirror_ignored:
             findings.append(Finding(Observation.MIRROR_IGNORED))
-        if picture.disputed or viewers_differ(picture, view.full):
+        if picture.disputed or view.disputed or viewers_differ(picture, view.full):
             findings.append(Finding(Observation.VIEWERS_DIFFER))
         evidence = replace(evidence, findings=tuple(findings))
         hidden = (HIDDEN_COLOUR,) if view.full.hides_colour else ()

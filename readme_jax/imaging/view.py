@@ -101,6 +101,7 @@ class View:
     alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
     profile: bytes | None = None  # the one that it was converted from, if that changed anything
     paletted: bool = False  # it has so few colours that it was probably reduced to a palette
+    disputed: bool = False  # only a viewer that shrinks before it converts shows this
     exact_brightness: Array | None = None  # floats, where `rgb` is a rounded copy
 
     @cached_property
@@ -137,8 +138,8 @@ def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
 def averaged_first(picture: Picture, view: View) -> View | None:
     """The view as versions up to 0.2 signed it: reduced, and only then converted.
 
-    In a fine pattern that differs from the true view, by up to about the pattern's own light,
-    which the checks bound. It is None where it is the same, or where it differs by more.
+    It is None where it is the same as the true view, from which only a fine pattern can part it.
+    It is `disputed` where it differs by more than that pattern's own light, which the checks bound.
     """
     full, mode, profile = view.full, picture.mode, picture.profile
     plain = mode in ("L", "RGB") and transform(mode, profile) is None
@@ -150,7 +151,7 @@ def averaged_first(picture: Picture, view: View) -> View | None:
         return None
     allowed = cv2.dilate(full.pattern, np.ones((3, 3))) * PATTERN_SHARE + 2 * SAME_VIEW
     beyond = (resize(gaps.astype(np.float32), grid) - allowed).clip(0)
-    return replace(view, rgb=rgb) if resize(beyond, (COMPARED_SIDE,) * 2).max() < 1 else None
+    return replace(view, rgb=rgb, disputed=bool(resize(beyond, (COMPARED_SIDE,) * 2).max() >= 1))
 
 
 def _paletted(picture: Picture) -> bool:

@@ -106,6 +106,17 @@ def test_words_that_a_mean_of_levels_hides_are_not_verified(sky, disguise):
     assert {verify(data).verdict for verify in verifiers} <= {"partial", "altered"}
 
 
+def test_a_picture_that_is_signed_only_once_it_is_shrunk_names_its_signer(robust, random):
+    """Versions up to 0.2 signed such a view of heavy grain under a wide profile."""
+    wide = profile_named("ProPhoto RGB")
+    data = robust.signer.sign_bytes(stored(photo("coffee", (1050, 700)), icc_profile=wide)).data
+    signed = decode(data).pixels.astype(np.float32)
+    grain = random.choice([-1, 1], signed.shape) * np.minimum(signed, 255 - signed).clip(0, 30)
+    rows = np.stack([signed + grain, signed - grain], 1).reshape(1400, 1050, 3)
+    result = robust.verify(coded(rows.repeat(2, 1), icc_profile=wide))
+    assert result.verdict == "partial" and "viewers_differ" in result.note_codes
+
+
 def test_ink_that_the_profile_ignores_is_at_most_partial(sky):
     signed, verifiers, _ = sky
     for verify in verifiers:
