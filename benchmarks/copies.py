@@ -66,14 +66,6 @@ def in_turn(*steps: Step) -> Step:
     return step
 
 
-def two_of(steps: list[Step]) -> Step:
-    def step(image: Image.Image, random: Random) -> Image.Image:
-        first, second = sorted(random.choice(len(steps), 2, replace=False))
-        return in_turn(steps[first], steps[second])(image, random)
-
-    return step
-
-
 def shrunk(longer: int) -> Step:
     def step(image: Image.Image, _: Random) -> Image.Image:
         image.thumbnail((longer, longer), Image.Resampling.LANCZOS, reducing_gap=None)
@@ -84,10 +76,6 @@ def shrunk(longer: int) -> Step:
 
 def sharpened(image: Image.Image, _: Random) -> Image.Image:
     return image.filter(ImageFilter.UnsharpMask(1, 50, 0))
-
-
-def halved_bilinear(image: Image.Image, _: Random) -> Image.Image:
-    return image.resize((image.width // 2, image.height // 2), Image.Resampling.BILINEAR)
 
 
 def stretched(image: Image.Image, _: Random) -> Image.Image:

@@ -28,7 +28,7 @@ from benchmarks.forgery import options, pairs
 from benchmarks.geometry import FRAMES
 from benchmarks.photos import as_shown, by_size, enlarged, photos_in, spread
 from benchmarks.report import Report, share
-from benchmarks.robustness import ANY_SIZE, CAMERA
+from benchmarks.survival import CAMERA
 from readme_jax.imaging.geometry import extent, overlap
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
@@ -125,11 +125,11 @@ def validators(run: Run) -> None:
 def _copies(run: Run, steps: dict[str, Any]) -> Iterator[Case]:
     for path in run.signed:
         image, random = as_shown(path), np.random.default_rng(zlib.crc32(path.stem.encode()))
-        yield from ((name, _file(step(image, random))) for name, step in steps.items() if step)
+        yield from ((name, _file(step(image, random))) for name, step in steps.items())
 
 
 def platforms(run: Run) -> None:
-    found = run.verify(_copies(run, ANY_SIZE | CAMERA | {"800 px, JPEG 50": HARSH}))
+    found = run.verify(_copies(run, CAMERA))
     run.tally("Copies with no metadata", found)
     unmarked = [any("no mark was read" in note for note in row["notes"]) for _, row in found]
     row = [share([_on_record(row) for _, row in found]), share(unmarked)]

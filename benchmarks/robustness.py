@@ -1,6 +1,6 @@
-"""What a signature survives, and how much it shows, through the command.
+"""Real programs, dropped profiles, strangers, and how much a signature shows.
 
-python -m benchmarks robustness PHOTOS [--only platforms tools ...]
+python -m benchmarks robustness PHOTOS [--only tools alarms ...]
 """
 
 import shutil
@@ -16,7 +16,7 @@ from PIL import Image
 
 from benchmarks import command, copies
 from benchmarks.arguments import parser_for
-from benchmarks.copies import Step, in_turn, posted
+from benchmarks.copies import in_turn, posted
 from benchmarks.photos import as_shown, by_size, in_profile, load, photos_in, spread
 from benchmarks.report import Report, share
 from benchmarks.trial import Trial, are
@@ -25,40 +25,12 @@ from readme_jax.robust.claim.profiles import PROFILES
 
 OTHER_VERDICTS = ("partial", "altered", "no_signature")
 PNG = ("--format", "png")
-ANY_SIZE: dict[str, Step | None] = {
-    "nothing": None,
-    "converted to sRGB, metadata stripped": lambda image, _: image,
-    "JPEG 90": posted(90),
-}
 FEEDS = {
     "JPEG 50": posted(50),
     "1600 px, JPEG 70": posted(70, 1600),
     "1280 px, JPEG 80": posted(80, 1280),
     "1080 px wide, JPEG 75": posted(75, width=1080),
     "800 px, JPEG 75": posted(75, 800),
-}
-THEN_JPEG_50 = {
-    f"{name}, then JPEG 50": in_turn(step, posted(50)) for name, step in list(FEEDS.items())[1:]
-}
-CAMERA = {
-    **FEEDS,
-    "two of those five, in that order": copies.two_of(list(FEEDS.values())),
-    "1080 px wide, then 800 px": in_turn(posted(75, width=1080), posted(75, 800)),
-    **THEN_JPEG_50,
-    "1600 px, WebP 75": posted(75, 1600, codec="WEBP"),
-    "2000 px, WebP 80": posted(80, 2000, codec="WEBP"),
-    "1280 px, sharpened, JPEG 80": in_turn(posted(95, 1280), copies.sharpened, posted(80)),
-    "halved bilinearly, JPEG 80": in_turn(copies.halved_bilinear, posted(80)),
-}
-STRONG = {"1080 px, WebP 75": posted(75, 1080, codec="WEBP"), **THEN_JPEG_50}
-SMALL = {"JPEG 75": posted(75), "JPEG 50": posted(50), "3/4 size, JPEG 75": posted(75, scale=0.75)}
-SMALL["WebP 75"] = posted(75, codec="WEBP")
-AVIF = "vipsthumbnail {} --size 1600x1600> -o {out}"
-WEB = {
-    "1600 px, WebP 75": CAMERA["1600 px, WebP 75"],
-    "1200 px, WebP 80": posted(80, 1200, codec="WEBP"),
-    "1600 px, AVIF at libvips' defaults": copies.through(AVIF, ".avif"),
-    "1280 px, JPEG 80, then JPEG 50": THEN_JPEG_50["1280 px, JPEG 80, then JPEG 50"],
 }
 # Each at its defaults. `{size}` is 1280 px, or three quarters of a small photo.
 TOOLS = {
@@ -70,7 +42,7 @@ TOOLS = {
     "pngquant {} -o {out}": ".png",
     "pngquant --nofs {} -o {out}": ".png",
 }
-SINGLE_STEPS = {name: CAMERA[name] for name in (*FEEDS, "2000 px, WebP 80")}
+SINGLE_STEPS = FEEDS | {"2000 px, WebP 80": posted(80, 2000, codec="WEBP")}
 
 
 @dataclass
@@ -96,25 +68,6 @@ def outcome(records: list[dict[str, Any]]) -> list[Any]:
     """A version 2 picture is `verified` only on its seal, which this insists on."""
     sealed = [row["verdict"] == "verified" and row["basis"] == "seal" for row in records]
     return [share(sealed), *(sum(are(other, records)) for other in OTHER_VERDICTS)]
-
-
-def platforms(run: Run) -> None:
-    groups: list[tuple[str, list[Path], tuple[str, ...], dict[str, Any]]] = [
-        ("camera-size", run.camera, (), ANY_SIZE | CAMERA),
-        ("camera-size, `web`", run.camera, ("--strength", "web"), WEB),
-        ("camera-size, `strong`", run.camera, ("--strength", "strong"), STRONG),
-        ("small", run.small, (), ANY_SIZE | SMALL),
-        ("small, `web`", run.small, ("--strength", "web"), {"WebP 75": SMALL["WebP 75"]}),
-        ("small, at 1024×1024", run.squares(), PNG, {"JPEG 50": posted(50)}),
-    ]
-    rows, every, trial = [], [], Trial(run.work)
-    for group, photos, options, steps in (g for g in groups if g[1]):
-        signed = trial.sign(photos, *options)
-        for name, step in steps.items():
-            every += (records := trial.verify(signed, step))
-            rows.append([group, name, *outcome(records)])
-    rows.append(["all", "", *outcome(every)])
-    run.report.table("Platforms", ["pictures", "after", "verified", *OTHER_VERDICTS], rows)
 
 
 def tools(run: Run) -> None:
@@ -209,8 +162,7 @@ def paper(run: Run) -> None:
 
 
 SECTIONS: dict[str, Callable[..., None]] = {
-    section.__name__: section
-    for section in (platforms, tools, alarms, visibility, strangers, paper)
+    section.__name__: section for section in (tools, alarms, visibility, strangers, paper)
 }
 
 
