@@ -19,6 +19,8 @@ def jpeg(image: jax.Array) -> jax.Array:
     return jnp.asarray(Image.open(file))
 
 
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 photo = jnp.asarray(Image.open(sys.argv[1]).convert("RGB").resize((1024, 1024)))
 message = jax.random.bernoulli(jax.random.key(0), shape=(32, 64))  # stands for an RSA signature
 offsets = rj.find_dcss(7) or ()

@@ -139,7 +139,7 @@ def test_misuse_is_named_while_tracing(robust, paper, sign, pair):
     floats = pair[0] / np.float32(255)
     for function, image, cause in [
         (sign, pair, "vmap over a batch"),
-        (sign, pair[0].transpose(2, 0, 1), "1 to 4 channels"),
+        (sign, pair[0].transpose(2, 0, 1), "1 to 4 channels.*put its channels last"),
         (sign, pair[0].astype(np.int32), "uint8 or float"),
         (partial(sign, signer=robust.key), floats, "needs a readme_jax.Signer"),
         (partial(sign, signer=paper.signer), floats, "keep_size=True"),

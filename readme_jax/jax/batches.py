@@ -24,8 +24,8 @@ from readme_jax.verifier import Verifier
 
 T = TypeVar("T")
 OUT_OF_RANGE = (
-    "the image has values that are not finite, or with no value_range, not in [0, 1]; "
-    "for a generator's output, pass value_range=(-1, 1)"
+    "the image's values are not finite, or they leave [0, 1] and no range was given, "
+    "such as value_range=(-1, 1)"
 )
 ALIGNMENT = 64  # bytes; JAX's CPU device adopts memory that starts at a multiple, with no copy
 
@@ -112,7 +112,8 @@ def pass_on(notices: Sequence[Sequence[str]]) -> None:
         log.info("items %s of the batch: %s", fragile, FRAGILE_MARK)
         warnings.warn(
             f"{len(fragile)} of {len(notices)} pictures have a fragile mark, which may not survive "
-            "shrinking or a low quality; sign larger pictures, or choose a higher strength",
+            "shrinking or compression; enlarge any under 320 px before signing, and for the rest "
+            "choose a higher strength",
             FragileMarkWarning,
             stacklevel=3,
         )

@@ -13,7 +13,7 @@ from readme_jax.files.limits import check_size
 from readme_jax.files.storage import StrPath
 from readme_jax.jax import traced
 from readme_jax.jax.carriers import BIT_SHAPE, carrier_for
-from readme_jax.jax.values import is_float, range_for, warn_if_in_another_range
+from readme_jax.jax.values import is_float, range_for, warn_if_in_another_range, wrong_shape
 from readme_jax.networks.device import Device
 from readme_jax.robust.claim import ldpc
 from readme_jax.robust.claim.ldpc import CLAIM_CODE, Code
@@ -89,7 +89,7 @@ def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array
 def _one_image(image: ArrayLike) -> jax.Array:
     pixels = jnp.asarray(image)
     if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
-        raise ReadmeError(f"an image has shape (H, W, 3), not {pixels.shape}; vmap over a batch")
+        raise wrong_shape("(H, W, 3)", pixels.shape)
     if pixels.dtype != jnp.uint8 and not is_float(pixels.dtype):
         raise ReadmeError(f"an image is uint8 or float, not {pixels.dtype}")
     with naming("the image"):

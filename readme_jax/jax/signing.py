@@ -17,7 +17,14 @@ from readme_jax.files.images import FLOAT_SLACK
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
 from readme_jax.jax.callbacks import on_host, once_per_picture
-from readme_jax.jax.values import ValueRange, eight_bit, is_float, range_for, with_gradient_of
+from readme_jax.jax.values import (
+    ValueRange,
+    eight_bit,
+    is_float,
+    range_for,
+    with_gradient_of,
+    wrong_shape,
+)
 from readme_jax.signer import Signer
 
 MARK_ID_BYTES = 16
@@ -54,10 +61,7 @@ def sign(
     """
     image = jnp.asarray(image)
     if image.ndim != 3 or not 1 <= image.shape[2] <= 4 or not image.size:
-        raise ReadmeError(
-            f"an image has shape (H, W, C) with 1 to 4 channels, not {image.shape}; "
-            "vmap over a batch"
-        )
+        raise wrong_shape("(H, W, C) with 1 to 4 channels", image.shape)
     if image.dtype != jnp.uint8 and not is_float(image.dtype):
         raise ReadmeError(f"an image is uint8 or float, not {image.dtype}")
     _check_signer(signer, image.shape)

@@ -104,3 +104,13 @@ def _share_outside(image: jax.Array) -> jax.Array:
 
 def _working_type(kind: Any) -> Any:
     return np.float64 if kind == np.float64 else np.float32
+
+
+def wrong_shape(wanted: str, shape: tuple[int, ...]) -> ReadmeError:
+    """The error for an array that is not one image, with the likely remedy."""
+    message = f"an image has shape {wanted}, not {shape}"
+    if len(shape) > 3:
+        message += "; vmap over a batch"
+    elif len(shape) == 3 and 1 <= shape[0] <= 4 < shape[2]:
+        message += "; put its channels last, with jnp.moveaxis(image, 0, -1)"
+    return ReadmeError(message)
