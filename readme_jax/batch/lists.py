@@ -20,6 +20,7 @@ from readme_jax.results import Source
 
 WORDS = ("caption", "creator", "source")
 COLUMNS = ("path", "output", *WORDS)
+TABLES, OBJECTS = (".csv", ".tsv"), (".jsonl", ".ndjson")
 SEPARATORS = ",;\t|"
 MOST_TITLE_LINES = 50
 # UTF-32's marks come first, since one of them starts as UTF-16's does.
@@ -43,7 +44,7 @@ class Entry:
 
 def parse(data: bytes, name: str) -> list[Entry]:
     """Reads a list whose extension says what it is. An error names the list and the line."""
-    reader = {".csv": _table, ".tsv": _table, ".jsonl": _objects, ".ndjson": _objects}
+    reader = dict.fromkeys(TABLES, _table) | dict.fromkeys(OBJECTS, _objects)
     entries, unknown = [], dict[str, None]()
     try:
         for line, cells in reader.get(suffix_of(name), _lines)(_text(data)):

@@ -9,8 +9,8 @@ from pathlib import Path, PurePath
 from typing import TypeAlias
 
 from readme_jax.batch import locations
-from readme_jax.batch.lists import Entry, leads_outside
-from readme_jax.batch.search import Omission, expand, is_excluded, is_pattern, search
+from readme_jax.batch.lists import OBJECTS, TABLES, Entry, leads_outside
+from readme_jax.batch.search import Omission, expand, head_on_disk, is_excluded, is_pattern, search
 from readme_jax.batch.shards import is_shard
 from readme_jax.errors import ReadmeError
 from readme_jax.files.names import (
@@ -18,6 +18,7 @@ from readme_jax.files.names import (
     EXTENSIONS,
     PICTURE_EXTENSIONS,
     format_named,
+    is_picture,
     suffix_of,
 )
 from readme_jax.records.places import is_url
@@ -123,6 +124,11 @@ def _means_folder(out: str, given: str, path: str) -> bool:
     return out != STREAM and not suffix_of(out) and (Task(path).is_shard or given != path)
 
 
+def _is_list(path: str) -> bool:
+    named_so = suffix_of(path) in (*TABLES, *OBJECTS) and os.path.isfile(path)
+    return named_so and not is_picture(path, head_on_disk(path) or b"")
+
+
 def _is_folder(path: str) -> bool:
     return path != STREAM and locations.is_folder(path)
 
@@ -212,6 +218,8 @@ class _Planner:
     def _task(self, path: str, name: str) -> Task:
         if name.lower().endswith(COMPRESSED_SHARDS):
             return Task(path, error=f"{path} is compressed; a shard must be a plain tar file")
+        if _is_list(path):
+            return Task(path, error=f"{path} is not a picture; give a list with --list")
         if not self.out:
             return Task(path)
         if is_url(path):  # a key may hold anything

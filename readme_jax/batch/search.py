@@ -105,7 +105,7 @@ def _search_disk(top: str, excluded: Sequence[str]) -> Found:
                     folders.append(name)
             for name in sorted(names):
                 path = os.path.join(parent, name)
-                _sort_file(found, path, path[start:], excluded, _head_on_disk(path))
+                _sort_file(found, path, path[start:], excluded, head_on_disk(path))
     return found
 
 
@@ -168,7 +168,7 @@ def _sort_file(
         found.omitted[Omission.NOT_A_PICTURE].append(location)
 
 
-def _head_on_disk(path: str) -> bytes | None:
+def head_on_disk(path: str) -> bytes | None:
     """Gives the first bytes, where the name alone does not decide, or None for a broken link."""
     if suffix_of(path) in PICTURE_EXTENSIONS:
         return b""

@@ -89,6 +89,13 @@ def test_a_listed_path_is_mirrored_less_its_root(tmp_path):
     assert os.path.exists(accented.path)
 
 
+def test_a_list_that_is_given_as_an_input_is_pointed_to_its_flag(tmp_path):
+    (tmp_path / "list.csv").write_text(CLEAN)
+    (tmp_path / "misnamed.csv").write_bytes(jpeg())
+    listed, picture = plan([str(tmp_path / n) for n in ("list.csv", "misnamed.csv")], None).tasks
+    assert listed.error.endswith("give a list with --list") and picture.error is None
+
+
 def test_each_picture_gets_its_own_words_and_output(command, robust, tmp_path):
     for name in ("a.jpg", "b.jpg"):
         (tmp_path / name).write_bytes(jpeg())
