@@ -204,7 +204,7 @@ def _pictures_in(photos: Sequence[str]) -> Iterator[str]:
         elif found := [p for p in Path(name).glob("[!.]*") if p.suffix.lower() in BY_EXTENSION]:
             yield from map(str, sorted(found))
         else:
-            raise ReadmeError(f"{name} holds no picture")
+            raise ReadmeError(f"{name} holds no picture; bench does not search its subfolders")
 
 
 def _bytes_of(name: str) -> bytes:

@@ -24,6 +24,12 @@ def test_bench_times_files_as_they_are_and_leaves_nothing(command, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.jpg", "tiny.jpg"]
 
 
+def test_the_paper_scheme_has_a_stage_for_its_mark(paper):
+    with measuring() as timing:
+        paper.signer.sign(photo("coffee"))
+    assert timing.stages["make the mark"] > 0
+
+
 def test_bench_names_a_missing_file(command):
     done = command("bench", "absent.jpg")
     assert done.returncode == 2 and "absent.jpg" in done.stderr and not done.stdout

@@ -59,14 +59,15 @@ def bench(
 
 
 def _summary(report: dict[str, Any]) -> Iterator[str]:
-    for label, field in (("median", "median_ms"), ("95th percentile", "p95_ms")):
-        times = (f"{report[work][field]:.1f}" for work in ("sign", "verify", "floor"))
-        yield ROW.format(*times, label, "").rstrip()
+    if (timed := len(report["pictures"])) > 1:
+        for label, field in (("median", "median_ms"), ("95th percentile", "p95_ms")):
+            times = (f"{report[work][field]:.1f}" for work in ("sign", "verify", "floor"))
+            yield ROW.format(*times, f"{label} of these {timed}", "").rstrip()
     yield "\nEach time is for one warm core. The floor is decoding a file and saving it again."
     for work, title in (("sign", "Signing"), ("verify", "Verifying")):
         yield f"\n{title}, with {report[work]['in_networks']:.0%} of it in the networks:"
         yield from (f"{share:>9.0%}  {name}" for name, share in report[work]["stages"].items())
-    yield f"\nWith --jobs {report['jobs']}, it signs {report['signed_per_second']:.1f} a second."
+    yield f"\nWith --jobs {report['jobs']}, it signs {report['signed_per_second']:.2f} a second."
     if report["devices_agree"]:
         yield "The GPU and the CPU read each other's marks."
     yield "readme-jax {version}, the {scheme} scheme, on the {0}".format(

@@ -18,6 +18,7 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
 from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
 from readme_jax.paper.weights import has_shipped_decoder
+from readme_jax.timing import stage
 
 STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
 # The shipped decoder's median log-odds are under 3 on a photo, and over 9 on its own mark.
@@ -77,9 +78,10 @@ def attempts(
         return square(mark.jpeg(view_of(marked_with(change), np.inf).rgb))
 
     for strength in STRENGTHS:
-        change = mark.write(
-            backbone, frame, signature, rehearse, strength + LOUDER[options.strength], offsets
-        )
+        with stage("make the mark"):
+            change = mark.write(
+                backbone, frame, signature, rehearse, strength + LOUDER[options.strength], offsets
+            )
         yield Attempt(picture, marked_with(change))
     if min(picture.size) < FRAME:
         raise Refusal(
