@@ -170,8 +170,8 @@ class Condition(Enum):
     BACKGROUND = Excuse(
         "it lies on another background", (*MARK_LOST, *CONTENT), best_grade=Grade.UNKNOWN
     )
-    # With no interpolation, as is Pillow's default, bands of pixels move by up to half of one.
-    TILTED = Excuse("it was tilted coarsely", SLIGHT_DAMAGE)
+    # Turning resamples every pixel, and common filters move a sharp edge by up to half of one.
+    TILTED = Excuse("it was tilted", SLIGHT_DAMAGE)
     BORDERED = Excuse("it was bordered or trimmed", seal_rim=3, best_grade=Grade.UNKNOWN)
     CONTRAST = Excuse("it was sharpened or softened", SLIGHT_DAMAGE, best_grade=Grade.UNKNOWN)
     WEAK = Excuse("its mark is very faint", SLIGHT_DAMAGE, best_grade=Grade.WORN)

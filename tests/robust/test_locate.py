@@ -116,6 +116,12 @@ def test_a_small_picture_tilted_with_no_interpolation_is_not_altered(robust):
     assert robust.verify(posted(small.rotate(0.5, Image.Resampling.NEAREST))).verdict == "partial"
 
 
+def test_a_tilt_excuses_slight_damage_in_a_camera_size_copy_too(robust, signed, caplog):
+    with caplog.at_level("DEBUG", "readme_jax.verdict"):
+        robust.verify(posted(copies.tilted_to_fill(signed, 5)))
+    assert any(line.startswith("conditions:") and "tilted" in line for line in caplog.messages)
+
+
 def test_an_edit_in_a_tilted_copy_is_located(robust, signed):
     image = copies.tilted_to_fill(signed, -4)
     image.paste(photo("chelsea").crop((100, 80, 300, 280)), (1100, 200))

@@ -8,7 +8,6 @@ from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark.cells import clarity_of, contrast_of, evidence
-from readme_jax.robust.mark.strength import SMALL_SIDE
 from readme_jax.robust.reading import RobustReading
 from readme_jax.verdict.findings import Finding
 from readme_jax.verdict.policy import Condition, Conditions, Grade, log
@@ -37,7 +36,7 @@ def conditions_of(
     view, undone = alignment.view, recolouring and recolouring.condition
     holds = {
         Condition.PALETTE: view.paletted,
-        Condition.TILTED: alignment.tilt is not None and max(claim.size) <= SMALL_SIDE,
+        Condition.TILTED: alignment.tilt is not None,
         Condition.BORDERED: not alignment.in_place,
         Condition.CONTRAST: alignment.gain != 1,
         Condition.WEAK: reading.aided,
