@@ -101,12 +101,17 @@ def batch(frames: Frames, side: int) -> Tensor:
     return chosen.contiguous(memory_format=torch.channels_last)
 
 
+def optimisers(net: nn.Module, width: int) -> tuple[Muon, torch.optim.Adam]:
+    """Muon for the kernels of full width, and Adam for the rest. Each step sets their rates."""
+    kernels = [p for p in net.parameters() if p.ndim == 4 and min(p.shape[:2]) >= width]
+    others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
+    return Muon(kernels, 0.0), torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+
+
 def train(photos: Path, checkpoint: Path, width: int, steps: int) -> None:
     torch.manual_seed(0)
     model = Trainee(width).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    kernels = [p for p in model.parameters() if p.ndim == 4 and min(p.shape[:2]) >= width]
-    others = [p for p in model.parameters() if all(p is not kernel for kernel in kernels)]
-    muon, adam = Muon(kernels, 0.02), torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+    muon, adam = optimisers(model, width)
     parts = {"mbrs": model, "muon": muon, "adam": adam}
     first = resume(checkpoint, parts)
     frames = [frame_of(Image.open(path)) for path in photos_in(photos)]

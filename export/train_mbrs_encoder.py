@@ -18,8 +18,8 @@ from torch import Tensor, nn
 
 from export.distortions import simulated_jpeg
 from export.mbrs import CELL, Decoder
-from export.train_mbrs import Trainee, amplitude
-from export.training import Frames, Muon, arguments, photos_in, save_checkpoint
+from export.train_mbrs import Trainee, amplitude, optimisers
+from export.training import Frames, arguments, photos_in, save_checkpoint
 
 PATCH = 128
 # For each grid, the PSNR that it is trained at. Rounding to bytes costs about 0.15 dB more.
@@ -140,10 +140,7 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     model = Trainee(len(saved["mbrs"]["net.encoder.image_stem.0.weight"]))
     model.eval().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     encoder, budgets = model.net.encoder, [Budget(psnr) for psnr in PSNRS.values()]
-    width = encoder.output.in_channels - 3
-    kernels = [p for p in encoder.parameters() if p.ndim == 4 and min(p.shape[:2]) >= width]
-    others = [p for p in encoder.parameters() if all(p is not kernel for kernel in kernels)]
-    muon, adam = Muon(kernels, MUON_RATE), torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+    muon, adam = optimisers(encoder, encoder.output.in_channels - 3)
     parts = {"mbrs": model, "budgets": nn.ModuleList(budgets)}
     parts |= {"encoder_muon": muon, "encoder_adam": adam}  # type: ignore[dict-item]
     for name in parts.keys() & saved.keys():
@@ -178,5 +175,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=2000)
+    args = arguments(__doc__, steps=6000)
     train(args.photos, args.checkpoint, args.steps)
