@@ -139,7 +139,8 @@ def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReadi
     """Checks the message's signature, which alone makes its claim worth anything."""
     if (opened := open_message(decoded.message, keys)) is None:
         log.debug("signature: none of the keys made it")
-        return Unvouched(marked=True)
+        # A weak mark can decode to a neighbour of its own codeword, so it is no sign of a stranger.
+        return Unvouched(notes=(Note.TRACES.worded(),)) if decoded.aided else Unvouched(marked=True)
     body, key = opened
     if (claim := unpack(body)) is None:
         return Unvouched(marked=True, notes=(Note.NEWER_FORMAT.worded(),))

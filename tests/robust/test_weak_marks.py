@@ -19,6 +19,7 @@ from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.weights import SHIPPED
 from readme_jax.robust.claim import layout
 from readme_jax.robust.decoding import decode_message, second_reader
+from readme_jax.robust.decoding.aided import decode_aided
 from readme_jax.robust.decoding.factors import Independent, Mixture, OneOf
 from readme_jax.robust.decoding.message import MESSAGE_BITS, decode_with_priors
 from readme_jax.robust.decoding.priors import Priors, header_priors
@@ -137,7 +138,17 @@ def test_the_signers_own_check_gets_no_help(robust, weak):
 
 def test_a_weak_mark_is_not_vouched_for_by_another_key(weak):
     result = readme_jax.verify(weak, readme_jax.generate_key().public_key())
-    assert result.verdict in ("unknown_key", "no_signature") and result.key_id is None
+    assert (result.verdict, result.note_codes, result.key_id) == ("no_signature", ("traces",), None)
+
+
+def test_a_weak_mark_that_is_misread_is_not_called_a_strangers(robust, weak, monkeypatch):
+    """These three bits change only 25 cells, so a weak copy can decode with them wrong."""
+    wrong = np.isin(np.arange(MESSAGE_BITS), (586, 1217, 1440))
+    monkeypatch.setattr(
+        "readme_jax.robust.read.decode_aided", lambda *given: decode_aided(*given) ^ wrong
+    )
+    result = robust.verify(weak)
+    assert (result.verdict, result.note_codes) == ("no_signature", ("traces",))
 
 
 def test_priors_alone_make_no_message(read, signed_small, random):
