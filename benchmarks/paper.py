@@ -48,11 +48,12 @@ PUBLISHED_TRAINING = {
 
 
 def strength_for(backbone: Any, marks: list[tuple[Array, Array]], target: float) -> float:
-    """The one strength at which the A patches of these frames and messages have a mean PSNR."""
+    """The one strength at which these frames have a mean PSNR, with no errors in the B patches."""
     pairs = []
     for frame, message in marks:
-        patches = mark.patches_of(frame)[: len(message)]
-        pairs.append(((patches + 1) * 127.5, (backbone.encode(patches, message) - patches) * 127.5))
+        patches = mark.patches_of(frame)
+        bits = np.concatenate([message, np.zeros_like(message)])[: len(patches)]
+        pairs.append(((patches + 1) * 127.5, (backbone.encode(patches, bits) - patches) * 127.5))
     strength = 0.0
     for _ in range(3):  # rounding and clipping keep it from being exactly 3 dB a step
         gain = 2 ** (strength / 2)

@@ -26,7 +26,9 @@ PATCH = 128
 PSNRS = {1: 42.9, 4: 43.3, 8: 45.1}
 CROPS, SIDE = 4, 64  # for each grid, in one step
 CANDIDATES = 8  # crops that are looked at for each that is trained on
-MESSAGES = 2  # in one step; the crops share them, which saves a third of the work
+# The crops share two messages, which saves a third of the work. One is random, as in an A patch.
+# The other has few ones, as in a B patch, where an encoder that never saw such is 0.8 dB louder.
+MESSAGES, MOST_PAINTED = 2, 0.15
 # Wrong bits are too rare to learn from, so a bit is a loss until its log-odds pass a margin.
 JPEG_MARGIN, LOSSLESS_MARGIN = 3.5, 6.0
 LOSSLESS_SHARE = 0.25
@@ -108,7 +110,8 @@ def step_once(
     """Leaves the gradients in the encoder. Gives each grid's loss and share of wrong bits."""
     crops, weights = (torch.stack(part) for part in zip(*map(busy_crops, frames), strict=True))
     pixels = crops.flatten(0, 1).contiguous(memory_format=torch.channels_last)
-    bits = torch.randint(0, 2, (MESSAGES, (SIDE // CELL) ** 2)).float()
+    ones = torch.tensor([[0.5], [random.uniform(0, MOST_PAINTED)]])
+    bits = (torch.rand(MESSAGES, (SIDE // CELL) ** 2) < ones).float()
     residual = residuals(model, pixels, bits)
     spent = (weights * residual.square().mean((1, 2, 3)).sqrt().view_as(weights)).sum(1)
     levels = (spent / weights.sum(1)).detach()
@@ -175,5 +178,5 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, steps=6000)
+    args = arguments(__doc__, steps=8500)
     train(args.photos, args.checkpoint, args.steps)
