@@ -6,7 +6,7 @@ import struct
 import cv2
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, repeatable
 from pictures import DISPLAY_P3, overlap, photo, posted, stored
 from PIL import Image, ImageCms, ImageDraw, ImageEnhance, ImageFilter, ImageOps, PngImagePlugin
 
@@ -55,6 +55,20 @@ def test_a_common_profile_may_be_dropped(robust, name):
     signed = np.asarray(Image.open(io.BytesIO(robust.signer.sign_bytes(data).data)))
     result = robust.verify(posted(Image.fromarray(signed), 85))
     assert result and result.basis == "seal" and f"{name} profile was dropped" in result.notes[0]
+
+
+@pytest.mark.parametrize("colour", ["#00b070", "#00c0c0", "#00b8d8"])
+def test_rounding_that_a_dropped_profile_magnifies_is_no_change(robust, colour):
+    """Near the edge of sRGB, the level by which JPEG moves a flat colour becomes dozens."""
+    image, profile = photo("rocket", (1800, 1200)), profile_named("ProPhoto RGB")
+    image.paste(colour, (0, 0, 900, 600))
+    image = ImageCms.profileToProfile(image, ImageCms.createProfile("sRGB"), io.BytesIO(profile))
+    with repeatable():
+        data = robust.signer.sign_bytes(stored(image, icc_profile=profile, compress_level=1)).data
+    dull = Image.fromarray(np.asarray(Image.open(io.BytesIO(data))))
+    assert robust.verify(posted(dull, 50)).verdict in ("partial", "verified")
+    dull.paste(photo("coffee", (500, 400)), (100, 100))
+    assert robust.verify(posted(dull, 50)).verdict == "altered"
 
 
 @pytest.mark.parametrize(("primaries", "gamma"), [(9, 2.4), (22, 2.2), (22, 1.8), (5, 2.0)])

@@ -26,6 +26,8 @@ class Recolouring:
     cause: Finding
     condition: Condition
     filtered: Array | None = None  # the view's pixels as given, where the undoing is only a fit
+    # Over the whole view, how far the undoing may have taken JPEG's rounding of Y, Cb and Cr.
+    rounding: Array | None = None
 
 
 def conditions_of(

@@ -104,6 +104,13 @@ class Content:
         clipped = resize(inspector.clipped_share(self.reading.alignment), (BLOCKS, BLOCKS)) > 0
         return DRIFT * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
 
+    def rounding(self, plane: int, side: int) -> Array:
+        """By how much compression may have moved each cell's mean, once a profile is put back."""
+        if self.recolouring is None or self.recolouring.rounding is None:
+            return np.zeros((side, side))
+        box = BLOCKS * np.divide(self.reading.alignment.box, np.tile(self.view.box[2:], 2))
+        return resample(self.recolouring.rounding[..., plane], tuple(box), (side, side))
+
     @cached_property
     def _clipping(self) -> Array:
         """`(256, 256)`: by how much a platform's clipping probably moved the brightness."""

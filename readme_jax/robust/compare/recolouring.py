@@ -7,16 +7,18 @@ those, a filter is fitted to the claim's summary.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from operator import itemgetter
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from readme_jax.imaging.colour import CODED_PRIMARIES, matrix_profile, to_srgb
+from readme_jax.imaging.colour import CODED_PRIMARIES, TO_YCBCR, matrix_profile, to_srgb
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.view import View, without_profile
 from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.claim.bounds import BLOCKS
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
 from readme_jax.robust.claim.summary import Means
 from readme_jax.robust.compare.conditions import Recolouring
@@ -39,6 +41,8 @@ MILD = 12.0  # grey levels: a tag that changes the look by less leaves the pictu
 LEAST_FILTER = 2.5  # levels by which a low JPEG quality can move all of a plain picture
 TRIAL_SIDE = 192  # pixels at which the guesses are compared
 BACKGROUND_PLAY, LEAST_RIM = 12, 0.2  # levels, and the share of the rim that a background fills
+# JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
+ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 
 class _Guess(NamedTuple):
@@ -96,9 +100,18 @@ def _ranked(content: Content) -> list[tuple[float, _Guess]]:
 
 def _undone(backbone: Backbone, content: Content, guess: _Guess) -> Content:
     view = replace(content.view, rgb=guess.undo(content.view.rgb))
-    return Content(
-        _reread(backbone, content.reading, view), Recolouring(guess.cause, guess.condition)
-    )
+    magnifies = guess.condition is Condition.PROFILE and view.full.coding_step > 0
+    rounding = _rounding(guess, content.view.rgb) if magnifies else None
+    recolouring = Recolouring(guess.cause, guess.condition, rounding=rounding)
+    return Content(_reread(backbone, content.reading, view), recolouring)
+
+
+def _rounding(guess: _Guess, rgb: Array) -> Array:
+    """Near the edge of sRGB, converting from a wide profile makes one level into dozens."""
+    small = resize(rgb, (BLOCKS, BLOCKS))
+    shifted = (small + ROUNDINGS[:, None, None]).clip(0, 255).astype(np.uint8)
+    undone = guess.undo(np.concatenate([small, *shifted])).reshape(-1, *small.shape) @ TO_YCBCR.T
+    return np.asarray(np.abs(undone[1:] - undone[0]).max(0), np.float32)
 
 
 def _guesses(content: Content, small: Array) -> Iterator[_Guess]:

@@ -28,7 +28,9 @@ def check_summary(content: Content) -> Iterator[Finding]:
         )
         if beyond.max() <= tolerance:
             yield Finding(Observation.SUMMARY_MATCHES, side)
-        elif (cells := beyond > tolerance + content.drift(index, side)).any():
+            continue
+        honest = content.drift(index, side) + content.rounding(index, side)
+        if (cells := beyond > tolerance + honest).any():
             yield Finding(Observation.SUMMARY_DIFFERS, side, cells=cells)
         else:
             yield Finding(Observation.SUMMARY_DRIFTS, side, cells=beyond > tolerance)
