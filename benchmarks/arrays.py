@@ -70,6 +70,7 @@ def main() -> None:
     parser.add_argument("--cpu", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("results"))
     args = parser.parse_args()
+    os.environ.pop("OPENBLAS_NUM_THREADS", None)  # a program that imports us does not set it
     available, found = sorted(os.sched_getaffinity(0)), {}
     for cores in (1, *args.cores):
         os.sched_setaffinity(0, available[-cores:])  # which the new process inherits

@@ -15,11 +15,13 @@ import pytest
 from conftest import ROOT
 from pictures import difference, photo, stored
 from PIL import Image
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import readme_jax
 import readme_jax.jax as rj
 from readme_jax import ExternalKey, ReadmeError, Signer
 from readme_jax.errors import KeyFailure
+from readme_jax.jax.blas import one_blas_thread
 
 FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
 NOISE = np.random.default_rng(0).integers(0, 256, (256, 256, 3), np.uint8)  # its mark is fragile
@@ -172,6 +174,21 @@ def test_fragile_marks_give_one_warning_a_batch(robust, sign, caplog):
         sturdy = rj.sign_batch(np.asarray(photo("rocket"))[None], robust.signer)
         rj.sign_batch(sturdy, robust.signer)
     assert "already carried a signature" in caplog.text
+
+
+def test_blas_rests_until_the_last_of_two_overlapping_batches_ends():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        if not counts():
+            pytest.skip("this NumPy has no BLAS threads of its own")
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert counts() == {1}
+        assert counts() == {2}
 
 
 def test_sign_pixels_gives_the_mark_id_and_the_notices(robust):

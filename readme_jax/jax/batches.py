@@ -16,6 +16,7 @@ from readme_jax.errors import ReadmeError
 from readme_jax.files.images import FLOAT_SLACK, nearest_levels
 from readme_jax.imaging.frame import Array
 from readme_jax.interface import FRAGILE_MARK
+from readme_jax.jax.blas import one_blas_thread
 from readme_jax.jax.values import LEVELS, ValueRange, is_float, range_for
 from readme_jax.networks.device import usable_cores
 from readme_jax.results import Verification
@@ -95,7 +96,7 @@ def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
 
     if (workers := min(usable_cores(), count)) <= 1:
         return [numbered(index) for index in range(count)]
-    with ThreadPoolExecutor(workers) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         return list(pool.map(numbered, range(count)))
 
 
