@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw
 import readme_jax
 from benchmarks.graphics import screenshot
 from benchmarks.handling import coded
+from readme_jax.robust.mark.cells import clarity_of
 
 PANEL = (560, 420, 1160, 760)
 
@@ -71,6 +72,12 @@ def test_red_lettering_on_blue_survives_halved_colour(desk):
     for side in (1080, 900):
         without, with_record = verdicts(posted(signed, 90, side))
         assert without != "altered" and with_record == "verified"
+
+
+def test_the_blank_of_a_page_is_not_busy():
+    contrast, evidence = np.zeros((64, 64)), np.ones((64, 64))
+    contrast[:6], evidence[:6] = 5, 0
+    assert clarity_of(contrast, evidence).busy < 0.25
 
 
 def test_an_amount_that_is_retyped_on_a_white_page_is_altered(robust):

@@ -103,6 +103,7 @@ def contrast_of(fine: Array) -> Array:
 
 def clarity_of(contrast: Array, evidence: Array) -> Clarity:
     """From those two values for each of the same cells."""
-    ranked = np.sort(contrast, axis=None)  # `np.quantile` would import `numpy.ma`, at start-up
-    busy = evidence[contrast >= ranked[int(np.ceil((1 - BUSIEST) * (ranked.size - 1)))]]
+    # The busiest go by rank, since a threshold would take in all the equal cells of a blank page.
+    ranked = np.argsort(contrast, axis=None, kind="stable")
+    busy = evidence.ravel()[ranked[int(np.ceil((1 - BUSIEST) * (ranked.size - 1))) :]]
     return Clarity(float(evidence.mean()), float(busy.mean()))
