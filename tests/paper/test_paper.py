@@ -43,7 +43,7 @@ def test_erpa_repairs_the_errors_that_were_rehearsed(paper, random):
     def received(change):
         return mark.jpeg((frame + change).round().clip(0, 255).astype(np.uint8))
 
-    change = mark.write(backbone, frame, message, received, strength=-0.2)
+    change = mark.write(backbone, frame, message, received, strength=-0.6)
     raw, painted = np.split(backbone.decode(mark.patches_of(received(change))), 2)
     before = (raw > 0) != message
     assert (before ^ (mark.error_chances(painted) > 0.5)).sum() < before.sum() / 2
