@@ -52,7 +52,7 @@ def once_per_picture(
     copies = tuple(name for name in copies if mesh.shape[name] > 1)
 
     def share(pixels: jax.Array, flags: jax.Array) -> Any:
-        chosen = jax.lax.axis_index(copies) == 0 if copies else jnp.array(True)
+        chosen = _is_first(copies) if copies else jnp.array(True)
         # JAX takes a callback's results to be the same on all devices, until they meet this.
         varying = jnp.zeros_like(pixels, shape=())
         results = jax.tree.map(lambda x: x + varying, function(pixels, flags, chosen))
@@ -66,6 +66,12 @@ def once_per_picture(
     whole_pictures = NamedSharding(mesh, jax.typeof(flags).sharding.spec)
     first, *others = mapped(jax.sharding.reshard(pixels, whole_pictures), flags)
     return jax.sharding.reshard(first, jax.typeof(pixels).sharding), *others
+
+
+def _is_first(axes: tuple[str, ...]) -> jax.Array:
+    """As `axis_index(axes) == 0`, which JAX 0.8 cannot compile in a nested `shard_map`."""
+    first = (jnp.arange(jax.lax.axis_size(axes)) == 0).astype(jnp.int32)
+    return jnp.asarray(jax.lax.psum_scatter(first, axes) > 0)
 
 
 def _batch_spec(flags: jax.Array, mesh: Any) -> PartitionSpec:
