@@ -176,6 +176,13 @@ def test_fragile_marks_give_one_warning_a_batch(robust, sign, caplog):
     assert "already carried a signature" in caplog.text
 
 
+def test_a_batch_of_bytes_leaves_xla_no_large_constant_to_fold(robust):
+    images = jax.ShapeDtypeStruct((32, 512, 512, 3), jnp.uint8)
+    text = jax.jit(jax.vmap(partial(rj.sign, signer=robust.signer))).lower(images).as_text()
+    compared = [line for line in text.splitlines() if "stablehlo.compare" in line]
+    assert compared and not any("512x512" in line for line in compared)
+
+
 def test_blas_rests_until_the_last_of_two_overlapping_batches_ends():
     def counts():
         return {each["num_threads"] for each in threadpool_info() if "numpy" in each["filepath"]}

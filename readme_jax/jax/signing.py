@@ -92,7 +92,9 @@ def _to_levels(image: jax.Array, values: ValueRange, clipped: bool) -> tuple[jax
     # XLA would otherwise take minutes to work through an image that is a constant of the trace.
     image = jax.lax.optimization_barrier(jax.lax.stop_gradient(image))
     if image.dtype == jnp.uint8:
-        return image, (image >= 0).all()  # always true, but batched and sharded as the image is
+        # This is always true, but batched and sharded as the image is. Comparing each pixel would
+        # make a constant of the batch's size, which XLA takes most of a minute to fold.
+        return image, image.max() >= 0
     usable = (
         jnp.isfinite(image) if clipped else (image >= -FLOAT_SLACK) & (image <= 1 + FLOAT_SLACK)
     )
