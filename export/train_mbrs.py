@@ -6,7 +6,7 @@ python -m export.train_mbrs PHOTOS runs/mbrs.pt
 import random
 import time
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,9 +18,9 @@ from export.distortions import recode, simulated_jpeg
 from export.mbrs import CELL, MBRS, Block
 from export.training import (
     Frames,
-    Muon,
     arguments,
     frame_of,
+    optimisers,
     photos_in,
     random_crops,
     resume,
@@ -32,6 +32,7 @@ EXPORT_PSNR = 45.05  # rounding to bytes then leaves about 44.9 on the training 
 ANNEAL_UNTIL = 0.14  # of the run: a loud mark is found quickly, and then made faint
 SMALL_CROPS_UNTIL = 0.8  # the network is convolutional, and small crops give varied batches
 PIXELS_PER_BATCH = 4 * 128 * 128
+ADAM: dict[str, Any] = {"betas": (0.9, 0.99), "fused": True}
 
 
 class Trainee(nn.Module):
@@ -101,17 +102,10 @@ def batch(frames: Frames, side: int) -> Tensor:
     return chosen.contiguous(memory_format=torch.channels_last)
 
 
-def optimisers(net: nn.Module, width: int) -> tuple[Muon, torch.optim.Adam]:
-    """Muon for the kernels of full width, and Adam for the rest. Each step sets their rates."""
-    kernels = [p for p in net.parameters() if p.ndim == 4 and min(p.shape[:2]) >= width]
-    others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
-    return Muon(kernels, 0.0), torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
-
-
 def train(photos: Path, checkpoint: Path, width: int, steps: int) -> None:
     torch.manual_seed(0)
     model = Trainee(width).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    muon, adam = optimisers(model, width)
+    muon, adam = optimisers(model, width, width, **ADAM)
     parts = {"mbrs": model, "muon": muon, "adam": adam}
     first = resume(checkpoint, parts)
     frames = [frame_of(Image.open(path)) for path in photos_in(photos)]

@@ -18,8 +18,8 @@ from torch import Tensor, nn
 
 from export.distortions import simulated_jpeg
 from export.mbrs import CELL, Decoder
-from export.train_mbrs import Trainee, amplitude, optimisers
-from export.training import Frames, arguments, photos_in, save_checkpoint
+from export.train_mbrs import ADAM, Trainee, amplitude
+from export.training import Frames, arguments, optimisers, photos_in, save_checkpoint
 
 PATCH = 128
 # For each grid, the PSNR that it is trained at. Rounding to bytes costs about 0.15 dB more.
@@ -143,7 +143,8 @@ def train(photos: Path, checkpoint: Path, steps: int) -> None:
     model = Trainee(len(saved["mbrs"]["net.encoder.image_stem.0.weight"]))
     model.eval().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     encoder, budgets = model.net.encoder, [Budget(psnr) for psnr in PSNRS.values()]
-    muon, adam = optimisers(encoder, encoder.output.in_channels - 3)
+    width = encoder.output.in_channels - 3
+    muon, adam = optimisers(encoder, width, width, **ADAM)
     parts = {"mbrs": model, "budgets": nn.ModuleList(budgets)}
     parts |= {"encoder_muon": muon, "encoder_adam": adam}  # type: ignore[dict-item]
     for name in parts.keys() & saved.keys():

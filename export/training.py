@@ -70,11 +70,15 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     return x.float()
 
 
-def optimisers(net: nn.Module) -> tuple[Muon, torch.optim.Adam]:
-    """Muon for the wide convolution kernels, and Adam for every other parameter."""
-    kernels = [p for p in net.parameters() if p.ndim == 4 and len(p) >= 16]
+def optimisers(
+    net: nn.Module, outputs: int = 16, inputs: int = 1, **adam: Any
+) -> tuple[Muon, torch.optim.Adam]:
+    """Muon for the convolution kernels with at least so many channels, and Adam for the rest."""
+    kernels = [
+        p for p in net.parameters() if p.ndim == 4 and len(p) >= outputs and p.shape[1] >= inputs
+    ]
     others = [p for p in net.parameters() if all(p is not kernel for kernel in kernels)]
-    return Muon(kernels, 0.01), torch.optim.Adam(others)
+    return Muon(kernels, 0.01), torch.optim.Adam(others, **adam)
 
 
 def save_checkpoint(path: Path, step: int, parts: dict[str, Any]) -> None:
