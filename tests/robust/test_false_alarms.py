@@ -6,7 +6,7 @@ import struct
 import cv2
 import numpy as np
 import pytest
-from conftest import ROOT, repeatable
+from conftest import ROOT
 from pictures import DISPLAY_P3, overlap, photo, posted, stored
 from PIL import Image, ImageCms, ImageDraw, ImageEnhance, ImageFilter, ImageOps, PngImagePlugin
 
@@ -36,6 +36,14 @@ def with_gamma(image, gamma):
     return stored(image, pnginfo=chunks, compress_level=1)
 
 
+def signed_and_dropped(robust, image, name):
+    """Converts it to that profile, signs it, and gives its values with no profile."""
+    profile = profile_named(name)
+    image = ImageCms.profileToProfile(image, ImageCms.createProfile("sRGB"), io.BytesIO(profile))
+    data = robust.signer.sign_bytes(stored(image, icc_profile=profile, compress_level=1)).data
+    return Image.fromarray(np.asarray(Image.open(io.BytesIO(data))))
+
+
 def test_deep_shadows_are_no_edit_but_black_paint_is(robust, random):
     pixels = np.array(photo("astronaut", (1400, 1400)))
     pixels[:, :500] = random.integers(0, 4, (1400, 500, 1))
@@ -48,24 +56,17 @@ def test_deep_shadows_are_no_edit_but_black_paint_is(robust, random):
 
 @pytest.mark.parametrize("name", PROFILES)
 def test_a_common_profile_may_be_dropped(robust, name):
-    wide = ImageCms.ImageCmsProfile(io.BytesIO(profile_named(name)))
-    image = photo("rocket", (1400, 934))
-    image = ImageCms.profileToProfile(image, ImageCms.createProfile("sRGB"), wide)
-    data = stored(image, icc_profile=profile_named(name), compress_level=1)
-    signed = np.asarray(Image.open(io.BytesIO(robust.signer.sign_bytes(data).data)))
-    result = robust.verify(posted(Image.fromarray(signed), 85))
+    dull = signed_and_dropped(robust, photo("rocket", (1400, 934)), name)
+    result = robust.verify(posted(dull, 85))
     assert result and result.basis == "seal" and f"{name} profile was dropped" in result.notes[0]
 
 
 @pytest.mark.parametrize("colour", ["#00b070", "#00c0c0", "#00b8d8"])
 def test_rounding_that_a_dropped_profile_magnifies_is_no_change(robust, colour):
     """Near the edge of sRGB, the level by which JPEG moves a flat colour becomes dozens."""
-    image, profile = photo("rocket", (1800, 1200)), profile_named("ProPhoto RGB")
+    image = photo("rocket", (1800, 1200))
     image.paste(colour, (0, 0, 900, 600))
-    image = ImageCms.profileToProfile(image, ImageCms.createProfile("sRGB"), io.BytesIO(profile))
-    with repeatable():
-        data = robust.signer.sign_bytes(stored(image, icc_profile=profile, compress_level=1)).data
-    dull = Image.fromarray(np.asarray(Image.open(io.BytesIO(data))))
+    dull = signed_and_dropped(robust, image, "ProPhoto RGB")
     assert robust.verify(posted(dull, 50)).verdict in ("partial", "verified")
     dull.paste(photo("coffee", (500, 400)), (100, 100))
     assert robust.verify(posted(dull, 50)).verdict == "altered"
