@@ -1,5 +1,6 @@
 """The routes."""
 
+import json
 import logging
 from http import HTTPStatus
 from importlib.resources import files
@@ -14,6 +15,7 @@ from starlette.types import ASGIApp
 
 from readme_jax.batch.rows import VerifyRow
 from readme_jax.errors import ReadmeError
+from readme_jax.notes import page_templates
 from readme_jax.records.store import Store
 from readme_jax.results import Verdict
 from readme_jax.service import schema, soft_binding
@@ -110,6 +112,8 @@ def _add_page(app: FastAPI, settings: Settings) -> None:
         if media_type := PAGE_TYPES.get(PurePath(file.name).suffix):
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             add(path, file.read_bytes(), media_type)
+    templates = f"export const TEMPLATES = {json.dumps(page_templates())};\n"
+    add("/page/note-templates.js", templates.encode(), PAGE_TYPES[".js"])
     for number, (_, data) in enumerate(settings.examples):
         add(f"/examples/{number}", data, "application/octet-stream")
 

@@ -240,13 +240,22 @@ def test_an_old_or_lapsed_signature_is_never_green(page, tmp_path, dates, requir
     assert words in page.locator(".lead").inner_text() and page.locator(".good").count() == 0
 
 
-def test_every_code_has_words_on_the_page(page):
-    words = page.evaluate(
-        "async (url) => Object.entries((await import(url)).WORDS).map(([c, w]) => [c, `${w}`])",
-        page.evaluate("new URL('notes.js', document.querySelector('script').src).href"),
+def test_the_page_words_every_note_from_the_table(page):
+    text = "a file's own $& {text}"
+    lines = page.evaluate(
+        """async ([codes, text]) => {
+            const url = new URL("notes.js", document.querySelector("script").src);
+            const { inPlainWords } = await import(url);
+            return codes.map((code) => inPlainWords({ note_codes: [code], notes: [text] }));
+        }""",
+        [[note.code for note in Note], text],
     )
-    assert {code for code, _ in words} == {note.code for note in Note}
-    assert [text for _, text in words if re.search(JARGON, text)] == []
+    for note, shown in zip(Note, lines, strict=True):
+        wording = note.value
+        plain = wording.plain.format(text=text, sentence="A file's own $& {text}.")
+        assert shown == ([plain] if wording.listed_on_page else []), note
+        template = wording.plain.format(text=wording.text, sentence=wording.text)
+        assert not (shown and re.search(JARGON, template)), note
 
 
 def test_the_page_asks_only_for_codes_that_exist():

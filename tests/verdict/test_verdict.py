@@ -4,7 +4,9 @@ import re
 import pytest
 from conftest import ROOT
 
-from readme_jax import Basis
+from readme_jax import Basis, Verdict
+from readme_jax.batch.rows import VerifyRow, fields_of
+from readme_jax.cli.wording import describe
 from readme_jax.notes import Note
 from readme_jax.verdict.policy import (
     Condition,
@@ -77,6 +79,19 @@ def test_the_manual_lists_every_code():
         r"^\| `(\w+)` \|", (ROOT / "docs/verdicts.md").read_text().split("## Notes")[1], re.M
     )
     assert sorted(listed) == sorted(note.code for note in Note)
+
+
+@pytest.mark.parametrize("verdict", ["verified", "partial", "altered"])
+def test_the_terminal_shows_every_note(robust, signed_small, verdict):
+    fields = fields_of(robust.verify(signed_small)) | {"verdict": Verdict(verdict)}
+
+    def lines(**notes):
+        return describe(VerifyRow(path="photo.png", **fields | notes))
+
+    without = lines(notes=(), note_codes=())
+    for note in Note:
+        *rest, last = lines(notes=(note.value.text,), note_codes=(note.code,))
+        assert rest == without and re.fullmatch(r"  \S.*\.", last), note
 
 
 def test_explain_shows_each_step_and_the_terminal_stays_short(
