@@ -45,6 +45,7 @@ class Attempt:
     original: Picture  # at the output's size
     marked: Picture
     mark_id: str | None = None
+    message: bytes | None = None  # the claim and its signature, which the mark carries
 
 
 class Scheme(ABC, Generic[ReadingT]):

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from base64 import b64encode
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -122,6 +123,7 @@ class Recorder:
             alpha=alpha,
             profile=profile,
             patterned=patterned_blocks(view),
+            message=b64encode(attempt.message).decode() if attempt.message else None,
             **self._common,
         )
         # C2PA binds every manifest to a file, so for bare pixels the reference stands in.

@@ -48,7 +48,8 @@ def attempts(
         message = signed_message(claim, key)
         bits = layout.spread(ldpc.encode(message))
     for retry in range(RETRIES):
-        yield Attempt(picture, add_change(picture, marker.change(bits, retry)), mark_id(message))
+        marked = add_change(picture, marker.change(bits, retry))
+        yield Attempt(picture, marked, mark_id(message), np.packbits(message).tobytes())
 
 
 def _coded_view(coded: Callable[[Picture], Picture], picture: Picture, change: Array) -> View:
