@@ -14,7 +14,7 @@ from readme_jax.networks.backbone import load_backbone
 from readme_jax.robust.claim import layout, ldpc, version2
 from readme_jax.robust.claim.bounds import calm_blocks, limits_of
 from readme_jax.robust.claim.fields import BODY_BYTES, Claim
-from readme_jax.robust.claim.haar import doubled, from_haar, haar, halved
+from readme_jax.robust.claim.haar import doubled, from_haar, haar, smoothed_and_halved
 from readme_jax.robust.claim.message import unpack
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.claim.quantiser import QUANTISERS
@@ -119,7 +119,7 @@ class Forger:
                 free = moved - pushes * gains
                 pushes = ((free.clip(least, most) - free) / gains).astype(np.float32)
                 field = doubled(from_haar(pushes, levels))
-                moved = haar(halved(field), levels)
+                moved = haar(smoothed_and_halved(field), levels)
             fields.append(cv2.resize(field, (side, side), interpolation=cv2.INTER_CUBIC))
         change = cv2.transform(cv2.merge(fields), TO_RGB)
         change = cv2.resize(change, pixels.shape[1::-1], interpolation=cv2.INTER_CUBIC)

@@ -22,7 +22,7 @@ RSA_BITS = 2048  # the signature must fill 32 patches of 64 bits exactly
 
 
 @dataclass(frozen=True)
-class Entry:
+class SchemeEntry:
     implementation: str  # of `scheme.interface.Scheme`; a name, so that `keygen` loads no network
     key_types: tuple[type, type]
     generate_key: Callable[[], PrivateKey]
@@ -32,14 +32,14 @@ class Entry:
 
 
 # A verifier tries them in this order, the quicker first.
-SCHEMES: dict[SchemeName, Entry] = {
-    "robust": Entry(
+SCHEMES: dict[SchemeName, SchemeEntry] = {
+    "robust": SchemeEntry(
         "readme_jax.robust.scheme:Robust",
         (Ed25519PrivateKey, Ed25519PublicKey),
         Ed25519PrivateKey.generate,
         native="readme_jax.robust.native.marks",
     ),
-    "paper": Entry(
+    "paper": SchemeEntry(
         "readme_jax.paper.scheme:Paper",
         (RSAPrivateKey, RSAPublicKey),
         partial(generate_private_key, 65537, RSA_BITS),
@@ -49,7 +49,7 @@ SCHEMES: dict[SchemeName, Entry] = {
 }
 
 
-def entry_named(name: SchemeName) -> Entry:
+def entry_named(name: SchemeName) -> SchemeEntry:
     if name not in SCHEMES:
         raise ReadmeError(f"there is no scheme {name!r}; choose {' or '.join(map(repr, SCHEMES))}")
     return SCHEMES[name]

@@ -26,11 +26,11 @@ LEAST_STRUCTURE = 0.6  # below this, the pHash's bits are decided by rounding no
 
 
 @dataclass(frozen=True)
-class Summary:
+class FrameSummary:
     phash: bytes
     colour: bytes
 
-    def matches(self, other: "Summary") -> bool:
+    def matches(self, other: "FrameSummary") -> bool:
         distance = (int.from_bytes(self.phash) ^ int.from_bytes(other.phash)).bit_count()
         shift = np.abs(np.subtract(list(self.colour), list(other.colour)))
         log.debug("pHash: %d bits differ; the limit is %d", distance, HASH_TOLERANCE)
@@ -38,20 +38,20 @@ class Summary:
         return distance <= HASH_TOLERANCE and bool((shift <= COLOUR_TOLERANCE).all())
 
 
-def summarise(frame: Array, alpha: Array | None) -> Summary:
+def summarise(frame: Array, alpha: Array | None) -> FrameSummary:
     phash = np.packbits(imagehash.phash(Image.fromarray(frame)).hash).tobytes()
     means = (*cv2.mean(frame)[:3], 255 if alpha is None else alpha.mean())
-    return Summary(phash, bytes(round(mean) for mean in means))
+    return FrameSummary(phash, bytes(round(mean) for mean in means))
 
 
-def structure(frame: Array) -> float:
+def hash_structure(frame: Array) -> float:
     """The median size of the cosine terms that the pHash compares."""
     grey = cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY).astype(np.float32)
     terms = cv2.dct(cv2.resize(grey, (32, 32), interpolation=cv2.INTER_AREA))[:8, :8]
     return float(np.median(np.abs(terms)))
 
 
-def signature_bits(summary: Summary, time: int, key: RSAPrivateKey) -> Array:
+def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Array:
     """The signature, as `(32, 64)` bits."""
     signed = LAYOUT.pack(TAG, summary.phash, time, summary.colour)
     signature = key.sign(signed, PKCS1v15(), Prehashed(SHA256()))
@@ -60,7 +60,7 @@ def signature_bits(summary: Summary, time: int, key: RSAPrivateKey) -> Array:
 
 def open_signature(
     guesses: Iterable[bytes], keys: Sequence[RSAPublicKey]
-) -> tuple[Summary, int, RSAPublicKey] | None:
+) -> tuple[FrameSummary, int, RSAPublicKey] | None:
     """The summary, time and key of the first guess that is a true signature."""
     padding, digest = PKCS1v15(), SHA256()
     for signature in guesses:
@@ -71,5 +71,5 @@ def open_signature(
                 continue
             if len(signed) == LAYOUT.size and signed.startswith(TAG):
                 _, phash, time, colour = LAYOUT.unpack(signed)
-                return Summary(phash, colour), time, key
+                return FrameSummary(phash, colour), time, key
     return None

@@ -14,7 +14,7 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
-from readme_jax.paper.claim import Summary, open_signature, summarise
+from readme_jax.paper.claim import FrameSummary, open_signature, summarise
 from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.sign import seen_frame
 from readme_jax.paper.weights import has_shipped_decoder
@@ -28,8 +28,8 @@ MANY_KEYS, UNMARKED = 8, 4.0
 
 @dataclass(frozen=True, kw_only=True)
 class PaperReading(Reading):
-    signed: Summary
-    seen: Summary
+    signed: FrameSummary
+    seen: FrameSummary
 
 
 def read_claim(

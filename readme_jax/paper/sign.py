@@ -16,7 +16,7 @@ from readme_jax.imaging.view import View, in_srgb, view_of
 from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
-from readme_jax.paper.claim import LEAST_STRUCTURE, signature_bits, structure, summarise
+from readme_jax.paper.claim import LEAST_STRUCTURE, hash_structure, signature_bits, summarise
 from readme_jax.paper.weights import has_shipped_decoder
 from readme_jax.timing import stage
 
@@ -65,7 +65,7 @@ def attempts(
         alpha = None if picture.alpha is None else square(picture.alpha)
         picture = replace(picture, pixels=square(picture.pixels), alpha=alpha)
     frame, alpha = seen_frame(view_of(picture))
-    if structure(frame) < LEAST_STRUCTURE:
+    if hash_structure(frame) < LEAST_STRUCTURE:
         raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
     if already_marked(backbone, frame):
         picture = picture.noting(SIGNED_AGAIN)

@@ -13,7 +13,7 @@ HAAR = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], 
 CORNERS = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 
 
-def halved(plane: Array) -> Array:
+def smoothed_and_halved(plane: Array) -> Array:
     """From means on a grid twice as fine to a thumbnail's plane."""
     smooth = cv2.sepFilter2D(
         plane, -1, SMOOTHING, SMOOTHING, anchor=(1, 1), borderType=cv2.BORDER_REPLICATE
@@ -22,12 +22,16 @@ def halved(plane: Array) -> Array:
 
 
 def doubled(plane: Array) -> Array:
-    """The transpose of `halved`, times four: of all changes with some effect, the faintest."""
+    """Enlarges a plane to twice its side, bilinearly.
+
+    This is four times the transpose of `smoothed_and_halved`. So of all the changes that have a
+    given effect on the thumbnail, the one with least energy has this form.
+    """
     return cv2.resize(plane, None, fx=2, fy=2, interpolation=cv2.INTER_LINEAR)
 
 
-def halved_again(plane: Array) -> Array:
-    """`halved(doubled(plane))`, in one step."""
+def doubled_then_halved(plane: Array) -> Array:
+    """`smoothed_and_halved(doubled(plane))`, in one step."""
     taps = THERE_AND_BACK
     return cv2.sepFilter2D(plane, -1, taps, taps, borderType=cv2.BORDER_REPLICATE)
 

@@ -10,7 +10,7 @@ from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.geometry import Box, whole_pixels
 from readme_jax.imaging.view import View
 from readme_jax.robust.claim.bounds import DETAIL_SIDE, detail_of
-from readme_jax.robust.claim.haar import halved
+from readme_jax.robust.claim.haar import smoothed_and_halved
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 from readme_jax.robust.claim.summary import Means
 
@@ -35,7 +35,7 @@ class Planes:
     def _colour(self) -> list[Array]:
         means = self.means.on_grid(64)[0]
         planes = cv2.transform(np.ascontiguousarray(means, np.float32), TO_YCBCR)
-        return [halved(plane) for plane in cv2.split(planes)[1:]]
+        return [smoothed_and_halved(plane) for plane in cv2.split(planes)[1:]]
 
     @cached_property
     def fine_colour(self) -> Array:
@@ -62,13 +62,13 @@ class Planes:
 
     def opacity(self, alpha: Array) -> list[Array]:
         means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_QUANTISER.side)[0]
-        return [halved(means[..., 0].astype(np.float32))]
+        return [smoothed_and_halved(means[..., 0].astype(np.float32))]
 
 
 def brightness_of(plane: Array, quantiser: Quantiser) -> Array:
     while len(plane) > 2 * quantiser.side:
         plane = resize(plane, (len(plane) // 2,) * 2)
-    return halved(plane)
+    return smoothed_and_halved(plane)
 
 
 def as_rgb(thumbnail: list[Array]) -> Array:

@@ -101,7 +101,9 @@ class Content:
         Sharpening and compression overshoot at edges, and black or white cuts off one side of that.
         """
         detail = self.planes.detail
-        clipped = resize(inspector.clipped_share(self.reading.alignment), (BLOCKS, BLOCKS)) > 0
+        clipped = (
+            resize(inspector.clipped_share_by_cell(self.reading.alignment), (BLOCKS, BLOCKS)) > 0
+        )
         return DRIFT * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
 
     def rounding(self, plane: int, side: int) -> Array:

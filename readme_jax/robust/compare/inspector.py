@@ -46,12 +46,12 @@ def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array
         (np.abs(level) - 0.94).clip(0) * 16,
         np.full_like(votes, np.log(min(cell_pixels, 16) / 10)),
         np.full_like(votes, alignment.scale > 1),
-        clipped_share(alignment),
+        clipped_share_by_cell(alignment),
     ]
     return (np.stack(planes) * readable).astype(np.float32)
 
 
-def clipped_share(alignment: Alignment) -> Array:
+def clipped_share_by_cell(alignment: Alignment) -> Array:
     """`(64, 64)`: the share of each cell in which a channel is at its end, as in vivid colours."""
     view = alignment.view
     sample = cv2.resize(view.rgb, (SAMPLED, SAMPLED), interpolation=cv2.INTER_NEAREST)

@@ -14,7 +14,7 @@ from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.light import mean_levels
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
-from readme_jax.robust.claim.haar import doubled, from_haar, haar, halved_again
+from readme_jax.robust.claim.haar import doubled, doubled_then_halved, from_haar, haar
 from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.quantiser import QUANTISERS, Measure, Quantiser
 from readme_jax.robust.claim.seal import SYNDROME_BITS
@@ -142,7 +142,7 @@ class Nudger:
         for _ in range(steps):
             pushes = np.minimum(np.maximum(free, low), high) - free
             field = from_haar(pushes / gains, levels)
-            free = haar(halved_again(field), levels) - pushes
+            free = haar(doubled_then_halved(field), levels) - pushes
         return doubled(field)
 
 

@@ -18,12 +18,12 @@ CALM = 0.4  # detail under this many grey levels gets none
 SIDE = 512  # an area is analysed as a square of this size
 
 
-def detail_of(half: Array) -> tuple[Array, Array]:
-    """A 512-pixel plane's content near the template's frequencies, and its local power."""
+def _band_power(half: Array) -> Array:
+    """Returns the local power of a `(512, 512)` plane near the template's frequencies."""
     for axis in (0, 1):
         kernel = np.array([[-0.25, 0, 0.5, 0, -0.25]], np.float32)
         half = cv2.filter2D(half, -1, kernel.T if axis else kernel)
-    return half, cv2.blur(half * half, (9, 9))
+    return cv2.blur(half * half, (9, 9))
 
 
 @cache
@@ -39,7 +39,7 @@ def template_of(half: Array, side: int = SIDE) -> Array:
 
     An edge lends no cover to the sky beside it.
     """
-    power = resize(resize(detail_of(half)[1], (256, 256)), (128, 128))
+    power = resize(resize(_band_power(half), (256, 256)), (128, 128))
     detail = np.sqrt(cv2.erode(power, np.ones((3, 3))).clip(0))
     template = cv2.resize((SHARE * (detail - CALM)).clip(0, LOUDEST), (side, side))
     template *= _pattern(side)
