@@ -7,7 +7,7 @@ import readme_jax
 from benchmarks import copies
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
-from readme_jax.robust.locate.search import MOST_READS
+from readme_jax.robust.locate.search import MAX_READS
 from readme_jax.robust.locate.tilt import can_straighten
 from readme_jax.robust.mark import cells
 
@@ -148,7 +148,7 @@ def test_searching_an_unsigned_picture_is_bounded(robust, monkeypatch, name):
     monkeypatch.setattr(cells, "read_patches", lambda *given: reads.append(1) or read(*given))
     result = robust.verify(posted(photo(name, (640, 480)), 30))
     assert (result.verdict, result.notes) == ("no_signature", ())
-    assert 2 <= len(reads) <= 2 + MOST_READS
+    assert 2 <= len(reads) <= 2 + MAX_READS
 
 
 def test_a_crop_inside_a_border_is_still_a_crop(robust, signed):

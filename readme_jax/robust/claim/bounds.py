@@ -1,8 +1,12 @@
-"""The signed bounds on what is finer than the seal, so that calm areas cannot be given lettering.
+"""Signed bounds on what is too fine for the seal, so that text cannot be added to smooth areas.
 
-Detail is what a grid of 512 pixels shows and the thumbnail does not. A pattern is finer still, and
-shows only as light. Purity says where alpha is wholly clear or wholly opaque. Every array of
-detail has brightness first, and then colour.
+Three things are bounded:
+
+- *Detail* is what a 512-pixel grid shows and the seal's thumbnail does not. Every array of
+  detail has brightness first, and then colour.
+- A *pattern* is finer still, such as a one-pixel checkerboard. It makes an area look brighter
+  than the mean of its pixel values.
+- *Purity* says where alpha is wholly clear or wholly opaque.
 """
 
 import cv2
@@ -13,29 +17,45 @@ from readme_jax.imaging.geometry import Affine, Box
 from readme_jax.imaging.view import FullView
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 
-DETAIL_SIDE = 512
-AREAS, BLOCKS = 4, 32  # along a side: an area has one bound, which each calm block in it must meet
-BOUNDS = np.array([[1.6, 4, 9, np.inf], [1.2, 2.8, 5.5, np.inf]])  # root mean squares, in levels
-UNBOUNDED = BOUNDS.shape[1] - 1  # the last class
-# What a copy may reach: sharpening scales the detail, and the mark and JPEG add their own.
+DETAIL_SIDE = 512  # pixels along the square on which detail is measured
+AREAS = 4  # along each side of the picture; the claim holds one bound for each area
+BLOCKS = 32  # along each side; every calm block must meet the bound of its area
+# The most detail in each of the four classes, as a root mean square in grey levels. The first
+# row is for brightness, and the second for colour.
+BOUNDS = np.array([[1.6, 4, 9, np.inf], [1.2, 2.8, 5.5, np.inf]])
+UNBOUNDED = BOUNDS.shape[1] - 1  # the class that sets no bound
+# The most detail that a copy may have in each class. It is above the bound, because sharpening
+# multiplies detail, and the mark and JPEG add some of their own.
 LIMITS = np.array([[1.5], [1.2]]) * BOUNDS + [[4], [1.3]]
 
-PATTERN_SIDE = 128
-# The levels by which a pattern may brighten a place: anywhere, and for each level of detail there.
-# Grain, stars and print all leave some detail, and a checkerboard leaves none. The larger the
-# picture, the less they leave. On the training photos, sharpened copies reached 0.8 of this.
-PATTERN_ANYWHERE, PATTERN_BY_DETAIL, PATTERN_BY_SIZE = 4.5, 1.1, 0.25
-SIGNER_SHARE = 0.75  # of what is allowed; a picture that holds more is signed with no bound there
-TONES = np.linspace(0, 255, 9)  # the levels at which a halftone's usual pattern is measured
+PATTERN_SIDE = 128  # cells along the grid on which a fine pattern is measured
+# A pattern may brighten a place by a base amount, plus an amount for each level of detail there.
+# Film grain, stars and print come with some detail, while a forger's checkerboard comes with none.
+# On the training photos, sharpened copies reached 0.8 of this allowance.
+PATTERN_BASE_LEVELS = 4.5
+PATTERN_PER_DETAIL_LEVEL = 1.1
+PATTERN_SIZE_EXPONENT = 0.25  # in a larger picture, the same grain leaves less detail at 512 px
+SIGNER_SHARE = 0.75  # an area whose original exceeds this share of the allowance is left unbounded
+TONE_LEVELS = np.linspace(0, 255, 9)  # the grey levels at which a halftone's pattern is estimated
+
+# How far alpha may be from 0 or 255 in a block that counts as wholly clear or wholly opaque.
+PURE_ALPHA_LEVELS = 1  # when it is signed
+MOST_IMPURE = 6  # in a copy, after resizing or lossy coding
+OPAQUE_BIN = round(255 / ALPHA_QUANTISER.parts[0].step)  # the alpha seal's bin for a mean of 255
 
 
 def detail_of(brightness: Array, colour: Array) -> Array:
-    """`(2, 32, 32)`, from brightness at 512×512 and from Cb and Cr at 256×256."""
+    """Returns `(2, 32, 32)`: each block's RMS fine detail in brightness and in colour, in levels.
+
+    Args:
+        brightness: `(512, 512)` grey levels.
+        colour: `(256, 256, 2)`, Cb and Cr.
+    """
     return np.sqrt([_finest_power(brightness), _finest_power(colour).sum(2)])
 
 
 def _finest_power(plane: Array) -> Array:
-    """In each block, of what a grid four times as coarse would miss."""
+    """Returns, for each of 32×32 blocks, the mean square of what shrinking by four would lose."""
     side = len(plane)
     coarse = resize(resize(plane, (side // 2,) * 2), (side // 4,) * 2)
     rest = plane - cv2.resize(coarse, (side, side), interpolation=cv2.INTER_LINEAR)
@@ -43,48 +63,60 @@ def _finest_power(plane: Array) -> Array:
 
 
 def calm_blocks(quantiser: Quantiser, bins: Array) -> Array:
-    """`(32, 32)`: the blocks in which the thumbnail's finest differences are all in bin 0."""
+    """Returns a `(32, 32)` mask of the blocks where the seal's thumbnail shows no edge.
+
+    Those are the blocks in and around which all the finest Haar differences of brightness are in
+    bin 0. `bins` holds the quantiser's bin for every coefficient.
+    """
     side = quantiser.side // 2
     finest = np.asarray(bins[: 3 * side**2].reshape(3, side, side).any(0), np.float32)
     return resize(cv2.dilate(finest, np.ones((3, 3))), (BLOCKS, BLOCKS)) == 0
 
 
 def classes_of(detail: Array) -> Array:
-    """The least bound that each of `(2, n, n)` values meets."""
+    """Returns, for `(2, n, n)` values of detail, the index of the lowest bound that each meets."""
     return np.array(list(map(np.searchsorted, BOUNDS, detail)))
 
 
 def most_by_area(blocks: Array) -> Array:
-    """`(..., 4, 4)`: the largest value in each area of a square quantiser."""
+    """Returns `(..., 4, 4)`: the largest value in each area of a square `(..., n, n)` grid."""
     step = blocks.shape[-1] // AREAS
     return np.asarray(blocks.reshape(*blocks.shape[:-2], AREAS, step, AREAS, step).max((-3, -1)))
 
 
 def enlarged(values: Array, side: int) -> Array:
-    """Repeats a square grid's values to fill a finer one."""
+    """Enlarges a `(..., n, n)` grid to `(..., side, side)` by repeating each value."""
     step = side // values.shape[-1]
     return values.repeat(step, -2).repeat(step, -1)
 
 
 def limits_of(classes: Array, table: Array = LIMITS) -> Array:
-    """`(2, 32, 32)`: each block's entry in the table, from classes of areas or of blocks."""
+    """Returns `(2, 32, 32)`: the limit on each block's detail, looked up in `table` by its class.
+
+    `classes` is `(2, 4, 4)` for areas, or `(2, 32, 32)` for blocks.
+    """
     return enlarged(np.take_along_axis(table[:, None], classes, 2), BLOCKS)
 
 
 def pattern_excess(full: FullView, placement: Affine, detail: Array, plain: Array) -> Array:
-    """`(128, 128)`, above 1 where a fine pattern makes the picture look other than its levels.
+    """Returns `(128, 128)`: the strength of fine patterns, as a multiple of what is allowed.
 
     Args:
-        detail: `(2, 32, 32)`, as much as the signed picture is known to have had.
-        plain: `(32, 32)`, true where it had next to none. Elsewhere, a pattern that is the same
-            wherever the tone is the same is a halftone's, which shows nothing new.
+        full: The picture at full resolution.
+        placement: The map from the signed picture, as a unit square, to its pixels.
+        detail: `(2, 32, 32)`, the detail that the signed picture is known to have had. More detail
+            allows a stronger pattern.
+        plain: `(32, 32)`, true where it had almost no detail. In the other blocks, a pattern that
+            depends only on the tone is excused, because a halftone print has one.
     """
     pattern = full.on_grid(full.pattern, placement, PATTERN_SIDE)
-    finer = (np.prod(full.size) / DETAIL_SIDE**2) ** PATTERN_BY_SIZE
-    allowed = PATTERN_ANYWHERE + PATTERN_BY_DETAIL * finer * enlarged(detail.sum(0), PATTERN_SIDE)
+    finer = (np.prod(full.size) / DETAIL_SIDE**2) ** PATTERN_SIZE_EXPONENT
+    allowed = PATTERN_BASE_LEVELS + PATTERN_PER_DETAIL_LEVEL * finer * enlarged(
+        detail.sum(0), PATTERN_SIDE
+    )
 
     def excess_of(levels: Array) -> Array:
-        """A lone spark, such as a street lamp, is averaged with the places around it."""
+        """Divides by the allowance, and blurs so that a lone point of light does not count."""
         return cv2.blur(np.maximum.reduce(cv2.split(levels)) / allowed, (3, 3))
 
     excess = excess_of(pattern)
@@ -98,19 +130,26 @@ def pattern_excess(full: FullView, placement: Affine, detail: Array, plain: Arra
 
 
 def _usual_pattern(pattern: Array, levels: Array) -> Array:
-    """For one channel, the median pattern among places of about the same level."""
-    nearest = np.rint(levels / TONES[1])
+    """Returns the pattern that a halftone would explain at each place, for one channel.
+
+    That is the median of `pattern` over the places with about the same value in `levels`.
+    """
+    nearest = np.rint(levels / TONE_LEVELS[1])
     groups = [nearest == tone for tone in np.unique(nearest)]
     tones, usual = ([np.median(each[group]) for group in groups] for each in (levels, pattern))
     return np.interp(levels, [-1, *tones, 256], [0, *usual, 0])
 
 
-PURE, MOST_IMPURE = 1, 6  # levels from 0 or 255: as signed, and after resizing or lossy coding
-OPAQUE_BIN = round(255 / ALPHA_QUANTISER.parts[0].step)
-
-
 def impurity(alpha: Array, box: Box, bins: Array) -> Array:
-    """`(32, 32)`: how far any pixel strays, in each block that the bins show as clear or opaque."""
+    """Returns `(32, 32)`: how far alpha is from 0 in clear blocks, and from 255 in opaque ones.
+
+    Each value is that of the block's worst pixel. Blocks that are neither clear nor opaque get 0.
+
+    Args:
+        alpha: `(height, width)`, from 0 to 255.
+        box: Where the signed picture lies in it.
+        bins: The alpha seal's bins, which say which blocks are clear or opaque.
+    """
     most = least = alpha
     for axis, (start, end) in enumerate((box[1::2], box[::2])):
         cuts = np.linspace(start, end, BLOCKS, endpoint=False).clip(0, alpha.shape[axis] - 1)
@@ -120,16 +159,17 @@ def impurity(alpha: Array, box: Box, bins: Array) -> Array:
 
 
 def clear_blocks(bins: Array) -> Array:
-    """`(32, 32)`: the blocks that the alpha seal's bins show as clear."""
+    """Returns a `(32, 32)` mask of the blocks that the alpha seal's bins show as transparent."""
     return _flat_blocks(bins, 0)
 
 
 def _flat_blocks(bins: Array, mean_bin: int) -> Array:
+    """Returns a `(32, 32)` mask of the blocks with mean alpha in `mean_bin` and no edge nearby."""
     edges = np.asarray(bins[: 3 * BLOCKS**2].reshape(3, BLOCKS, BLOCKS).any(0), np.uint8)
     means = enlarged(bins[-((BLOCKS // 2) ** 2) :].reshape(BLOCKS // 2, -1), BLOCKS)
     return (means == mean_bin) & (cv2.dilate(edges, np.ones((3, 3))) == 0)
 
 
 def pure_areas(strays: Array) -> Array:
-    """`(4, 4)`."""
-    return most_by_area(strays) <= PURE
+    """Returns a `(4, 4)` mask of the areas in which every block's `impurity` is negligible."""
+    return most_by_area(strays) <= PURE_ALPHA_LEVELS

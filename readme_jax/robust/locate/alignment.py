@@ -1,4 +1,4 @@
-"""How a copy lines up with the frame."""
+"""The `Alignment` of a copy with the signed picture, and resampling the frame from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +10,13 @@ from readme_jax.imaging.frame import CELLS, FRAME, Array
 from readme_jax.imaging.geometry import INVERSES, Affine, Box, extent, grown, overlap, turned_box
 from readme_jax.imaging.picture import turned
 from readme_jax.imaging.view import View
-from readme_jax.robust.locate.tilt import UPRIGHT, Tilt, inner_box, straightened, warped
+from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, Tilt, inner_box, straightened, warped
 from readme_jax.robust.locate.windows import EDGE, window_in_fill
 from readme_jax.robust.mark.cells import frame_of
 
-RIM = 3  # frame pixels along a tilted picture's edge, which may hold some of the corners' fill
-VERY_WIDE = 4  # times a view's height
+# Ignored along a tilted picture's edges, where it blends with the colour that fills the corners.
+TILTED_RIM_FRAME_PIXELS = 3
+VERY_WIDE_ASPECT = 4  # width over height, from which resampling is quicker on the transpose
 
 
 @dataclass(frozen=True)
@@ -27,24 +28,24 @@ class Alignment:
     """
 
     view: View
-    box: Box  # the whole signed picture
-    scale: float  # of the mark: fine or coarse
-    orientation: int = 1  # the EXIF orientation that turned it so
-    window: Box | None = None  # set where a page, border or fill may hide part of the box
-    gain: float = 1.0  # by which sharpening, softening or a change of contrast scaled the mark
-    tilt: Tilt | None = None  # set if `view` was straightened, and so has pixels that are made up
+    box: Box  # the whole signed picture; in a crop it extends beyond the view
+    scale: float  # the mark's scale: 1 for a fine mark, or `COARSE_SCALE`
+    orientation: int = 1  # the EXIF orientation that was applied to the copy to give `view`
+    window: Box | None = None  # the part that shows, if a page or border may hide the rest
+    gain: float = 1.0  # the factor by which sharpening, blur or contrast scaled the mark
+    tilt: Tilt | None = None  # set if `view` was straightened, so its corners hold padding
 
     @cached_property
     def frame(self) -> Array:
-        """The signed picture's brightness, resampled to the square that the decoder reads."""
+        """`(1024, 1024)` in [-1, 1]: the brightness in `box`, resampled for the decoder."""
         return _upright_frame(self.view, self.box)
 
     @cached_property
     def visible(self) -> Box:
-        """The largest upright part of the box that holds only pixels of the given picture."""
+        """The largest upright part of `box` that holds only real pixels, and no padding."""
         if self.tilt is None:
             return overlap(self.box, self.view.box)
-        box = grown(self.box, -RIM * max(extent(self.box)) / FRAME)
+        box = grown(self.box, -TILTED_RIM_FRAME_PIXELS * max(extent(self.box)) / FRAME)
         return inner_box(box, self.tilt.to_source, grown(self.source.box, -EDGE))
 
     @property
@@ -80,10 +81,13 @@ class Alignment:
         return Affine.onto(self.box).then(self.to_given)
 
     def at(self, place: Affine) -> "Alignment":
-        """Gives an alignment of the same copy, with the signed picture at another `place`."""
+        """Returns an alignment of the same copy, with the signed picture at another `place`.
+
+        `place` maps to the pixels of `source`. If it is tilted, the view is straightened afresh.
+        """
         source, window = self.source, self.tilt.window if self.tilt else self.window
-        if abs(place.tilt) < UPRIGHT:
-            box = tuple(np.round(place.box(), 6).tolist())  # an edge that was whole stays whole
+        if abs(place.tilt) < UPRIGHT_DEGREES:
+            box = tuple(np.round(place.box(), 6).tolist())  # removes floating-point error
             return replace(self, view=source, box=box, window=window, tilt=None)
         view, tilt = straightened(source, place.tilt, window)
         box = place.then(tilt.to_source.inverse).box()
@@ -96,7 +100,15 @@ class Alignment:
 def align(
     view: View, place: Affine, orientation: int, scale: float, window: Box | None = None
 ) -> Alignment:
-    """Builds an alignment from a place and a window, both in the given view's own pixels."""
+    """Returns the alignment for a place that a search found, with the view turned upright.
+
+    Args:
+        view: The copy as it was given.
+        place: Where the mark's cells lie, in that view's pixels.
+        orientation: The EXIF orientation that turns the copy back to how it was signed.
+        scale: The mark's scale, fine or coarse.
+        window: The part of that view in which the picture shows, if it has a border.
+    """
     size = view.box[2:]
     upright = replace(
         view,
@@ -111,30 +123,35 @@ def align(
 
 
 def frame_at(view: View, place: Affine) -> Array:
-    """Gives the frame at a place, without the cost of straightening the whole view."""
-    if abs(place.tilt) < UPRIGHT:
+    """Returns the `(1024, 1024)` frame at `place`, without straightening the whole view."""
+    if abs(place.tilt) < UPRIGHT_DEGREES:
         return _upright_frame(view, place.box())
     levels = view.brightness * np.float32(1 / 127.5) - np.float32(1)
     return warped(levels, Affine.scaling(1 / FRAME, 1 / FRAME).then(place), (FRAME, FRAME))
 
 
 def _upright_frame(view: View, box: Box) -> Array:
-    """Resamples a very wide view along its length first, as a tall one is anyway.
+    """Returns the `(1024, 1024)` frame for an upright box of the view.
 
-    Otherwise its few rows would each be stretched to many, at their full length.
+    A very wide view is transposed, so that its long side is reduced first. Otherwise its few rows
+    would be enlarged to 1024 at their full length, which wastes time and memory.
     """
     height, width = view.brightness.shape
-    if box == view.box or width < VERY_WIDE * height:
+    if box == view.box or width < VERY_WIDE_ASPECT * height:
         return frame_of(view.brightness, box)
     left, top, right, bottom = box
     return cv2.transpose(frame_of(cv2.transpose(view.brightness), (top, left, bottom, right)))
 
 
 def overhang(place: Affine, area: Box, reach: float, span: int = CELLS) -> Array:
-    """Gives `(64, 64)`: by how many cells each cell's surroundings stick out of `area`.
+    """Returns `(64, 64)`: how far each cell's neighbourhood extends outside `area`, in cells.
 
-    The surroundings are the square within `reach` cells of its centre. That square ends at the
-    border of the block of `span` cells that it is in.
+    Args:
+        place: Where the signed picture lies.
+        area: A box in the same pixels. A neighbourhood that is wholly inside it gives 0.
+        reach: The neighbourhood is the square within this many cells of the cell's centre.
+        span: The frame is divided into blocks of this many cells a side, such as patches. A
+            neighbourhood is cut off at the border of its own block.
     """
     centres = np.arange(CELLS) + 0.5
     first = centres // span * span

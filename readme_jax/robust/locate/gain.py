@@ -1,6 +1,8 @@
-"""Finding by how much a copy's contrast has scaled the mark.
+"""Estimates the gain: the factor by which a change of contrast has scaled a copy's mark.
 
-The mark is a quantiser, so in texture it reads only within a few percent of the right gain.
+The mark is embedded by quantisation, so in texture it reads only within a few percent of the right
+gain. The decoder needs only the *product* of the mark's scale and the gain, so that is what is
+searched.
 """
 
 from dataclasses import replace
@@ -15,37 +17,50 @@ from readme_jax.robust.locate.refine import belief, fit_of
 from readme_jax.robust.mark.cells import information, read_cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
 
-# The scale times the gain: from a fine mark that has faded to a coarse one after auto-levels.
-LEAST, MOST = 0.65, 4.6
-RUNG = 1.07  # one of these steps always lands near enough for the pilots to show
-CLEAR = 0.86  # of the best pilot score that the visible cells allow: no other rung is worth reading
-STEPS, MOST_STEPS = (1.04, 1.015), 8  # then the peak is climbed
-WORTH_A_STEP = 0.004  # bits a cell, or as much of confidence; less is noise
-WORTH_A_RUNG = 0.7  # of the pilots' score, likewise
-WORTH_A_GAIN = 0.01  # bits a cell: for less, the copy's contrast is taken to be as it was signed
-LEAST_COARSE_GAIN = 0.8  # below it, a fine mark with more contrast is likelier
+MIN_PRODUCT = 0.65  # a fine mark that has faded
+MAX_PRODUCT = 4.6  # a coarse mark after auto-levels
+
+# First, a coarse scan over products, scored by the pilots.
+SCAN_RATIO = 1.07  # between neighbouring products; close enough that one of them shows the pilots
+CLEAR_PILOT_SHARE = 0.86  # the scan stops at this share of the highest possible pilot score
+MIN_PILOT_IMPROVEMENT = 0.7  # a smaller rise in the pilot score is noise
+
+# Then hill climbing. Improvements are in bits per cell, or in a similar score if bits are unknown.
+CLIMB_RATIOS = (1.04, 1.015)  # the step sizes, used in turn
+MAX_CLIMB_STEPS = 8  # for each step size
+MIN_CLIMB_IMPROVEMENT = 0.004  # a smaller one is noise
+MIN_IMPROVEMENT_OVER_UNIT_GAIN = 0.01  # below this, the contrast is assumed to be unchanged
+
+MIN_COARSE_GAIN = 0.8  # below this, a fine mark with raised contrast is likelier than a coarse one
 
 
-def other_gains(scale: float, rung: float = RUNG) -> list[float]:
-    """Lists the other values of the scale times the gain that are worth reading, nearest first."""
-    ladder = scale * rung ** np.array([way * n for n in range(1, 40) for way in (1, -1)], float)
-    return ladder[(ladder > LEAST) & (ladder < MOST)].tolist()  # type: ignore[no-any-return]
+def other_gains(scale: float, ratio: float = SCAN_RATIO) -> list[float]:
+    """Returns the other products of scale and gain to try, the nearest to `scale` first.
+
+    They are spaced by the factor `ratio`, between `MIN_PRODUCT` and `MAX_PRODUCT`.
+    """
+    products = scale * ratio ** np.array([way * n for n in range(1, 40) for way in (1, -1)], float)
+    return products[(products > MIN_PRODUCT) & (products < MAX_PRODUCT)].tolist()  # type: ignore[no-any-return]
 
 
 def scale_and_gain(product: float) -> tuple[float, float]:
-    """Splits their product into the likelier scale, fine or coarse, and the gain that is left."""
-    scale = COARSE_SCALE if product > COARSE_SCALE * LEAST_COARSE_GAIN else 1.0
+    """Splits a product into the likelier scale, fine or coarse, and the remaining gain."""
+    scale = COARSE_SCALE if product > COARSE_SCALE * MIN_COARSE_GAIN else 1.0
     return scale, product / scale
 
 
 def better_gain(
     backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
 ) -> tuple[Alignment, Array]:
-    """Finds the gain at which the mark reads best, and gives that alignment with its log-odds.
+    """Returns the alignment with the gain at which the mark reads best, and its log-odds.
 
-    It also chooses between a fine mark and a coarse one, which read alike in flat areas. It judges
-    by the signed `bits` if they are known, and by the pilots if not. Where nothing is better, it
-    gives back the same alignment.
+    It also chooses between a fine mark and a coarse one, which read alike in flat areas. If no gain
+    is better, the same `alignment` object is returned.
+
+    Args:
+        log_odds: `(64, 64)`, as read at `alignment`.
+        bits: `(64, 64)`, the signed bits, if they are known. Without them, a gain is scored by the
+            pilots and the decoder's confidence.
     """
     weights, first = belief(alignment.place, alignment.source.box), alignment.scale * alignment.gain
     readings = {first: log_odds}
@@ -58,27 +73,28 @@ def better_gain(
     def score(product: float) -> float:
         if bits is not None:
             return information(cells(product), bits)
-        # Confidence alone also grows with a wrong gain, and the pilots alone are few.
+        # Combines two measures: the decoder can be confident at a wrong gain, and the pilots are
+        # too few to give a precise score.
         return pilot_score(cells(product)) / 20 + float(fit_of(cells(product), None).mean()) / 2
 
     best = max((first, COARSE_SCALE / alignment.scale), key=score)
-    clear = CLEAR * np.sqrt(PILOTS * weights.mean())
+    clear = CLEAR_PILOT_SHARE * np.sqrt(PILOTS * weights.mean())
     for product in other_gains(first) if bits is None else ():
         if pilot_score(cells(best)) > clear:
             break
-        if pilot_score(cells(product)) > pilot_score(cells(best)) + WORTH_A_RUNG:
+        if pilot_score(cells(product)) > pilot_score(cells(best)) + MIN_PILOT_IMPROVEMENT:
             best = product
-    for size in STEPS:
+    for size in CLIMB_RATIOS:
         for step in (size, 1 / size):
             start = best
-            for _ in range(MOST_STEPS):
-                if score(best * step) < score(best) + WORTH_A_STEP:
+            for _ in range(MAX_CLIMB_STEPS):
+                if score(best * step) < score(best) + MIN_CLIMB_IMPROVEMENT:
                     break
                 best *= step
             if best != start:
                 break
     plain = scale_and_gain(best)[0]
-    best = plain if score(plain) > score(best) - WORTH_A_GAIN else best
+    best = plain if score(plain) > score(best) - MIN_IMPROVEMENT_OVER_UNIT_GAIN else best
     if best == first:
         return alignment, log_odds
     scale, gain = scale_and_gain(best)

@@ -1,4 +1,4 @@
-"""Reading the cells at an alignment, and moving it to where the mark reads best."""
+"""Reads the cells at an alignment, and adjusts the alignment to where the mark reads best."""
 
 import cv2
 import numpy as np
@@ -8,41 +8,52 @@ from readme_jax.imaging.geometry import UNIT_BOX, Affine, Box, extent
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.locate.alignment import Alignment, frame_at, overhang
-from readme_jax.robust.locate.tilt import UPRIGHT, can_straighten
+from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, can_straighten
 from readme_jax.robust.mark.cells import read_cells
 
-FILTER_REACH = 1.25  # cells from a cell's centre that its reading draws on, within its patch
-# By how many cells that overhangs a cut, and how far the decoder is then to be believed.
-OVERHANGS, BELIEFS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5), (1.0, 0.6, 0.28, 0.25, 0.12, 0.0)
-# Frame pixels to either side. In heavy texture the mark is lost half a pixel from its place.
-NARROWEST, FIRST_PROBE, WIDEST = 0.15, 0.5, 1.2
-NARROWING, MOST_ROUNDS = 0.65, 8
-MOST_MOVE = 3  # probes, in one round
-SETTLED = 0.04  # frame pixels: a smaller move gains nothing that can be measured
-# An edge this many frame pixels from the picture's own is taken to be it: always; or if it fits.
-SNAP, WIDE_SNAP = 0.1, 0.5
-LEAST_TILT = 0.03  # degrees, or a quarter of a frame pixel at the edges: less is taken to be none
-AS_GOOD = 0.996  # of the fit, which is level to within its noise near the best place
-TAPS = np.arange(-2.0, 3.0)
+DECODER_REACH_CELLS = 1.25  # a cell's reading depends on pixels this far from its centre
+# The weight of a cell's log-odds, by how far that neighbourhood extends past the edge of a crop.
+OVERHANG_CELLS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5)
+OVERHANG_WEIGHTS = (1.0, 0.6, 0.28, 0.25, 0.12, 0.0)
+
+# A probe is a trial shift of the frame. All pixels here are the frame's.
+FIRST_PROBE_PIXELS = 0.5  # in heavy texture, the mark is unreadable half a pixel from its place
+MIN_PROBE_PIXELS = 0.15
+MAX_PROBE_PIXELS = 1.2
+PROBE_SHRINK_FACTOR = 0.65  # applied after each round
+MAX_ROUNDS = 8
+MAX_MOVE_PROBES = 3  # one round moves an edge by at most this many probe lengths
+MIN_MOVE_PIXELS = 0.04  # a smaller move gains nothing measurable, so the search stops
+
+SNAP_PIXELS = 0.1  # an edge this close to the view's edge is always moved onto it
+FINAL_SNAP_PIXELS = 0.5  # at the end, so is one this close, if the mark then fits as well
+MIN_TILT_DEGREES = 0.03  # a quarter of a pixel at the frame's edges; less is rounded to zero
+EQUAL_FIT_RATIO = 0.996  # a fit that is this share of another differs from it only by noise
+SHIFT_TAPS = np.arange(-2.0, 3.0)  # pixel offsets of the interpolation kernel
 
 
 def read_aligned(backbone: Backbone, alignment: Alignment) -> Array:
-    """Gives the `(64, 64)` log-odds at an alignment, with the cells that cannot be seen erased."""
+    """Returns the `(64, 64)` log-odds at an alignment, with 0 for cells outside the copy."""
     cells = read_cells(backbone, alignment.frame, alignment.scale * alignment.gain)
     return cells * belief(alignment.place, alignment.source.box)
 
 
 def belief(place: Affine, area: Box) -> Array:
-    """Gives `(64, 64)` factors on the log-odds, which fall to 0 outside `area`.
+    """Returns `(64, 64)` weights for the log-odds: 1 well inside `area`, falling to 0 outside.
 
-    The decoder cannot tell that a cell was cut, so it is too sure of the cells along a cut.
+    The decoder cannot tell that a crop has cut through a cell, so it is overconfident along the
+    edge of the crop.
     """
-    beyond = overhang(place, area, FILTER_REACH, PATCH // CELL)
-    return np.interp(beyond, OVERHANGS, BELIEFS).astype(np.float32)
+    beyond = overhang(place, area, DECODER_REACH_CELLS, PATCH // CELL)
+    return np.interp(beyond, OVERHANG_CELLS, OVERHANG_WEIGHTS).astype(np.float32)
 
 
 def fit_of(log_odds: Array, bits: Array | None) -> Array:
-    """Gives each cell's agreement with `bits`, or without those, the decoder's confidence."""
+    """Returns how well each cell reads, from its log-odds.
+
+    With the true `bits`, this is the agreement with them, from -1 to 1. Without them, it is the
+    decoder's confidence, from 0 to 1.
+    """
     votes = np.tanh(log_odds / 2)
     return votes * votes if bits is None else np.where(bits, votes, -votes)
 
@@ -50,7 +61,11 @@ def fit_of(log_odds: Array, bits: Array | None) -> Array:
 def refine(
     backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
 ) -> tuple[Alignment, Array]:
-    """Moves the edges and the tilt, by part of a pixel or a few, to where the mark fits best."""
+    """Returns the alignment adjusted to where the mark fits best, and its log-odds there.
+
+    The edges and the tilt move by a few pixels at most. If nothing moves, the same `alignment`
+    object is returned. `log_odds` and the signed `bits`, if known, are `(64, 64)`.
+    """
     window = alignment.tilt.window if alignment.tilt else alignment.window
     start, scale = alignment.place, alignment.scale * alignment.gain
     place = best_place(backbone, alignment.source, start, scale, window, bits)
@@ -68,59 +83,74 @@ def best_place(
     window: Box | None,
     bits: Array | None = None,
 ) -> Affine:
-    """Climbs from `place` to the place near it where the mark fits best.
+    """Returns the place near `place` where the mark fits best, found by hill climbing.
 
-    Each round reads the frame shifted a little in four directions, and moves to the peak that
-    those readings suggest. Only the cells inside `window` count.
+    Each round reads the frame shifted a little in four directions, and moves to the peak that those
+    readings suggest.
+
+    Args:
+        scale: The mark's scale times its gain.
+        window: If given, only the cells inside this box of the view count.
+        bits: `(64, 64)`, the signed bits, if they are known.
     """
-    counted = (belief(place, view.box) * belief(place, window or view.box)) > BELIEFS[1]
+    counted = (belief(place, view.box) * belief(place, window or view.box)) > OVERHANG_WEIGHTS[1]
 
     def fit(frame: Array) -> Array:
         return counted * fit_of(read_cells(backbone, frame, scale), bits)
 
-    frame, probe = frame_at(view, place), FIRST_PROBE
+    frame, probe = frame_at(view, place), FIRST_PROBE_PIXELS
     here = fit(frame)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         probed = [[fit(_shifted(frame, axis, way * probe)) for way in (-1, 1)] for axis in (0, 1)]
         width, height = np.hypot(*place.matrix[:2, :2])
         move = _move_to_peak(here, np.array(probed), width / height) * probe / FRAME
-        moved = _snapped(_moved(place, move, view), view.box, SNAP)
+        moved = _snapped(_moved(place, move, view), view.box, SNAP_PIXELS)
         far = distance(place, moved)
-        if far < SETTLED:
+        if far < MIN_MOVE_PIXELS:
             break
         there = fit(moved_frame := frame_at(view, moved))
-        if there.sum() > here.sum() * (1 if bits is None else AS_GOOD):
+        if there.sum() > here.sum() * (1 if bits is None else EQUAL_FIT_RATIO):
             place, frame, here = moved, moved_frame, there
         else:
             far = 0
-        if probe == NARROWEST and far < NARROWEST:
+        if probe == MIN_PROBE_PIXELS and far < MIN_PROBE_PIXELS:
             break
-        probe = float(np.clip(NARROWING * max(probe, far), NARROWEST, WIDEST))
-    snapped = _snapped(place, view.box, WIDE_SNAP)
+        probe = float(
+            np.clip(PROBE_SHRINK_FACTOR * max(probe, far), MIN_PROBE_PIXELS, MAX_PROBE_PIXELS)
+        )
+    snapped = _snapped(place, view.box, FINAL_SNAP_PIXELS)
     if distance(place, snapped) < 1e-6:
         return place
-    return snapped if fit(frame_at(view, snapped)).sum() > here.sum() * AS_GOOD else place
+    return snapped if fit(frame_at(view, snapped)).sum() > here.sum() * EQUAL_FIT_RATIO else place
 
 
 def distance(a: Affine, b: Affine) -> float:
-    """Gives how far apart two places are, in frame pixels, at the corner where that is most."""
+    """Returns the largest offset between two places' corresponding corners, in frame pixels."""
     return float(
         np.abs(a.inverse.points(b.corners()) - a.inverse.points(a.corners())).max() * FRAME
     )
 
 
 def _shifted(frame: Array, axis: int, by: float) -> Array:
-    """Gives the frame as if its box had moved by so many frame pixels, across (0) or down (1)."""
-    # A polynomial through five pixels: a straight line would blur, and so change the gain.
-    kernel = np.linalg.solve(np.vander(TAPS).T, np.vander([by], len(TAPS))[0]).astype(np.float32)
+    """Returns the frame as if its box had moved `by` pixels, across (axis 0) or down (axis 1)."""
+    # Interpolates with a polynomial through five pixels. Linear interpolation would blur the
+    # frame, and so change the mark's gain.
+    kernel = np.linalg.solve(np.vander(SHIFT_TAPS).T, np.vander([by], len(SHIFT_TAPS))[0]).astype(
+        np.float32
+    )
     return cv2.filter2D(frame, -1, kernel[:, None] if axis else kernel[None])
 
 
 def _move_to_peak(here: Array, probed: Array, wide: float) -> Array:
-    """Gives the best move, in probes, of the left, top, right and bottom edges and of the tilt.
+    """Returns the best move of the left, top, right and bottom edges and the tilt, in probes.
 
-    Each patch's peak comes from a bell curve through its three fits, and the move fits those.
-    `wide` is the picture's width over its height.
+    A Gaussian through each patch's three fits along an axis gives the shift at which that patch
+    would read best. The five moves are fitted to those shifts by weighted least squares.
+
+    Args:
+        here: `(64, 64)`, each cell's fit with no shift.
+        probed: `(2 axes, 2 directions, 64, 64)`, its fit when shifted by one probe.
+        wide: The picture's width over its height.
     """
 
     def by_patch(cells: Array) -> Array:
@@ -135,20 +165,31 @@ def _move_to_peak(here: Array, probed: Array, wide: float) -> Array:
     effects = [[1 - x, none, x, none, (0.5 - y) / wide], [none, 1 - y, none, y, (x - 0.5) * wide]]
     weight = np.sqrt(bend * (middle + 1e-3))
     rows = (np.moveaxis(np.array(effects), 1, -1) * weight[..., None]).reshape(-1, 5)
-    return np.linalg.lstsq(rows, (slope / bend * weight).ravel())[0].clip(-MOST_MOVE, MOST_MOVE)
+    return np.linalg.lstsq(rows, (slope / bend * weight).ravel())[0].clip(
+        -MAX_MOVE_PROBES, MAX_MOVE_PROBES
+    )
 
 
 def _moved(place: Affine, move: Array, view: View) -> Affine:
-    """Moves a place's four edges by shares of a side, and its tilt by radians."""
+    """Returns `place` with its edges and tilt changed by `move`.
+
+    `move` holds the left, top, right and bottom edges' shifts as shares of a side, then the change
+    of tilt in radians. A tilt that is tiny, or too costly to straighten, becomes zero.
+    """
     place = Affine.onto(tuple(UNIT_BOX + move[:4])).then(place)
     half, tilt = np.hypot(*place.matrix[:2, :2]) / 2, place.tilt + np.degrees(move[4])
-    tilting = Affine.tilting(tilt if abs(tilt) > LEAST_TILT and can_straighten(view, tilt) else 0)
+    tilting = Affine.tilting(
+        tilt if abs(tilt) > MIN_TILT_DEGREES and can_straighten(view, tilt) else 0
+    )
     return Affine.onto((*-half, *half)).then(tilting).then(Affine.moving(*place.corners().mean(0)))
 
 
 def _snapped(place: Affine, edges: Box, reach: float) -> Affine:
-    """Moves each edge of an upright place onto `edges`, if it is within `reach` frame pixels."""
-    if abs(place.tilt) > UPRIGHT:
+    """Returns `place` with each edge moved onto `edges` if it is within `reach` frame pixels.
+
+    A tilted place is returned unchanged.
+    """
+    if abs(place.tilt) > UPRIGHT_DEGREES:
         return place
     box = place.box()
     near = np.abs(np.subtract(box, edges)) < reach * np.tile(extent(box), 2) / FRAME

@@ -1,4 +1,4 @@
-"""Finding the frame in a copy that was turned, tilted, cropped, or put in a border or a page."""
+"""Searches for the mark in a copy that was turned, tilted, cropped, or put on a page."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,57 +14,75 @@ from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim.layout import PILOT_SIGNS
 from readme_jax.robust.locate.alignment import Alignment, align, frame_at
-from readme_jax.robust.locate.gain import RUNG, other_gains, scale_and_gain
-from readme_jax.robust.locate.lattice import STRONG, Lattice, lattices
+from readme_jax.robust.locate.gain import SCAN_RATIO, other_gains, scale_and_gain
+from readme_jax.robust.locate.lattice import STRONG_HEIGHT, Lattice, lattices
 from readme_jax.robust.locate.refine import belief, best_place, distance
 from readme_jax.robust.locate.tilt import can_straighten
-from readme_jax.robust.locate.windows import LEAST_SIDE, windows
+from readme_jax.robust.locate.windows import MIN_SIDE_PIXELS, windows
 from readme_jax.robust.mark.cells import read_cells
 
-MATCH = 5.6  # pilot score: the best of all offsets and orientations seldom passes 5 by chance
-SURE_MATCH = 4.9  # is enough where a mark is surely there; half of one scores 7 at the best
-CLEAR_MATCH = 7.0  # no other scale or gain is worth reading
+MIN_PILOT_SCORE = 5.6  # the best of all offsets and orientations seldom passes 5 by chance
+# Enough when the template proves that there is a mark. Half of a mark scores 7 at best.
+MIN_PILOT_SCORE_IF_SURE = 4.9
+CLEAR_PILOT_SCORE = 7.0  # above this, no other scale or gain is tried
+
 # These bound the cost of an unsigned picture, where JPEG's blocks and stripes make lattices too.
-MOST_READS, MOST_LATTICES, WEAK_TRIED = 14, 6, 2
-# Cells across and down: most of the picture, half of it either way, and all with room to spare.
-IN_A_WINDOW = ((56, 56),)
-ANYWHERE = (*IN_A_WINDOW, (36, 54), (54, 36), (90, 80))
-# Heights of the template that chance does not reach: at any lattice, and at one that is strong.
-SURE_TEMPLATE, CONFIRMING_TEMPLATE = 9.0, 5.5
-IN_PLACE = 2.0  # frame pixels: a lattice this near to the picture's own edges is taken to fill it
-SAME = 0.25  # frame pixels: lattices that are nearer than this read alike
-USUAL_SHAPES = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
-FEED_CUTS = (0.01, 0.3)  # from each side: less is no crop, and more leaves too little to read
-REACH = CELLS // 2  # cells by which a guess may miss the first; more leaves too little to match
-PADDED = (CELLS + REACH,) * 2
+MAX_READS = 14  # runs of the decoder
+MAX_LATTICES = 6
+MAX_WEAK_LATTICES = 2
+
+# The numbers of cells, across and down, near which lattices are searched for.
+WINDOW_TUNINGS = ((56, 56),)  # most of the signed picture
+WHOLE_VIEW_TUNINGS = (
+    *WINDOW_TUNINGS,
+    (36, 54),  # about half of its width
+    (54, 36),  # about half of its height
+    (90, 80),  # all of it, with a margin around it
+)
+
+# Template scores that prove a mark, in standard deviations of noise.
+SURE_TEMPLATE_HEIGHT = 9.0  # for any lattice
+CONFIRMING_TEMPLATE_HEIGHT = 5.5  # for a lattice whose overall score is strong
+
+IN_PLACE_FRAME_PIXELS = 2.0  # a lattice this close to an area's edges is taken to fill the area
+SAME_LATTICE_FRAME_PIXELS = 0.25  # lattices closer than this read alike, so only one is tried
+COMMON_ASPECTS = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
+# What a centred crop removed from each side, as a share of what it left.
+MIN_CROP_SHARE = 0.01  # less is not a crop
+MAX_CROP_SHARE = 0.3  # more leaves too little to read
+MAX_OFFSET_CELLS = CELLS // 2  # between a guess and the mark; more leaves too few pilots to match
+CORRELATION_SHAPE = (CELLS + MAX_OFFSET_CELLS,) * 2  # zero-padded for the FFT
 
 
 @dataclass(frozen=True)
 class _Guess:
-    """A place for 64×64 cells that may lie on the mark's lattice, if not on its first cell."""
+    """A place to read 64×64 cells at. It may be offset from the mark by whole cells."""
 
     place: Affine
     window: Box | None
-    scales: Sequence[float]  # times the gain
-    sure: bool = False  # of a mark, so that it is read whatever has been spent
-    strong: bool = False  # its lattice is, so a poor match may be only because its patches are off
+    scales: Sequence[float]  # the products of scale and gain to read it at, in order
+    sure: bool = False  # the template proves a mark, so this is read even beyond `MAX_READS`
+    strong: bool = False  # its lattice scored highly, so a poor pilot match gets a second read
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
-    """Yields the alignments whose pilots match, the cheapest to find first.
+    """Yields the alignments at which the pilot bits match, the cheapest to find first.
 
-    `direct` holds the log-odds that were read in place, by their scale.
+    `direct` maps each scale to the `(64, 64)` log-odds that were read as if the mark filled the
+    view. Those are checked first for a turn or a shift, which costs no run of the decoder.
     """
-    if min(view.size) < LEAST_SIDE:
+    if min(view.size) < MIN_SIDE_PIXELS:
         return
     whole = Affine.onto(view.box)
     for scale, log_odds in direct.items():
         score, place, orientation = _match_pilots(log_odds, whole)
-        if score > MATCH and (orientation != 1 or distance(whole, place) > IN_PLACE):
+        if score > MIN_PILOT_SCORE and (
+            orientation != 1 or distance(whole, place) > IN_PLACE_FRAME_PIXELS
+        ):
             yield align(view, place, orientation, scale)
     spent = 0
     for guess in _guesses(backbone, view, list(direct)):
-        too_costly = spent + len(guess.scales) > MOST_READS and not guess.sure
+        too_costly = spent + len(guess.scales) > MAX_READS and not guess.sure
         if too_costly or not can_straighten(view, guess.place.tilt):
             continue
         spent += len(guess.scales)
@@ -74,34 +92,46 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
             matches[product] = _match_pilots(
                 read_cells(backbone, frame, product) * weights, guess.place
             )
-            if matches[product][0] > CLEAR_MATCH:
+            if matches[product][0] > CLEAR_PILOT_SCORE:
                 break
         product = max(matches, key=lambda each: matches[each][0])
         score, place, orientation = matches[product]
-        if score <= MATCH and guess.strong and spent < MOST_READS:
-            spent += 1  # cells read best within their own patches, as the best match places them
+        if score <= MIN_PILOT_SCORE and guess.strong and spent < MAX_READS:
+            # The decoder works best when its patches line up with the signed ones, so read
+            # again at the offset that the best pilot match suggests.
+            spent += 1
             cells = read_cells(backbone, frame_at(view, place), product)
             weights = belief(place, guess.window or view.box)
             score, place, orientation = _match_pilots(cells * weights, place)
-        if score > (SURE_MATCH if guess.sure else MATCH):
+        if score > (MIN_PILOT_SCORE_IF_SURE if guess.sure else MIN_PILOT_SCORE):
             scale, gain = scale_and_gain(product)
             yield replace(align(view, place, orientation, scale, guess.window), gain=gain)
 
 
 def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_Guess]:
-    """Yields places to read: windows, lattices, variants of the best lattice, and feeds' crops."""
+    """Yields the places that are worth reading, the likeliest first.
+
+    These are the windows in a border or a page, the lattices found in the spectrum, variations on
+    the best lattice, and last the centred crops of common aspect ratios.
+    """
     inner = windows(view)
     found: list[tuple[Lattice, Box | None]] = []
     for window in inner:
         yield _Guess(Affine.onto(window), window, scales)
-    for lattice, area in islice(_lattices(view, inner), MOST_LATTICES):
-        if not any(distance(lattice.place, old.place) < SAME and area == at for old, at in found):
-            yield _Guess(lattice.place, area, scales, _is_mark(lattice), lattice.height > STRONG)
+    for lattice, area in islice(_lattices(view, inner), MAX_LATTICES):
+        if not any(
+            distance(lattice.place, old.place) < SAME_LATTICE_FRAME_PIXELS and area == at
+            for old, at in found
+        ):
+            yield _Guess(
+                lattice.place, area, scales, _is_mark(lattice), lattice.height > STRONG_HEIGHT
+            )
         found.append((lattice, area))
     if found:
         highest = max(found, key=lambda pair: pair[0].height)
         yield from _variants(backbone, view, scales, *highest)
-        # The cells' period may favour a lattice that is half a cell off; the template seldom does.
+        # Also try the lattice with the best template score. The overall score includes the cells'
+        # period, which can favour a lattice that is half a cell off.
         lattice, area = max(found, key=lambda pair: pair[0].template)
         if lattice is not highest[0] and _is_mark(lattice):
             yield _Guess(best_place(backbone, view, lattice.place, 1.0, area), area, scales, True)
@@ -110,51 +140,68 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
 
 
 def _is_mark(lattice: Lattice) -> bool:
-    """Says whether only a mark can have made a lattice. JPEG's blocks make one with no template."""
-    return lattice.template > (CONFIRMING_TEMPLATE if lattice.height > STRONG else SURE_TEMPLATE)
+    """Returns whether the lattice's template score is high enough to prove a mark.
+
+    The overall score cannot prove one, because JPEG's blocks also form a lattice.
+    """
+    return lattice.template > (
+        CONFIRMING_TEMPLATE_HEIGHT if lattice.height > STRONG_HEIGHT else SURE_TEMPLATE_HEIGHT
+    )
 
 
 def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | None]]:
-    """Yields strong lattices as they are found, then the best weak ones, each with its window."""
+    """Yields each lattice with the window that it was found in, or None for the whole view.
+
+    Strong lattices come as soon as they are found, and the best few weak ones at the end.
+    """
     weak = []
     for window in (*inner[:2], None):
         area = window or view.box
-        for lattice in lattices(view.brightness, area, IN_A_WINDOW if window else ANYWHERE):
-            if distance(Affine.onto(area), lattice.place) < IN_PLACE:
+        for lattice in lattices(
+            view.brightness, area, WINDOW_TUNINGS if window else WHOLE_VIEW_TUNINGS
+        ):
+            if distance(Affine.onto(area), lattice.place) < IN_PLACE_FRAME_PIXELS:
                 lattice = replace(lattice, place=Affine.onto(area))
-            if lattice.height > STRONG:
+            if lattice.height > STRONG_HEIGHT:
                 yield lattice, window
             else:
                 weak.append((lattice, window))
-    yield from sorted(weak, key=lambda pair: -pair[0].height)[:WEAK_TRIED]
+    yield from sorted(weak, key=lambda pair: -pair[0].height)[:MAX_WEAK_LATTICES]
 
 
 def _variants(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
-    """Yields other places and gains for the best lattice, which did not read as it was found."""
+    """Yields nearby places and other gains to try for a lattice that did not read as found."""
     sure = _is_mark(lattice)
     for place in lattice.rivals:
         yield _Guess(place, window, scales, sure)
-    if sure:  # heavy texture needs a place to a quarter of a frame pixel
+    if sure:  # refined first, since heavy texture reads only within a quarter of a frame pixel
         yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales, sure)
-    if lattice.height > STRONG or sure:
-        rung = RUNG if sure else RUNG**3  # a calm picture reads over a wide range of gains
-        yield _Guess(lattice.place, window, other_gains(scales[0], rung), sure)
+    if lattice.height > STRONG_HEIGHT or sure:
+        # A weak template suggests a smooth picture, which reads over a wide range of gains.
+        ratio = SCAN_RATIO if sure else SCAN_RATIO**3
+        yield _Guess(lattice.place, window, other_gains(scales[0], ratio), sure)
 
 
 def _centred_crops(view: View) -> Iterator[Box]:
-    """Yields the boxes where a photo of a usual shape would lie, had a feed cut out its middle."""
+    """Yields where the whole photo would lie if the view were a centred crop of it.
+
+    There is one box, extending beyond the view, for each common aspect ratio that could fit.
+    """
     width, height = extent(view.box)
-    for shape in (*USUAL_SHAPES, *(1 / shape for shape in USUAL_SHAPES[:2])):
+    for shape in (*COMMON_ASPECTS, *(1 / shape for shape in COMMON_ASPECTS[:2])):
         across, down = max(0, height * shape - width) / 2, max(0, width / shape - height) / 2
-        if FEED_CUTS[0] < across / width + down / height < FEED_CUTS[1]:
+        if MIN_CROP_SHARE < across / width + down / height < MAX_CROP_SHARE:
             yield -across, -down, width + across, height + down
 
 
 @cache
 def _pilot_spectra() -> tuple[Array, Array]:
-    """Gives the spectra of the pilots' signs and places, in each of the eight orientations."""
+    """Returns the conjugate FFTs of the pilots' signs and of their mask, for cross-correlation.
+
+    Each has a first axis of 8, for the EXIF orientations.
+    """
     signs = np.stack(
         [
             # The carrier is odd along both axes, so each flip of an axis inverts every bit.
@@ -162,18 +209,23 @@ def _pilot_spectra() -> tuple[Array, Array]:
             for n in range(1, 9)
         ]
     )
-    return np.fft.rfft2(signs, PADDED).conj(), np.fft.rfft2(np.abs(signs), PADDED).conj()
+    return np.fft.rfft2(signs, CORRELATION_SHAPE).conj(), np.fft.rfft2(
+        np.abs(signs), CORRELATION_SHAPE
+    ).conj()
 
 
 def _match_pilots(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
-    """Tries the pilots at every offset in whole cells, and in every orientation.
+    """Correlates `(64, 64)` log-odds with the pilots, at every cell offset and orientation.
 
-    It gives the best score, with the place and the orientation that have it.
+    Returns:
+        The best pilot score, `place` shifted by that match's offset, and its EXIF orientation.
     """
     votes, (signs, places) = np.tanh(log_odds / 2), _pilot_spectra()
-    agreement = np.fft.irfft2(np.fft.rfft2(votes, PADDED) * signs)
-    chance = np.fft.irfft2(np.fft.rfft2(votes * votes, PADDED) * places)
+    agreement = np.fft.irfft2(np.fft.rfft2(votes, CORRELATION_SHAPE) * signs)
+    chance = np.fft.irfft2(np.fft.rfft2(votes * votes, CORRELATION_SHAPE) * places)
     scores = agreement / np.sqrt(chance.clip(0) + 0.5)
     index, row, column = np.unravel_index(scores.argmax(), scores.shape)
-    offset = (np.array([column, row]) + PADDED[0] // 2) % PADDED[0] - PADDED[0] // 2
+    offset = (np.array([column, row]) + CORRELATION_SHAPE[0] // 2) % CORRELATION_SHAPE[
+        0
+    ] - CORRELATION_SHAPE[0] // 2
     return float(scores.max()), Affine.moving(*offset / CELLS).then(place), int(index) + 1

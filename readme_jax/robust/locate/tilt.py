@@ -1,4 +1,4 @@
-"""Straightening a tilted copy, so that every check can work on upright boxes."""
+"""Straightens a tilted copy, so that every check can work on upright boxes."""
 
 from dataclasses import dataclass, replace
 
@@ -9,30 +9,38 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Affine, Box, extent
 from readme_jax.imaging.view import View
 
-UPRIGHT = 1e-6  # degrees: less is rounding
-LEVELS = 96  # heights at which an inner box may start or end
-MOST_GROWTH = 4  # times a view's pixels; a tilt of 10° takes a 16:1 panorama to that
-MOST_SIDE = 32766  # pixels: OpenCV warps nothing longer
+UPRIGHT_DEGREES = 1e-6  # a smaller tilt is rounding error
+INNER_BOX_ROWS = 96  # the candidate positions for an inner box's top and bottom
+MAX_CANVAS_GROWTH = 4  # times the view's area; a 16:1 panorama reaches this at a tilt of 10°
+MAX_WARP_PIXELS = 32766  # the longest side that OpenCV can warp
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """What a straightened view was made from."""
+    """The original of a straightened view, and the map back to it."""
 
-    source: View
-    to_source: Affine  # from the straightened view's pixels
-    window: Box | None = None  # in the source's pixels
+    source: View  # the view before it was straightened
+    to_source: Affine  # maps the straightened view's pixels to the source's
+    window: Box | None = None  # the part of the source in which the picture shows
 
 
 def can_straighten(view: View, degrees: float) -> bool:
-    """Says whether a tilt is worth following. A long strip's canvas would be nearly all fill."""
+    """Returns whether undoing this tilt gives a canvas of acceptable size.
+
+    A long, thin picture would need a huge canvas that is nearly all padding.
+    """
     width, height = extent(Affine.tilting(-degrees).box(view.box))
-    small = width * height <= MOST_GROWTH * np.prod(extent(view.box))
-    return abs(degrees) < UPRIGHT or bool(small and max(width, height, *view.box) <= MOST_SIDE)
+    small = width * height <= MAX_CANVAS_GROWTH * np.prod(extent(view.box))
+    return abs(degrees) < UPRIGHT_DEGREES or bool(
+        small and max(width, height, *view.box) <= MAX_WARP_PIXELS
+    )
 
 
 def straightened(source: View, degrees: float, window: Box | None) -> tuple[View, Tilt]:
-    """Turns a view upright, on a canvas that holds all of it. Its edges are smeared to fill it."""
+    """Returns the view with a clockwise tilt of `degrees` undone, and the `Tilt` back to it.
+
+    The new canvas holds the whole source. Its corners are padded by repeating the edge pixels.
+    """
     around = Affine.tilting(-degrees).box(source.box)
     to_source = Affine.moving(*around[:2]).then(Affine.tilting(degrees))
     width, height = np.ceil(extent(around)).astype(int).tolist()
@@ -51,9 +59,9 @@ def warped(pixels: Array, to_source: Affine, size: tuple[int, int]) -> Array:
 
 
 def inner_box(box: Box, to_source: Affine, area: Box) -> Box:
-    """Gives the largest upright part of `box` that `to_source`, which tilts, takes into `area`."""
-    rows = np.linspace(box[1], box[3], LEVELS)
-    lefts, rights = np.full(LEVELS, box[0], float), np.full(LEVELS, box[2], float)
+    """Returns the largest upright part of `box` that the tilting `to_source` maps inside `area`."""
+    rows = np.linspace(box[1], box[3], INNER_BOX_ROWS)
+    lefts, rights = np.full(INNER_BOX_ROWS, box[0], float), np.full(INNER_BOX_ROWS, box[2], float)
     for (across, down, offset), *edges in zip(to_source.matrix, area[:2], area[2:], strict=False):
         ends = (np.array(edges)[:, None] - down * rows - offset) / across
         lefts, rights = np.maximum(lefts, ends.min(0)), np.minimum(rights, ends.max(0))

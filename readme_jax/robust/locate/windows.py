@@ -1,4 +1,4 @@
-"""Finding the window in a border or a page through which a picture shows."""
+"""Finds the rectangle (window) that a picture occupies within a border or on a page."""
 
 import cv2
 import numpy as np
@@ -8,17 +8,20 @@ from readme_jax.imaging.geometry import Affine, Box, extent, grown
 from readme_jax.imaging.view import View
 
 FLAT = 6  # grey levels by which one flat colour may vary after compression
-EDGE = 2  # pixels that resizing smears over the picture's edge
-RINGING_REACH, RINGING = 18, 40  # JPEG rings across one block, by up to this many grey levels
-LEAST_SIDE = 160  # pixels: no mark can be read from less
-RIM_SHARE, PAGE_SHARE = 0.12, 0.08  # a background fills this much; a photo's colours seldom do
-STROKE = 15  # pixels: text and rules are thinner
-SHARP = 0.6  # of the largest step near an edge; ringing stays below it
-MOST_TRIED = 3  # backgrounds and windows, since each window costs a read
+EDGE = 2  # pixels over which resizing blends the picture's edge with its surroundings
+RINGING = 40  # grey levels: the largest ripple that JPEG leaves beside a sharp edge
+RINGING_REACH = 18  # pixels from the edge that the ripple can reach, about one JPEG block
+MIN_SIDE_PIXELS = 160  # no mark can be read from a smaller picture
+# A colour counts as a background if it covers either share. A photo's own colours seldom do.
+MIN_RIM_SHARE = 0.12  # of the outermost pixels
+MIN_PAGE_SHARE = 0.08  # of the whole view
+MAX_STROKE_PIXELS = 15  # thinner shapes are text or ruled lines, and are ignored
+EDGE_STEP_SHARE = 0.6  # an edge is the first step above this share of the largest; ringing is less
+MAX_CANDIDATES = 3  # background colours, and windows; each window costs a run of the decoder
 
 
 def windows(view: View) -> list[Box]:
-    """Finds rectangles that may be the picture: large solid shapes on the background colours."""
+    """Returns boxes that may hold the picture: large solid shapes on a flat background colour."""
     found: list[Box] = []
     for colour in _backgrounds(view.rgb):
         colour = colour.astype(float)
@@ -27,33 +30,36 @@ def windows(view: View) -> list[Box]:
             box = _exact_edges(rough, view.brightness)
             if all(np.abs(np.subtract(box, known)).max() > 1 for known in (view.box, *found)):
                 found.append(box)
-    return found[:MOST_TRIED]
+    return found[:MAX_CANDIDATES]
 
 
 def window_in_fill(view: View, to_upright: Affine) -> Box | None:
-    """Finds the box, once straightened, of what lies between corners of one colour.
+    """Returns the box of a rotated picture inside the flat colour that fills the view's corners.
 
-    A tilt leaves such corners. It gives None if there are none, or if too little lies between.
+    The box is in the straightened coordinates that `to_upright` maps to. It is None if fewer than
+    three corners share a colour, or if the box is too small to hold a mark.
     """
     corners = view.rgb[[0, 0, -1, -1], [0, -1, 0, -1]].astype(float)
     colour = np.median(corners, 0)
     if (np.abs(corners - colour).max(1) <= RINGING).sum() < 3:
         return None
     differs = cv2.bitwise_not(cv2.inRange(view.rgb, colour - FLAT, colour + FLAT))
-    solid = cv2.morphologyEx(differs, cv2.MORPH_OPEN, np.ones((STROKE, STROKE), np.uint8))
+    solid = cv2.morphologyEx(
+        differs, cv2.MORPH_OPEN, np.ones((MAX_STROKE_PIXELS, MAX_STROKE_PIXELS), np.uint8)
+    )
     outlines = cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
     if not outlines:
         return None
     points = to_upright.points(np.concatenate(outlines)[:, 0] + 0.5)
     box = grown((*points.min(0), *points.max(0)), -RINGING_REACH)
-    return box if min(extent(box)) >= LEAST_SIDE else None
+    return box if min(extent(box)) >= MIN_SIDE_PIXELS else None
 
 
 def _backgrounds(rgb: Array) -> list[Array]:
-    """Finds the colours that fill a good part of the rim, or of the whole."""
+    """Returns the RGB colours that cover much of the rim or of the whole `(h, w, 3)` picture."""
     rim = np.concatenate([rgb[0], rgb[-1], rgb[:, 0], rgb[:, -1]])
     colours: list[Array] = []
-    for pixels, least in ((rim, RIM_SHARE), (rgb[::8, ::8].reshape(-1, 3), PAGE_SHARE)):
+    for pixels, least in ((rim, MIN_RIM_SHARE), (rgb[::8, ::8].reshape(-1, 3), MIN_PAGE_SHARE)):
         _, first, counts = np.unique(pixels @ np.array([1 << 16, 1 << 8, 1]), True, False, True)
         for index in np.argsort(-counts)[:2]:
             colour = pixels[first[index]].astype(int)
@@ -61,23 +67,29 @@ def _backgrounds(rgb: Array) -> list[Array]:
                 np.abs(colour - c).max() > FLAT for c in colours
             ):
                 colours.append(colour)
-    return colours[:MOST_TRIED]
+    return colours[:MAX_CANDIDATES]
 
 
 def _solid_shapes(differs: Array) -> list[Box]:
-    """Gives the boxes of a mask's two largest shapes, once text and rules are eroded away."""
-    solid = cv2.morphologyEx(differs, cv2.MORPH_OPEN, np.ones((STROKE, STROKE), np.uint8))
+    """Returns the bounding boxes of a mask's two largest shapes, ignoring text and thin lines."""
+    solid = cv2.morphologyEx(
+        differs, cv2.MORPH_OPEN, np.ones((MAX_STROKE_PIXELS, MAX_STROKE_PIXELS), np.uint8)
+    )
     shapes = sorted(
         map(
             cv2.boundingRect, cv2.findContours(solid, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
         ),
         key=lambda shape: -shape[2] * shape[3],
     )
-    return [(x, y, x + w, y + h) for x, y, w, h in shapes[:2] if min(w, h) >= LEAST_SIDE]
+    return [(x, y, x + w, y + h) for x, y, w, h in shapes[:2] if min(w, h) >= MIN_SIDE_PIXELS]
 
 
 def _exact_edges(box: Box, brightness: Array) -> Box:
-    """Moves each edge in, past any ringing, to the sharpest step, between pixels if need be."""
+    """Returns `box` with each edge moved to the sharp step in brightness near it.
+
+    JPEG's ringing makes the rough box too large, so the search runs mostly inwards. Edges are
+    located to a fraction of a pixel. One that lies on the view's own edge is left there.
+    """
     left, top, right, bottom = map(int, box)
     edges = []
     for plane, at, inward in (
@@ -91,7 +103,7 @@ def _exact_edges(box: Box, brightness: Array) -> Box:
             continue
         places = (at + inward * np.arange(-3, RINGING_REACH)).clip(1, plane.shape[1] - 1)
         steps = np.abs(plane[:, places].astype(np.int16) - plane[:, places - 1]).mean(0)
-        peak = int(np.argmax(steps > SHARP * steps.max()))
+        peak = int(np.argmax(steps > EDGE_STEP_SHARE * steps.max()))
         near = slice(max(0, peak - 1), peak + 2)
         edges.append(float(np.average(places[near], weights=steps[near] ** 2 + 1e-6)))
     return tuple(edges)  # type: ignore[return-value]
