@@ -5,8 +5,6 @@ wearing the mark away loosens nothing. And subtracting leaves out a copy's outer
 has moved, where a forger could write a line along the edge.
 """
 
-from base64 import b64decode, b64encode
-
 import cv2
 import numpy as np
 
@@ -15,6 +13,7 @@ from readme_jax.imaging.frame import Array, rectified, resize
 from readme_jax.imaging.geometry import Affine, Box, grown, overlap
 from readme_jax.imaging.view import View
 from readme_jax.records.align import Pair, plane_on_grid, to_view
+from readme_jax.records.patterns import blocks_from
 from readme_jax.robust.claim.bounds import (
     BLOCKS,
     DETAIL_SIDE,
@@ -33,14 +32,18 @@ COLOUR_LOST = 0.25  # for each level of detail in brightness; the reference has 
 ALPHA_REACH = np.ones((7, 7), np.uint8)  # pixels of the record's alpha that resizing may smear
 
 
-def patterned_blocks(view: View) -> str | None:
-    """For the statement: the blocks whose own pattern is too strong to be bounded, if any."""
+def patterned_blocks(view: View) -> Array:
+    """Returns a `(32, 32)` mask of the blocks whose own pattern is over the usual bound."""
     own = _detail(view.rgb, Affine.onto(view.box))
     plain = np.ones((BLOCKS, BLOCKS), bool)
     excess = pattern_excess(view.full, Affine.scaling(*view.size), own, plain)
     strong = (excess > SIGNER_SHARE).astype(np.float32)
-    blocks = cv2.dilate(resize(strong, (BLOCKS, BLOCKS)), AROUND) > 0
-    return b64encode(np.packbits(blocks).tobytes()).decode() if blocks.any() else None
+    return cv2.dilate(resize(strong, (BLOCKS, BLOCKS)), AROUND) > 0
+
+
+def whole_blocks(seen: Array) -> Array:
+    """Returns a `(32, 32)` mask of the blocks in which every pixel of `seen` is true."""
+    return resize(seen.astype(np.float32), (BLOCKS, BLOCKS)) > 0.999
 
 
 def exceeded(
@@ -56,8 +59,8 @@ def exceeded(
 
     In a copy that is `sealed`, the claim has bounded the detail already.
     """
-    whole = resize(seen.astype(np.float32), (BLOCKS, BLOCKS)) > 0.999
-    bounded = whole & ~_blocks_of(patterned)
+    whole = whole_blocks(seen)
+    bounded = whole & ~blocks_from(patterned)
     signed = _detail(reference, Affine.scaling(*reference.shape[1::-1]))
     classes = classes_of(signed + [[[0]], [[COLOUR_LOST]]] * signed[0])
     if not sealed:
@@ -74,11 +77,6 @@ def _detail(rgb: Array, place: Affine) -> Array:
     brightness = rectified(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY), place, DETAIL_SIDE)
     colour = cv2.transform(rectified(rgb, place, DETAIL_SIDE // 2), TO_YCBCR[1:])
     return detail_of(brightness, colour)
-
-
-def _blocks_of(patterned: str | None) -> Array:
-    bits = np.frombuffer(b64decode(patterned or ""), np.uint8)
-    return np.unpackbits(np.resize(bits, BLOCKS**2 // 8)).reshape(BLOCKS, BLOCKS) == 1
 
 
 def _is_impure(alpha: Array, view: View, placement: Affine, whole: Array) -> bool:

@@ -16,8 +16,9 @@ from readme_jax.records import bounds
 from readme_jax.records.align import REACH, Pair, grid_for, paired, plane_on_grid, to_view
 from readme_jax.records.bounds import rim_holds
 from readme_jax.records.differences import NOISE_CAP, differences, palette_error
-from readme_jax.records.record import Record
-from readme_jax.records.reference import alpha_pixels, reference_pixels
+from readme_jax.records.patterns import blocks_from, pattern_differs
+from readme_jax.records.record import Record, Statement
+from readme_jax.records.reference import png_pixels, reference_pixels
 from readme_jax.results import Region
 from readme_jax.verdict.findings import Evidence, Finding
 from readme_jax.verdict.policy import Condition, Observation, log
@@ -73,19 +74,19 @@ def compare_unmarked(record: Record, picture: Picture, view: View) -> list[Findi
 
 def _compared(record: Record, picture: Picture, view: View, where: _Where) -> list[Finding]:
     reference, said = reference_pixels(record.reference), record.statement
-    alpha = None if said.alpha is None else alpha_pixels(said.alpha)
-    found, wrong = _judged(reference, alpha, said.patterned, view, where)
+    alpha = None if said.alpha is None else png_pixels(said.alpha, "L")
+    found, wrong = _judged(reference, alpha, said, view, where)
     untagged = transform(picture.mode, picture.profile) is None  # sRGB's profile counts as none
     if found.observation is not Observation.RECORD_MATCHES and said.profile and untagged:
         restored = view_of(replace(picture, profile=b64decode(said.profile)))
-        again, still_wrong = _judged(reference, alpha, said.patterned, restored, where)
+        again, still_wrong = _judged(reference, alpha, said, restored, where)
         if still_wrong < wrong:
             return [again, Finding(Observation.RECORD_PROFILE_DROPPED)]
     return [found]
 
 
 def _judged(
-    reference: Array, alpha: Array | None, patterned: str | None, view: View, where: _Where
+    reference: Array, alpha: Array | None, said: Statement, view: View, where: _Where
 ) -> tuple[Finding, float]:
     """The finding, and the share of the picture that differs: -1 for a match, which beats all."""
     placement, window, play, whole, shrunk, sealed = where
@@ -115,6 +116,11 @@ def _judged(
         ), suspect.mean()
     if suspect.any():
         return replace(made, observation=Observation.RECORD_IN_DOUBT), suspect.mean()
+    patterned = blocks_from(said.patterned) & bounds.whole_blocks(pair.brightness.seen)
+    if said.pattern_levels and pattern_differs(
+        said.pattern_levels, patterned, view.full, pair.placement
+    ):
+        return replace(made, observation=Observation.RECORD_FINER_DETAIL), 0
     if found.noise > NOISE_CAP:
         return Finding(Observation.RECORD_TOO_COARSE), 0
     if pair.moved > play or (whole and not rim_holds(reference, view, placement, window, pair)):
@@ -122,7 +128,7 @@ def _judged(
     large = max(pair.size) >= min(LEAST_SIDE, max(reference.shape)) and pair.brightness.seen.any()
     if large and found.keeps_thumbnails and pair.sharpness >= LEAST_SHARPNESS:
         if bounds.exceeded(
-            reference, alpha, patterned, view, placement, pair.brightness.seen, sealed
+            reference, alpha, said.patterned, view, placement, pair.brightness.seen, sealed
         ):
             return replace(made, observation=Observation.RECORD_FINER_DETAIL), 0
         return made, -1

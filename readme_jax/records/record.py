@@ -63,6 +63,7 @@ class Statement:
     profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
     patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
     message: str | None = None  # the mark's claim and signature, in base64, for tracing
+    pattern_levels: str | None = None  # a small PNG of the pattern in those blocks, in base64
 
 
 HEX = "(?:[0-9a-f]{2}){1,32}"  # an id or a hash; one that is too short matches nothing
@@ -80,7 +81,7 @@ TEXTS = {
     **dict.fromkeys(("key_id", "mark_id", "fingerprint"), HEX),
     **dict.fromkeys(("reference_hash", "file_hash", "parents_hash"), HEX),
     **dict.fromkeys(("creator", "caption"), UNICODE),
-    **dict.fromkeys(("alpha", "profile", "message"), BASE64),
+    **dict.fromkeys(("alpha", "profile", "message", "pattern_levels"), BASE64),
     "source": "|".join(SOURCE_TYPES),
     "patterned": "[A-Za-z0-9+/]{171}=",  # 32×32 bits
 }

@@ -23,6 +23,7 @@ from readme_jax.records.bindings import fingerprint
 from readme_jax.records.bounds import patterned_blocks
 from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate, users_chain
+from readme_jax.records.patterns import blocks_text, levels_text
 from readme_jax.records.places import is_url, path_text
 from readme_jax.records.record import Statement, opened
 from readme_jax.records.reference import alpha_of, profile_of, reference_of
@@ -111,7 +112,10 @@ class Recorder:
         """
         picture, view = attempt.marked, view_of(attempt.marked)
         alpha, profile = alpha_of(view), profile_of(picture)
-        reference = reference_of(view, len(alpha or "") + len(profile or ""))
+        patterned = patterned_blocks(view)
+        pattern_levels = levels_text(view.full, patterned)
+        spent = sum(len(text) for text in (alpha, profile, pattern_levels) if text)
+        reference = reference_of(view, spent)
         statement = Statement(
             mark_id=str(attempt.mark_id),
             time=time,
@@ -122,8 +126,9 @@ class Recorder:
             file_hash=sha256(file).hex() if file else None,
             alpha=alpha,
             profile=profile,
-            patterned=patterned_blocks(view),
             message=b64encode(attempt.message).decode() if attempt.message else None,
+            patterned=blocks_text(patterned),
+            pattern_levels=pattern_levels,
             **self._common,
         )
         # C2PA binds every manifest to a file, so for bare pixels the reference stands in.

@@ -40,7 +40,12 @@ def alpha_of(view: View) -> str | None:
         return None
     size = np.minimum(view.box[2:], ALPHA_SIDE).tolist()
     steps = np.rint(resize(view.alpha, (size[0], size[1])) / ALPHA_STEP).astype(np.uint8)
-    Image.fromarray(steps * ALPHA_STEP).save(stored := io.BytesIO(), "PNG")
+    return png_text(steps * ALPHA_STEP)
+
+
+def png_text(pixels: Array) -> str:
+    """Returns grey or RGB bytes as a PNG in base64, which is how a statement holds an array."""
+    Image.fromarray(pixels).save(stored := io.BytesIO(), "PNG")
     return b64encode(stored.getvalue()).decode()
 
 
@@ -56,8 +61,9 @@ def reference_pixels(reference: bytes) -> Array:
     return _pixels(reference, "JPEG", "RGB")
 
 
-def alpha_pixels(alpha: str) -> Array:
-    return _pixels(b64decode(alpha), "PNG", "L")
+def png_pixels(text: str, mode: str) -> Array:
+    """Decodes what `png_text` made, in the given Pillow mode."""
+    return _pixels(b64decode(text), "PNG", mode)
 
 
 def _pixels(data: bytes, format_name: str, mode: str) -> Array:

@@ -36,6 +36,7 @@ ALSO_WRONG = {
     "source": ["", "camera"],
     "alpha": ["A", "not base64!", "é"],
     "profile": ["A", "é"],
+    "pattern_levels": ["A", "é"],
     "patterned": ["", "AAAA", b64encode(bytes(129)).decode()],
 }
 
