@@ -19,6 +19,7 @@ from benchmarks.report import Report
 from readme_jax.batch import ledger, receipts
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.plan import Task
+from readme_jax.options import SignOptions
 
 SIZES = (1000, 1_000_000)
 ROUNDS = 25
@@ -45,7 +46,7 @@ def main() -> None:
     photos = spread(by_size(photos_in(args.photos))[1], args.most)
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        job = SignJob(str(command.keys(Path(folder), "robust")[0]), {"threads": 1})
+        job = SignJob(str(command.keys(Path(folder), "robust")[0]), SignOptions(threads=1))
         tasks = [Task(str(photo), f"{folder}/{photo.name}") for photo in photos]
         milliseconds(job, tasks, "signed")
         path = Path(folder, receipts.NAME)

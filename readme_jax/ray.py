@@ -20,7 +20,7 @@ from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key, private_pem
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
-from readme_jax.records.places import from_anywhere
+from readme_jax.options import NEED_RECORD, WORDS, SignOptions, VerifyOptions
 from readme_jax.results import Basis, Source
 from readme_jax.schemes import PrivateKey
 
@@ -67,27 +67,17 @@ def sign_dataset(
         workers: the size of the pool; by default it grows to fill the cluster.
         caption_column, creator_column, source_column: columns that hold each row's own words.
     """
+    arguments = dict(locals())
+    options = SignOptions.among(arguments)
+    named = {word: arguments.get(f"{word}_column") for word in WORDS}
+    word_columns = {word: name for word, name in named.items() if name is not None}
+    if not options.makes_record and (needy := [w for w in word_columns if w in NEED_RECORD]):
+        raise ReadmeError(f"a column of {needy[0]}s needs c2pa=True or records=")
     sent: Any = key
     if isinstance(key, str | os.PathLike):
         sent = os.path.abspath(key)
     elif not isinstance(key, ExternalKey):
         sent = private_pem(private_key(key))
-    options = {
-        "strength": strength,
-        "quality": quality,
-        "keep_size": keep_size,
-        "source": source,
-        "records": from_anywhere("records", records),
-        "c2pa": c2pa,
-        "creator": creator,
-        "caption": caption,
-        "certificate": from_anywhere("certificate", certificate),
-        **_placed(model, device),
-    }
-    if (caption_column or creator_column) and not (c2pa or records):
-        raise ReadmeError("a column of captions or creators needs c2pa=True or records=")
-    named = {"caption": caption_column, "creator": creator_column, "source": source_column}
-    word_columns = {word: name for word, name in named.items() if name is not None}
     job = _SignRows(sent, options, force, strip, column=column, word_columns=word_columns)
     return _staged(dataset, job, workers)
 
@@ -105,18 +95,14 @@ def verify_dataset(
     device: Device = "auto",
 ) -> Any:
     """Verifies each row's `path`, or its `column`, and adds the fields of `verify --json`."""
-    options = {"quick": quick, "require": require, "records": from_anywhere("records", records)}
-    job = VerifyJob(keyring_of(keys), options | _placed(model, device), column=column)
+    options = VerifyOptions.among(locals())
+    job = VerifyJob(keyring_of(keys), options, column=column)
     return _staged(dataset, job, workers)
 
 
 @dataclass(kw_only=True)
 class _SignRows(SignJob):
     word_columns: dict[str, str]  # the column that holds each of the caption, creator and source
-
-
-def _placed(model: StrPath | None, device: Device) -> dict[str, Any]:
-    return {"model": model and os.path.abspath(model), "device": device}
 
 
 def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:

@@ -6,11 +6,10 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
-from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeVar, cast, get_args
+from typing import Any, TypeVar
 
-from readme_jax.errors import ReadmeError, Refusal, check_choice, naming
+from readme_jax.errors import PictureError, ReadmeError, Refusal, naming
 from readme_jax.files.codec import (
     FORMATS,
     Quality,
@@ -35,17 +34,18 @@ from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
+from readme_jax.options import WORDS, SignOptions
 from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source, Verdict
 from readme_jax.schemes import PrivateKey, scheme_of
 from readme_jax.timing import stage
 from readme_jax.verdict.findings import Evidence
 
 ImageT = TypeVar("ImageT")
-MOSTLY_CLEAR = 0.2  # a share of transparent pixels that is the likely cause of a failure
-MOST_GROWTH = 1.5  # times its size, beyond which a file gets a notice
-UNCHANGED: Any = object()
-SAMPLED_SIDE = 400
-NEEDS_RECORD = "a creator, caption or certificate needs --c2pa or --records"
+# With more than this share of transparent pixels, a failure to sign is blamed on them.
+MAX_TRANSPARENT_SHARE = 0.2
+MAX_GROWTH_RATIO = 1.5  # an output that is this much larger than its input gets a notice
+PROFILE_SAMPLE_SIDE_PIXELS = 400  # a picture is thinned to this size to test its colour profile
+UNCHANGED: Any = object()  # the default in `with_options`, where None means "remove it"
 DISPUTED_COLOURS = (
     "viewers that ignore its colour profile show another picture, so it can be no more than "
     "partial; convert it to sRGB first"
@@ -96,57 +96,40 @@ class Signer:
         device: Device = "auto",
         threads: int | None = None,
     ) -> None:
+        self.options = options = SignOptions.among(locals())
         self._key = private_key(key)
         self._key_place = os.path.abspath(key) if isinstance(key, str | os.PathLike) else None
-        self._arguments: dict[str, Any] = {
-            "strength": strength,
-            "quality": quality,
-            "keep_size": keep_size,
-            "source": source,
-            "records": records,
-            "c2pa": c2pa,
-            "creator": creator,
-            "caption": caption,
-            "certificate": certificate,
-            "model": model,
-            "device": device,
-            "threads": threads,
-        }
-        check_choice("strength", strength, get_args(Strength))
-        self._quality = _checked_quality(quality)
-        if source is not None:
-            check_choice("source", source, get_args(Source))
-        record = bool(c2pa) or records is not None
-        if not record and (creator or caption or certificate is not None):
-            raise ReadmeError(NEEDS_RECORD)
-        self._options = Options(
-            strength=strength, keep_size=keep_size, source=source, record=record
-        )
         self.scheme = scheme_of(self._key)
-        self._scheme = load_scheme(self.scheme, model, device, threads)
-        self._scheme.accept(self._options)
+        self._scheme = load_scheme(self.scheme, options.model, device, threads)
+        self._scheme.accept(_for_scheme(options))
         self._keyring = keyring_of(self._key.public_key())
         self.format_version = self._scheme.format_version
         self.key_id = key_id(self._key.public_key())
         self.device = self._scheme.backbone.device
         self.model_checksums = self._scheme.backbone.checksums
         self._recorder = None
-        if record:
-            from readme_jax.records.recorder import Recorder  # plain signing loads none of it
+        if options.makes_record:
+            # Imported here, so that signing without records does not pay for loading it.
+            from readme_jax.records.recorder import Recorder
 
             self._recorder = Recorder(
-                self._key, self.format_version, source, records, c2pa, creator, caption, certificate
+                self._key,
+                self.format_version,
+                options.words(),
+                records=options.records,
+                embed=options.c2pa,
+                certificate=options.certificate,
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy in another process opens the key for itself, so no secret is ever pickled."""
+        """Pickles the options and the key's path or `ExternalKey`, but never the secret itself."""
         key = self._key if isinstance(self._key, ExternalKey) else self._key_place
         if key is None:
             raise ReadmeError(
                 "this Signer holds a private key, which is never pickled; "
                 "make it from the key's path, or from an ExternalKey"
             )
-        return partial(Signer, **self._arguments), (key,)
+        return partial(Signer, **self.options.chosen()), (key,)
 
     def with_options(
         self,
@@ -155,26 +138,20 @@ class Signer:
         creator: str | None = UNCHANGED,
         source: Source | None = UNCHANGED,
     ) -> "Signer":
-        """A cheap copy with other words, which shares the key and the models.
+        """Returns a copy with these options changed. It is cheap: the key and models are shared.
 
-        What is left out stays as it is, and None takes it away.
+        An option that is left out keeps its value, and None removes the value.
         """
-        given = {"caption": caption, "creator": creator, "source": source}
-        words: dict[str, Any] = {
-            n: self._arguments[n] if v is UNCHANGED else v for n, v in given.items()
-        }
-        if words["source"] is not None:
-            check_choice("source", words["source"], get_args(Source))
-        if not self._recorder and (words["caption"] or words["creator"]):
-            raise ReadmeError(NEEDS_RECORD)
+        arguments = locals()
+        changed = {name: arguments[name] for name in WORDS if arguments[name] is not UNCHANGED}
         other = copy.copy(self)
-        other._arguments = self._arguments | words
-        other._options = replace(self._options, source=words["source"])
-        self._scheme.accept(other._options)
-        other._recorder = self._recorder and self._recorder.with_words(**words)
+        other.options = replace(self.options, **changed)
+        self._scheme.accept(_for_scheme(other.options))
+        other._recorder = self._recorder and self._recorder.with_words(other.options.words())
         return other
 
     def __copy__(self) -> "Signer":
+        """Returns a shallow copy. By default `copy` would use `__reduce__`, and load all again."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         return other
@@ -192,7 +169,7 @@ class Signer:
 
     def sign_pixels(self, image: Any) -> SignedPixels:
         """Like `sign`, but the result also has the `mark_id` and any `notices`."""
-        with naming("the image"):
+        with naming("the image", PictureError):
             if self._recorder:
                 self._recorder.accept_pixels()
             picture, now = to_picture(image), int(time.time())
@@ -222,7 +199,7 @@ class Signer:
             raise ReadmeError(f"{output} is the input; an output never replaces an input")
         if os.path.lexists(output) and not force:
             raise ReadmeError(f"{output} already exists; pass force=True to replace it")
-        with naming(source):
+        with naming(source, PictureError):
             signed = self._sign_data(read_picture_file(source), name, strip)
         write_file(output, signed.data, replace=force)
         shared = {field.name: getattr(signed, field.name) for field in fields(Signing)}
@@ -245,28 +222,29 @@ class Signer:
             strip: drop all metadata but the colour profile.
             name: what an error calls the picture.
         """
-        with naming(name):
+        with naming(name, PictureError):
             if not isinstance(data, bytes | bytearray | memoryview):
                 raise Refusal(f"is a {type(data).__name__}, not a file's bytes")
             return self._sign_data(bytes(data), format and format_named(format), strip)
 
     def _sign_data(self, data: bytes, format_name: str | None, strip: bool) -> SignedBytes:
+        """Returns the first attempt whose encoded file verifies, and keeps only its record."""
         picture = decode(data)
         format_name = format_name or str(picture.source.format)
         picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
-        quality = quality_for(picture, format_name, self._quality)
+        quality = quality_for(picture, format_name, self.options.quality)
         coded = partial(_coded, format_name=format_name, quality=quality) if quality else None
         side = self._scheme.decoding_side if _may_check_reduced(picture, quality) else None
         for attempt in self._attempts(picture, now, coded):
             signed, lost = encode(attempt.marked, format_name, quality)
-            if self._quality is None:
+            if self.options.quality is None:
                 lost += _growth(picture, format_name, len(signed) / len(data))
             notices, draft = (*attempt.marked.notices, *lost, *_doubted(attempt.marked)), None
             if self._recorder:
                 draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
                 signed, notices = draft.file, draft.notices
             result = SignedBytes(data=signed, notices=notices, **self._fields_of(attempt))
-            del attempt  # a 200-megapixel copy is worth freeing before the next is decoded
+            del attempt  # frees the marked pixels before the check decodes another full copy
             if self._file_verifies(signed, side):
                 if self._recorder and draft:
                     return replace(result, record=self._recorder.keep(draft))
@@ -286,13 +264,14 @@ class Signer:
     def _attempts(
         self, picture: Picture, now: int, coded: Callable[[Picture], Picture] | None = None
     ) -> Iterator[Attempt]:
+        """Yields marked copies of the picture, each with a stronger mark than the one before."""
         if min(picture.size) < MIN_SIDE:
             raise Refusal(
                 "is {}×{}; signing needs at least {} pixels on the shorter side".format(
                     *picture.size, MIN_SIDE
                 )
             )
-        return self._scheme.attempts(picture, self._key, now, replace(self._options, coded=coded))
+        return self._scheme.attempts(picture, self._key, now, _for_scheme(self.options, coded))
 
     @stage("check the output")
     def _file_verifies(self, data: bytes, side: float | None) -> bool:
@@ -301,7 +280,7 @@ class Signer:
     @stage("check the output")
     def _verifies(self, picture: Picture) -> bool:
         found = self._scheme.examine(view_of(picture), self._keyring, quick=True)
-        # What we sign must read with no help, or an earlier verifier could not read it.
+        # The mark must decode without priors or the second reader, which earlier releases lack.
         return (
             isinstance(found, Evidence)
             and not found.reading.aided
@@ -310,45 +289,54 @@ class Signer:
 
 
 def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:
-    """`Signer(key).sign(image)`."""
+    """Signs one image with the default options. It is short for `Signer(key).sign(image)`."""
     return Signer(key).sign(image)
 
 
+def _for_scheme(options: SignOptions, coded: Callable[[Picture], Picture] | None = None) -> Options:
+    """Returns those of the options that decide how the scheme marks a picture."""
+    return Options(
+        strength=options.strength,
+        keep_size=options.keep_size,
+        source=options.source,
+        record=options.makes_record,
+        coded=coded,
+    )
+
+
 def _coded(picture: Picture, format_name: str, quality: Quality) -> Picture:
+    """Returns the picture as it will look after it is saved in this format and opened again."""
     return decode(encode(picture, format_name, quality)[0])
 
 
 def _may_check_reduced(picture: Picture, quality: Quality) -> bool:
-    """Whether a reduced decode shows what a verifier's full one will.
+    """Returns whether the signed JPEG may be checked by decoding it at a smaller size, for speed.
 
-    It averages before it clamps, so it misses what clamping does to JPEG's ringing.
+    That decode averages pixels before it clips them to 0 to 255, and a verifier clips first. The
+    two differ where JPEG's ringing is clipped: at a chosen quality, or with much black or white.
     """
     return not quality and clipped_share(picture.pixels[::16, ::16]) < OFTEN_CLIPPED
 
 
 def _doubted(picture: Picture) -> list[str]:
-    """Warns of a profile that no verifier will accept. Some of the pixels are enough to tell."""
+    """Returns a notice if viewers that ignore the colour profile would show another picture.
+
+    A verifier never calls such a picture `verified`. A sample of the pixels is enough to tell.
+    """
     if not picture.profile:
         return []
-    step = 1 + max(picture.size) // SAMPLED_SIDE
+    step = 1 + max(picture.size) // PROFILE_SAMPLE_SIDE_PIXELS
     sample = Picture(picture.pixels[::step, ::step], picture.mode, profile=picture.profile)
     return [DISPUTED_COLOURS] if viewers_differ(sample, FullView(sample)) else []
 
 
-def _checked_quality(quality: Any) -> Quality:
-    if isinstance(quality, Integral) and not isinstance(quality, bool) and 1 <= int(quality) <= 100:
-        return int(quality)
-    if quality is None or (isinstance(quality, str) and quality == "keep"):
-        return cast(Quality, quality)
-    raise ReadmeError(
-        f"there is no quality {quality!r}; give a whole number from 1 to 100, or keep"
-    )
-
-
 def _growth(picture: Picture, format_name: str, ratio: float) -> list[str]:
-    """The notice for a file that grew. Whoever converts to a lossless format expects that."""
+    """Returns a notice if the output is much larger than the input. `ratio` compares their sizes.
+
+    A conversion to a lossless format gets no notice, since it is expected to grow.
+    """
     lossy, same = FORMATS[format_name].is_lossy(picture), format_name == picture.source.format
-    if ratio <= MOST_GROWTH or not (lossy or same):
+    if ratio <= MAX_GROWTH_RATIO or not (lossy or same):
         return []
     grew = f"the file grew to {ratio:.1f} times its size"
     if not lossy:
@@ -358,7 +346,8 @@ def _growth(picture: Picture, format_name: str, ratio: float) -> list[str]:
 
 
 def _cannot_carry(picture: Picture, quality: Quality = None) -> Refusal:
-    if picture.alpha is not None and (clear := (picture.alpha == 0).mean()) > MOSTLY_CLEAR:
+    """Returns the error for a picture on which every attempt failed, with the likeliest cause."""
+    if picture.alpha is not None and (clear := (picture.alpha == 0).mean()) > MAX_TRANSPARENT_SHARE:
         return Refusal(
             f"cannot carry the mark: {clear:.0%} of it is transparent; crop it or flatten it"
         )

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from readme_jax.errors import ReadmeError, check_choice, naming
+from readme_jax.errors import PictureError, ReadmeError, naming
 from readme_jax.files.codec import decode, read_picture_file
 from readme_jax.files.images import to_picture
 from readme_jax.files.storage import StrPath
@@ -17,6 +17,7 @@ from readme_jax.interface import load_scheme
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.networks.weights import read_manifest
+from readme_jax.options import VerifyOptions
 from readme_jax.records.checker import RecordChecker
 from readme_jax.results import Basis, Verification
 from readme_jax.schemes import SCHEMES
@@ -56,10 +57,9 @@ class Verifier:
         device: Device = "auto",
         threads: int | None = None,
     ) -> None:
-        self._quick = quick
-        check_choice("basis", require, list(Basis))
-        self._required, self._keys = Basis(require), keyring_of(keys)
-        self._records = RecordChecker(self._keys, records)
+        self.options = VerifyOptions.among(locals())
+        self._quick, self._required, self._keys = quick, self.options.require, keyring_of(keys)
+        self._records = RecordChecker(self._keys, self.options.records)
         wanted = self._keys.by_scheme
         served = None if model is None else read_manifest(Path(model)).get("scheme")
         if model is not None and len(wanted) > 1 and served not in wanted:
@@ -73,12 +73,10 @@ class Verifier:
         }
         devices = {scheme.backbone.device for scheme in self._schemes.values()}
         self.device = "cuda" if "cuda" in devices else "cpu"
-        self._arguments: dict[str, Any] = {"quick": quick, "require": require, "records": records}
-        self._arguments |= {"model": model, "device": device, "threads": threads}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy in another process has the same keys, and loads its own models."""
-        return partial(Verifier, **self._arguments), (self._keys,)
+        return partial(Verifier, **self.options.chosen()), (self._keys,)
 
     def verify(self, image: Any, *, name: str = "the image") -> Verification:
         """Takes a path, a file's bytes, a Pillow image or an array.
@@ -90,7 +88,7 @@ class Verifier:
             ReadmeError: if it is not a picture that can be read.
         """
         is_path = isinstance(image, str | os.PathLike)
-        with naming(image if is_path else name):
+        with naming(image if is_path else name, PictureError):
             log.debug("verifying %s", image if is_path else name)
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):

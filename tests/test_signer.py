@@ -1,13 +1,15 @@
 import io
 import json
 import re
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from pictures import photo, posted, stored
 from PIL import Image
 
-from readme_jax import ReadmeError
+from readme_jax import ReadmeError, Signer, Verifier
+from readme_jax.imaging.change import psnr
 
 
 @pytest.mark.parametrize(("wanted", "written"), [(None, "JPEG"), ("png", "PNG"), (".TIF", "TIFF")])
@@ -44,3 +46,22 @@ def test_a_long_picture_says_how_small_a_copy_can_be(robust, size):
 def test_a_signature_carries_the_clocks_time(robust):
     signed_at = robust.verify(robust.sign(photo("chelsea"))).signed_at
     assert timedelta(0) <= datetime.now(UTC) - signed_at < timedelta(minutes=30)
+
+
+@pytest.mark.parametrize("in_file", [False, True], ids=["pixels", "file"])
+def test_a_mark_that_does_not_verify_is_tried_again(robust, tmp_path, monkeypatch, in_file):
+    signer = Signer(robust.key, records=tmp_path, threads=1)
+    real_attempts, made = signer._scheme.attempts, []
+
+    def first_mark_lost(*arguments):
+        for attempt in real_attempts(*arguments):
+            made.append(attempt)
+            yield replace(attempt, marked=attempt.original) if len(made) == 1 else attempt
+
+    monkeypatch.setattr(signer._scheme, "attempts", first_mark_lost)
+    signed = signer.sign_bytes(stored(photo(), "PNG")) if in_file else signer.sign_pixels(photo())
+    first, second = (psnr(each.original.pixels, each.marked.pixels) for each in made)
+    assert signed.psnr == round(second, 2) < first
+    assert list(tmp_path.rglob("*.c2pa")) == [signed.record]
+    verifier = Verifier(robust.public, records=tmp_path, require="record", threads=1)
+    assert verifier.verify(signed.data if in_file else signed.image).verdict == "verified"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import cv2
 
-from readme_jax.batch.jobs import CRASHED, AnyJob
+from readme_jax.batch.jobs import CRASHED, AnyJob, with_options
 from readme_jax.batch.locations import absolute
 from readme_jax.batch.pipeline import Pipeline
 from readme_jax.batch.plan import Task
@@ -109,10 +109,10 @@ def in_pool(
         size["initial_size"] = max(1, min(split.blocks, on_gpus or split.blocks, _resource("CPU")))
     if split and not split.may_queue:
         size["max_tasks_in_flight_per_actor"] = 1
-    options = {"threads": 1, "device": job.wanted_device() if on_gpus else "cpu"}
+    device = job.wanted_device() if on_gpus else "cpu"
     return dataset.map_batches(
         actor,
-        fn_constructor_args=(replace(job, options=job.options | options),),
+        fn_constructor_args=(with_options(job, threads=1, device=device),),
         compute=ray.data.ActorPoolStrategy(**size),
         batch_size=1 if on_gpus else None,  # with a GPU, Ray asks for a size
         batch_format=batch_format,

@@ -20,13 +20,23 @@ from readme_jax.batch.maps import draw_map
 from readme_jax.batch.plan import Task
 from readme_jax.batch.receipts import Receipt, Receipts, Settings
 from readme_jax.batch.rows import Row, SignRow, VerifyRow, fields_of
-from readme_jax.errors import KeyFailure, ReadmeError, Refusal, reason
+from readme_jax.errors import (
+    NEEDS_MEMORY,
+    PictureError,
+    ReadmeError,
+    Refusal,
+    StorageFailure,
+    is_out_of_memory,
+    reason,
+)
 from readme_jax.files.codec import decode, encode
 from readme_jax.files.storage import AlreadyExists
 from readme_jax.hashing import sha256
 from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key, refuse_key_text
 from readme_jax.keys.keyring import Keyring
+from readme_jax.networks.device import Device
+from readme_jax.options import SignOptions, VerifyOptions
 from readme_jax.records.places import is_url
 from readme_jax.results import Verdict
 from readme_jax.schemes import scheme_of
@@ -51,20 +61,16 @@ Watch: TypeAlias = Callable[[Task], AbstractContextManager[Any]]
 
 
 def message_for(task: Task, error: Exception) -> str:
+    if is_out_of_memory(error):
+        return f"{task.name} {NEEDS_MEMORY}; try a lower --jobs"
     if isinstance(error, ReadmeError):
         return f"{task.name} {error}" if isinstance(error, Refusal) else str(error)
-    if isinstance(error, MemoryError):
-        return f"{task.name} needs more memory than there is; try a lower --jobs"
     return f"{task.name} met an unexpected {type(error).__name__}: {reason(error)}"
 
 
 def _blames_picture(error: Exception) -> bool:
-    """A picture is refused with a `Refusal`, which `naming` may since have given its name."""
-    if isinstance(error, KeyFailure):
-        return False
-    if isinstance(error, ReadmeError):
-        return isinstance(error, Refusal) or isinstance(error.__context__, Refusal)
-    return not isinstance(error, OSError | MemoryError)
+    """Returns whether the picture itself is at fault, so that another run would fail on it too."""
+    return isinstance(error, PictureError | Refusal) and not isinstance(error, StorageFailure)
 
 
 def _in_memory(task: Task) -> Task:
@@ -118,7 +124,7 @@ def _timed(row: Row, started: float) -> Row:
     return replace(row, seconds=round(time.perf_counter() - started, 6))
 
 
-def _for_schemes(device: str, schemes: Any) -> str:
+def _for_schemes(device: Device, schemes: Any) -> Device:
     """`robust` spends a tenth of its time in networks, so processes on the CPU beat a GPU."""
     return "cpu" if device == "auto" and "paper" not in schemes else device
 
@@ -126,7 +132,7 @@ def _for_schemes(device: str, schemes: Any) -> str:
 @dataclass
 class SignJob(Job):
     key: bytes | str | ExternalKey = field(repr=False)  # bytes are PEM, and text is a path
-    options: dict[str, Any]  # for `Signer`
+    options: SignOptions
     force: bool = False
     strip: bool = False
     dry_run: bool = False
@@ -138,24 +144,24 @@ class SignJob(Job):
     @cached_property
     def signer(self) -> Signer:
         key = self._opened_key()
-        options: dict[str, Any] = self.options | {"device": self._device_for(key)}
-        store = options.get("records")
+        options = replace(self.options, device=self._device_for(key))
+        store = options.records
         if self.dry_run and store and not is_url(str(store)) and not os.path.lexists(store):
-            options |= {"records": None, "c2pa": True}  # the same checks, but it makes no folder
-        return Signer(key, **options)
+            options = replace(options, records=None, c2pa=True)  # the same checks, but no folder
+        return Signer(key, **options.chosen())
 
     @cached_property
     def settings(self) -> Settings:
         return Settings(self.signer, self.options, self.strip)
 
-    def wanted_device(self) -> str:
+    def wanted_device(self) -> Device:
         try:
             return self._device_for(self._opened_key())
         except ReadmeError:  # only a cluster's workers may have the key's file
-            return _for_schemes(self.options.get("device", "auto"), ())
+            return _for_schemes(self.options.device, ())
 
-    def _device_for(self, key: Any) -> str:
-        return _for_schemes(self.options.get("device", "auto"), [scheme_of(key)])
+    def _device_for(self, key: Any) -> Device:
+        return _for_schemes(self.options.device, [scheme_of(key)])
 
     def _opened_key(self) -> Any:
         if isinstance(self.key, bytes):
@@ -188,7 +194,7 @@ class SignJob(Job):
             device=self.signer.device,
             format_version=receipt.format_version,
             mark_id=receipt.mark_id,
-            record=Path(self.options["records"], receipt.record) if receipt.record else None,
+            record=Path(str(self.options.records), receipt.record) if receipt.record else None,
             seconds=0.0,
         )
 
@@ -196,7 +202,7 @@ class SignJob(Job):
         return replace(self.row(task, "error"), output=None, error=message)
 
     def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
-        record = os.path.relpath(row.record, self.options["records"]) if row.record else None
+        record = os.path.relpath(row.record, str(self.options.records)) if row.record else None
         return Receipt(origin, row.format_version, row.mark_id, record, row.member)
 
     def in_memory(self, task: Task) -> Outcome:
@@ -279,7 +285,7 @@ class SignJob(Job):
             row = self.row(task, "skipped", receipt)
             if row.record is None or row.record.exists():
                 return row
-            why = f"its record is not in {self.options['records']}"
+            why = f"its record is not in {self.options.records}"
         self.check_replaceable(task, why, existing == task.data)
         return None
 
@@ -287,16 +293,16 @@ class SignJob(Job):
 @dataclass
 class VerifyJob(Job):
     keys: Keyring
-    options: dict[str, Any]  # for `Verifier`
+    options: VerifyOptions
     force: bool = False
 
     @cached_property
     def verifier(self) -> Verifier:
-        options: dict[str, Any] = self.options | {"device": self.wanted_device()}
-        return Verifier(self.keys, **options)
+        options = replace(self.options, device=self.wanted_device())
+        return Verifier(self.keys, **options.chosen())
 
-    def wanted_device(self) -> str:
-        return _for_schemes(self.options.get("device", "auto"), self.keys.by_scheme)
+    def wanted_device(self) -> Device:
+        return _for_schemes(self.options.device, self.keys.by_scheme)
 
     def load(self) -> str:
         return self.verifier.device
@@ -347,3 +353,9 @@ class VerifyJob(Job):
 
 
 AnyJob: TypeAlias = SignJob | VerifyJob
+
+
+def with_options(job: AnyJob, **changes: Any) -> Any:
+    """Returns a copy of the job with some options changed. The copy has loaded no models yet."""
+    options: Any = replace(job.options, **changes)
+    return replace(job, options=options)

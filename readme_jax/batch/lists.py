@@ -16,9 +16,9 @@ from typing import Any, get_args
 
 from readme_jax.errors import ReadmeError, Refusal
 from readme_jax.files.names import PICTURE_EXTENSIONS, suffix_of
+from readme_jax.options import WORDS
 from readme_jax.results import Source
 
-WORDS = ("caption", "creator", "source")
 COLUMNS = ("path", "output", *WORDS)
 TABLES, OBJECTS = (".csv", ".tsv"), (".jsonl", ".ndjson")
 SEPARATORS = ",;\t|"

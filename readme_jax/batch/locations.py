@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import BinaryIO
 from urllib.parse import unquote
 
-from readme_jax.errors import ReadmeError, Refusal, naming, reason
+from readme_jax.errors import ReadmeError, Refusal, StorageFailure, naming, reason
 from readme_jax.files import storage
 from readme_jax.files.codec import read_picture_file
 from readme_jax.files.limits import MAX_FILE_BYTES
@@ -167,4 +167,4 @@ def _writing(url: str) -> Iterator[None]:
     except FileExistsError:
         raise storage.AlreadyExists(f"{url} already exists") from None
     except OSError as error:
-        raise ReadmeError(f"cannot write {url}: {reason(error)}") from None
+        raise StorageFailure(f"cannot write {url}: {reason(error)}") from None

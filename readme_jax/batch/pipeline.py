@@ -23,7 +23,7 @@ from readme_jax.batch.rows import Row, SignRow
 from readme_jax.batch.search import is_excluded
 from readme_jax.batch.shards import Member, Shard, is_tar, open_shard
 from readme_jax.batch.workers import Workers
-from readme_jax.errors import ReadmeError, Refusal, naming, reason
+from readme_jax.errors import ReadmeError, Refusal, StorageFailure, naming, reason
 from readme_jax.records.places import is_url
 
 QUEUED_PER_WORKER = 8  # names, not pictures: enough that one slow file idles no core
@@ -236,7 +236,7 @@ def _skipped_shard(job: SignJob, task: Task, source_hash: bytes, origin: str) ->
         picture = replace(task, member=receipt.member or "")
         row = job.row(picture, "skipped", receipt)
         if row.record and not row.record.exists():
-            why = f"the record of {picture.member} is not in {job.options['records']}"
+            why = f"the record of {picture.member} is not in {job.options.records}"
             break
         error = receipt.error and f"{picture.name} {receipt.error}"
         report.add(job.failure(picture, error) if error else row)
@@ -259,7 +259,7 @@ class _Report:
             self._file.flush()
         except OSError as error:
             folder = tempfile.gettempdir()
-            raise ReadmeError(f"cannot write in {folder}: {reason(error)}") from None
+            raise StorageFailure(f"cannot write in {folder}: {reason(error)}") from None
         self.count += 1
 
     def completed(self) -> "_Report":

@@ -13,17 +13,17 @@ import json
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
-from inspect import signature
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, TypeAlias
 
 from cryptography.hazmat.primitives import hashes
 
 from readme_jax.batch import ledger, locations
-from readme_jax.errors import ReadmeError, naming, reason
+from readme_jax.errors import ReadmeError, StorageFailure, naming, reason
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.storage import read_file, refusing_unreadable
 from readme_jax.hashing import sha256
+from readme_jax.options import SignOptions
 from readme_jax.records.places import is_url
 from readme_jax.signer import Signer
 
@@ -57,14 +57,13 @@ class Receipt:
 class Settings:
     """All that decides a signed file, but for its input, the encoder, the device and the time."""
 
-    def __init__(self, signer: Signer, options: dict[str, Any], strip: bool) -> None:
+    def __init__(self, signer: Signer, options: SignOptions, strip: bool) -> None:
         self._key_id, self._checksums, self._strip = signer.key_id, signer.model_checksums, strip
-        defaults = signature(Signer).parameters
         # An option at its default is left out, so that adding one keeps every receipt good.
         self._chosen = {
             name: _counted(name, value)
-            for name, value in options.items()
-            if name not in UNCOUNTED_OPTIONS and value != defaults[name].default
+            for name, value in options.chosen().items()
+            if name not in UNCOUNTED_OPTIONS
         }
 
     def including(self, more: dict[str, Any]) -> "Settings":
@@ -193,7 +192,7 @@ class Receipts:
             except OSError as error:
                 cause = reason(error)
         if not self.single:  # one picture is worth signing even with no receipt
-            raise ReadmeError(f"cannot write in {path.parent}: {cause}")
+            raise StorageFailure(f"cannot write in {path.parent}: {cause}")
 
     def _find(self, key: str) -> list[bytes]:
         found = (ledger.find(path, key.encode(), self.read_only) for path in self._ledgers())

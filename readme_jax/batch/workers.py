@@ -22,6 +22,8 @@ from readme_jax.batch.plan import Task
 # A forked process is ready at once, but a spawned one must import everything again.
 FILES_WORTH_SPAWNING = 8  # for each worker
 MOST_DEATHS = 2  # on one picture; a single one may have had another cause
+EXIT_SECONDS = 5  # how long to wait for the exit code of a worker whose pipe has closed
+KILLED_EXIT_CODE = -9  # how `multiprocessing` reports SIGKILL
 
 
 class Workers:
@@ -63,10 +65,11 @@ class Workers:
             for _ in range(MOST_DEATHS):
                 if (answer := process.call(method, task)) is not None:
                     return answer
+            was_killed = process.was_killed
         finally:
             self._idle.put(process)
         row = self.job.failure(task, f"{task.name} {CRASHED}")
-        return Outcome(row) if method == "work" else row
+        return Outcome(row, retry=was_killed) if method == "work" else row
 
 
 class _Process:
@@ -74,6 +77,9 @@ class _Process:
 
     def __init__(self, job: AnyJob) -> None:
         self._job = job
+        # Whether the last death was by SIGKILL, which Linux sends when memory runs out. A decoder
+        # that crashes on a damaged picture dies of another signal.
+        self.was_killed = False
         self._start()
 
     def call(self, method: str, task: Task) -> Any:
@@ -82,6 +88,8 @@ class _Process:
             self._pipe.send((method, task))
             return self._pipe.recv()
         except (EOFError, OSError):
+            self._process.join(EXIT_SECONDS)
+            self.was_killed = self._process.exitcode == KILLED_EXIT_CODE
             self.end()
             self._start()
             return None
@@ -110,7 +118,7 @@ def _can_fork() -> bool:
 
 
 def _serve(job: AnyJob, pipe: Any) -> None:
-    cv2.setNumThreads(job.options["threads"])
+    cv2.setNumThreads(job.options.threads or 1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent winds the workers down
     threading.Thread(target=_end_with_parent, daemon=True).start()
     while True:

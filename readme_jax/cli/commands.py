@@ -1,7 +1,6 @@
 """What `sign` and `verify` do, once their arguments are parsed."""
 
 import math
-import os
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, redirect_stdout
@@ -13,7 +12,7 @@ from typing import Any
 import cv2
 
 from readme_jax.batch import lists, locations
-from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
+from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob, with_options
 from readme_jax.batch.plan import STREAM, Plan, Task, plan
 from readme_jax.cli import streams, terminal
 from readme_jax.cli.credentials import unlock
@@ -24,9 +23,8 @@ from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_pem
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import usable_cores
-from readme_jax.records.places import from_anywhere, is_url
-
-PLACES = ("records", "certificate")
+from readme_jax.options import NEED_RECORD, SignOptions, VerifyOptions
+from readme_jax.records.places import is_url
 
 
 @dataclass(frozen=True)
@@ -40,18 +38,11 @@ class Run:
     json: bool
     force: bool
     jobs: int | None
-    device: str
-    model: str | None
     ray: str | None
 
-
-def parted(chosen: dict[str, Any]) -> tuple[dict[str, Any], Run]:
-    """Gives the options for `Signer` or `Verifier`, and those for the run."""
-    options = dict(chosen)
-    run = Run(**{field.name: options.pop(field.name) for field in fields(Run)})
-    options |= {name: from_anywhere(name, options[name]) for name in PLACES if name in options}
-    model = None if run.model is None else os.path.abspath(run.model)
-    return options | {"model": model, "device": run.device, "threads": 1}, run
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Run":
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
 
 def sign(
@@ -61,16 +52,16 @@ def sign(
     format_name: str | None,
     strip: bool,
     dry_run: bool,
-    options: dict[str, Any],
-    run: Run,
+    arguments: dict[str, Any],
 ) -> int:
+    options, run = SignOptions.among(arguments | {"threads": 1}), Run.among(arguments)
     streams.check(run.inputs, run.list_path, out, run.json, run.ray)
     if dry_run:
         run = replace(run, ray=None)
     listed = _listed(run.list_path)
-    if not (options["records"] or options["c2pa"]):
+    if not options.makes_record:
         for entry in listed:
-            if words := sorted(dict(entry.words).keys() - {"source"}):
+            if words := sorted(dict(entry.words).keys() & NEED_RECORD):
                 raise ReadmeError(f"the list gives a {words[0]}, which needs --c2pa or --records")
     unlocked = unlock(key, key_command)
     held = unlocked if isinstance(unlocked, ExternalKey) else private_pem(unlocked)
@@ -82,11 +73,12 @@ def sign(
     return _execute(job, make_plan, out, listed, run)
 
 
-def verify(keys: Sequence[str], map_path: str | None, options: dict[str, Any], run: Run) -> int:
+def verify(keys: Sequence[str], map_path: str | None, arguments: dict[str, Any]) -> int:
+    options, run = VerifyOptions.among(arguments | {"threads": 1}), Run.among(arguments)
     if map_path == STREAM:
         raise ReadmeError("--map needs a file or a folder, since verdicts take standard output")
     streams.check(run.inputs, run.list_path, map_path, run.json, run.ray)
-    if options.pop("explain"):  # on one core, so that each picture's steps stay together
+    if arguments["explain"]:  # on one core, so that each picture's steps stay together
         terminal.explain()
         run = replace(run, jobs=1, ray=None)
     listed = [lists.Entry(entry.path) for entry in _listed(run.list_path)]
@@ -112,7 +104,8 @@ def _listed(path: str | None) -> list[lists.Entry]:
 
 def _on_cpu(job: AnyJob) -> AnyJob:
     """Gives a copy to ask questions of. Only a cluster's workers need have the device."""
-    return replace(job, options=job.options | {"device": "cpu"})
+    on_cpu: AnyJob = with_options(job, device="cpu")
+    return on_cpu
 
 
 def _share_cores(job: AnyJob, pictures: float, run: Run) -> int:
@@ -120,7 +113,7 @@ def _share_cores(job: AnyJob, pictures: float, run: Run) -> int:
     cores = run.jobs or usable_cores()
     workers = int(min(cores, pictures))
     threads = min(cores // workers, usable_cores())
-    job.options = job.options | {"threads": threads}
+    job.options = with_options(job, threads=threads).options
     cv2.setNumThreads(threads)
     return workers
 

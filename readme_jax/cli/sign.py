@@ -79,4 +79,4 @@ def sign(
     with importing():
         from readme_jax.cli import commands
 
-    return commands.sign(key, key_command, out, format, strip, dry_run, *commands.parted(chosen))
+    return commands.sign(key, key_command, out, format, strip, dry_run, chosen)

@@ -41,4 +41,4 @@ def verify(keys: tuple[str, ...], map_path: str | None, **chosen: Any) -> int:
     with importing():
         from readme_jax.cli import commands
 
-    return commands.verify(keys, map_path, *commands.parted(chosen))
+    return commands.verify(keys, map_path, chosen)

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from readme_jax.errors import Refusal, reason
+from readme_jax.errors import Refusal, is_out_of_memory, reason
 from readme_jax.files import inventory, losses
 from readme_jax.files.formats import bmp, gif, heif, jpeg, jpeg_writer, png, tiff, webp
 from readme_jax.files.inventory import Survey
@@ -97,9 +97,9 @@ def reading(name: str) -> Iterator[None]:
         yield
     except Refusal:
         raise
-    except MemoryError:
-        raise Refusal("needs more memory than there is") from None
     except Exception as error:  # eight decoders, each with many ways to fail on a damaged file
+        if is_out_of_memory(error):
+            raise MemoryError from None
         raise Refusal(f"is a {name} that is damaged or cut short: {reason(error)}") from None
 
 
@@ -207,7 +207,9 @@ def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes,
     try:
         data = write(replace(picture, metadata=freshen(picture.metadata, picture.size)))
         return data, losses.between(picture.source.parts, FORMATS[name].survey(data).parts())
-    except (Refusal, MemoryError):
+    except Refusal:
         raise
     except Exception as error:  # as in `decode`; damaged metadata is the usual cause
+        if is_out_of_memory(error):
+            raise MemoryError from None
         raise Refusal(f"cannot be written as {name}: {reason(error)}; try --strip") from None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from readme_jax.errors import ReadmeError, Refusal, reason
+from readme_jax.errors import ReadmeError, Refusal, StorageFailure, Unreadable, reason
 
 StrPath: TypeAlias = str | os.PathLike[str]
 
@@ -49,7 +49,7 @@ def refusing_unreadable() -> Iterator[None]:
     except FileNotFoundError:
         raise Refusal("does not exist") from None
     except (OSError, ValueError) as error:
-        raise Refusal(f"cannot be read: {reason(error)}") from None
+        raise Unreadable(f"cannot be read: {reason(error)}") from None
 
 
 def same_file(a: Path, b: Path) -> bool:
@@ -89,7 +89,7 @@ def drafting(path: Path, *, replace: bool = False, mode: int = 0o666) -> Iterato
     except FileExistsError:
         raise AlreadyExists(f"{path} already exists") from None
     except OSError as error:
-        raise ReadmeError(f"cannot write {path}: {reason(error)}") from None
+        raise StorageFailure(f"cannot write {path}: {reason(error)}") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -12,7 +12,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from readme_jax.errors import ReadmeError, Refusal, naming
+from readme_jax.errors import PictureError, ReadmeError, naming
 from readme_jax.files.images import FLOAT_SLACK
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
@@ -78,7 +78,7 @@ def _check_signer(signer: Signer, shape: tuple[int, ...]) -> None:
     if signer._recorder:
         with naming("an array"):
             signer._recorder.accept_pixels()
-    resized = shape[:2] != (FRAME, FRAME) and not signer._options.keep_size
+    resized = shape[:2] != (FRAME, FRAME) and not signer.options.keep_size
     if signer.scheme == "paper" and (resized or shape[2] < 3):
         raise ReadmeError(
             f"the paper scheme would make this {shape} image {FRAME}×{FRAME} and RGB, and `sign` "
@@ -168,9 +168,7 @@ def _sign_on_host(
             return not_signed(index, OUT_OF_RANGE)
         try:
             result = signer.sign_pixels(pixels[place])
-        except ReadmeError as error:
-            if not isinstance(error.__context__, Refusal):  # the key or the store is at fault
-                raise
+        except PictureError as error:
             return not_signed(index, str(error))
         marked[place], ok[place] = result.image, 1
         if result.mark_id:

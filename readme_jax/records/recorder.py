@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from readme_jax.errors import ReadmeError, Refusal, naming, reason
+from readme_jax.errors import ReadmeError, Refusal, StorageFailure, naming, reason
 from readme_jax.files import losses
 from readme_jax.files.storage import StrPath
 from readme_jax.hashing import sha256
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.interface import Attempt
-from readme_jax.keys.files import refuse_key_text
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.bindings import fingerprint
@@ -28,9 +27,7 @@ from readme_jax.records.places import is_url, path_text
 from readme_jax.records.record import Statement, opened
 from readme_jax.records.reference import alpha_of, profile_of, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
-from readme_jax.results import Source
 
-MOST_CHARACTERS = 2000  # IPTC's limit for a caption
 BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
 
 
@@ -45,17 +42,23 @@ class Draft:
 
 
 class Recorder:
-    """Makes and keeps a signer's records. Its arguments are `Signer`'s. Threads may share one."""
+    """Makes and keeps a signer's records. Threads may share one.
+
+    Args:
+        words: the statement's fields that the user chooses, from `SignOptions.words`.
+        records: the store in which to keep each record, if any.
+        embed: put each record inside its signed file.
+        certificate: the path of the key's certificate chain; by default one is self-signed.
+    """
 
     def __init__(
         self,
         key: Any,
         format_version: int,
-        source: Source | None,
+        words: dict[str, Any],
+        *,
         records: StrPath | None,
         embed: bool,
-        creator: str | None,
-        caption: str | None,
         certificate: StrPath | None,
     ) -> None:
         try:
@@ -68,9 +71,7 @@ class Recorder:
         self._common: dict[str, Any] = {
             "key_id": key_id(key.public_key()),
             "format_version": format_version,
-            "source": source,
-            "creator": _words("creator", creator),
-            "caption": _words("caption", caption),
+            **words,
         }
         if certificate is None:
             self._writer = ManifestWriter(key, own_certificate(key))
@@ -81,13 +82,10 @@ class Recorder:
                 self.draft(Attempt(BLANK, BLANK, "00"), 0)
         self._store = None if records is None else _store_in(path_text("records", records))
 
-    def with_words(
-        self, source: Source | None, creator: str | None, caption: str | None
-    ) -> "Recorder":
+    def with_words(self, words: dict[str, Any]) -> "Recorder":
         """Gives a copy with other words, which shares the certificate and the store."""
         other = copy.copy(self)
-        words = {"creator": _words("creator", creator), "caption": _words("caption", caption)}
-        other._common = self._common | words | {"source": source}
+        other._common = self._common | words
         return other
 
     def accept_pixels(self) -> None:
@@ -149,24 +147,6 @@ class Recorder:
         return self._store.add(said.mark_id, draft.manifest, bytes.fromhex(said.fingerprint))
 
 
-def _words(name: str, text: str | None) -> str | None:
-    """Checks a creator or caption. An empty one becomes None."""
-    if text is None:
-        return None
-    if not isinstance(text, str):
-        raise ReadmeError(f"the {name} must be text, not {type(text).__name__}")
-    refuse_key_text(text)
-    if len(text) > MOST_CHARACTERS:
-        raise ReadmeError(
-            f"the {name} has {len(text):,} characters; the limit is {MOST_CHARACTERS}"
-        )
-    try:
-        text.encode()
-    except UnicodeEncodeError:
-        raise ReadmeError(f"the {name} is not valid UTF-8") from None
-    return text or None
-
-
 def _store_in(folder: str) -> Store:
     if is_url(folder):
         raise ReadmeError("signing keeps records in a folder, not at a URL; publish that folder")
@@ -174,5 +154,6 @@ def _store_in(folder: str) -> Store:
         if not os.path.lexists(folder):
             os.makedirs(folder, exist_ok=True)
     except (OSError, ValueError) as error:
-        raise ReadmeError(f"cannot make the store of records {folder}: {reason(error)}") from None
+        cause = reason(error)
+        raise StorageFailure(f"cannot make the store of records {folder}: {cause}") from None
     return Store(folder)

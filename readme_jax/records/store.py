@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from readme_jax.errors import ReadmeError, naming, reason
+from readme_jax.errors import ReadmeError, StorageFailure, naming, reason
 from readme_jax.files.storage import StrPath, read_file, write_file
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
@@ -90,7 +90,7 @@ class Store:
         """Gives a record's bytes, or None if there is no such record."""
         if not self._holds(manifest_id):
             return None
-        with naming(f"the record {manifest_id}"):
+        with naming(f"the record {manifest_id}", StorageFailure):
             return read_file(self._path(manifest_id), MAX_RECORD_BYTES)
 
     def by_binding(self, algorithm: str, value: bytes, most: int = MOST) -> list[str]:
@@ -168,7 +168,7 @@ class Store:
     def index_bytes(self) -> bytes:
         """Gives the whole index, which is empty until a record is added."""
         path = self.folder / INDEX
-        with naming(f"the store's {INDEX}"):
+        with naming(f"the store's {INDEX}", StorageFailure):
             return read_file(path, MAX_INDEX_BYTES) if os.path.lexists(path) else b""
 
     @contextlib.contextmanager
@@ -190,12 +190,12 @@ class Store:
                     held.enter_context(marker.acquire(**waiting))
                 yield
         except filelock.Timeout as error:
-            raise ReadmeError(
+            raise StorageFailure(
                 f"cannot write in {self.folder}: it has been locked for {LOCK_SECONDS} seconds; "
                 f"if nothing else is writing there, delete {error.lock_file}"
             ) from None
         except OSError as error:
-            raise ReadmeError(f"cannot write in {self.folder}: {reason(error)}") from None
+            raise StorageFailure(f"cannot write in {self.folder}: {reason(error)}") from None
 
 
 class Labels:

@@ -18,6 +18,7 @@ from readme_jax.batch.plan import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.files import storage
 from readme_jax.keys.lists import keyring_of
+from readme_jax.options import SignOptions, VerifyOptions
 
 
 def test_done_means_the_same_input_output_key_and_options(command, robust, tmp_path):
@@ -58,7 +59,7 @@ class CrashingJob:
     """Its worker dies on one file, as it would if a decoder crashed."""
 
     folder: Path
-    options: ClassVar = {"threads": 1}
+    options: ClassVar = SignOptions(threads=1)
 
     def __call__(self, task):
         if task.path == "7":
@@ -118,6 +119,9 @@ def test_a_local_file_imports_no_library_for_urls_or_shards(robust, tmp_path):
 
 def test_auto_keeps_the_robust_scheme_off_the_gpu(robust, paper):
     for keys, device in ((robust, "cpu"), (paper, "auto")):
-        assert SignJob(str(keys.private), {"device": "auto"}).wanted_device() == device
-        assert VerifyJob(keyring_of(keys.public), {"device": "auto"}).wanted_device() == device
-    assert SignJob(str(robust.private), {"device": "cuda"}).wanted_device() == "cuda"
+        assert SignJob(str(keys.private), SignOptions(device="auto")).wanted_device() == device
+        assert (
+            VerifyJob(keyring_of(keys.public), VerifyOptions(device="auto")).wanted_device()
+            == device
+        )
+    assert SignJob(str(robust.private), SignOptions(device="cuda")).wanted_device() == "cuda"

@@ -11,6 +11,7 @@ from readme_jax.batch import locations
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.plan import Task
 from readme_jax.keys.files import private_pem
+from readme_jax.options import SignOptions
 
 VECTORS = ROOT / "tests/vectors"
 PASSPHRASE = "open sesame"
@@ -32,6 +33,8 @@ def test_a_receipt_at_a_url_still_skips_its_picture(s3, store):
     for name in files_in(folder):
         if store == "memory" or name.endswith(".jpg"):
             locations.write(f"{store}://frozen/{name}", (folder / name).read_bytes(), True, label)
-    job = SignJob(private_pem(load_private_key(VECTORS / "locked.key", passphrase=PASSPHRASE)), {})
+    job = SignJob(
+        private_pem(load_private_key(VECTORS / "locked.key", passphrase=PASSPHRASE)), SignOptions()
+    )
     row = job(Task(f"{store}://frozen/in/a.jpg", f"{store}://frozen/out/a.jpg"))
     assert row.status == "skipped" and row.mark_id in (folder / "label.txt").read_text()

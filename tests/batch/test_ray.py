@@ -15,6 +15,7 @@ from readme_jax.batch import cluster
 from readme_jax.batch.jobs import SignJob
 from readme_jax.keys.files import private_pem
 from readme_jax.networks.device import gpu_count
+from readme_jax.options import SignOptions
 from readme_jax.ray import _Stage, sign_dataset, verify_dataset
 
 
@@ -170,7 +171,7 @@ def test_a_file_that_kills_its_worker_gets_an_error(shared_ray, robust, tmp_path
             return super()._work(task, source)
 
     files = ray.data.from_items(rows_for(tmp_path, 3), override_num_blocks=1)
-    job = Crashing(str(robust.private), {"device": "cpu"})
+    job = Crashing(str(robust.private), SignOptions(device="cpu"))
     rows = cluster.in_pool(files, _Stage, job, 1, "pyarrow").take_all()
     assert [row["status"] for row in rows] == ["skipped", "error", "signed"]
     assert "01.jpg crashed its worker" in rows[1]["error"]
@@ -185,7 +186,7 @@ def test_a_worker_holds_a_gpu_only_where_it_is_of_use(shared_ray, robust, paper,
             return {"gpus": [len(ray.get_gpu_ids())]}
 
     def holds(keys, device):
-        job = SignJob(str(keys.private), {"device": device})
+        job = SignJob(str(keys.private), SignOptions(device=device))
         stage = cluster.in_pool(ray.data.from_items([{"id": 0}]), Asking, job, 1, "numpy")
         return stage.take_all()[0]["gpus"]
 

@@ -19,6 +19,7 @@ from readme_jax.cli import terminal
 from readme_jax.hashing import sha256
 from readme_jax.keys.files import private_pem
 from readme_jax.networks.weights import SHIPPED
+from readme_jax.options import SignOptions
 from readme_jax.records.certificate import own_certificate
 
 VECTORS = ROOT / "tests/vectors"
@@ -107,23 +108,23 @@ def test_the_first_releases_receipts_skip_after_retraining(tmp_path, retrained):
     shutil.copytree(VECTORS / "batch", tmp_path, dirs_exist_ok=True)
     pem = private_pem(load_private_key(VECTORS / "locked.key", passphrase="open sesame"))
     task = Task(str(tmp_path / "in/a.jpg"), str(tmp_path / "out/a.jpg"))
-    row = SignJob(pem, {"model": retrained, "strength": "normal", "source": None})(task)
+    row = SignJob(pem, SignOptions(model=retrained, strength="normal", source=None))(task)
     assert (row.status, row.format_version) == ("skipped", 1)
-    assert SignJob(pem, {}).wrote(task.output, task)
+    assert SignJob(pem, SignOptions()).wrote(task.output, task)
     for other in ({"strength": "strong"}, {"strength": "web"}, {"source": "capture"}):
-        assert SignJob(pem, other)(task).status == "error"
+        assert SignJob(pem, SignOptions(**other))(task).status == "error"
 
 
 def test_a_receipt_outlasts_the_encoder_and_gives_back_the_mark(robust, tmp_path, retrained):
     fill(tmp_path / "in", 1)
     task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
-    first = SignJob(str(robust.private), {"threads": 1})(task)
-    again = SignJob(str(robust.private), {"model": retrained, "keep_size": False})(task)
+    first = SignJob(str(robust.private), SignOptions(threads=1))(task)
+    again = SignJob(str(robust.private), SignOptions(model=retrained, keep_size=False))(task)
     assert (first.status, again.status) == ("signed", "skipped")
     assert first.mark_id and again.mark_id == first.mark_id
     assert again.format_version == robust.signer.format_version
     for other in ({"strength": "web"}, {"source": "capture"}, {"keep_size": True}):
-        assert "already exists" in SignJob(str(robust.private), other)(task).error
+        assert "already exists" in SignJob(str(robust.private), SignOptions(**other))(task).error
 
 
 def test_a_certificate_counts_by_its_content(tmp_path):
@@ -163,16 +164,19 @@ def test_receipts_cover_records(command, robust, tmp_path):
         "caption": None,
         "certificate": tmp_path / "chain.pem",
     }
-    assert SignJob(str(robust.private), options)(task).status == "skipped"
+    assert SignJob(str(robust.private), SignOptions(**options))(task).status == "skipped"
     for name, value in others.items():
-        assert "these options" in SignJob(str(robust.private), options | {name: value})(task).error
+        assert (
+            "these options"
+            in SignJob(str(robust.private), SignOptions(**options | {name: value}))(task).error
+        )
 
 
 def test_one_picture_is_skipped_even_with_no_home_to_write_in(robust, tmp_path, monkeypatch):
     fill(tmp_path / "in", 1)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "in/00.jpg"))  # even root cannot use this
     task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "a.jpg"), single=True)
-    job = SignJob(str(robust.private), {"threads": 1})
+    job = SignJob(str(robust.private), SignOptions(threads=1))
     assert [job(task).status, job(task).status] == ["signed", "skipped"]
     (tmp_path / receipts.NAME).unlink()
     assert "no receipt shows" in job(task).error
@@ -182,7 +186,7 @@ def test_signing_goes_on_where_the_shared_ledger_cannot_be_written(robust, tmp_p
     fill(tmp_path / "in", 1)
     (tmp_path / "out" / receipts.NAME).mkdir(parents=True)  # even root cannot append to this
     task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
-    job = SignJob(str(robust.private), {"threads": 1})
+    job = SignJob(str(robust.private), SignOptions(threads=1))
     assert [job(task).status, job(task).status] == ["signed", "skipped"]
 
 
@@ -193,7 +197,7 @@ def test_receipts_tell_qualities_apart(command, robust, tmp_path):
     tables = [Image.open(tmp_path / folder / "00.jpg").quantization for folder in ("in", "out")]
     assert tables[0] == tables[1]
     task = Task(str(tmp_path / "in/00.jpg"), str(tmp_path / "out/00.jpg"))
-    jobs = [SignJob(str(robust.private), {"quality": each}) for each in ("keep", 75, None)]
+    jobs = [SignJob(str(robust.private), SignOptions(quality=each)) for each in ("keep", 75, None)]
     assert [job(task).status for job in jobs] == ["skipped", "error", "error"]
     assert "from 1 to 100, or keep" in command(*line, "101").stderr
 

@@ -3,6 +3,7 @@ import io
 import resource
 import tarfile
 from contextlib import closing
+from unittest.mock import patch
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +17,7 @@ from readme_jax.batch.plan import Task, plan
 from readme_jax.batch.shards import open_shard
 from readme_jax.batch.workers import Workers
 from readme_jax.files import limits
+from readme_jax.options import SignOptions
 
 SAMPLES = {
     "0.jpg": jpeg(0),
@@ -38,7 +40,9 @@ def sign(robust, tmp_path):
 
     def run(data, suffix=".tar", key=None, options=None, **settings):
         (tmp_path / f"a{suffix}").write_bytes(data)
-        job = SignJob(key or str(robust.private), {"threads": 1} | (options or {}), **settings)
+        job = SignJob(
+            key or str(robust.private), SignOptions(**{"threads": 1} | (options or {})), **settings
+        )
         return rows_of(job, Task(str(tmp_path / f"a{suffix}"), str(tmp_path / f"out/a{suffix}")))
 
     return run
@@ -200,7 +204,7 @@ def test_a_key_that_fails_abandons_the_shard(sign, robust, tmp_path, options):
 
     key = ExternalKey(robust.key.public_key(), flaky)
     patience[0] = 99
-    job = SignJob(key, {"threads": 1} | options)
+    job = SignJob(key, SignOptions(**{"threads": 1} | options))
     job.load()
     before = patience[0]
     assert job.work(Task("a", data=jpeg())).data
@@ -264,3 +268,13 @@ def test_a_shard_is_opened_only_when_named_and_keeps_its_kind(tmp_path):
         plan([str(shard)], "out/", "PNG")
     for spelling in (f"{tmp_path}/", f"file://{tmp_path}/./a.tar", f"LOCAL://{tmp_path}/"):
         assert "is an input" in plan([str(shard)], spelling).tasks[0].error
+
+
+@pytest.mark.parametrize("error", [MemoryError, RuntimeError("can't start new thread")], ids=repr)
+def test_a_failure_of_our_own_leaves_the_shard_for_the_next_run(sign, tmp_path, error):
+    data = tar({"0.jpg": jpeg()})
+    step = "files.codec.as_shown" if error is MemoryError else "signer.view_of"
+    with patch(f"readme_jax.{step}", side_effect=error):
+        (row,) = sign(data)
+    assert "is left for the next run" in row.error and files_in(tmp_path) == ["a.tar"]
+    assert [row.status for row in sign(data)] == ["signed"]

@@ -8,11 +8,12 @@ from readme_jax import ReadmeError
 from readme_jax.batch import locations
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.plan import Task, plan
+from readme_jax.options import SignOptions
 
 
 @pytest.fixture
 def job(robust):
-    return SignJob(str(robust.private), {"threads": 1}, force=True)
+    return SignJob(str(robust.private), SignOptions(threads=1), force=True)
 
 
 def test_a_bucket_is_signed_through_a_server_that_fails_one_request_in_ten(command, robust, s3):
@@ -108,7 +109,7 @@ def test_a_failure_that_the_client_gives_up_on_is_retried(s3):
 
 def test_an_output_that_appears_meanwhile_is_not_replaced(s3, robust):
     s3.fill("race", {"a.jpg": jpeg(), "b.jpg": b"a colleague's"})
-    job = SignJob(str(robust.private), {"threads": 1})
+    job = SignJob(str(robust.private), SignOptions(threads=1))
     assert "already exists" in job(Task("s3://race/a.jpg", "s3://race/b.jpg", new=True)).error
     assert s3.objects("race")["b.jpg"].value == b"a colleague's"
 
@@ -128,7 +129,7 @@ def test_a_large_upload_appears_whole_or_not_at_all(s3, random):
 
 def test_a_store_without_labels_keeps_each_receipt_as_a_file(robust):
     locations.remote().upload("memory://photos/a.jpg", io.BytesIO(jpeg()))
-    job = SignJob(str(robust.private), {"threads": 1})
+    job = SignJob(str(robust.private), SignOptions(threads=1))
     (task,) = plan(["memory://photos"], "memory://signed").tasks
     first = job(task)
     again = job(*plan(["memory://photos"], "memory://signed").tasks)

@@ -121,5 +121,5 @@ def _refusing_damage() -> Iterator[None]:
         yield
     except (pa.ArrowException, OSError, ValueError) as error:
         if isinstance(error, MemoryError):
-            raise Refusal("has a row group that is too large for the memory") from None
+            raise
         raise Refusal(f"is cut short, damaged or not Parquet: {reason(error)}") from None
