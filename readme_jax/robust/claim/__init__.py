@@ -1,1 +1,1 @@
-"""What is signed, with a module for each format version, and how its bits fill the cells."""
+"""The claim that a mark carries: its fields, its format versions, and its coding into cells."""

@@ -1,4 +1,4 @@
-"""What a claim says, whatever its version, and the helpers that turn fields into bits."""
+"""The fields of a claim in any format version, and helpers that pack and unpack their bits."""
 
 import math
 from dataclasses import dataclass
@@ -11,62 +11,73 @@ from readme_jax.results import Source
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.claim.summary import Plane, Summary
 
-BODY_BYTES = 128
+BODY_BYTES = 128  # the packed claim, without its signature
 VERSION_BITS = 6  # every version starts with its number
 
 
 class Clarity(NamedTuple):
-    """Bits a cell that a mark gives."""
+    """How clearly a mark reads, as mutual information in bits per cell, at most 1."""
 
-    overall: float
-    busy: float  # in the cells with most contrast
+    overall: float  # the mean over all cells
+    busy: float  # the mean over the cells with the most contrast
 
 
 @dataclass(frozen=True, kw_only=True)
 class Claim:
+    """Everything that the signer states about a picture. See docs/format.md for the bit layout."""
+
     version: int
     key_hint: int  # the first four bytes of the key's id
     time: int  # seconds since 1970, UTC
-    size: tuple[int, int]
+    size: tuple[int, int]  # the signed picture's width and height, upright
     summary: Summary
-    clipped: bool = False  # by the conversion to sRGB, which leaves no mark in those places
+    clipped: bool = False  # conversion to sRGB clipped some colours, so those places hold no mark
     transparent: bool = False
-    # From version 2:
+
+    # The rest is stored from version 2 on. Version 1 claims get the defaults.
     source: Source | None = None
     record_made: bool = False
-    profile: str | None = None  # the name of its colour profile, if that is a common one
-    has_black: bool = True  # an area too dark to hold a mark; version 1 does not say
-    has_white: bool = True
-    clarity: Clarity | None = None  # that a good copy should have
-    nonce: int = 0  # random, so that nobody who submits a picture knows its seal's salt
-    quantiser: int = 0  # the seal's, by its place in `QUANTISERS`
+    profile: str | None = None  # the name of the file's colour profile, if it is in `PROFILES`
+    has_black: bool = True  # some area is too dark to hold a mark
+    has_white: bool = True  # some area is too bright to hold a mark
+    clarity: Clarity | None = None  # how clearly the mark should read in a good copy
+    nonce: int = 0  # random, so that whoever submits a picture cannot predict the seal's salt
+    quantiser: int = 0  # the index in `QUANTISERS` of the one that the seal uses
     seal: Seal | None = None
     alpha_seal: Seal | None = None
-    pure: Array | None = None  # (4, 4): the areas whose flat alpha is wholly clear or opaque
-    detail: Array | None = None  # (2, 4, 4) classes of `detail.BOUNDS`
+    pure: Array | None = None  # (4, 4) mask of the areas whose flat alpha is wholly clear or opaque
+    detail: Array | None = None  # (2, 4, 4): each area's class, an index into `bounds.BOUNDS`
 
 
 def as_bits(values: Array | int | list[int], width: int) -> Array:
+    """Returns a flat array of 0s and 1s: `width` bits for each value, most significant first."""
     return (np.ravel(values).astype(np.int64)[:, None] >> np.arange(width)[::-1] & 1).ravel()
 
 
 def plane_bits(plane: Plane) -> Array:
+    """Returns a summary plane's bits: 8 for each end of its range, then 4 for each cell's step."""
     return np.r_[as_bits([plane.lowest, plane.highest], 8), as_bits(plane.steps, 4)]
 
 
 class BitReader:
+    """Reads consecutive fields from bytes, most significant bit first."""
+
     def __init__(self, body: bytes) -> None:
         self._bits, self._left = int.from_bytes(body), 8 * len(body)
 
     def number(self, width: int) -> int:
+        """Reads an unsigned integer of `width` bits."""
         self._left -= width
         return self._bits >> self._left & (1 << width) - 1
 
     def array(self, width: int, *shape: int) -> Array:
+        """Reads an array of the given shape, whose elements have `width` bits each."""
         return np.reshape([self.number(width) for _ in range(math.prod(shape))], shape)
 
     def data(self, length: int) -> bytes:
+        """Reads `length` bytes."""
         return self.number(8 * length).to_bytes(length)
 
     def plane(self, side: int) -> Plane:
+        """Reads a summary plane of `side` × `side` cells, as `plane_bits` wrote it."""
         return Plane(self.number(8), self.number(8), self.array(4, side, side))

@@ -1,22 +1,29 @@
-"""The thumbnail that a seal binds, and its Haar transform."""
+"""The Haar transform of the seal's thumbnail, and the filters that halve and double a plane."""
 
 import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array
 
-# Plain means would let in fine texture, which every resize and JPEG changes; this halves the noise.
-SMOOTHING = np.array([1, 3, 3, 1], np.float32) / 8
-THERE_AND_BACK = np.array([3, 10, 3], np.float32) / 16
-# From a 2×2 block, row by row, to its mean and its differences across, down and diagonally.
+# Applied before halving. Plain 2×2 means would alias fine texture, which every resize and JPEG
+# changes, into the thumbnail. This filter halves that noise.
+SMOOTHING_KERNEL = np.array([1, 3, 3, 1], np.float32) / 8
+ROUND_TRIP_KERNEL = np.array([3, 10, 3], np.float32) / 16  # equals doubling and then halving
+# Maps a 2×2 block's pixels, row by row, to their sum and their horizontal, vertical and diagonal
+# differences.
 HAAR = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float32)
 CORNERS = [np.s_[row::2, column::2] for row in (0, 1) for column in (0, 1)]
 
 
 def smoothed_and_halved(plane: Array) -> Array:
-    """From means on a grid twice as fine to a thumbnail's plane."""
+    """Low-pass filters a `(2n, 2n)` plane and halves it, giving an `(n, n)` thumbnail plane."""
     smooth = cv2.sepFilter2D(
-        plane, -1, SMOOTHING, SMOOTHING, anchor=(1, 1), borderType=cv2.BORDER_REPLICATE
+        plane,
+        -1,
+        SMOOTHING_KERNEL,
+        SMOOTHING_KERNEL,
+        anchor=(1, 1),
+        borderType=cv2.BORDER_REPLICATE,
     )
     return smooth[::2, ::2]
 
@@ -31,13 +38,17 @@ def doubled(plane: Array) -> Array:
 
 
 def doubled_then_halved(plane: Array) -> Array:
-    """`smoothed_and_halved(doubled(plane))`, in one step."""
-    taps = THERE_AND_BACK
+    """Returns `smoothed_and_halved(doubled(plane))`, computed more quickly with one filter."""
+    taps = ROUND_TRIP_KERNEL
     return cv2.sepFilter2D(plane, -1, taps, taps, borderType=cv2.BORDER_REPLICATE)
 
 
 def haar(plane: Array, levels: int) -> Array:
-    """Flat: each level's three bands of differences, finest first; then the means that are left."""
+    """Returns the Haar wavelet coefficients of an `(n, n)` plane, as a flat array of n² values.
+
+    Each level's three bands of differences come first, from the finest level. The means that remain
+    after the last level come at the end.
+    """
     parts = []
     for _ in range(levels):
         corners = np.array([plane[corner] for corner in CORNERS])
@@ -48,6 +59,7 @@ def haar(plane: Array, levels: int) -> Array:
 
 
 def from_haar(coefficients: Array, levels: int) -> Array:
+    """Inverts `haar`: returns the `(n, n)` plane that has these n² coefficients."""
     side, end = round(len(coefficients) ** 0.5) >> levels, len(coefficients)
     plane = coefficients[end - side**2 :]
     for _ in range(levels):

@@ -5,12 +5,12 @@ import numpy as np
 from readme_jax.hashing import shake256
 from readme_jax.imaging.frame import CELLS, Array
 
-PILOTS = 128  # known bits, from which a verifier tells a mark from none and finds the first cell
+PILOTS = 128  # cells with fixed bits, used to detect a mark and to find its first cell
 MARK_PRESENT = 4.5  # a pilot score that chance reaches in fewer than 1 picture in 100,000
 
 
 def _stream(label: bytes, length: int) -> bytes:
-    """Gives pseudo-random bytes that are fixed by the format."""
+    """Returns `length` pseudo-random bytes, which the format fixes for each label."""
     return shake256(b"readme-jax robust 1 " + label, length)
 
 
@@ -18,25 +18,31 @@ _ORDER = np.argsort(np.frombuffer(_stream(b"order", 8 * CELLS**2), ">u8"), kind=
 PILOT_CELLS, CODE_CELLS = _ORDER[:PILOTS], _ORDER[PILOTS:]
 WHITENING = np.unpackbits(np.frombuffer(_stream(b"whitening", CELLS**2 // 8), np.uint8)) == 1
 
-# 1 or -1 on the pilots, for a bit of 1 or 0, and 0 elsewhere.
+# (64, 64): +1 for a pilot whose bit is 1, -1 for a pilot whose bit is 0, and 0 for other cells.
 PILOT_SIGNS = np.zeros((CELLS, CELLS), np.float32)
 PILOT_SIGNS.flat[PILOT_CELLS] = np.where(WHITENING[PILOT_CELLS], 1, -1)
 
 
 def spread(codeword: Array) -> Array:
-    """Whitens and interleaves a codeword into the `(64, 64)` bits that the cells carry."""
+    """Returns the `(64, 64)` bits that the cells carry for a `(3968,)` codeword.
+
+    The codeword is interleaved among the pilots, and XORed with a fixed pseudo-random sequence.
+    """
     cells = WHITENING.copy()
     cells[CODE_CELLS] ^= codeword
     return cells.reshape(CELLS, CELLS)
 
 
 def gather(log_odds: Array) -> Array:
-    """Undoes `spread` for log-odds: it gives the codeword's, from the cells'."""
+    """Returns the codeword's `(3968,)` log-odds from the cells' `(64, 64)`, undoing `spread`."""
     flat = log_odds.ravel()
     return np.where(WHITENING, -flat, flat)[CODE_CELLS]
 
 
 def pilot_score(log_odds: Array) -> float:
-    """Measures agreement with the pilots, in deviations of chance. A whole mark gives 8 to 11."""
+    """Returns how well `(64, 64)` log-odds agree with the pilot bits, as a z-score.
+
+    An unmarked picture scores about 0, and a whole mark from 8 to 11.
+    """
     votes = np.tanh(log_odds / 2) * PILOT_SIGNS
     return float(votes.sum() / np.sqrt(np.square(votes).sum() + 1e-6))

@@ -18,9 +18,9 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 
 Code: TypeAlias = tuple[tuple[tuple[int, int], ...], ...]
-BLOCK = 128
+BLOCK = 128  # bits in each cyclically shifted block of the message
 
-# 1536 bits in 3968: the claim's code, and part of the format.
+# The code for a claim and its signature: 1536 message bits in 3968. It is part of the format.
 CLAIM_CODE: Code = (
     ((0, 82), (1, 51), (3, 83), (6, 55)),
     ((0, 85), (1, 108), (2, 123), (4, 61)),
@@ -43,7 +43,7 @@ CLAIM_CODE: Code = (
     ((1, 60), (2, 88), (9, 53), (11, 94)),
 )
 
-# 2048 bits in 4096, to compare with ERPA on the paper's own payload.
+# 2048 message bits in 4096. The benchmarks use it to compare LDPC with ERPA on the paper's payload.
 HALF_RATE_CODE: Code = (
     ((0, 78), (2, 28), (4, 62), (6, 49), (11, 49)),
     ((0, 57), (1, 99), (3, 127), (9, 77), (15, 21)),
@@ -65,13 +65,13 @@ HALF_RATE_CODE: Code = (
 
 
 def message_length(code: Code) -> int:
-    """Gives the number of bits in the code's message."""
+    """Returns the number of bits in the code's message."""
     return BLOCK * (1 + max(block for row in code for block, _ in row))
 
 
 @cache
 def message_bits_of_checks(code: Code) -> Array:
-    """Gives `(bits in a check, checks)`: which message bits each check sums."""
+    """Returns `(bits in a check, checks)`: the indices of the message bits in each parity check."""
     block, shift = np.array(code, np.int32).T[:, :, None, :]
     z = np.arange(BLOCK, dtype=np.int32)[:, None]
     return (BLOCK * block + (z + shift) % BLOCK).reshape(len(code[0]), -1)
@@ -79,9 +79,10 @@ def message_bits_of_checks(code: Code) -> Array:
 
 @cache
 def checks_of_message_bits(code: Code) -> Array:
-    """Gives `(most checks, message bits)`: each bit's places in the flattened table above.
+    """Returns `(most checks, message bits)`: where each message bit occurs among the checks.
 
-    A bit that is in fewer checks is padded with that table's size.
+    The entries index the flattened result of `message_bits_of_checks`. A bit that is in fewer
+    checks than others is padded with an index one past the end.
     """
     members = message_bits_of_checks(code).ravel()
     places, counts = np.argsort(members, kind="stable"), np.bincount(members)
@@ -90,17 +91,17 @@ def checks_of_message_bits(code: Code) -> Array:
     return np.ascontiguousarray(table.T)
 
 
-State: TypeAlias = tuple[Any, Any, Any]  # iterations, beliefs, and the checks' advice
+State: TypeAlias = tuple[Any, Any, Any]  # iterations done, bits' log-odds, check-to-bit messages
 Loop: TypeAlias = Callable[[Callable[[State], Any], Callable[[State], State], State], State]
 MAX_ITERATIONS = 120
-CERTAIN = 30.0  # log-odds
+CERTAIN_LOG_ODDS = 30.0  # stands for the known 0 that precedes the first parity bit
 ALMOST_ONE = 1 - 1e-6  # keeps float32 messages finite
 
 
 def python_loop(
     going: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
-    """Does for NumPy what `jax.lax.while_loop` does for JAX."""
+    """Applies `step` to `state` while `going` holds, as `jax.lax.while_loop` does for JAX."""
     while going(state):
         state = step(state)
     return state
@@ -137,22 +138,23 @@ def propagate(
     code: Code = CLAIM_CODE,
     loop: Loop = python_loop,
 ) -> tuple[Any, Any, Any]:
-    """Runs belief propagation for at most so many iterations.
+    """Runs belief propagation until every check holds, or for at most `iterations` iterations.
 
     Args:
-        log_odds: as for `decode`. They may be revised between one call and the next.
-        advice: the checks' messages to their bits, from an earlier call; or None to start afresh.
+        log_odds: As for `decode`. They may be revised between one call and the next.
+        advice: The check-to-bit messages from an earlier call, to resume; or None to start afresh.
 
     Returns:
-        Each bit's log-odds in the light of the checks, the advice, and whether every check holds.
+        Each bit's updated log-odds, the check-to-bit messages, and whether every check holds.
     """
     xp = log_odds.__array_namespace__()
     members, length = message_bits_of_checks(code), message_length(code)
     # From here on, positive means 0, so that a check's rule is a plain product.
     prior = -_checked(log_odds, length + members.shape[1]).astype(xp.float32)
-    certain, nothing = xp.full(1, CERTAIN, dtype=xp.float32), xp.zeros(1, dtype=xp.float32)
+    certain, nothing = xp.full(1, CERTAIN_LOG_ODDS, dtype=xp.float32), xp.zeros(1, dtype=xp.float32)
 
     def at_checks(beliefs: Any) -> Any:
+        """Gathers each check's inputs: its message bits, its parity bit and the previous one."""
         parity = beliefs[length:]
         before = xp.concat([certain, parity[:-1]])
         return xp.concat([xp.take(beliefs, members), parity[None], before[None]])
@@ -161,6 +163,7 @@ def propagate(
         return (xp.sign(at_checks(beliefs)).prod(axis=0) > 0).all()
 
     def advised(advice: Any) -> Any:
+        """Returns each bit's log-odds: its channel value plus all its checks' messages."""
         edges = xp.concat([advice[:-2].ravel(), nothing])
         message = prior[:length] + xp.take(edges, checks_of_message_bits(code)).sum(axis=0)
         parity = prior[length:] + advice[-2] + xp.concat([advice[-1, 1:], nothing])
@@ -185,6 +188,7 @@ def propagate(
 
 
 def _checked(array: Any, length: int) -> Any:
+    """Returns `array` if its shape is `(length,)`, and raises `ValueError` otherwise."""
     if array.shape != (length,):
         raise ValueError(f"expected shape ({length},), not {array.shape}; use jax.vmap for a batch")
     return array

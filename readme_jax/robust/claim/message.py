@@ -1,4 +1,4 @@
-"""The message that a mark carries: making a picture's claim, signing it, and opening it again."""
+"""Builds a picture's claim, signs it into the message that a mark carries, and verifies it."""
 
 import secrets
 from contextlib import suppress
@@ -31,16 +31,24 @@ from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary, planes_of
 
-# One row of squares in so many is searched for a pattern; the rest, only if that finds this share.
-SAMPLED_EVERY, SURELY_PLAIN = 4, 0.85
+# To save time, fine patterns are first measured on every fourth strip of the picture. The whole is
+# measured only if that sample reaches the given share of the signer's limit.
+PATTERN_SAMPLING_STRIDE = 4
+FULL_PATTERN_CHECK_SHARE = 0.85
 
 
 def summary_of(view: View, planes: Planes) -> Summary:
+    """Returns the picture's mean brightness and colour on version 2's coarse grids."""
     return Summary(planes_of(planes.means, version2.SUMMARY_GRIDS[view.alpha is not None]))
 
 
 def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array) -> Claim:
-    """Adds the seals, under a new nonce, and the bound on detail."""
+    """Returns the claim with a fresh nonce, its seals, and its bounds on fine detail added.
+
+    Args:
+        quantiser: The index in `QUANTISERS` of the one to seal with.
+        bins: That quantiser's bin for each coefficient of the picture's thumbnail.
+    """
     claim = replace(claim, quantiser=quantiser, nonce=secrets.randbits(32))
     salt, alpha_seal = version2.header(claim), None
     if view.alpha is not None:
@@ -56,37 +64,44 @@ def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array
 
 
 def _patterned_areas(full: FullView, detail: Array) -> Array:
-    """`(4, 4)`: those with too strong a fine pattern to bound. A sample clears most photos."""
+    """Returns a `(4, 4)` mask of the areas whose own fine pattern is too strong to be bounded.
+
+    `detail` is the picture's `(2, 32, 32)` fine detail.
+    """
     whole, everywhere = Affine.scaling(*full.size), np.ones(detail.shape[1:], bool)
-    across = int(full.size[0] < full.size[1])  # the longer side sets the squares, so it stays whole
-    lines = np.flatnonzero(np.arange(min(full.size)) // full.cell % SAMPLED_EVERY == 0)
+    # Strips are dropped along the shorter side, since the longer one sets the measuring grid.
+    across = int(full.size[0] < full.size[1])
+    lines = np.flatnonzero(np.arange(min(full.size)) // full.cell % PATTERN_SAMPLING_STRIDE == 0)
     sample = FullView(Picture(full.rgb.take(lines, across), full_size=full.size))
     excess = pattern_excess(sample, whole, detail, everywhere)
-    if excess.max() > SURELY_PLAIN * SIGNER_SHARE:
+    if excess.max() > FULL_PATTERN_CHECK_SHARE * SIGNER_SHARE:
         excess = pattern_excess(full, whole, detail, everywhere)
     return most_by_area(excess) > SIGNER_SHARE
 
 
 VERSIONS = {1: version1.unpack, 2: version2.unpack}
-CONTEXT = b"readme-jax robust claim\0"  # so that no other use of the key can yield a claim
-HINT_BYTES = slice(1, 5)  # in every version, so that a newer claim still names its key
+CONTEXT = b"readme-jax robust claim\0"  # domain separation from other uses of the same key
+HINT_BYTES = slice(1, 5)  # the key hint's place, fixed so that any version's key can be found
 MARK_ID_BYTES = 16
 
 
 def unpack(body: bytes) -> Claim | None:
-    """None for a version that this release does not know."""
+    """Parses a claim's bytes. Returns None if its version is unknown or its size is invalid."""
     version = len(body) == BODY_BYTES and VERSIONS.get(BitReader(body).number(VERSION_BITS))
     return version(body) if version else None
 
 
 def signed_message(claim: Claim, key: Ed25519PrivateKey) -> Array:
-    """The 1536 bits of the claim and its signature."""
+    """Returns the `(1536,)` bits of the packed claim followed by its Ed25519 signature."""
     body = version2.pack(claim)
     return np.unpackbits(np.frombuffer(body + key.sign(CONTEXT + body), np.uint8)) == 1
 
 
 def open_message(bits: Array, keys: Keyring) -> tuple[bytes, Ed25519PublicKey] | None:
-    """The claim's bytes and their key, only if one of `keys` signed them."""
+    """Returns the claim's bytes and the key that signed them, or None if none of `keys` did.
+
+    `bits` is the `(1536,)` message.
+    """
     message = np.packbits(bits).tobytes()
     body, signature = message[:BODY_BYTES], message[BODY_BYTES:]
     for key in keys.hinted(int.from_bytes(body[HINT_BYTES])):
@@ -98,5 +113,5 @@ def open_message(bits: Array, keys: Keyring) -> tuple[bytes, Ed25519PublicKey] |
 
 
 def mark_id(bits: Array) -> str:
-    """Names one signing: the start of the SHA-256 of its signature, in hex."""
+    """Returns the id of one signing: the start of the SHA-256 of its signature, in hex."""
     return sha256(np.packbits(bits).tobytes()[BODY_BYTES:])[:MARK_ID_BYTES].hex()

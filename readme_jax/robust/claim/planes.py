@@ -1,4 +1,4 @@
-"""Taking from a picture the planes that its claim describes."""
+"""Computes the reduced planes of a picture that its claim describes."""
 
 from functools import cached_property
 
@@ -16,33 +16,45 @@ from readme_jax.robust.claim.summary import Means
 
 
 class Planes:
-    """Of the signed picture, which lies at `box` in `view`. `frame` is its brightness."""
+    """The reduced planes of one picture, each computed when it is first needed.
+
+    Args:
+        view: The picture, or a copy of it.
+        frame: `(1024, 1024)` in [-1, 1], the brightness of `box`.
+        box: Where the whole signed picture lies in the view.
+        visible: The part of `box` that the view shows.
+    """
 
     def __init__(self, view: View, frame: Array, box: Box, visible: Box) -> None:
         self._view, self._frame, self._boxes = view, frame, (box, visible)
 
     @cached_property
     def means(self) -> Means:
+        """The mean colours of the signed picture, on any grid."""
         return Means(self._view.rgb, *self._boxes)
 
     @cached_property
     def fine(self) -> Array:
-        """`(512, 512)` grey levels."""
+        """`(512, 512)`: the brightness, in grey levels from 0 to 255."""
         half = resize(self._frame, (DETAIL_SIDE, DETAIL_SIDE))
         return cv2.addWeighted(half, 127.5, half, 0, 127.5)
 
     @cached_property
     def _colour(self) -> list[Array]:
+        """The thumbnail's Cb and Cr planes, each `(32, 32)`."""
         means = self.means.on_grid(64)[0]
         planes = cv2.transform(np.ascontiguousarray(means, np.float32), TO_YCBCR)
         return [smoothed_and_halved(plane) for plane in cv2.split(planes)[1:]]
 
     @cached_property
     def fine_colour(self) -> Array:
-        """`(256, 256, 2)`: Cb and Cr. To the nearest pixel, which is enough to measure detail."""
+        """`(256, 256, 2)`: Cb and Cr of the visible part.
+
+        Its box is rounded to whole pixels, which is accurate enough for measuring detail.
+        """
         left, top, right, bottom = whole_pixels(self._boxes[1])
         rgb = self._view.rgb[top:bottom, left:right]
-        while min(rgb.shape[:2]) >= DETAIL_SIDE:  # halving is several times as quick
+        while min(rgb.shape[:2]) >= DETAIL_SIDE:  # much quicker than one large resize
             rgb = cv2.resize(rgb, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
         rgb = resize(rgb.astype(np.float32), (DETAIL_SIDE // 2,) * 2)
         return cv2.merge(cv2.split(cv2.transform(rgb, TO_YCBCR))[1:])
@@ -53,7 +65,7 @@ class Planes:
         return detail_of(self.fine, self.fine_colour)
 
     def thumbnail(self, quantiser: Quantiser) -> list[Array]:
-        """Y, Cb and Cr. Grey has a colour of zero."""
+        """Returns the Y, Cb and Cr planes that `quantiser` bins. Cb and Cr are 0 for grey."""
         return [brightness_of(self._quarter, quantiser), *self._colour]
 
     @cached_property
@@ -61,17 +73,20 @@ class Planes:
         return resize(self.fine, (DETAIL_SIDE // 2,) * 2)
 
     def opacity(self, alpha: Array) -> list[Array]:
+        """Returns the one `(64, 64)` plane that the alpha seal bins, from the view's `alpha`."""
         means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_QUANTISER.side)[0]
         return [smoothed_and_halved(means[..., 0].astype(np.float32))]
 
 
 def brightness_of(plane: Array, quantiser: Quantiser) -> Array:
+    """Reduces a larger square of grey levels to the thumbnail's Y plane for `quantiser`."""
     while len(plane) > 2 * quantiser.side:
         plane = resize(plane, (len(plane) // 2,) * 2)
     return smoothed_and_halved(plane)
 
 
 def as_rgb(thumbnail: list[Array]) -> Array:
+    """Converts a thumbnail's Y, Cb and Cr planes to `(side, side, 3)` RGB bytes."""
     size = thumbnail[0].shape
     planes = np.dstack([cv2.resize(plane, size) for plane in thumbnail])
     return (planes @ np.linalg.inv(TO_YCBCR).T).round().clip(0, 255).astype(np.uint8)

@@ -1,4 +1,8 @@
-"""Quantisers, which put a thumbnail's coefficients in bins. All but the noise is in the format."""
+"""The quantisers that put the Haar coefficients of the seal's thumbnail into numbered bins.
+
+A *zone* is the half-width of the bin around zero, and the unit for the other bins of differences.
+The bins are part of the format. The estimates of noise are not.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,58 +15,73 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.robust.claim.haar import from_haar, haar
 
-# A difference's bins, in zones. They widen, since sharpening scales the large differences.
-EDGES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
-LIMITS = np.r_[-np.inf, -EDGES[::-1], EDGES, np.inf].astype(np.float32)
-BIN_OF = np.searchsorted(2 * EDGES, np.arange(53), "right").astype(np.float32)  # by half zones
-MEANS = 2
-DIAGONAL = 1.5  # times as wide at 128 px, where the mark's own carrier lies
-SLACK_ZONES, SLACK_STEPS = 0.6, 0.4  # how far outside its signed bin a coefficient may lie
-BUSY = 25.0  # the sum of the finest differences nearby, at which a copy's noise doubles
+# The edges between the bins of a difference's magnitude. The bins widen, because sharpening
+# changes large differences the most.
+BIN_EDGES_ZONES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
+SIGNED_EDGES_ZONES = np.r_[-np.inf, -BIN_EDGES_ZONES[::-1], BIN_EDGES_ZONES, np.inf].astype(
+    np.float32
+)
+# A lookup table from a magnitude, in whole half zones, to its bin.
+BIN_BY_HALF_ZONE = np.searchsorted(2 * BIN_EDGES_ZONES, np.arange(53), "right").astype(np.float32)
+KIND_MEANS = 2  # the `Band.kind` of a band of means
+# Widens the finest diagonal band of a 128 px plane, because the mark's own carrier falls in it.
+DIAGONAL_ZONE_FACTOR = 1.5
+# How far outside its signed bin a coefficient of a copy may lie.
+SLACK_ZONES = 0.6  # for a difference
+SLACK_STEPS = 0.4  # for a mean
+NOISE_DOUBLING_LEVELS = 25.0  # expected noise doubles where the finest differences sum to this
 
 
 @dataclass(frozen=True)
 class PlaneQuantiser:
-    """How one plane is binned."""
+    """The bin sizes and expected noise for one plane of the thumbnail."""
 
-    side: int
-    zones: tuple[float, ...]  # for each level, finest first: differences under this are in bin 0
-    step: float  # the width of a bin of means; one is centred on zero
-    noise: tuple[float, ...]  # what a platform adds in a calm area, at each level and to the means
-    # By a mean's level, the further noise that clipping gives it: near black, white or vivid.
+    side: int  # of the plane, in pixels
+    zones: tuple[float, ...]  # for each Haar level, finest first: smaller differences are in bin 0
+    step: float  # the width of each bin of means; one bin is centred on zero
+    noise: tuple[float, ...]  # a copy's expected error in a smooth area: by level, then for means
+    # Clipping adds noise to means near black, white or a vivid colour. These are the points of a
+    # curve: values of the mean, and the extra noise at each as a multiple of the usual.
     clipping: tuple[tuple[int, ...], tuple[float, ...]] = ((0, 25, 230, 255), (1.5, 0, 0, 1.5))
 
     def bands(self) -> Iterator["Band"]:
+        """Yields the plane's bands, in the order in which `haar` lays out its coefficients."""
         for level, zone in enumerate(self.zones):
             side = self.side >> level + 1
-            for width in (zone, zone, zone * DIAGONAL if side == 64 else zone):
+            for width in (zone, zone, zone * DIAGONAL_ZONE_FACTOR if side == 64 else zone):
                 yield Band(side, width, self.noise[level], min(level, 1))
-        yield Band(side, self.step, self.noise[-1], MEANS)
+        yield Band(side, self.step, self.noise[-1], KIND_MEANS)
 
 
 class Band(NamedTuple):
+    """A square of Haar coefficients that share a level, a direction and a bin size."""
+
     side: int
-    width: float  # its zone, or its step
+    width: float  # the zone for a band of differences, or the step for a band of means
     noise: float
-    kind: int  # 0 for the finest differences, 1 for the others, or MEANS
+    kind: int  # 0 for the finest differences, 1 for the others, or KIND_MEANS
 
 
 @dataclass(frozen=True)
 class Measure:
-    """A thumbnail's coefficients, with what a decoder needs to know of each."""
+    """A thumbnail's quantised coefficients. Each field is a flat array, with one value for each."""
 
-    values: Array
-    bins: Array  # signed, with 0 about zero
-    margins: Array  # to the nearest edge: positive if it lies below, negative if above
-    noise: Array
+    values: Array  # the Haar coefficients
+    bins: Array  # each one's bin number; bin 0 is centred on zero
+    margins: Array  # the value minus the nearest edge of its bin
+    noise: Array  # the error that each is expected to have in a copy
 
     @cached_property
     def sureness(self) -> Array:
+        """Each coefficient's distance from the nearest bin edge, in units of its noise."""
         return np.abs(self.margins) / self.noise
 
 
 class Quantiser:
-    """Bins a thumbnail, with a part for each plane. The planes' coefficients form one array."""
+    """Quantises a whole thumbnail, with one `PlaneQuantiser` for each of its planes.
+
+    The coefficients of all the planes are concatenated into one flat array.
+    """
 
     def __init__(self, *parts: PlaneQuantiser) -> None:
         self.parts, self.side = parts, parts[0].side
@@ -70,17 +89,18 @@ class Quantiser:
         sides, self._widths, self.calm_noise, kinds = np.repeat(
             np.array(self._bands, np.float32).T, [band.side**2 for band in self._bands], axis=1
         )
-        self.spans = 1 / sides  # the share of the picture's width that each is made from
-        self._means = np.flatnonzero(kinds == MEANS)
-        shares = np.where(kinds == MEANS, SLACK_STEPS, SLACK_ZONES)
+        self.spans = 1 / sides  # the share of the picture's width that each coefficient covers
+        self._means = np.flatnonzero(kinds == KIND_MEANS)
+        shares = np.where(kinds == KIND_MEANS, SLACK_STEPS, SLACK_ZONES)
         self.slack = (self._widths * shares).astype(np.float32)
-        # Brightness's three kinds of band; then colour's differences, and its means.
+        # Each coefficient's kind: `Band.kind` in brightness, and in colour 3 for a difference and 4
+        # for a mean.
         self.kinds = kinds.astype(int)
-        self.kinds[self.side**2 :] = 3 + (kinds[self.side**2 :] == MEANS)
+        self.kinds[self.side**2 :] = 3 + (kinds[self.side**2 :] == KIND_MEANS)
 
     @cached_property
     def supports(self) -> Array:
-        """`(n, 4)`: the box that each coefficient is made from, as shares of the picture."""
+        """`(n, 4)`: the box of the picture that each coefficient covers, as shares of its sides."""
         boxes = []
         for side, *_ in self._bands:
             row, column = np.divmod(np.arange(side**2), side)
@@ -88,12 +108,13 @@ class Quantiser:
         return np.concatenate(boxes)
 
     def measure(self, planes: Sequence[Array]) -> Measure:
+        """Transforms and quantises a thumbnail, given as one square array for each plane."""
         pairs = list(zip(planes, self.parts, strict=True))
         transformed = [haar(plane, len(part.zones)) for plane, part in pairs]
         values = np.concatenate(transformed)
         widths = values / self._widths
-        halves = np.minimum(2 * np.abs(widths), len(BIN_OF) - 1).astype(np.intp)
-        bins = np.copysign(BIN_OF.take(halves), widths).astype(np.int8)
+        halves = np.minimum(2 * np.abs(widths), len(BIN_BY_HALF_ZONE) - 1).astype(np.intp)
+        bins = np.copysign(BIN_BY_HALF_ZONE.take(halves), widths).astype(np.int8)
         bins[self._means] = np.floor(widths[self._means] + 0.5)
         low, high = self.bounds(bins)
         above, below = values - low, values - high
@@ -102,27 +123,36 @@ class Quantiser:
         return Measure(values, bins, margins, noise)
 
     def bounds(self, bins: Array) -> tuple[Array, Array]:
-        places = bins.astype(np.intp) + len(EDGES)
-        low, high = LIMITS.take(places, mode="clip"), LIMITS.take(places + 1, mode="clip")
+        """Returns the lower and upper edges of each coefficient's bin, in levels."""
+        places = bins.astype(np.intp) + len(BIN_EDGES_ZONES)
+        low, high = (
+            SIGNED_EDGES_ZONES.take(places, mode="clip"),
+            SIGNED_EDGES_ZONES.take(places + 1, mode="clip"),
+        )
         low[self._means], high[self._means] = bins[self._means] - 0.5, bins[self._means] + 0.5
         return low * self._widths, high * self._widths
 
     def spread(self, plane: Array) -> Array:
-        """For each coefficient, a square plane's mean where that coefficient lies."""
+        """Returns, for each coefficient, the mean of a square `plane` over the box it covers."""
         return np.concatenate([resize(plane, (band.side,) * 2).ravel() for band in self._bands])
 
     def split(self, coefficients: Array) -> list[Array]:
-        """Cuts the one array into each plane's coefficients."""
+        """Splits the flat array of coefficients into one array for each plane."""
         return np.split(coefficients, np.cumsum([part.side**2 for part in self.parts])[:-1])
 
     def planes(self, values: Array) -> list[Array]:
+        """Returns the thumbnail's square planes, rebuilt from the flat array of coefficients."""
         pairs = zip(self.split(values), self.parts, strict=True)
         return [from_haar(own, len(part.zones)) for own, part in pairs]
 
 
 def _noise(coefficients: Array, part: PlaneQuantiser) -> Array:
+    """Returns the error to expect in each of one plane's coefficients, after typical recompression.
+
+    It grows with the texture nearby. For means it also grows near the levels where colours clip.
+    """
     finest = coefficients[: 3 * part.side**2 // 4].reshape(3, part.side // 2, -1)
-    growth = 1 + cv2.blur(np.abs(finest).sum(0), (3, 3)) / BUSY
+    growth = 1 + cv2.blur(np.abs(finest).sum(0), (3, 3)) / NOISE_DOUBLING_LEVELS
     noises = []
     for level in range(len(part.zones)):
         growth = resize(growth, (part.side >> level + 1,) * 2)
@@ -134,14 +164,18 @@ def _noise(coefficients: Array, part: PlaneQuantiser) -> Array:
 
 
 def _colour(*zones: float, step: float) -> tuple[PlaneQuantiser, PlaneQuantiser]:
-    """The signer nudges no colour, so its noise is overstated, to have more of it corrected."""
+    """Returns the quantisers for Cb and Cr, which are the same.
+
+    Their noise is overstated on purpose. The signer does not nudge colour away from bin edges, so
+    the syndrome decoder should suspect colour coefficients sooner.
+    """
     return (
         PlaneQuantiser(32, zones, step, (0.26, 0.2, 0.4), ((-60, -20, 20, 60), (1, 0, 0, 1))),
     ) * 2
 
 
-LUMA_STEP = 255 / 42  # black and white lie in the middle of their bins
-# By their number in the claim, finest first.
+LUMA_STEP = 255 / 42  # divides 255, so that black and white lie in the middle of their bins
+# A claim names its quantiser by the index here. The finest comes first.
 QUANTISERS = (
     Quantiser(
         PlaneQuantiser(128, (4, 3.5, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(4, 3, step=5)
@@ -154,5 +188,6 @@ QUANTISERS = (
         PlaneQuantiser(64, (8, 5), 2 * LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(12, 8, step=12)
     ),
 )
-# Alpha is kept exactly, so it cannot be nudged; its bins are wide instead.
+# The signer never changes alpha, so it cannot be nudged away from bin edges. Wide bins make up
+# for that.
 ALPHA_QUANTISER = Quantiser(PlaneQuantiser(64, (10, 10), 255 / 9, (0.15, 0.12, 0.2)))

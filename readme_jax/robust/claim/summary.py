@@ -1,4 +1,4 @@
-"""The signed summary of a picture: mean brightness and colour on a grid, in plain arithmetic."""
+"""The signed summary of a picture: its mean brightness and colour on a coarse grid."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,31 +10,43 @@ from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 
-OFFSETS = (0, 128, 128)
+OFFSETS = (0, 128, 128)  # added to Y, Cb and Cr, so that each lies between 0 and 255
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
-ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])  # clear, mostly clear, mostly opaque, opaque
+# The edges of version 1's classes of mean alpha: clear, mostly clear, mostly opaque and opaque.
+ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])
 
 
 @dataclass(frozen=True)
 class Plane:
+    """One channel's means on a grid, quantised to 16 steps between the lowest and the highest."""
+
     lowest: int
     highest: int
-    steps: Array  # (n, n), from 0 to 15
+    steps: Array  # (n, n): the step, from 0 to 15, in which each cell's mean lies
 
     def bounds(self) -> tuple[Array, Array]:
+        """Returns two `(n, n)` arrays: the least and the most that each cell's mean can be."""
         step = (self.highest - self.lowest) / LEVELS
         return self.lowest + self.steps * step, self.lowest + (self.steps + 1) * step
 
 
 @dataclass(frozen=True)
 class Summary:
-    planes: tuple[Plane, ...]
+    planes: tuple[Plane, ...]  # Y, Cb and Cr
     alpha: Array | None = None  # version 1: (12, 12) classes, between ALPHA_EDGES
-    alpha_digest: bytes = b""
+    alpha_digest: bytes = b""  # version 1: the start of the SHA-256 of the alpha channel
 
 
 class Means:
-    """Exact means over any rectangles, counting a pixel that is cut by its share."""
+    """Computes exact means on grids over a picture, from its integral image.
+
+    A pixel that a grid line cuts counts in proportion to its area on each side.
+
+    Args:
+        pixels: `(height, width)` or `(height, width, channels)` bytes.
+        box: The box that a grid divides. It may extend beyond the pixels.
+        visible: The part of `box` whose pixels count.
+    """
 
     def __init__(self, pixels: Array, box: Box, visible: Box) -> None:
         depth = cv2.CV_32S if pixels.shape[0] * pixels.shape[1] < 1 << 23 else cv2.CV_64F
@@ -43,7 +55,11 @@ class Means:
         self._grids: dict[int, tuple[Array, Array]] = {}
 
     def on_grid(self, count: int) -> tuple[Array, Array]:
-        """Each cell's mean over its visible part, and the share of it that is visible."""
+        """Returns the means on a grid of `count` × `count` cells, and how much of each is visible.
+
+        The means are `(count, count, channels)`, and cover only each cell's visible part. The
+        visible shares are `(count, count)`.
+        """
         if count not in self._grids:
             self._grids[count] = self._on_grid(count)
         return self._grids[count]
@@ -60,6 +76,7 @@ class Means:
         return sums.swapaxes(1, 2) / np.maximum(areas, 1e-9)[..., None], areas / whole
 
     def plane(self, index: int, count: int) -> tuple[Array, Array]:
+        """Returns `on_grid`'s means and shares for one channel: Y, Cb or Cr, by `index`."""
         means, shares = self.on_grid(count)
         return means @ TO_YCBCR[index] + OFFSETS[index], shares
 
@@ -68,7 +85,17 @@ class Means:
 def _cuts(
     start: float, end: float, first: float, last: float, count: int, length: int
 ) -> tuple[Array, Array, Array]:
-    """Along one side: the table's lines by each edge, their weights in each cell, its span."""
+    """Returns what is needed to sum `count` cells along one axis of an integral image.
+
+    Args:
+        start: Where the grid starts along that axis, as `end` is where it ends.
+        first: Where the visible part starts, as `last` is where it ends.
+        length: The integral image's size along that axis.
+
+    Returns:
+        The indices of the integral image's lines on either side of each cell edge; the matrix that
+        turns those lines into each cell's sum; and each cell's visible length.
+    """
     edges = np.linspace(start, end, count + 1).clip(first, last)
     below = np.minimum(edges.astype(int), length - 2)
     share = edges - below
@@ -77,6 +104,7 @@ def _cuts(
 
 
 def planes_of(means: Means, grids: tuple[int, ...]) -> tuple[Plane, ...]:
+    """Returns the quantised Y, Cb and Cr planes. `grids` gives the cells along a side of each."""
     planes = []
     for index, count in enumerate(grids):
         values = means.plane(index, count)[0].clip(0, 255)

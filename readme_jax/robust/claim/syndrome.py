@@ -1,8 +1,8 @@
-"""The seal's syndrome, and solving it for the bins that a copy has wrong.
+"""Computes the seal's syndrome, and solves it to find the bins that a copy has wrong.
 
-The syndrome is a set of dense parity checks on the bins' numbers, held as an integer with a bit
-for each. This is ordered-statistics decoding: elimination finds any errors among the least sure
-coefficients, and a search finds up to four more after them.
+The syndrome is a set of dense parity checks on the lowest bits of the bins' numbers. Solving is
+ordered-statistics decoding: Gaussian elimination finds any errors among the least reliable
+coefficients, and a search finds up to four more among the others.
 """
 
 from collections.abc import Iterator
@@ -14,38 +14,51 @@ import numpy as np
 from readme_jax.hashing import shake256
 from readme_jax.imaging.frame import Array
 
-SPARE = 32  # checks kept back, so that a wrong solution seldom gets as far as the hash
-SEARCHED, PAIRED = 5000, 350  # after the least sure: two errors are found in these, four in those
-WORD, SIEVE = 64, 1 << 21
+SPARE = 32  # checks not used for solving, which reject nearly all wrong solutions before the hash
+# Beyond the coefficients that elimination covers, the search looks among the next least sure.
+SEARCHED_SINGLES = 5000  # it finds any two errors among this many
+SEARCHED_IN_PAIRS = 350  # and any four among this many
+WORD_BITS = 64
+SIEVE_SIZE = 1 << 21  # entries in the table that filters candidate sums by their low bits
 
 
 @cache
 def columns(count: int, checks: int) -> Array:
-    """`(count, words)`: the checks that each coefficient is in."""
+    """Returns the parity-check matrix, with a row of `checks` bits for each coefficient.
+
+    It is `(count, words)`, packed into 64-bit words. The format fixes its pseudo-random bits.
+    """
     stream = np.frombuffer(shake256(b"readme-jax robust 2 checks", count * checks // 8), np.uint8)
-    table = np.zeros((count, -(-checks // WORD) * 8), np.uint8)
+    table = np.zeros((count, -(-checks // WORD_BITS) * 8), np.uint8)
     table[:, : checks // 8] = stream.reshape(count, -1)
     return table.view("<u8")
 
 
 def syndrome_of(bins: Array, checks: int) -> bytes:
+    """Returns the syndrome: the XOR of the parity-check rows of the coefficients with odd bins."""
     odd = columns(len(bins), checks)[np.flatnonzero(bins & 1)]
     return np.bitwise_xor.reduce(odd).tobytes()[: checks // 8]
 
 
 def corrections(bins: Array, signed: bytes, sureness: Array) -> Iterator[Array]:
-    """Sets of coefficients that would meet the signed checks if each moved by one bin."""
+    """Yields sets of coefficients that would give the signed syndrome if each moved by one bin.
+
+    Args:
+        bins: `(n,)`, the copy's bin for each coefficient.
+        signed: The syndrome in the claim.
+        sureness: `(n,)`, how reliable each bin is. The least reliable are suspected first.
+    """
     checks = 8 * len(signed)
     goal = _number(signed) ^ _number(syndrome_of(bins, checks))
     if not goal:
         yield np.zeros(0, int)
         return
     solved = checks - SPARE
-    order = least_sure(sureness, solved + SEARCHED)
+    order = least_sure(sureness, solved + SEARCHED_SINGLES)
     table, span, left = columns(len(bins), checks), Span(solved), goal << solved
     for rank in range(solved):
         span.add(_number(table[order[rank]].tobytes()), rank)
-        if not (left := span.reduced(left)) >> solved:  # a clean copy ends here, early
+        if not (left := span.reduced(left)) >> solved:  # a clean copy is solved after a few
             yield order[span.members(left)]
             return
     rest = order[solved:]
@@ -57,13 +70,16 @@ def corrections(bins: Array, signed: bytes, sureness: Array) -> Iterator[Array]:
 
 
 def _few_that_sum_to(goal: int, numbers: Array) -> Iterator[list[int]]:
-    """Places in `numbers`, met in the middle: none, one or a pair from each side."""
-    first, second = np.triu_indices(min(PAIRED, len(numbers)), 1)
+    """Yields lists of up to four indices whose `numbers` XOR to `goal`, the shortest first.
+
+    It is a meet-in-the-middle search, in which each half is empty, one number or a pair.
+    """
+    first, second = np.triu_indices(min(SEARCHED_IN_PAIRS, len(numbers)), 1)
     sums = np.r_[0, numbers, numbers[first] ^ numbers[second]]
     first, second = np.r_[-1, : len(numbers), first], np.r_[-1, np.full(len(numbers), -1), second]
-    present = np.zeros(SIEVE, bool)  # by their low bits, which leaves far fewer to sort
-    present[sums & SIEVE - 1] = True
-    kept = np.flatnonzero(present[(sums ^ goal) & SIEVE - 1])
+    present = np.zeros(SIEVE_SIZE, bool)  # filtering by low bits leaves far fewer sums to sort
+    present[sums & SIEVE_SIZE - 1] = True
+    kept = np.flatnonzero(present[(sums ^ goal) & SIEVE_SIZE - 1])
     sums, first, second = sums[kept], first[kept], second[kept]
     _, ours, theirs = np.intersect1d(sums, sums ^ goal, return_indices=True)
     found = (
@@ -74,35 +90,48 @@ def _few_that_sum_to(goal: int, numbers: Array) -> Iterator[list[int]]:
 
 
 def least_sure(sureness: Array, count: int) -> Array:
+    """Returns the indices of the `count` smallest values of `sureness`, smallest first."""
     chosen = np.argpartition(sureness, min(count, len(sureness) - 1))[:count]
     return chosen[np.argsort(sureness[chosen])]
 
 
 class Span:
-    """Gaussian elimination. Below a vector's checks, one bit for each column says what it sums."""
+    """The span of up to `size` parity-check columns, kept by Gaussian elimination over GF(2).
+
+    A vector is a Python integer. Its high bits are the checks. Its low `size` bits record which of
+    the added columns were XORed together to make it.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.pivots: dict[int, int] = {}
 
     def reduced(self, vector: int) -> int:
+        """Returns `vector` after XORing in pivots until its leading bit matches none of them."""
         while pivot := self.pivots.get(vector.bit_length()):
             vector ^= pivot
         return vector
 
     def add(self, column: int, rank: int) -> None:
+        """Adds a column as number `rank`, unless it is already in the span."""
         vector = self.reduced(column << self.size | 1 << rank)
         if vector >> self.size:
             self.pivots[vector.bit_length()] = vector
 
     def members(self, vector: int) -> list[int]:
+        """Returns the numbers of the columns that `vector`'s low bits record."""
         return [rank for rank in range(self.size) if vector >> rank & 1]
 
     def remainders(self, words: Array) -> Array:
-        """A number for each row, equal for two rows just when their sum lies in the span."""
+        """Returns a 32-bit linear hash of each row of `(n, words)` checks, modulo the span.
+
+        Two rows get the same hash if their XOR lies in the span, and otherwise almost never.
+        """
         lengths = sorted(self.pivots)
-        free = (n for n in range(WORD * words.shape[1]) if self.size + n + 1 not in self.pivots)
-        tests = []  # sums of checks that no column of the span changes
+        free = (
+            n for n in range(WORD_BITS * words.shape[1]) if self.size + n + 1 not in self.pivots
+        )
+        tests = []  # combinations of checks that are 0 for every vector in the span
         for bit in islice(free, SPARE):
             test = 1 << self.size + bit
             for length in lengths:
@@ -121,14 +150,24 @@ def _number(data: bytes) -> int:
 
 
 def _words(number: int, count: int) -> Array:
+    """Returns an integer as `(1, count)` 64-bit words, least significant first."""
     return np.frombuffer(number.to_bytes(8 * count, "little"), "<u8")[None]
 
 
 def explanations(bins: Array, signed: bytes, suspects: Array) -> Iterator[Array]:
-    """For each row of `suspects` that can meet the checks by itself, the members that must move."""
+    """Yields the coefficients to correct, for each set of suspects that can explain the syndrome.
+
+    Args:
+        bins: `(n,)`, the copy's bin for each coefficient.
+        signed: The syndrome in the claim.
+        suspects: `(sets, size)` indices of coefficients. Each row is tried by itself, on the
+            assumption that every other coefficient is right.
+    """
     checks = 8 * len(signed)
     table, goal = columns(len(bins), checks), _number(signed) ^ _number(syndrome_of(bins, checks))
-    # All rows at once, with the goal as a last column. Each column clears its lowest bit after it.
+    # Gaussian elimination on all the sets at once, with the syndrome's mismatch as a last column.
+    # Each column is XORed into the later ones that share its lowest set bit. A set can explain the
+    # mismatch if the last column ends up zero.
     goals = np.broadcast_to(_words(goal, table.shape[1]), (len(suspects), table.shape[1]))
     work = np.concatenate([table[suspects.T], goals[None]]).transpose(0, 2, 1).copy()
     rows = np.arange(len(suspects))

@@ -17,29 +17,42 @@ from readme_jax.robust.claim.profiles import PROFILE_NAMES
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, DIGEST_BYTES, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary
 
-# As in version 1; then source, record, profile, quantiser, black, white, two clarities, nonce.
+# The bits in each field. Version 1's seven come first. Then: source, record made, profile,
+# quantiser, has black, has white, overall clarity, busy clarity and nonce.
 HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
-OVERALL_STEP, BUSY_STEP = 0.07, 0.05  # clarity is given in steps below 1
+# A clarity is stored as the number of these steps, in bits per cell, by which it is below 1.
+OVERALL_STEP = 0.07
+BUSY_STEP = 0.05
 SOURCES = (None, "capture", "generated", "edited")
-SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}  # for Y, Cb and Cr; alpha needs room of its own
+# The cells along a side of the Y, Cb and Cr grids, by whether the picture is transparent. A
+# transparent picture's grids are smaller, to leave room for its alpha seal.
+SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}
 
 
 def header(claim: Claim) -> bytes:
-    """The claim's first 20 bytes, which also salt its seals."""
+    """Returns the claim's first 20 bytes, which are also the salt for its seals."""
     values = (
         *(2, claim.clipped, claim.transparent, claim.key_hint, claim.time, *claim.size),
         *(SOURCES.index(claim.source), claim.record_made, PROFILE_NAMES.index(claim.profile)),
-        *(claim.quantiser, claim.has_black, claim.has_white, *_steps(claim.clarity), claim.nonce),
+        *(
+            claim.quantiser,
+            claim.has_black,
+            claim.has_white,
+            *_clarity_steps(claim.clarity),
+            claim.nonce,
+        ),
     )
     return np.packbits(np.concatenate(list(map(as_bits, values, HEADER_WIDTHS)))).tobytes()
 
 
-def _steps(clarity: Clarity | None) -> tuple[int, int]:
+def _clarity_steps(clarity: Clarity | None) -> tuple[int, int]:
+    """Returns the overall and busy clarities as the 3-bit and 4-bit numbers that are stored."""
     overall, busy = clarity or (1, 1)
     return min(7, round((1 - overall) / OVERALL_STEP)), min(15, round((1 - busy) / BUSY_STEP))
 
 
 def pack(claim: Claim) -> bytes:
+    """Returns the claim's 128 bytes, ready to be signed."""
     seals = (seal.digest + seal.syndrome for seal in (claim.seal, claim.alpha_seal) if seal)
     fields: list[Array] = [as_bits(np.asarray(claim.detail), 2)]
     fields += map(plane_bits, claim.summary.planes)
@@ -49,6 +62,7 @@ def pack(claim: Claim) -> bytes:
 
 
 def unpack(body: bytes) -> Claim | None:
+    """Parses a version 2 claim. Returns None if its width or height is zero."""
     bits = BitReader(body[:BODY_BYTES])
     _, clipped, transparent, hint, time, width, height, *rest = map(bits.number, HEADER_WIDTHS)
     source, record_made, profile, quantiser, has_black, has_white, overall, busy, nonce = rest
