@@ -1,4 +1,4 @@
-"""Channel simulation: what platforms do to a picture, done to it in memory."""
+"""Simulates in memory the resizing and recompression that platforms apply to a picture."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -9,54 +9,69 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.robust.mark.strength import SMALL_SIDE
 
-LEAST_SHORTER_SIDE = 420  # a panorama is not simulated at a size that no mark could survive
-USUAL_SIDE = 1280  # to which platforms commonly shrink the longer side
-LONGEST_SIDE = 16376  # that is simulated; WebP holds 16,383 pixels, and JPEG 65,500
-ALIGNED = 8  # a simulated size is a multiple of this
+MIN_SHORTER_SIDE_PIXELS = 420  # a panorama is not shrunk below this, where no mark could survive
+USUAL_LONGER_SIDE_PIXELS = 1280  # the size to which platforms commonly shrink a picture
+MAX_SIDE_PIXELS = 16376  # of a simulated copy; WebP cannot store more than 16,383
+SIZE_MULTIPLE_PIXELS = 8  # a simulated copy's sides are rounded to a multiple of this
 
 
 @dataclass(frozen=True)
 class Post:
-    """One upload, which shrinks a picture and codes it again."""
+    """One upload to a platform, which shrinks the picture and compresses it again."""
 
     longer_side: int
     quality: int
     codec: str = "JPEG"
-    share: float = 1.0  # the most that it keeps of each side
+    share: float = 1.0  # each side shrinks to at most this share, even in a small picture
 
     def size_for(self, size: tuple[int, int]) -> tuple[int, int]:
-        ratio = min(self.share, max(self.longer_side / max(size), LEAST_SHORTER_SIDE / min(size)))
-        width, height = (min(ALIGNED * round(n * ratio / ALIGNED), LONGEST_SIDE) for n in size)
+        """Returns the width and height that this upload gives a picture of `size`."""
+        ratio = min(
+            self.share, max(self.longer_side / max(size), MIN_SHORTER_SIDE_PIXELS / min(size))
+        )
+        width, height = (
+            min(SIZE_MULTIPLE_PIXELS * round(n * ratio / SIZE_MULTIPLE_PIXELS), MAX_SIDE_PIXELS)
+            for n in size
+        )
         return width, height
 
 
 class Channel(IntEnum):
-    """The channels for which a mark's strength is chosen. Each is harder on a large picture."""
+    """The kinds of handling that a mark's strength is chosen to survive.
 
-    FEED = 0  # the hardest JPEG that the default strength survives
-    WEBP = 1
+    Each treats a large picture more harshly than a small one, since it shrinks it more.
+    """
+
+    FEED = 0  # a social feed: the hardest JPEG that the default strength survives
+    WEBP = 1  # a website's WebP copy
     SMALL = 2  # a copy for a phone's screen
-    HARSH = 3
-    GOOD = 4
-    PLAIN = 5  # a mark that does not survive this is called fragile
+    HARSH = 3  # a small, low-quality JPEG, which `strong` aims to survive
+    GOOD = 4  # a high-quality JPEG, in which edits should be locatable
+    PLAIN = 5  # an ordinary JPEG; a mark that does not survive it is reported as fragile
 
     def posts(self, size: tuple[int, int]) -> tuple[Post, ...]:
+        """Returns the uploads that this channel puts a picture of `size` through, in order."""
         return POSTS[self][max(size) <= SMALL_SIDE]
 
 
-# For a camera-size picture, and for a small one.
+# Each channel's sequence of uploads: first for a camera-size picture, then for a small one.
 POSTS: dict[Channel, tuple[tuple[Post, ...], tuple[Post, ...]]] = {
     Channel.FEED: ((Post(1080, 75), Post(800, 75)), (Post(SMALL_SIDE, 50),)),
     Channel.WEBP: ((Post(1600, 75, "WEBP"),), (Post(SMALL_SIDE, 75, "WEBP"),)),
     Channel.SMALL: ((Post(1080, 75, "WEBP"),), (Post(SMALL_SIDE, 75, share=0.75),)),
     Channel.HARSH: ((Post(800, 40),), (Post(800, 40),)),
     Channel.GOOD: ((Post(1080, 85),), (Post(SMALL_SIDE, 85),)),
-    Channel.PLAIN: ((Post(USUAL_SIDE, 75),), (Post(SMALL_SIDE, 75),)),
+    Channel.PLAIN: ((Post(USUAL_LONGER_SIDE_PIXELS, 75),), (Post(SMALL_SIDE, 75),)),
 }
 
 
 def after_jpeg(pixels: Array, posts: tuple[Post, ...], size: tuple[int, int]) -> Array:
-    """The brightness that the posts leave of grey or BGR bytes, from a picture of `size`."""
+    """Returns the brightness of a picture after each post has resized it and saved it as JPEG.
+
+    Args:
+        pixels: Grey or BGR bytes, which may already be reduced.
+        size: The picture's full width and height, from which each post's size is worked out.
+    """
     if (first := posts[0].size_for(size)) != pixels.shape[1::-1]:
         pixels = cv2.add(resize(pixels.astype(np.float32), first), 0, dtype=cv2.CV_8U)
     for post in posts:
@@ -68,6 +83,9 @@ def after_jpeg(pixels: Array, posts: tuple[Post, ...], size: tuple[int, int]) ->
 
 
 def least_longer_side(size: tuple[int, int]) -> int | None:
-    """For a shape so long that a usual copy is too small: the longer side that a copy needs."""
-    needed = min(max(size), round(1.25 * LEAST_SHORTER_SIDE * max(size) / min(size)))
-    return needed if needed > USUAL_SIDE else None
+    """Returns the longer side, in pixels, that a copy of a panorama needs for its mark to read.
+
+    Returns None for an ordinary shape, where a copy of the usual size is large enough.
+    """
+    needed = min(max(size), round(1.25 * MIN_SHORTER_SIDE_PIXELS * max(size) / min(size)))
+    return needed if needed > USUAL_LONGER_SIDE_PIXELS else None

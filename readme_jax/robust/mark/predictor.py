@@ -1,6 +1,6 @@
-"""A small network that predicts what each patch's mark will keep, and how much it will show.
+"""A small network that predicts how robust and how visible each patch's mark will be.
 
-It describes each cell from its texture, pools the cells into patches, and gives each patch a curve
+It computes texture features for each cell, pools them into patches, and gives each patch a curve
 against the strength for every channel. `export/train_predictor.py` fits it to real copies.
 """
 
@@ -26,25 +26,33 @@ from readme_jax.robust.mark.strength import (
     WEAKEST,
 )
 
-FOLDER, FILE = SHIPPED / "predictor", "predictor.npz"
-RANGES = np.array([(WEAKEST, FINEST_MOST), (COARSE_FROM, STRONGEST)])  # fine, and coarse
-CURVES = (len(RANGES), len(Channel) + 1, 3)  # a parabola for each channel, and one for visibility
-LEAST_KEPT = -0.05  # bits a cell; a decoder that is sure of noise does worse than silence
-CELL_FEATURES, SIZE_FEATURES = 10, 11
-STEPS = 12  # strengths at which each scale's curves are given
+FOLDER = SHIPPED / "predictor"
+FILE = "predictor.npz"
+RANGES = np.array([(WEAKEST, FINEST_MOST), (COARSE_FROM, STRONGEST)])  # fine and coarse strengths
+# The shape of a patch's output: for each scale, the three coefficients of a parabola in the
+# strength, for each channel and for visibility.
+CURVES = (len(RANGES), len(Channel) + 1, 3)
+LEAST_KEPT = -0.05  # the lowest prediction in bits per cell; confident errors make it negative
+CELL_FEATURES = 10
+SIZE_FEATURES = 11
+STRENGTH_STEPS = 12  # the strengths at which each scale's curves are evaluated
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """For one scale of mark."""
+    """Each patch's robustness and visibility at a range of strengths, for one scale of mark."""
 
-    strengths: Array  # (STEPS,)
-    kept: Array  # (channels, 64 patches, STEPS): bits a cell
-    visibility: Array  # (64 patches, STEPS): SSIMULACRA 2's weighted error, before it is a score
+    strengths: Array  # (steps,)
+    kept: Array  # (channels, 64 patches, steps): the bits per cell that survive each channel
+    visibility: Array  # (64 patches, steps): SSIMULACRA 2's weighted error; see `score_of`
 
 
 def cell_features(view: View, fine: Array) -> Array:
-    """`(10, 64, 64)`, from a view and its 512-pixel plane."""
+    """Returns `(10, 64, 64)` features of each cell, from a view and its `(512, 512)` brightness.
+
+    They are: detail at five scales, the shares clipped at black and at white, brightness,
+    saturation and transparency.
+    """
     details, level = [], fine
     for factor in (8, 4, 2, 1):
         details.append(mean_levels(cv2.absdiff(level, cv2.blur(level, (3, 3))), factor))
@@ -66,7 +74,11 @@ def cell_features(view: View, fine: Array) -> Array:
 
 
 def size_features(size: tuple[int, int]) -> Array:
-    """`(11,)`: the picture's sides, those of its copies, and how much its view is reduced."""
+    """Returns `(11,)` features of a picture's size, mostly as logarithms.
+
+    They are: the two sides of the picture and of three typical copies, its aspect ratio, the factor
+    by which its view is reduced, and whether it is camera-size.
+    """
     copies = (channel.posts(size)[-1].size_for(size) for channel in list(Channel)[:3])
     sides = np.log(np.sort([size, *copies]) / (600, 900))
     reduced = np.log(reduction(size, WORKING_SIDE))
@@ -74,14 +86,17 @@ def size_features(size: tuple[int, int]) -> Array:
 
 
 def by_patch(cells: Array) -> Array:
-    """From `(features, 64, 64)` to `(64 patches, 64 cells, features)`."""
+    """Regroups `(features, 64, 64)` values as `(64 patches, 64 cells, features)`."""
     side = CELLS // GRID
     tiles = cells.reshape(-1, GRID, side, GRID, side).transpose(1, 3, 2, 4, 0)
     return tiles.reshape(GRID * GRID, side * side, -1)
 
 
 def curves_of(weights: Mapping[str, Any], cells: Any, size: Any) -> Any:
-    """The network, for NumPy's arrays or PyTorch's: `(..., 64 patches, *CURVES)`."""
+    """Runs the network, on NumPy arrays or PyTorch tensors, giving `(..., 64 patches, *CURVES)`.
+
+    `cells` is `(..., 64 patches, 64 cells, 10)`, and `size` is `(..., 11)`.
+    """
 
     def layer(name: str, inputs: Any) -> Any:
         return inputs @ weights[name] + weights[f"{name} bias"]
@@ -94,19 +109,23 @@ def curves_of(weights: Mapping[str, Any], cells: Any, size: Any) -> Any:
 
 
 @cache
-def _shipped() -> dict[str, Array]:
+def _shipped_weights() -> dict[str, Array]:
     return dict(np.load(io.BytesIO(read_checked(FOLDER, FILE))))
 
 
 def predict(view: View, fine: Array) -> list[Prediction]:
-    """For a fine mark, and for a coarse one."""
+    """Returns the predictions for a fine mark and for a coarse one, in that order.
+
+    `fine` is the view's `(512, 512)` brightness.
+    """
     cells = cell_features(view, fine)
-    size = size_features(view.size).clip(*_shipped()["size range"])  # or it would run wild
-    places = np.linspace(-1, 1, STEPS, dtype=np.float32)
-    values = curves_of(_shipped(), by_patch(cells), size) @ np.vander(places, 3, True).T
+    # Clipped to the range seen in training, since the network extrapolates badly.
+    size = size_features(view.size).clip(*_shipped_weights()["size range"])
+    places = np.linspace(-1, 1, STRENGTH_STEPS, dtype=np.float32)
+    values = curves_of(_shipped_weights(), by_patch(cells), size) @ np.vander(places, 3, True).T
     return [
         Prediction(
-            np.linspace(limits[0], limits[1], STEPS),
+            np.linspace(limits[0], limits[1], STRENGTH_STEPS),
             LEAST_KEPT + (1 - LEAST_KEPT) * (1 + np.tanh(scale[:-1])) / 2,
             np.exp(scale[-1]),
         )

@@ -1,6 +1,7 @@
-"""Making the seal survive: choosing its quantiser, and nudging the picture into its bins' middles.
+"""Makes the seal robust: chooses its quantiser, and nudges coefficients away from bin edges.
 
-Only brightness is nudged. A change of colour would cost more to add, and shows more.
+A *margin* is a coefficient's distance from the nearest edge of its bin, in units of its expected
+noise. Only brightness is nudged, because a change of colour is slower to add and more visible.
 """
 
 from dataclasses import dataclass
@@ -20,36 +21,52 @@ from readme_jax.robust.claim.quantiser import QUANTISERS, Measure, Quantiser
 from readme_jax.robust.claim.seal import SYNDROME_BITS
 from readme_jax.robust.claim.syndrome import SPARE
 
-MARGINS = np.arange(1, 5.1, 0.25)  # that may be chosen, in units of a coefficient's noise
-USUAL_MARGIN = 2.0  # for what is not simulated, such as sharpening; given up only if it would show
-SAFETY = 1.3  # on the simulation's noise, since no platform is quite the simulated one
-MISSES = 1.5  # errors that may be left to the decoder's search, which finds two to four
-NEAR = 12.0  # noise units: a coefficient further from an edge plays no part
-COLOUR_NOISE = 0.5  # colour's noise against brightness's, as the quantisers state them
-CROWDED_COLOUR = 150  # coefficients within a noise unit of an edge; more would use up the checks
-FINER_SHARE = 0.3  # of the budget, for a quantiser that is finer than it need be
-SOLVED = SYNDROME_BITS - SPARE
+MARGINS = np.arange(1, 5.1, 0.25)  # the margins to choose from
+# The least margin, unless even this would be visible. It covers handling that is not simulated,
+# such as sharpening.
+USUAL_MARGIN = 2.0
+NOISE_SAFETY_FACTOR = 1.3  # scales the simulated noise, since real platforms differ from it
+SOLVED_COEFFICIENTS = SYNDROME_BITS - SPARE  # the verifier corrects any of this many least sure
+MAX_UNSOLVED_ERRORS = 1.5  # expected errors outside those; its search finds two to four more
+MAX_RELEVANT_MARGIN = 12.0  # a coefficient further than this from an edge never changes bin
+COLOUR_NOISE_RATIO = 0.5  # colour's real noise over brightness's, each relative to its stated noise
+# A quantiser is skipped if this many colour coefficients lie within one unit of noise of an edge,
+# because correcting them would use up too much of the syndrome.
+MAX_UNSURE_COLOUR = 150
+FINER_BUDGET_SHARE = 0.3  # the share of the budget for any quantiser but the coarsest allowed
 
-LUMA = TO_YCBCR[0].tolist()
-DEEPEST = 0.4  # of a bin's width
-STEPS, ROUGH_STEPS = 8, 4  # of the solver; each takes about half of what is left
+LUMA = TO_YCBCR[0].tolist()  # the weights of red, green and blue in brightness
+MAX_MARGIN_BIN_SHARE = 0.4  # a margin is capped at this share of its bin's width
+SOLVER_STEPS = 8  # each step removes about half of the remaining error
+ROUGH_SOLVER_STEPS = 4  # for a nudge that a later one will correct
 
 
 @dataclass(frozen=True)
 class Sealing:
-    number: int  # of the quantiser
-    original: Measure
-    margin: float  # from the bins' edges, in units of each coefficient's noise
+    """The quantiser and the margin that were chosen for one picture's seal."""
+
+    number: int  # the quantiser's index in `QUANTISERS`
+    original: Measure  # the unmarked picture's coefficients and bins
+    margin: float  # how far from their bins' edges the coefficients are to be kept
 
 
 def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) -> Sealing:
-    """The finest quantiser that survives as `posted` did, with nudges within that mean square."""
+    """Returns the finest quantiser whose seal would survive the simulated channel, with its margin.
+
+    If none would, it returns the coarsest one allowed, with the largest margin within the budget.
+
+    Args:
+        planes: Those of the unmarked picture.
+        posted: `(256, 256)`, its brightness after the simulated channel.
+        budget: The mean squared change, in grey levels, that the nudges may add.
+        coarsest: The index of the last quantiser to consider.
+    """
     for number, quantiser in enumerate(QUANTISERS[: coarsest + 1]):
         original, count = quantiser.measure(planes.thumbnail(quantiser)), quantiser.side**2
         last = number == coarsest
-        if not last and np.count_nonzero(original.sureness[count:] < 1) >= CROWDED_COLOUR:
+        if not last and np.count_nonzero(original.sureness[count:] < 1) >= MAX_UNSURE_COLOUR:
             continue
-        affordable = _most_margin(quantiser, original, budget * (1 if last else FINER_SHARE))
+        affordable = _most_margin(quantiser, original, budget * (1 if last else FINER_BUDGET_SHARE))
         if margins := [margin for margin in MARGINS if USUAL_MARGIN <= margin <= affordable]:
             added = _coefficients(posted, quantiser) - original.values[:count]
             if margin := _least_margin(original, added, margins):
@@ -58,29 +75,37 @@ def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) 
 
 
 def _coefficients(plane: Array, quantiser: Quantiser) -> Array:
+    """Returns the thumbnail's brightness coefficients, from a larger square of grey levels."""
     return haar(brightness_of(plane, quantiser), len(quantiser.parts[0].zones))
 
 
 def _least_margin(original: Measure, added: Array, margins: list[float]) -> float | None:
-    """The first margin that withstands `added`, the noise on brightness, with either sign."""
+    """Returns the first of `margins` at which the verifier could still open the seal, or None.
+
+    `added` is the simulated error in each brightness coefficient. It is tried with both signs.
+    """
     room, count = original.sureness, len(added)
-    added = SAFETY * added / original.noise[:count]
-    # Colour is not simulated, so it borrows the noise of brightness's least sure coefficients.
+    added = NOISE_SAFETY_FACTOR * added / original.noise[:count]
+    # Colour is not simulated. The noise of the least sure brightness coefficients stands in for it.
     borrowed = added[np.argpartition(room[:count], len(room) - count)[: len(room) - count]]
-    near = np.flatnonzero(room < NEAR)
-    if len(near) <= SOLVED:
+    near = np.flatnonzero(room < MAX_RELEVANT_MARGIN)
+    if len(near) <= SOLVED_COEFFICIENTS:
         return float(margins[0])
-    room, added = room[near], np.concatenate([added, COLOUR_NOISE * borrowed])[near]
+    room, added = room[near], np.concatenate([added, COLOUR_NOISE_RATIO * borrowed])[near]
     nudged, added = (near < count).astype(np.float32), np.stack([added, -added])
     for margin in map(float, margins):
         left = np.maximum(room, margin * nudged) + added
-        solved = np.partition(np.abs(left), SOLVED)[:, SOLVED, None]
-        if np.count_nonzero(left < -solved) / 2 <= MISSES:
+        solved = np.partition(np.abs(left), SOLVED_COEFFICIENTS)[:, SOLVED_COEFFICIENTS, None]
+        if np.count_nonzero(left < -solved) / 2 <= MAX_UNSOLVED_ERRORS:
             return margin
     return None
 
 
 def _most_margin(quantiser: Quantiser, original: Measure, budget: float) -> float:
+    """Returns the largest margin whose nudges have an estimated mean square within `budget`.
+
+    If none has, it returns the smallest margin.
+    """
     near = np.flatnonzero(original.sureness[: quantiser.side**2] < MARGINS[-1])
     weights = (quantiser.spans[near] * original.noise[near]) ** 2 / _gains(quantiser)[near]
     short = np.maximum(MARGINS[:, None].astype(np.float32) - original.sureness[near], 0)
@@ -88,15 +113,19 @@ def _most_margin(quantiser: Quantiser, original: Measure, budget: float) -> floa
 
 
 def _gains(quantiser: Quantiser) -> Array:
-    """At least what a push moves its own coefficient by. Smoothing takes most of the finest."""
+    """Returns the share of a push on each brightness coefficient that reaches that coefficient.
+
+    The thumbnail's smoothing filter absorbs the rest, and most of it in the finest bands.
+    """
     count = quantiser.side**2
     return np.repeat(np.array([0.45, 0.25, 0.9], np.float32), [count // 2, count // 4, count // 4])
 
 
 class Nudger:
-    """Adds the faintest change that keeps each coefficient a margin from its bin's edges.
+    """Adds the faintest change that keeps each coefficient a margin away from its bin's edges.
 
-    A change may be a square of 512 or 1024 pixels. It works on squares of 256.
+    Its methods take and return square changes in grey levels, of 512 or 1024 pixels a side. The
+    nudge itself is computed at 256. `fine` is the picture's `(512, 512)` brightness.
     """
 
     def __init__(self, sealing: Sealing, view: View, fine: Array) -> None:
@@ -105,25 +134,34 @@ class Nudger:
         self._host = resize(fine, size)
         self._bounds = [edge[: self._count] for edge in self._quantiser.bounds(self._original.bins)]
         self._opacity = None if view.alpha is None else resize(view.alpha, size) / np.float32(255)
-        self._room, self._gains = [], None  # how far each channel can go down and up
+        # For a picture with clipped pixels: how far each channel can move down and up.
+        self._room, self._gains = [], None
         if clipped_share(view.rgb[::8, ::8]) > RARELY_CLIPPED / 2:
             channels = cv2.split(cv2.resize(view.rgb, size).astype(np.float32))
             self._room = [(-channel, 255 - channel) for channel in channels]
             self._gains = gains_for(Picture(view.rgb))
 
     def ahead(self, change: Array, margin: float) -> Array:
-        """Adds what the unmarked picture needs. A nudge after marking would harm the mark."""
-        nudge = self._nudge(self._original.values[: self._count], margin, ROUGH_STEPS)
-        return _with(change, nudge)
+        """Returns `change` plus the nudge that the unmarked picture needs.
+
+        Most of the nudging is done here, before the mark is embedded, because a large nudge
+        afterwards would disturb the mark.
+        """
+        nudge = self._nudge(self._original.values[: self._count], margin, ROUGH_SOLVER_STEPS)
+        return _with_nudge(change, nudge)
 
     def change(self, mark: Array, margin: float) -> Array:
-        """Adds what is still needed once the picture has that mark."""
-        if self._room:  # clipping swallows part of a nudge, so a second makes it up
-            mark = _with(mark, self._nudge(self._marked(mark), margin, ROUGH_STEPS))
-        return _with(mark, self._nudge(self._marked(mark), margin, STEPS))
+        """Returns `mark` plus the small nudge that is still needed once the picture carries it."""
+        if self._room:  # clipping removes part of a nudge, so such a picture is nudged twice
+            mark = _with_nudge(mark, self._nudge(self._marked(mark), margin, ROUGH_SOLVER_STEPS))
+        return _with_nudge(mark, self._nudge(self._marked(mark), margin, SOLVER_STEPS))
 
     def _marked(self, change: Array) -> Array:
-        """The coefficients after `add_change`, whose allowance for clipping is only rough."""
+        """Predicts the brightness coefficients after `add_change` has applied `change`.
+
+        It models transparency and clipping, since `add_change` compensates for clipping only
+        roughly.
+        """
         moved = mean_levels(change, len(change) // PROBE_SIDE)
         if self._room:
             moved = scaled(moved, self._gains)
@@ -134,10 +172,14 @@ class Nudger:
         return _coefficients(self._host + moved, self._quantiser)
 
     def _nudge(self, marked: Array, margin: float, steps: int) -> Array:
+        """Returns the faintest square change that gives the coefficients `marked` their margin."""
         (low, high), levels = self._bounds, len(self._quantiser.parts[0].zones)
-        inset = np.minimum(margin * self._original.noise[: self._count], DEEPEST * (high - low))
+        inset = np.minimum(
+            margin * self._original.noise[: self._count], MAX_MARGIN_BIN_SHARE * (high - low)
+        )
         low, high = low + inset - marked, high - inset - marked
-        # Projected steps on the dual problem: only coefficients that are too near an edge push.
+        # Solves for the least-energy change by projected gradient steps on the dual problem.
+        # `pushes` is nonzero only for coefficients that would otherwise be too near an edge.
         gains, free = _gains(self._quantiser), np.zeros_like(marked)
         for _ in range(steps):
             pushes = np.minimum(np.maximum(free, low), high) - free
@@ -146,7 +188,8 @@ class Nudger:
         return doubled(field)
 
 
-def _with(change: Array, nudge: Array) -> Array:
+def _with_nudge(change: Array, nudge: Array) -> Array:
+    """Returns `change` plus `nudge`, which is first enlarged to the same size."""
     total = cv2.resize(nudge, change.shape, interpolation=cv2.INTER_LINEAR)
     total += change
     return total

@@ -1,7 +1,7 @@
-"""The synchronisation template: a few waves, hidden in texture, that show where a crop lies.
+"""The synchronisation template: a few faint waves from which a verifier can locate a crop.
 
-In texture a fine mark only nudges readings that are large already, so its own period does not
-show there, as it does in calm areas. The template carries no bits.
+In smooth areas, the regular spacing of the mark's own cells can be detected. In texture it cannot,
+so the template is added there. It carries no bits.
 """
 
 from functools import cache
@@ -10,12 +10,14 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import GRID, Array, resize
+from readme_jax.robust.claim.bounds import DETAIL_SIDE
 
-# Cycles in a patch, across and down. The set is the same in all eight orientations.
+# Each wave's cycles per patch, across and down. Turning or mirroring leaves the set unchanged.
 WAVES = np.array([(10, 16), (16, 10), (11, 14), (14, 11)])
-SHARE, LOUDEST = 0.25, 0.7  # of the picture's own detail near those frequencies; grey levels
-CALM = 0.4  # detail under this many grey levels gets none
-SIDE = 512  # an area is analysed as a square of this size
+# The template's amplitude follows the picture's own detail near those frequencies, which hides it.
+MIN_DETAIL_LEVELS = 0.4  # an area with less detail gets no template
+AMPLITUDE_PER_DETAIL = 0.25
+MAX_AMPLITUDE_LEVELS = 0.7
 
 
 def _band_power(half: Array) -> Array:
@@ -28,19 +30,23 @@ def _band_power(half: Array) -> Array:
 
 @cache
 def _pattern(side: int) -> Array:
-    """Its root mean square is 1."""
+    """Returns the sum of the template's waves on a `(side, side)` square, with an RMS of 1."""
     turns = 2 * np.pi * (np.arange(side // GRID) + 0.5) / (side // GRID)
     tile = np.cos(np.outer(turns, WAVES[:, 1])) @ np.cos(np.outer(WAVES[:, 0], turns))
     return np.tile(tile, (GRID, GRID)).astype(np.float32)
 
 
-def template_of(half: Array, side: int = SIDE) -> Array:
-    """What to add to a square of that side, from its 512-pixel plane. Both are in grey levels.
+def template_of(half: Array, side: int = DETAIL_SIDE) -> Array:
+    """Returns the `(side, side)` template for a picture with the `(512, 512)` brightness `half`.
 
-    An edge lends no cover to the sky beside it.
+    Both are in grey levels. The amplitude follows the least detail nearby, so that a strong edge
+    does not put a visible template into the smooth sky next to it.
     """
     power = resize(resize(_band_power(half), (256, 256)), (128, 128))
     detail = np.sqrt(cv2.erode(power, np.ones((3, 3))).clip(0))
-    template = cv2.resize((SHARE * (detail - CALM)).clip(0, LOUDEST), (side, side))
+    template = cv2.resize(
+        (AMPLITUDE_PER_DETAIL * (detail - MIN_DETAIL_LEVELS)).clip(0, MAX_AMPLITUDE_LEVELS),
+        (side, side),
+    )
     template *= _pattern(side)
     return template
