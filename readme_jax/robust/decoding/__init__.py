@@ -1,4 +1,4 @@
-"""From the cells' log-odds to the message: plainly, or with the help that a weak mark needs."""
+"""Decodes the message from the cells' log-odds, with extra help if the mark is weak."""
 
 from readme_jax.robust.decoding.message import decode_message
 

@@ -1,4 +1,4 @@
-"""The attempts at a mark that is too weak to decode plainly, the likeliest first."""
+"""Decodes a mark that is too weak for the code alone, using priors and the second reader."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,19 +15,24 @@ from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import belief, fit_of
 from readme_jax.verdict.policy import log
 
-HOPELESS = 0.2  # of the decoder's mean confidence; with all help, the code needs about 0.3
-# Past about 3, each unit of the decoder's log-odds is worth only a quarter, by count of its errors.
-TEMPERED_FROM, TEMPERED_SLOPE = 2.5, 0.25
+# Decoding is not tried below this mean confidence. Even with help, it needs about 0.3.
+MIN_CONFIDENCE = 0.2
+# The decoder's error rate shows that it is overconfident above log-odds of about 3. So their size
+# is capped at the base plus the slope times their own size.
+TEMPERED_BASE_LOG_ODDS = 2.5
+TEMPERED_SLOPE = 0.25
 
 
 def decode_aided(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int]
 ) -> Array | None:
-    """Gives the message that the cells hold, if priors or the second reader can recover it.
+    """Returns the `(1536,)` message if priors or the second reader can recover it, or else None.
 
-    `log_odds` are the decoder's at that alignment, and `hints` are those of the trusted keys.
+    Args:
+        log_odds: `(64, 64)`, as the decoder read them at `alignment`.
+        hints: The first four bytes of each trusted key's id, as integers.
     """
-    if (confidence := fit_of(log_odds, None).mean()) < HOPELESS:
+    if (confidence := fit_of(log_odds, None).mean()) < MIN_CONFIDENCE:
         log.debug("decoding: a confidence of %.2f is too low for any help", confidence)
         return None
     for name, cells, priors in _attempts(backbone, alignment, log_odds, Priors(alignment, hints)):
@@ -41,9 +46,9 @@ def decode_aided(
 def _attempts(
     backbone: Backbone, alignment: Alignment, log_odds: Array, priors: Priors
 ) -> Iterator[tuple[str, Array, list[Factor]]]:
-    """Yields each attempt's description, log-odds and priors."""
+    """Yields the attempts to make, likeliest first: a name for the log, log-odds, and priors."""
     beliefs = 1.0 if alignment.in_place else belief(alignment.place, alignment.source.box)
-    most = TEMPERED_FROM * beliefs + TEMPERED_SLOPE * np.abs(log_odds)
+    most = TEMPERED_BASE_LOG_ODDS * beliefs + TEMPERED_SLOPE * np.abs(log_odds)
     cells = tempered = log_odds.clip(-most, most)
     if backbone.shipped:
         view, scale = alignment.view, alignment.scale * alignment.gain
@@ -53,6 +58,6 @@ def _attempts(
     for transparent in priors.transparencies:
         kind = "a transparent" if transparent else "an opaque"
         yield f"{reader}, with priors for {kind} picture", cells, priors.whole_claim(transparent)
-    # An edit makes most priors wrong, and so does a claim of version 1. The second reader was not
-    # trained on edits either, so the last attempt rests on neither.
+    # The last attempt suits an edited picture or a version 1 claim. Both make most priors wrong,
+    # and the second reader was not trained on edits, so it uses only the header's priors.
     yield "the decoder's cells, with priors on the header alone", tempered, priors.header

@@ -1,4 +1,4 @@
-"""Decoding the claim's code, from the cells alone or together with priors."""
+"""Decodes the claim's LDPC code, from the cells alone or together with priors."""
 
 from collections.abc import Sequence
 
@@ -11,17 +11,18 @@ from readme_jax.robust.locate.refine import fit_of
 from readme_jax.robust.mark.cells import TRUSTS
 
 MESSAGE_BITS = ldpc.message_length(ldpc.CLAIM_CODE)
-HOPELESS = 0.3  # of the decoder's mean confidence; the code alone needs about 0.42
-ROUNDS, ITERATIONS = 40, 6  # the priors are consulted once a round, and the checks so many times
-STALLED = 2e-4  # a round that moves the bits' mean confidence by less has reached a dead end
+MIN_CONFIDENCE = 0.3  # decoding is not tried below this mean confidence; it needs about 0.42
+MAX_ROUNDS = 40  # each round updates the priors once
+ITERATIONS_PER_ROUND = 6  # of belief propagation over the parity checks
+MIN_CONFIDENCE_CHANGE = 2e-4  # decoding has stalled if a round changes the mean confidence less
 
 
 def decode_message(log_odds: Array) -> Array | None:
-    """Gives the message that `(64, 64)` cells hold, if the code can correct them with no help.
+    """Returns the `(1536,)` message from `(64, 64)` log-odds, or None if the code alone fails.
 
-    Every release reads whatever this does, so the signer checks its own work with it.
+    The signer checks its output with this, because every release can read what this can.
     """
-    if fit_of(log_odds, None).mean() < HOPELESS:
+    if fit_of(log_odds, None).mean() < MIN_CONFIDENCE:
         return None
     for trust in TRUSTS:
         message, valid = ldpc.decode(layout.gather(log_odds) * trust)
@@ -31,20 +32,21 @@ def decode_message(log_odds: Array) -> Array | None:
 
 
 def decode_with_priors(log_odds: Array, priors: Sequence[Factor]) -> Array | None:
-    """Passes beliefs between the code's checks and the priors, until they agree or stall.
+    """Returns the `(1536,)` message from `(64, 64)` log-odds and priors, or None on failure.
 
-    No two priors may share a bit.
+    It alternates between updating the priors and running belief propagation, until every parity
+    check holds or progress stalls. No two priors may cover the same bit.
     """
     channel = layout.gather(log_odds).astype(np.float64)
     beliefs, expected, advice, confidence = channel, np.zeros_like(channel), None, 0.0
-    for _ in range(ROUNDS):
+    for _ in range(MAX_ROUNDS):
         others = beliefs - expected
         for prior in priors:
             expected[prior.places] = prior.advice(others[prior.places])
-        beliefs, advice, valid = ldpc.propagate(channel + expected, advice, ITERATIONS)
+        beliefs, advice, valid = ldpc.propagate(channel + expected, advice, ITERATIONS_PER_ROUND)
         if valid:
             return np.asarray(beliefs[:MESSAGE_BITS] > 0)
         before, confidence = confidence, float(fit_of(beliefs, None).mean())
-        if abs(confidence - before) < STALLED:
+        if abs(confidence - before) < MIN_CONFIDENCE_CHANGE:
             break
     return None

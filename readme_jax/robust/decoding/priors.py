@@ -1,7 +1,7 @@
-"""What a copy itself says of its claim, before a bit of that has been read.
+"""Predicts the bits of a claim from the copy itself, to help decode a weak mark.
 
-A prior is never evidence. It can only help the code to reach a message, and that message is then
-believed for its signature alone. None depends on today's date, so a picture reads alike at any age.
+A prior is never evidence. It only helps the code to reach a message, which is trusted only if its
+signature verifies. No prior depends on today's date, so a picture always decodes the same way.
 """
 
 from collections.abc import Sequence
@@ -29,45 +29,61 @@ FIELD_NAMES = (
     *("profile", "quantiser", "black", "white", "overall", "busy", "nonce"),
 )
 _ENDS = np.cumsum(version2.HEADER_WIDTHS)
-# The places of each field's bits in the message. Up to the height, all versions have the same.
+# The indices of each header field's bits. Up to the height, they are the same in every version.
 PLACES = dict(zip(FIELD_NAMES, np.split(np.arange(_ENDS[-1]), _ENDS[:-1]), strict=True))
-# An Ed25519 signature ends with a little-endian number that is all but never as large as 2**252.
+# Four bits that are almost always 0: an Ed25519 signature ends with a little-endian number that
+# is below 2**252 in practice.
 SIGNATURE_TOP = MESSAGE_BITS - 8 + np.arange(4)
-CLASS_BITS, STEP_BITS, LEVEL_BITS = 2, 4, 8  # of a class of detail, and of a summary's numbers
+CLASS_BITS = 2  # in an area's class of detail
+STEP_BITS = 4  # in a summary cell's step
+LEVEL_BITS = 8  # in a summary plane's lowest or highest mean
 
-SURE, LIKELY = 0.9999, 0.9  # chances
-TRUSTED = 0.97  # that the copy is unedited, so that what it shows is what was signed
-# Seconds since 1970, in units of 2**28, which is eight and a half years: from 2021 to 2106.
-ERAS, ERA_BITS = np.arange(6, 16), 8
+# Probabilities.
+SURE = 0.9999
+LIKELY = 0.9
+UNEDITED_CHANCE = 0.97  # that the copy shows what was signed, so that a prediction from it holds
+
+# The top bits of the signing time count eras of 2**28 seconds, or eight and a half years.
+ERA_BITS = 8
+ERAS = np.arange(6, 16)  # from 2021 to 2106
 
 # The longer sides that cameras, screens and sites commonly give a picture, in pixels.
-USUAL_SIDES = (
+USUAL_SIDES_PIXELS = (
     *(500, 512, 640, 768, 800, 1000, 1024, 1080, 1200, 1280, 1536, 1600, 1920, 2000, 2048, 2400),
     *(2560, 3000, 3264, 3840, 4000, 4032, 4080, 4096, 4608, 5184, 5472, 5712, 6000, 6240, 8064),
 )
-ROUND_SIDE, LARGEST_SIDE, SIDE_BITS = 8, 8192, 14  # most other sides are a multiple of the first
-SIDE_CHANCES = (0.35, 0.35, 0.2)  # of the copy's own longer side, a usual one and a round one
-SIDE_ERRORS = (0.4, 1.0)  # the copy's pixels: where the picture fills it, and where it was found
+SIDE_MULTIPLE_PIXELS = 8  # most other sides are "round": a multiple of this
+MAX_ROUND_SIDE_PIXELS = 8192
+SIDE_BITS = 14  # nearly every side fits in this many bits
+# The probabilities that the signed longer side is the copy's own, a usual one, or a round one.
+SIDE_CHANCES = (0.35, 0.35, 0.2)
+# The error in a measured side: if the picture fills the copy, and if a search located its edges.
+SIDE_ERRORS_PIXELS = (0.4, 1.0)
 
-# How a copy's means of Y, Cb and Cr differ from the signed ones, in levels: by an offset that all
-# cells share, and by each cell's own noise, whose deviation lies between these two.
-OFFSET, NOISES = 0.15, ((0.05, 0.25), (0.025, 0.35), (0.025, 0.35))
-ROUNDING = 5e-14  # of that noise: grey's colour is exact but for the arithmetic's last digit
-HYPOTHESES = 128  # of the offset, the noise, and the lowest and highest mean
-STRAY = 0.004  # the chance that one number is wrong for some other cause
+# A copy's means differ from the signed ones by an offset that all cells share, plus noise in each.
+OFFSET_DEVIATION_LEVELS = 0.15
+# The least and the most that the noise's standard deviation may be, for Y, Cb and Cr.
+NOISE_RANGES_LEVELS = ((0.05, 0.25), (0.025, 0.35), (0.025, 0.35))
+GREY_NOISE_FACTOR = 5e-14  # a grey picture's Cb and Cr are exact but for floating-point error
+HYPOTHESES = 128  # random draws of the offset, the noise, and the lowest and highest mean
+OUTLIER_CHANCE = 0.004  # that any one number is wrong for a reason that is not modelled
 
-# The factors by which brightness and colour had more detail than a copy does: little, or more.
+# Two hypotheses for the signed detail over the copy's, each as (brightness, colour).
 DETAIL_LOSSES = ((1.0, 1.05), (1.04, 1.3))
-DETAIL_ERRORS = ((0.1, 0.07), (0.14, 0.12))  # deviations for each: in levels, and as a share
-QUANTISER_CHANCES = (0.25, 0.45, 0.3)  # the signer seldom needs the last quantiser
-FLATTENED = 0.05  # of the picture: with so much white, it may have been transparent once
+# The error in measured detail, for brightness and for colour: (in levels, as a share of it).
+DETAIL_ERRORS = ((0.1, 0.07), (0.14, 0.12))
+QUANTISER_CHANCES = (0.25, 0.45, 0.3)  # for the first three; the fourth is not predicted
+FLATTENED_WHITE_SHARE = 0.05  # a copy with more white may be a transparent picture, flattened
 
 
 def header_priors(hints: Sequence[int]) -> list[Factor]:
-    """Gives the priors that hold for a claim of any version, however its picture was edited."""
+    """Returns the priors that need no picture: on the version, time, signature and key hint.
+
+    They hold for a claim of any version, however its picture was edited.
+    """
     return [
         _one_of(PLACES["version"], [2, 1], [0.95, 0.04]),
-        _one_of(PLACES["time"][:ERA_BITS], ERAS, SURE * _shares(1 / (ERAS - ERAS[0] + 1))),
+        _one_of(PLACES["time"][:ERA_BITS], ERAS, SURE * _normalised(1 / (ERAS - ERAS[0] + 1))),
         _bits(SIGNATURE_TOP, 1 - SURE),
         _hint_prior(tuple(hints)),
     ]
@@ -75,11 +91,12 @@ def header_priors(hints: Sequence[int]) -> list[Factor]:
 
 @lru_cache(maxsize=4)
 def _hint_prior(hints: tuple[int, ...]) -> Factor:
-    return _one_of(PLACES["hint"], hints, TRUSTED * _shares(np.ones(len(hints))))
+    """Returns the prior that the claim's key hint is one of the trusted keys' `hints`."""
+    return _one_of(PLACES["hint"], hints, UNEDITED_CHANCE * _normalised(np.ones(len(hints))))
 
 
 class Priors:
-    """The priors for one alignment of one copy. Each is worked out when it is first needed."""
+    """The priors for one alignment of one copy. Each is computed when it is first needed."""
 
     def __init__(self, alignment: Alignment, hints: Sequence[int]) -> None:
         self._alignment, self._hints, self._view = alignment, hints, alignment.view
@@ -89,19 +106,19 @@ class Priors:
 
     @cached_property
     def header(self) -> list[Factor]:
-        """Those on the start of the header, which survive an edit and a change of colour."""
+        """The priors that still hold after an edit: `header_priors`, and the picture's size."""
         return [*header_priors(self._hints), self._size()]
 
     @property
     def transparencies(self) -> tuple[bool, ...]:
-        """Whether the signed picture was transparent: each answer worth trying, likeliest first."""
+        """The values of the claim's `transparent` flag that are worth trying, likeliest first."""
         if self._view.alpha is not None:
             return True, False
         white = self._view.brightness[::8, ::8] >= 255 - clipping.NEAR
-        return (False, True) if white.mean() > FLATTENED else (False,)
+        return (False, True) if white.mean() > FLATTENED_WHITE_SHARE else (False,)
 
     def whole_claim(self, transparent: bool) -> list[Factor]:
-        """Gives those on all of a version 2 claim, whose layout depends on `transparent`."""
+        """Returns the priors on all of a version 2 claim, whose layout depends on `transparent`."""
         if transparent not in self._known:
             self._known[transparent] = self._whole_claim(transparent)
         return self._known[transparent]
@@ -119,6 +136,7 @@ class Priors:
         return factors
 
     def _flags(self, transparent: bool) -> list[Factor]:
+        """Returns the priors on the header's flags and other small fields."""
         sample, converted = self._view.rgb[::4, ::4], self._view.profile is not None
         found = {
             "black": clipping.has_area(clipping.black(sample)),
@@ -129,29 +147,34 @@ class Priors:
             _bits(PLACES["clipped"], 0.5 if converted else 1 - LIKELY),
             _one_of(PLACES["source"], [0], [0.5]),
             _one_of(PLACES["profile"], [0], [0.1 if converted else 0.8]),
-            # Most marks are signed as wholly clear, and few as far from it.
+            # Most claims state full clarity, which is stored as 0, or nearly full.
             _one_of(np.r_[PLACES["overall"], PLACES["busy"]], [0, 1, 2], [0.6, 0.1, 0.05]),
             *(_bits(PLACES[name], LIKELY if has else 1 - LIKELY) for name, has in found.items()),
         ]
 
     def _size(self) -> Factor:
-        """The copy gives the picture's shape, so that either side nearly settles the other."""
+        """Returns the prior on the signed width and height.
+
+        It lists likely longer sides, each with the shorter sides that fit the copy's aspect ratio.
+        """
         alignment, view = self._alignment, self._view
         own = np.multiply(extent(alignment.box), view.size) / view.box[2:]
-        error, near = SIDE_ERRORS[not alignment.in_place], np.arange(-2, 3)
+        error, near = SIDE_ERRORS_PIXELS[not alignment.in_place], np.arange(-2, 3)
         groups = (
             round(own.max()) + (near[2:3] if alignment.in_place else near),
-            np.array(USUAL_SIDES),
-            np.arange(ROUND_SIDE, LARGEST_SIDE + 1, ROUND_SIDE),
+            np.array(USUAL_SIDES_PIXELS),
+            np.arange(SIDE_MULTIPLE_PIXELS, MAX_ROUND_SIDE_PIXELS + 1, SIDE_MULTIPLE_PIXELS),
         )
         longer = np.concatenate(groups)[:, None]
         # Sites shrink far more often than they enlarge, and seldom by a great deal.
         weights = [np.where(sides > own.max() - 3, 1, 0.05) / sides for sides in groups]
-        chances = np.concatenate(list(map(np.multiply, SIDE_CHANCES, map(_shares, weights))))
+        chances = np.concatenate(list(map(np.multiply, SIDE_CHANCES, map(_normalised, weights))))
         exact = longer * own.min() / own.max()
         shorter = np.rint(exact) + np.arange(-4, 5)
         deviation = error * np.maximum(longer / own.max(), 1)
-        chances = chances[:, None] * _shares(np.exp(-(((shorter - exact) / deviation) ** 2) / 2))
+        chances = chances[:, None] * _normalised(
+            np.exp(-(((shorter - exact) / deviation) ** 2) / 2)
+        )
         kept = (chances > 1e-6) & (shorter > 0)
         sides = np.stack(np.broadcast_arrays(longer, shorter), -1)[kept]
         width = len(PLACES["width"])
@@ -161,33 +184,47 @@ class Priors:
         return OneOf(otherwise, rows.astype(float), chances[kept])
 
     def _summary(self, places: Array, index: int, side: int) -> Factor:
-        """Each hypothesis draws signed means from near the copy's, and takes their range."""
+        """Returns the prior on one plane of the summary, from the copy's own means.
+
+        Each hypothesis adds random noise to those means and quantises them as the signer would.
+
+        Args:
+            places: The indices of the plane's bits in the message.
+            index: 0, 1 or 2, for Y, Cb or Cr.
+            side: The cells along a side of the plane's grid.
+        """
         means, shares = (each.ravel() for each in self._planes.means.plane(index, side))
         seen, random = shares.clip(0, 1), np.random.default_rng(0)
         usual = np.average(means, weights=seen)
         spread = np.sqrt(np.average((means - usual) ** 2, weights=seen))
         means = np.where(seen > 0.05, means, usual)
-        noise = np.geomspace(*NOISES[index], HYPOTHESES)[:, None]
-        centres = means + random.normal(0, OFFSET, noise.shape)
+        noise = np.geomspace(*NOISE_RANGES_LEVELS[index], HYPOTHESES)[:, None]
+        centres = means + random.normal(0, OFFSET_DEVIATION_LEVELS, noise.shape)
         deviations = np.hypot(noise, (1 - seen) * spread)
-        if index and np.abs(means - OFFSETS[index]).max() < OFFSET:
-            grey = np.arange(HYPOTHESES) % 4 > 0  # most suppose that it had no colour at all
-            centres[grey], deviations[grey] = OFFSETS[index], ROUNDING * noise[grey]
+        if index and np.abs(means - OFFSETS[index]).max() < OFFSET_DEVIATION_LEVELS:
+            grey = np.arange(HYPOTHESES) % 4 > 0  # three in four assume a pure grey picture
+            centres[grey], deviations[grey] = OFFSETS[index], GREY_NOISE_FACTOR * noise[grey]
         drawn = random.normal(centres, deviations).clip(0, 255)
         lowest, highest = np.floor(drawn.min(1)), np.ceil(drawn.max(1))
         steps = np.maximum(highest - lowest, 1)[:, None] * np.arange(1, LEVELS) / LEVELS
         cells = _binned(centres, deviations, (lowest[:, None] + steps)[:, None])
         digits = np.stack([*divmod(lowest, LEVELS), *divmod(highest, LEVELS)], 1).astype(int)
-        # Where a part is hidden, no hypothesis need have drawn the very range that was signed.
-        ends = _with_strays(np.eye(LEVELS)[digits], STRAY + (1 - seen.mean()) / 4)
-        tables = np.concatenate([ends, _with_strays(cells, STRAY)], 1)
-        return Mixture(places, tables, np.full(HYPOTHESES, TRUSTED / HYPOTHESES))
+        # In a crop, the signed lowest or highest mean may lie in the missing part, so the predicted
+        # range is trusted less.
+        ends = _with_outliers(np.eye(LEVELS)[digits], OUTLIER_CHANCE + (1 - seen.mean()) / 4)
+        tables = np.concatenate([ends, _with_outliers(cells, OUTLIER_CHANCE)], 1)
+        return Mixture(places, tables, np.full(HYPOTHESES, UNEDITED_CHANCE / HYPOTHESES))
 
     def _detail(self, places: Array) -> Factor:
-        """The classes of detail are those of the calm blocks, which depend on the quantiser."""
+        """Returns the joint prior on the quantiser and on each area's class of detail.
+
+        They are predicted together because detail is measured only in calm blocks, and the
+        quantiser decides which blocks are calm. `places` holds the indices of the classes' bits.
+        """
         planes, count = self._planes, len(QUANTISER_CHANCES)
         seen = cells_within(self._alignment.box, self._visible).astype(float)
-        # Colour's detail is measured over the visible part, so it lines up only if that is all.
+        # How unreliable each area's prediction is. For brightness, an area is unreliable if part of
+        # it is hidden. Colour is measured on the visible part alone, so any crop spoils every area.
         hidden = np.stack(np.broadcast_arrays(most_by_area(1 - seen).ravel(), 1 - seen.min()))
         measured = []
         for quantiser in QUANTISERS[:count]:
@@ -197,33 +234,40 @@ class Priors:
         for number, loss in product(range(count), DETAIL_LOSSES):
             detail = measured[number] * np.array(loss)[:, None]
             classes = _binned(detail, least + share * detail, BOUNDS[:, None, :-1])
-            classes = _with_strays(classes, np.maximum(hidden, 4 * STRAY)[..., None])
-            tables.append(np.vstack([_with_strays(np.eye(4)[number], STRAY), *classes]))
-        chances = TRUSTED * _shares(np.repeat(QUANTISER_CHANCES, len(DETAIL_LOSSES)))
+            classes = _with_outliers(classes, np.maximum(hidden, 4 * OUTLIER_CHANCE)[..., None])
+            tables.append(np.vstack([_with_outliers(np.eye(4)[number], OUTLIER_CHANCE), *classes]))
+        chances = UNEDITED_CHANCE * _normalised(np.repeat(QUANTISER_CHANCES, len(DETAIL_LOSSES)))
         return Mixture(np.r_[PLACES["quantiser"], places], np.array(tables), chances)
 
 
 def _bits(places: Array, chance: float) -> Independent:
+    """Returns the prior that each bit at `places` is 1 with probability `chance`."""
     return Independent(places, np.full(len(places), chance))
 
 
 def _one_of(
     places: Array, values: Sequence[int] | Array, chances: Sequence[float] | Array
 ) -> OneOf:
+    """Returns the prior that the field at `places` has each of `values` with its given chance."""
     rows = as_bits(np.array(values), len(places)).reshape(-1, len(places))
     return OneOf(_bits(places, 0.5), rows.astype(float), np.array(chances))
 
 
-def _shares(weights: Array) -> Array:
+def _normalised(weights: Array) -> Array:
+    """Returns `weights` scaled to sum to 1 along the last axis."""
     return np.asarray(weights / weights.sum(-1, keepdims=True))
 
 
 def _binned(centres: Array, deviations: Array, edges: Array) -> Array:
-    """Gives the chance of each bin between `edges`, on a new last axis, under logistic noise."""
+    """Returns the probability that each noisy value falls in each bin, on a new last axis.
+
+    The values have logistic distributions with the given centres and standard deviations. The bins
+    lie below, between and above `edges`.
+    """
     below = (1 + np.tanh(0.9 * (edges - centres[..., None]) / deviations[..., None])) / 2
     return np.diff(below, prepend=0, append=1)
 
 
-def _with_strays(table: Array, chance: Array | float) -> Array:
-    """Allows that a symbol, with that chance, takes any value at all."""
+def _with_outliers(table: Array, chance: Array | float) -> Array:
+    """Mixes the distributions on `table`'s last axis with a uniform one, of weight `chance`."""
     return np.asarray((1 - chance) * table + chance / table.shape[-1])

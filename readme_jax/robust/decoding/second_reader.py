@@ -16,30 +16,33 @@ from readme_jax.networks.device import open_session
 from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.robust.mark.strength import COARSE_SCALE
 
-HALF, QUARTER, EIGHTH = (512, 512), (256, 256), (128, 128)
-CODEC_BLOCKS = (8, 16)  # pixels along a block of JPEG, and of WebP
+# The sizes to which the frame is reduced.
+HALF = (512, 512)
+QUARTER = (256, 256)
+EIGHTH = (128, 128)
+CODEC_BLOCK_PIXELS = (8, 16)  # the side of a JPEG block, and of a WebP macroblock
 CURVATURE = np.array([-0.5, 1, -0.5], np.float32)
-# Each high-pass filter keeps the carrier's frequency, at 512 pixels and at 256.
+# High-pass filters that keep the mark's carrier: one for the 512 px plane, one for the 256 px.
 FINE_PASS = np.array([-1, -3, -5, 18, -5, -3, -1], np.float32) / 24
 COARSE_PASS = np.array([-1, -4, 10, -4, -1], np.float32) / 16
-QUIET = 0.15  # grey levels: detail that is fainter than this is not amplified further
+DETAIL_FLOOR_LEVELS = 0.15  # limits how much contrast normalisation amplifies faint detail
 
 
 def reread_cells(
     frame: Array, log_odds: Array, scale: float, box: Box, beliefs: Array | float = 1.0
 ) -> Array:
-    """Gives `(64, 64)` log-odds that hold more of a weak mark than the decoder's own.
+    """Returns improved `(64, 64)` log-odds for a weak mark. Valid only for the shipped decoder.
 
-    With priors, the code needs about 0.35 bits a cell of these, as `cells.information` measures
-    them. With none it needs about 0.43. They are valid only for the shipped backbone.
+    The code needs about 0.35 bits per cell of these with priors, and about 0.43 without, as
+    `cells.information` measures them.
 
     Args:
         frame: `(1024, 1024)`, as `cells.frame_of` gives it.
-        log_odds: what `cells.read_cells` gave for that frame and scale, times any `beliefs`.
-        scale: the mark's scale, times any gain.
-        box: where the signed picture lies in the copy's own pixels. For a whole copy it is
-            `(0, 0, width, height)`.
-        beliefs: `(64, 64)` factors, which fall to 0 in the cells that a crop has cut away.
+        log_odds: `(64, 64)`, from `cells.read_cells` for that frame and scale, times any `beliefs`.
+        scale: The mark's scale, times any gain.
+        box: Where the signed picture lies in the copy's own pixels. For a whole copy it is `(0, 0,
+            width, height)`.
+        beliefs: `(64, 64)` weights, which fall to 0 in the cells that a crop has cut away.
     """
     planes = features(frame, log_odds, scale, box, beliefs)
     inputs = {name: plane[None] for name, plane in planes.items()}
@@ -48,14 +51,17 @@ def reread_cells(
 
 @cache
 def _session() -> Any:
-    """Opens the network on first use. It starts no thread, so a forked child may go on with it."""
+    """Opens the network on first use. It starts no threads, so it stays usable after a fork."""
     return open_session(read_checked(SHIPPED / "reader", "reader.onnx"), "cpu", 1)
 
 
 def features(
     frame: Array, log_odds: Array, scale: float, box: Box, beliefs: Array | float
 ) -> dict[str, Array]:
-    """Gives the network's inputs by name, each as `(channels, side, side)`."""
+    """Returns the network's inputs by name, each `(channels, side, side)`.
+
+    The arguments are those of `reread_cells`.
+    """
     levels = frame * np.float32(127.5 / scale)
     half = resize(levels, HALF)
     quarter = resize(half, QUARTER)
@@ -72,7 +78,7 @@ def features(
     contrast = [np.log(resize(np.abs(detail), EIGHTH) + 0.03) / 2 for detail in details]
     planes = {
         "half": [half],
-        "detail": [resize(_evened(fine, 3), QUARTER), _evened(coarse, 7)],
+        "detail": [resize(_contrast_normalised(fine, 3), QUARTER), _contrast_normalised(coarse, 7)],
         "texture": [*contrast, (eighth * np.float32(scale / 127.5)) ** 4],
         "cells": [log_odds, beliefs, scale > COARSE_SCALE**0.5, *_codec_grid(box)],
     }
@@ -82,17 +88,23 @@ def features(
     }
 
 
-def _evened(detail: Array, reach: int) -> Array:
-    """Divides detail by its local strength, so that an edge cannot drown the mark beside it."""
-    return detail / np.sqrt(np.abs(cv2.blur(detail * detail, (reach, reach))) + QUIET**2)
+def _contrast_normalised(detail: Array, reach: int) -> Array:
+    """Divides `detail` by its RMS within `reach` pixels, so that edges do not swamp the mark."""
+    return detail / np.sqrt(
+        np.abs(cv2.blur(detail * detail, (reach, reach))) + DETAIL_FLOOR_LEVELS**2
+    )
 
 
 def _codec_grid(box: Box) -> list[Array]:
-    """Gives each cell's size in the copy and its place in a codec's blocks: across, then down."""
+    """Returns six planes that say how the cells lie relative to a codec's blocks in the copy.
+
+    For each axis, across and then down: the logarithm of a cell's size in pixels, and the phase of
+    each cell's centre within JPEG's blocks and within WebP's. All broadcast to `(64, 64)`.
+    """
     planes = []
     for start, end, shape in ((box[0], box[2], (1, CELLS)), (box[1], box[3], (CELLS, 1))):
         cell = (end - start) / CELLS
         centres = start + cell * (np.arange(CELLS).reshape(shape) + 0.5)
         planes.append(np.full(shape, np.log2(np.clip(cell, 4, 40) / 12)))
-        planes += [np.cos(2 * np.pi * centres / block) for block in CODEC_BLOCKS]
+        planes += [np.cos(2 * np.pi * centres / block) for block in CODEC_BLOCK_PIXELS]
     return planes
