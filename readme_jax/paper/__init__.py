@@ -1,1 +1,5 @@
-"""The `paper` scheme: RSA over a pHash, through MBRS, repaired by ERPA (Choi et al.)."""
+"""The `paper` scheme, as Choi et al. describe it.
+
+An RSA signature over a perceptual hash (pHash) is embedded with the MBRS watermarking network, and
+its bit errors are repaired by error painting (ERPA).
+"""

@@ -1,4 +1,4 @@
-"""What the paper scheme signs, in 32 bytes that the RSA signature gives back."""
+"""The paper scheme's claim: 32 bytes that a verifier recovers from the RSA signature itself."""
 
 import struct
 from collections.abc import Iterable, Sequence
@@ -17,42 +17,50 @@ from PIL import Image
 from readme_jax.imaging.frame import BITS, Array
 from readme_jax.verdict.policy import log
 
-# Any signature by the key gives back some 32 bytes. Only ours start with these 16.
+# Starts every claim, so that a signature which the key made for another purpose is not taken for
+# one. Any RSA signature over a SHA-256 digest yields some 32 bytes when it is opened.
 TAG = b"readme-jax/pap/1"
-LAYOUT = struct.Struct(">16s8sI4s")
-HASH_TOLERANCE = 4  # bits of the pHash; marking and JPEG move it by up to 2
-COLOUR_TOLERANCE = (6, 6, 6, 1)  # grey levels of mean red, green, blue and alpha
-LEAST_STRUCTURE = 0.6  # below this, the pHash's bits are decided by rounding noise
+LAYOUT = struct.Struct(">16s8sI4s")  # the tag, the pHash, the time and the mean colour
+HASH_TOLERANCE_BITS = 4  # marking and JPEG change up to 2 bits of the pHash
+COLOUR_TOLERANCE_LEVELS = (6, 6, 6, 1)  # for the mean red, green, blue and alpha
+MIN_HASH_STRUCTURE = 0.6  # below this `hash_structure`, rounding noise decides the pHash's bits
 
 
 @dataclass(frozen=True)
 class FrameSummary:
-    phash: bytes
-    colour: bytes
+    """What the paper scheme signs about a picture's content: its pHash and its mean colour."""
+
+    phash: bytes  # 64 bits
+    colour: bytes  # the mean red, green, blue and alpha
 
     def matches(self, other: "FrameSummary") -> bool:
+        """Returns whether both the pHashes and the mean colours agree within their tolerances."""
         distance = (int.from_bytes(self.phash) ^ int.from_bytes(other.phash)).bit_count()
         shift = np.abs(np.subtract(list(self.colour), list(other.colour)))
-        log.debug("pHash: %d bits differ; the limit is %d", distance, HASH_TOLERANCE)
-        log.debug("mean colour: differs by %s; the limits are %s", shift, COLOUR_TOLERANCE)
-        return distance <= HASH_TOLERANCE and bool((shift <= COLOUR_TOLERANCE).all())
+        log.debug("pHash: %d bits differ; the limit is %d", distance, HASH_TOLERANCE_BITS)
+        log.debug("mean colour: differs by %s; the limits are %s", shift, COLOUR_TOLERANCE_LEVELS)
+        return distance <= HASH_TOLERANCE_BITS and bool((shift <= COLOUR_TOLERANCE_LEVELS).all())
 
 
 def summarise(frame: Array, alpha: Array | None) -> FrameSummary:
+    """Returns the summary of a `(1024, 1024, 3)` RGB frame, with `alpha` None if it is opaque."""
     phash = np.packbits(imagehash.phash(Image.fromarray(frame)).hash).tobytes()
     means = (*cv2.mean(frame)[:3], 255 if alpha is None else alpha.mean())
     return FrameSummary(phash, bytes(round(mean) for mean in means))
 
 
 def hash_structure(frame: Array) -> float:
-    """The median size of the cosine terms that the pHash compares."""
+    """Returns the median magnitude of the DCT coefficients from which the pHash is made.
+
+    It is near zero for a flat picture, whose pHash is therefore unstable.
+    """
     grey = cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY).astype(np.float32)
     terms = cv2.dct(cv2.resize(grey, (32, 32), interpolation=cv2.INTER_AREA))[:8, :8]
     return float(np.median(np.abs(terms)))
 
 
 def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Array:
-    """The signature, as `(32, 64)` bits."""
+    """Signs the summary and the time, and returns the RSA signature as `(32, 64)` bits."""
     signed = LAYOUT.pack(TAG, summary.phash, time, summary.colour)
     signature = key.sign(signed, PKCS1v15(), Prehashed(SHA256()))
     return np.unpackbits(np.frombuffer(signature, np.uint8)).reshape(-1, BITS) == 1
@@ -61,7 +69,10 @@ def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Arra
 def open_signature(
     guesses: Iterable[bytes], keys: Sequence[RSAPublicKey]
 ) -> tuple[FrameSummary, int, RSAPublicKey] | None:
-    """The summary, time and key of the first guess that is a true signature."""
+    """Returns the signed summary, time and key of the first valid signature among `guesses`.
+
+    Returns None if no guess is a signature of a claim by any of `keys`.
+    """
     padding, digest = PKCS1v15(), SHA256()
     for signature in guesses:
         for key in keys:

@@ -7,11 +7,15 @@ from itertools import permutations
 from readme_jax.errors import ReadmeError
 from readme_jax.imaging.frame import BITS
 
-OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's; its distances are 1, 2, 4, 5, 8, 10 and 34
+OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's DCSS, whose gaps are 1, 2, 4, 5, 8, 10 and 34
 
 
 def checked_offsets(offsets: Iterable[int]) -> tuple[int, ...]:
-    """They need not be a DCSS, since the paper's Table 4 compares one with a run of neighbours."""
+    """Returns the offsets as a tuple of integers, if there are some and they differ modulo 64.
+
+    Otherwise it raises `ReadmeError`. They need not form a DCSS, because the paper's Table 4 also
+    tries consecutive offsets.
+    """
     try:
         numbers = tuple(map(operator.index, offsets))
     except TypeError:
@@ -24,7 +28,9 @@ def checked_offsets(offsets: Iterable[int]) -> tuple[int, ...]:
 
 
 def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
-    """Whether all differences are distinct, so that two errors share at most one painted bit.
+    """Returns whether all pairs of offsets have different differences, modulo `length`.
+
+    If so, the paintings of any two errors share at most one bit.
 
     >>> is_dcss(OFFSETS), is_dcss((0, 1, 2))
     (True, False)
@@ -34,7 +40,7 @@ def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
 
 
 def find_dcss(count: int, length: int = BITS) -> tuple[int, ...] | None:
-    """The first DCSS of `count` offsets in dictionary order, or None if there is none.
+    """Returns the first DCSS of `count` offsets in dictionary order, or None if there is none.
 
     `length` is the number of bits around which the offsets wrap.
 

@@ -19,10 +19,10 @@ from readme_jax.imaging.frame import BITS, Array
 from readme_jax.networks.weights import SHIPPED, read_checked
 from readme_jax.paper.dcss import OFFSETS, checked_offsets
 
-NOISE = 0.07  # the best in the paper's Table 5
+NOISE = 0.07  # the bit error rate to train for; the best value in the paper's Table 5
 WEIGHTS_FILE = "decoder.npz"
 
-_IMPORTED_BY = os.getpid()
+_IMPORTED_BY = os.getpid()  # a process with another id is a fork of the one that imported JAX
 
 
 @jax.tree_util.register_dataclass
@@ -33,15 +33,18 @@ class ErpaWeights:
     kernel: ArrayLike
     """`(64, 64)`, from painted bits to the log-odds of errors."""
     bias: ArrayLike
-    """`(64,)`."""
+    """`(64,)`, added to those log-odds."""
     noise: ArrayLike = NOISE
-    """The share of wrong bits that it expects."""
+    """The bit error rate that it was trained for."""
     offsets: tuple[int, ...] = field(default=OFFSETS, metadata={"static": True})
-    """The painting that it undoes."""
+    """The offsets at which errors were painted in its training."""
 
 
 def read_weights(folder: Path) -> ErpaWeights:
-    """The weights in a folder. The shipped file holds only the layer, so the rest has defaults."""
+    """Reads and checks the ERPA weights in a folder.
+
+    The shipped file holds only the kernel and the bias, so the noise and offsets have defaults.
+    """
     data = read_checked(folder, WEIGHTS_FILE)
     try:
         with np.load(io.BytesIO(data)) as stored:
@@ -55,6 +58,7 @@ def read_weights(folder: Path) -> ErpaWeights:
 
 
 def check_weights(weights: ErpaWeights) -> None:
+    """Raises `ReadmeError` unless the weights are one decoder's, finite, with a valid noise."""
     arrays = [np.asarray(each, np.float32) for each in jax.tree.leaves(weights)]
     if (shapes := [each.shape for each in arrays]) != [(BITS, BITS), (BITS,), ()]:
         raise ReadmeError(
@@ -67,7 +71,7 @@ def check_weights(weights: ErpaWeights) -> None:
 
 @cache
 def shipped_weights() -> ErpaWeights:
-    """Trained on Bernoulli noise, as `train_erpa.train` does by default."""
+    """Returns the shipped decoder, which was trained with `train_erpa.train`'s defaults."""
     return read_weights(SHIPPED / "erpa")
 
 
@@ -83,7 +87,7 @@ def paint(errors: ArrayLike, offsets: tuple[int, ...] = OFFSETS) -> jax.Array:
 
 @jax.jit
 def decode(painted: ArrayLike, weights: ErpaWeights | None = None) -> jax.Array:
-    """The chance that each bit was an error, from one patch's noisy painting: `(64,)` to `(64,)`.
+    """Returns each bit's chance of being an error, from one patch's painting: `(64,)` to `(64,)`.
 
     It takes bits and gives probabilities, so pass `read(...) > 0` and compare the result with 0.5.
 
@@ -97,27 +101,33 @@ def decode(painted: ArrayLike, weights: ErpaWeights | None = None) -> jax.Array:
 
 
 def paint_patches(errors: Array, offsets: tuple[int, ...] = OFFSETS) -> Array:
-    """`paint` for `(N, 64)`."""
+    """Applies `paint` to `(N, 64)` errors and returns NumPy. It is safe in a forked process."""
     return _paint(errors, offsets) if _forked() else np.asarray(paint(errors, offsets))
 
 
 def decode_patches(painted: Array, weights: ErpaWeights) -> Array:
-    """`decode` for `(N, 64)`."""
+    """Applies `decode` to `(N, 64)` bits and returns NumPy. It is safe in a forked process."""
     return _decode(painted, weights) if _forked() else np.asarray(decode(painted, weights))
 
 
 def _forked() -> bool:
-    """A fork leaves JAX's threads behind, and JAX would wait for them for ever. NumPy has none."""
-    worker = multiprocessing.parent_process() is not None  # which may have imported this itself
+    """Returns whether this process is a fork, in which NumPy must be used instead of JAX.
+
+    A fork does not inherit JAX's threads, so a JAX call would wait for them for ever.
+    """
+    # The process id alone misses a worker that imported this module after it was forked.
+    worker = multiprocessing.parent_process() is not None
     return os.getpid() != _IMPORTED_BY or (worker and multiprocessing.get_start_method() == "fork")
 
 
 def _paint(errors: Any, offsets: tuple[int, ...]) -> Any:
+    """Implements `paint` for either NumPy or JAX arrays."""
     xp, wrong = errors.__array_namespace__(), errors.astype(bool)
     return xp.stack([xp.roll(wrong, offset, axis=-1) for offset in offsets]).any(axis=0)
 
 
 def _decode(painted: Any, weights: ErpaWeights) -> Any:
+    """Implements `decode` for either NumPy or JAX arrays."""
     xp = painted.__array_namespace__()
     products = painted.astype(xp.float32) @ xp.asarray(weights.kernel)
     log_odds = products + xp.broadcast_to(weights.bias, products.shape)

@@ -1,7 +1,7 @@
-"""The paper's mark: a message in the A patches, and its rehearsed errors painted in the B patches.
+"""Embeds the paper's mark: a message in the A patches, and its expected errors in the B patches.
 
-A is the top half of the frame and B the bottom, so that marking B can reach A's pixels, through
-JPEG's colour upsampling, along one line only.
+A is the top half of the frame and B the bottom half. JPEG's chroma upsampling lets a change in B
+leak into neighbouring pixels of A, and this layout confines that to one line.
 """
 
 import io
@@ -15,17 +15,18 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import erpa
 from readme_jax.paper.dcss import OFFSETS
 
-REHEARSED_QUALITY = 50
+REHEARSED_QUALITY = 50  # of the JPEG that the signer simulates to learn which bits will be wrong
 
 
 def patches_of(frame: Array) -> Array:
-    """`(N, 3, 128, 128)` in [-1, 1], from a square RGB frame of bytes."""
+    """Cuts a square frame of RGB bytes into `(N, 3, 128, 128)` patches, scaled to [-1, 1]."""
     patches = crop(frame, len(frame) // PATCH) * np.float32(1 / 127.5)
     patches -= 1
     return patches
 
 
 def jpeg(pixels: Array, quality: int = REHEARSED_QUALITY) -> Array:
+    """Returns the pixels after saving them as a JPEG and decoding it."""
     stored = io.BytesIO()
     Image.fromarray(pixels).save(stored, "JPEG", quality=quality)
     return np.asarray(Image.open(stored))
@@ -39,7 +40,14 @@ def write(
     strength: float = 0.0,
     offsets: tuple[int, ...] = OFFSETS,
 ) -> Array:
-    """The change to `frame`, in grey levels. `rehearse` gives the frame that a change leads to."""
+    """Returns the change to `frame`, in grey levels, that embeds a message and paints its errors.
+
+    Args:
+        frame: `(side, side, 3)` RGB bytes.
+        message: `(patches / 2, 64)` bits, one row for each A patch.
+        rehearse: Given a change, returns the marked frame after simulated compression. The bits
+            that read wrongly from it are the errors to paint.
+    """
     patches, half, grid = patches_of(frame), len(message), len(frame) // PATCH
     change = np.zeros_like(patches)
     change[:half] = (backbone.encode(patches[:half], message, strength) - patches[:half]) * 127.5
@@ -50,5 +58,8 @@ def write(
 
 
 def error_chances(painted_log_odds: Array, weights: erpa.ErpaWeights | None = None) -> Array:
-    """For each bit of the A patches, ERPA's chance that it is wrong, from the B patches."""
+    """Returns the probability that each bit of the A patches is wrong, by ERPA's decoder.
+
+    `painted_log_odds` is what was read from the B patches. Both are `(patches, 64)`.
+    """
     return erpa.decode_patches(painted_log_odds > 0, weights or erpa.shipped_weights())

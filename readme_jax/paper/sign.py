@@ -16,18 +16,19 @@ from readme_jax.imaging.view import View, in_srgb, view_of
 from readme_jax.interface import SIGNED_AGAIN, Attempt, Options
 from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import mark
-from readme_jax.paper.claim import LEAST_STRUCTURE, hash_structure, signature_bits, summarise
+from readme_jax.paper.claim import MIN_HASH_STRUCTURE, hash_structure, signature_bits, summarise
 from readme_jax.paper.weights import has_shipped_decoder
 from readme_jax.timing import stage
 
-STRENGTHS = (0.0, 1.0, 2.0)  # each step is 3 dB louder
-# The shipped decoder's median log-odds are under 3 on a photo, and over 9 on its own mark.
-SURELY_MARKED, SAMPLED_PATCHES = 6, [9, 22, 42, 53]
-LOUDER = {"normal": 0.0, "web": 0.5, "strong": 1.0}
+ATTEMPT_STRENGTHS = (0.0, 1.0, 2.0)  # tried in turn; each makes the mark 3 dB stronger
+EXTRA_STRENGTH = {"normal": 0.0, "web": 0.5, "strong": 1.0}  # added for each `strength` setting
+# The shipped decoder's median log-odds are under 3 on an unmarked photo, and over 9 on a mark.
+MARKED_LOG_ODDS = 6
+SAMPLED_PATCHES = [9, 22, 42, 53]  # the patches that are read to look for an earlier mark
 
 
 def square(array: Array) -> Array:
-    """The paper's resize to 1024×1024, with Pillow's bicubic filter."""
+    """Resizes 8-bit or 16-bit pixels to 1024×1024 with Pillow's bicubic filter, as in the paper."""
     if array.shape[:2] == (FRAME, FRAME):
         return array
     if array.dtype == np.uint8:
@@ -38,16 +39,19 @@ def square(array: Array) -> Array:
 
 
 def seen_frame(view: View) -> tuple[Array, Array | None]:
-    """What a viewer sees, on the frame, and the alpha behind it."""
+    """Returns the picture as a viewer shows it, as a 1024×1024 RGB frame, and its alpha if any."""
     return square(view.full.reduced(2 * FRAME)), view.full.alpha
 
 
 def already_marked(backbone: Backbone, frame: Array) -> bool:
-    """By any key. Another model's log-odds have a scale of their own, so there it cannot tell."""
+    """Returns whether the frame already carries a mark of this scheme, by any key.
+
+    It is always False for a custom decoder, because the threshold suits only the shipped one.
+    """
     if not has_shipped_decoder(backbone):
         return False
     log_odds = backbone.decode(mark.patches_of(frame)[SAMPLED_PATCHES])
-    return bool(np.median(np.abs(log_odds)) > SURELY_MARKED)
+    return bool(np.median(np.abs(log_odds)) > MARKED_LOG_ODDS)
 
 
 def attempts(
@@ -58,14 +62,18 @@ def attempts(
     time: int,
     options: Options,
 ) -> Iterator[Attempt]:
-    """The picture at its output size and its marked copy; then stronger ones, if asked for."""
+    """Yields the picture with ever stronger marks, until the caller accepts one.
+
+    Each attempt holds the unmarked picture at its output size, and the marked one. It raises
+    `Refusal` if the picture is too flat, or if it is small and no attempt was accepted.
+    """
     if picture.mode != "RGB":  # MBRS marks colour as well as brightness
         picture = in_srgb(picture)
     if not options.keep_size:
         alpha = None if picture.alpha is None else square(picture.alpha)
         picture = replace(picture, pixels=square(picture.pixels), alpha=alpha)
     frame, alpha = seen_frame(view_of(picture))
-    if hash_structure(frame) < LEAST_STRUCTURE:
+    if hash_structure(frame) < MIN_HASH_STRUCTURE:
         raise Refusal("is too flat to have a meaningful pHash; use the robust scheme")
     if already_marked(backbone, frame):
         picture = picture.noting(SIGNED_AGAIN)
@@ -77,10 +85,15 @@ def attempts(
     def rehearse(change: Array) -> Array:
         return square(mark.jpeg(view_of(marked_with(change), np.inf).rgb))
 
-    for strength in STRENGTHS:
+    for strength in ATTEMPT_STRENGTHS:
         with stage("make the mark"):
             change = mark.write(
-                backbone, frame, signature, rehearse, strength + LOUDER[options.strength], offsets
+                backbone,
+                frame,
+                signature,
+                rehearse,
+                strength + EXTRA_STRENGTH[options.strength],
+                offsets,
             )
         yield Attempt(picture, marked_with(change))
     if min(picture.size) < FRAME:

@@ -21,8 +21,9 @@ from readme_jax.paper.dcss import OFFSETS, checked_offsets
 from readme_jax.paper.erpa import NOISE, ErpaWeights, paint
 from readme_jax.paper.weights import save
 
-ADAM, BATCH = optax.adam(1e-2), 64  # the paper's learning rate and batch
-STEPS = 8000  # the paper gives no number
+ADAM = optax.adam(1e-2)  # the paper's learning rate
+BATCH = 64  # the paper's batch size
+STEPS = 8000  # our choice, since the paper does not give its number of training steps
 
 Layer = tuple[jax.Array, jax.Array]  # a kernel and a bias
 Examples = tuple[jax.Array, jax.Array]  # noisy paintings, and the errors behind them
@@ -67,7 +68,11 @@ def _train(
 def bernoulli_examples(
     key: jax.Array, count: int, noise: ArrayLike, offsets: tuple[int, ...] = OFFSETS
 ) -> Examples:
-    """Two `(count, 64)` bool arrays. Errors and flips both have the density `noise`."""
+    """Returns random training examples: noisy paintings, and the errors that were painted.
+
+    Both are `(count, 64)` bool. A bit is an error with probability `noise`, and each bit of the
+    painting is then flipped with that same probability.
+    """
     errors, flips = jax.random.uniform(key, (2, count, BITS), jnp.float32) < noise
     return paint(errors, offsets) ^ flips, errors
 
@@ -87,7 +92,8 @@ def fit(
             return optax.sigmoid_binary_cross_entropy(log_odds, errors).mean()
 
         value, gradient = jax.value_and_grad(loss)(layer)
-        # Line searches and adaptive step sizes ask for the last three; the rest ignore them.
+        # Optimisers with a line search or an adaptive step size need the three keyword arguments.
+        # Others ignore them.
         updates, state = optimizer.update(
             gradient, state, layer, value=value, grad=gradient, value_fn=loss
         )
@@ -97,8 +103,8 @@ def fit(
     kernel = jax.nn.initializers.lecun_normal()(keys[0], (BITS, BITS), jnp.float32)
     start = (kernel, jnp.zeros(BITS, jnp.float32))
     carry = (start, optimizer.init(start))
-    # The first step stands outside the loop, so that inside `shard_map` the loop's state has
-    # already come to differ between devices, as JAX demands.
+    # The first step runs outside `scan`. Under `shard_map`, a step makes the carry vary between
+    # devices, and `scan` requires its initial carry to be of that same varying type already.
     carry, _ = step(carry, keys[1])
     (layer, _), _ = jax.lax.scan(step, carry, keys[2:])
     return layer

@@ -19,7 +19,9 @@ from readme_jax.paper.erpa import (
     shipped_weights,
 )
 
-NETWORKS = ENCODER, DECODER = "encoder.onnx", "decoder.onnx"
+ENCODER = "encoder.onnx"
+DECODER = "decoder.onnx"
+NETWORKS = (ENCODER, DECODER)
 
 
 def save(weights: ErpaWeights, folder: StrPath) -> None:
@@ -52,17 +54,21 @@ def save(weights: ErpaWeights, folder: StrPath) -> None:
 
 
 def load(model: StrPath | None = None) -> ErpaWeights:
-    """The ERPA weights that a model folder uses: its own, or else the shipped ones."""
+    """Returns the ERPA weights that a model folder uses: its own, or else the shipped ones."""
     if model is not None and WEIGHTS_FILE in read_manifest(Path(model))["sha256"]:
         return read_weights(Path(model))
     return shipped_weights()
 
 
 def has_shipped_decoder(backbone: Backbone) -> bool:
-    """Whether its log-odds have the scale that we know, as they do in a folder made by `save`."""
+    """Returns whether the backbone's decoder is the shipped one, or a copy of it.
+
+    Thresholds on log-odds are valid only for that decoder.
+    """
     return backbone.checksums[DECODER] == _shipped_decoder()
 
 
 @cache
 def _shipped_decoder() -> str:
+    """Returns the checksum of the shipped decoder."""
     return str(read_manifest(SHIPPED / "paper")["sha256"][DECODER])
