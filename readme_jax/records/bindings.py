@@ -1,6 +1,7 @@
-"""The two ways from pixels to a record, which C2PA calls soft bindings.
+"""The two ways to find a record from a picture's pixels, which C2PA calls soft bindings.
 
-A mark's id names one record. A fingerprint, a perceptual hash, only proposes some.
+A mark's id identifies exactly one record. A fingerprint, which is a perceptual hash, only finds
+candidates that look alike.
 """
 
 import cv2
@@ -12,14 +13,22 @@ MARK = "org.readme-jax.mark.1"  # its value is the bytes of a `mark_id`
 FINGERPRINT = "org.readme-jax.fingerprint.1"
 ALGORITHMS = (MARK, FINGERPRINT)
 
-ID_BYTES = 16
+ID_BYTES = 16  # the length of a mark's id
 FINGERPRINT_BYTES = 32
-SAMPLES, FREQUENCIES = 64, 16  # along each side
-MOST_DIFFERING = 64  # bits of 256; recompression changes a few, and another picture about half
+DCT_SIDE_PIXELS = 64  # the picture is reduced to this square before its DCT
+KEPT_FREQUENCIES = 16  # the lowest ones, along each axis
+# The most bits, of 256, in which two fingerprints may differ and still match. Recompression changes
+# a few, and an unrelated picture differs in about half.
+MOST_DIFFERING = 64
 
 
 def fingerprint(rgb: Array) -> bytes:
-    """Gives a bit for each low frequency of the brightness, set if it is above their median."""
+    """Returns the 256-bit perceptual hash of `(height, width, 3)` RGB bytes.
+
+    Each bit says whether one low-frequency DCT coefficient of the brightness is above their median.
+    """
     brightness = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY).astype(np.float32)
-    lowest = cv2.dct(resize(brightness, (SAMPLES, SAMPLES)))[:FREQUENCIES, :FREQUENCIES]
+    lowest = cv2.dct(resize(brightness, (DCT_SIDE_PIXELS, DCT_SIDE_PIXELS)))[
+        :KEPT_FREQUENCIES, :KEPT_FREQUENCIES
+    ]
     return np.packbits(lowest > np.median(lowest)).tobytes()

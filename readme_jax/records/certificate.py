@@ -1,4 +1,4 @@
-"""The X.509 certificate that C2PA wants: the user's, or one made from the key."""
+"""The X.509 certificate that C2PA requires: the user's own, or a self-signed one for the key."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,10 +14,12 @@ from readme_jax.files.limits import MAX_KEY_BYTES
 from readme_jax.files.storage import StrPath, read_file
 from readme_jax.keys.identity import key_id
 
-CLAIM_SIGNING = x509.ObjectIdentifier("1.3.6.1.4.1.62558.2.1")
-# Fixed dates give a key one certificate, so a reader who trusts it once trusts all its records.
+CLAIM_SIGNING = x509.ObjectIdentifier("1.3.6.1.4.1.62558.2.1")  # C2PA's extended key usage
+# The dates are fixed so that a key always gets the same certificate. A reader then has to trust
+# only that one to trust all the key's records.
 NOT_BEFORE = datetime(2020, 1, 1, tzinfo=UTC)
 NOT_AFTER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)  # RFC 5280's "no expiry"
+# The key usages that the certificate denies, which are all but digital signatures.
 USAGES = ("content_commitment", "key_encipherment", "data_encipherment", "key_agreement")
 USAGES_OF_ISSUERS = ("key_cert_sign", "crl_sign", "encipher_only", "decipher_only")
 
@@ -46,7 +48,10 @@ def own_certificate(key: Ed25519PrivateKey) -> str:
 
 
 def users_chain(path: StrPath, key: Ed25519PrivateKey) -> str:
-    """Reads a file's certificates, in PEM. A private key beside them is left behind."""
+    """Returns the PEM certificate chain in a file, leaving out any private key that it holds.
+
+    It refuses a chain whose first certificate is not for `key`, or is not valid today.
+    """
     with naming(f"the certificate file {path}"):
         try:
             chain = x509.load_pem_x509_certificates(read_file(Path(path), MAX_KEY_BYTES))

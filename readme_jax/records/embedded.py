@@ -1,7 +1,7 @@
-"""Finding the C2PA manifest store in a file, and the file as it was before that went in.
+"""Finds the C2PA manifest store in a file, and recovers the file as it was without the store.
 
-The ranges that a manifest says to leave out of its hash are never used, because whoever wraps a
-record in a new manifest chooses those.
+The store is located by parsing the file. The byte ranges that a manifest excludes from its hash are
+never used for this, because an attacker who wraps a record in a new manifest chooses them.
 """
 
 import struct
@@ -14,21 +14,25 @@ from readme_jax.files.limits import counted
 from readme_jax.files.names import format_of
 from readme_jax.records.boxes import HEAD_BYTES, TYPE_SUFFIX
 
-STORE_TYPE = b"jumdc2pa" + TYPE_SUFFIX
-STORE_TYPE_AT = 12  # after the store's own header, and its description's length
-# In a JPEG, each segment starts with `JP`, the store's number and its own place in the sequence.
-PACKET_HEAD = 8
-# The C2PA library always gives the store this number, and cuts it into pieces of this size.
-PACKET_PREFIX, PACKET_BYTES = b"JP\x02\x11", 64_000
+STORE_TYPE = b"jumdc2pa" + TYPE_SUFFIX  # identifies a C2PA manifest store
+STORE_TYPE_OFFSET_BYTES = 12  # after the store's box header and its description's length
+# In a JPEG, the store is split into packets, one to a segment. Each packet starts with `JP`, a
+# two-byte number for the store, and a four-byte sequence number.
+PACKET_HEAD_BYTES = 8
+PACKET_PREFIX = b"JP\x02\x11"  # with the store number that the C2PA library always uses
+PACKET_BYTES = 64_000  # the size of the pieces that the C2PA library cuts
 
 
 class Embedded(NamedTuple):
     """A manifest store that was found in a file.
 
     Attributes:
-        rest: the pieces of the file without the store, or None if the format does not allow that.
-        span: where the store starts and ends in the file, with its framing but without padding.
-        framed_as_written: whether every byte of that framing and padding is as we write it.
+        rest: Pieces that join to give the file without the store, or None if the format does not
+            allow that file to be recovered.
+        span: Where the store starts and ends in the file, including the format's headers around it,
+            but not any padding.
+        framed_as_written: Whether those headers and that padding are exactly as signing writes
+            them.
     """
 
     store: bytes
@@ -38,8 +42,10 @@ class Embedded(NamedTuple):
 
 
 def embedded_in(data: bytes) -> Embedded | None:
-    """Gives the file's first store, or None if it has none or its structure is broken."""
-    find = {"JPEG": _in_jpeg, "PNG": _in_png, "WebP": _in_webp}.get(format_of(data[:64]), _anywhere)
+    """Returns the file's first store, or None if it has none or the file is malformed."""
+    find = {"JPEG": _in_jpeg, "PNG": _in_png, "WebP": _in_webp}.get(
+        format_of(data[:64]), _in_other_format
+    )
     try:
         return find(data)
     except Refusal:
@@ -47,24 +53,32 @@ def embedded_in(data: bytes) -> Embedded | None:
 
 
 def _in_jpeg(data: bytes) -> Embedded | None:
-    """The store is cut into a run of APP11 segments, each of which repeats its box's header."""
+    """Returns the store in a JPEG's consecutive APP11 segments, or None if there is none.
+
+    Every segment after the first repeats the store's box header, which is dropped in joining them.
+    """
 
     def starts_store(segment: jpeg.Segment) -> bool:
         is_packet = segment.marker == jpeg.APP11 and segment.body.startswith(b"JP")
-        return is_packet and segment.body.startswith(STORE_TYPE, PACKET_HEAD + STORE_TYPE_AT)
+        return is_packet and segment.body.startswith(
+            STORE_TYPE, PACKET_HEAD_BYTES + STORE_TYPE_OFFSET_BYTES
+        )
 
     segments = dropwhile(lambda segment: not starts_store(segment), jpeg.header_of(data))
     if (first := next(segments, None)) is None:
         return None
     kind = jpeg.APP11, first.body[: len(PACKET_PREFIX)]
     later = list(takewhile(lambda s: (s.marker, s.body[: len(PACKET_PREFIX)]) == kind, segments))
-    store = first.body[PACKET_HEAD:] + b"".join(s.body[PACKET_HEAD + HEAD_BYTES :] for s in later)
+    store = first.body[PACKET_HEAD_BYTES:] + b"".join(
+        s.body[PACKET_HEAD_BYTES + HEAD_BYTES :] for s in later
+    )
     start, end, whole = first.start, [first, *later][-1].end, memoryview(data)
     rest = whole[:start], whole[end:]
     return Embedded(store, rest, (start, end), data[start:end] == _as_segments(store))
 
 
 def _as_segments(store: bytes) -> bytes:
+    """Returns the store as the APP11 segments that the C2PA library would write for it."""
     segments = []
     for number, start in enumerate(range(0, len(store), PACKET_BYTES), 1):
         repeated = store[:HEAD_BYTES] if start else b""
@@ -74,6 +88,7 @@ def _as_segments(store: bytes) -> bytes:
 
 
 def _in_png(data: bytes) -> Embedded | None:
+    """Returns the store in a PNG's first `caBX` chunk, or None if there is none."""
     for chunk in counted(png.chunks_of(data)):
         if chunk.kind == b"caBX":
             start, end, whole = chunk.start, chunk.start + len(chunk.whole), memoryview(data)
@@ -82,6 +97,10 @@ def _in_png(data: bytes) -> Embedded | None:
 
 
 def _in_webp(data: bytes) -> Embedded | None:
+    """Returns the store in a WebP's first `C2PA` chunk, or None if there is none.
+
+    The rest of the file gets its RIFF length reduced by the size of that chunk.
+    """
     for kind, body, start, end in counted(webp.chunks_of(data)):
         if kind == b"C2PA":
             size = (int.from_bytes(data[4:8], "little") - (end - start)) % (1 << 32)
@@ -93,9 +112,13 @@ def _in_webp(data: bytes) -> Embedded | None:
     return None
 
 
-def _anywhere(data: bytes) -> Embedded | None:
-    """TIFF, AVIF and HEIC keep it in one piece, but its going in moves the offsets around it."""
-    start = data.find(STORE_TYPE) - STORE_TYPE_AT
+def _in_other_format(data: bytes) -> Embedded | None:
+    """Returns the store in a TIFF, AVIF or HEIC, found by searching for its type, or else None.
+
+    These formats keep it in one piece. Inserting it changed offsets elsewhere in the file, so the
+    file without it cannot be recovered.
+    """
+    start = data.find(STORE_TYPE) - STORE_TYPE_OFFSET_BYTES
     if start < 0:
         return None
     return Embedded(data[start : start + int.from_bytes(data[start : start + 4])], None)

@@ -1,8 +1,8 @@
-"""Whether a file is, byte for byte, the one that was signed.
+"""Checks whether a file is, byte for byte, the one that was signed.
 
-The statement hashes the file without its manifest store. Anyone can rewrite that store, and other
-tools show what it says. So the store is built again from its signed parts alone, and the file
-must hold just that, in the place that the signer declared.
+A record's statement holds a hash of the file without its manifest store. That leaves the store
+itself, which anyone can rewrite, and whose contents other tools display. So the store is rebuilt
+from its signed parts alone, and the file must hold exactly that, where the signer declared it.
 """
 
 import io
@@ -26,14 +26,18 @@ from readme_jax.records.record import (
     parents_hash,
 )
 
-CLAIM, SIGNATURE, HARD_BINDING = "c2pa.claim.v2", "c2pa.signature", "c2pa.hash.data"
+# Labels of boxes in a C2PA manifest.
+CLAIM = "c2pa.claim.v2"
+SIGNATURE = "c2pa.signature"
+HARD_BINDING = "c2pa.hash.data"
+
 COSE_SIGN1 = 18  # the CBOR tag of a signature's envelope (RFC 9052)
-PROTECTED_AT = 2  # the envelope's protected header follows its tag and its array's head
+PROTECTED_OFFSET_BYTES = 2  # the envelope's protected header follows its tag and its array's head
 BYTE_STRING = 2  # a major type of CBOR (RFC 8949)
 SIGNATURE_BYTES = 64
-USUAL_PADDING = 10_000  # bytes that the C2PA library keeps free for a time stamp
+USUAL_PADDING_BYTES = 10_000  # what the C2PA library reserves for a time stamp
 # No signature covers the order of the assertions, so it must be the one in which we write them.
-ORDER = (
+ASSERTION_ORDER = (
     THUMBNAIL,
     "c2pa.thumbnail.ingredient",
     "c2pa.ingredient.v3",
@@ -47,7 +51,10 @@ ORDER = (
 
 
 def is_exact(record: Record, data: bytes, embedded: Embedded | None) -> bool:
-    """Tells whether `data`, in which `embedded` was found, is the file that `record` is of."""
+    """Returns whether `data` is exactly the file that `record` was made for.
+
+    `embedded` is the manifest store that was found in `data`, or None if it holds none.
+    """
     rest = (data,) if embedded is None else embedded.rest
     if rest is None or sha256(*rest).hex() != record.statement.file_hash:  # type: ignore[arg-type]
         return False
@@ -57,11 +64,13 @@ def is_exact(record: Record, data: bytes, embedded: Embedded | None) -> bool:
 
 
 def _is_as_signed(record: Record, embedded: Embedded) -> bool:
+    """Returns whether the embedded store has exactly the bytes and position that were signed."""
     parents = manifests_in(embedded.store)[:0:-1]
     rebuilt = superbox_bytes(b"c2pa", "c2pa", *map(_framed, parents), _rebuilt(record))
     if embedded.store != rebuilt or parents_hash(rebuilt) != record.statement.parents_hash:
         return False
-    # The declared length is also what fixes the length of the envelope's padding.
+    # The store must lie exactly where its signed hard binding says. This also pins the length of
+    # the signature's padding, which nothing else signs.
     binding = cbor2.loads(record.manifest.child(ASSERTIONS).child(HARD_BINDING).content(b"cbor"))
     start, end = embedded.span
     declared = binding["exclusions"] == [{"start": start, "length": end - start}]
@@ -69,7 +78,10 @@ def _is_as_signed(record: Record, embedded: Embedded) -> bool:
 
 
 def _rebuilt(record: Record) -> bytes:
-    """Builds the record's manifest from a claim that its key signed, and what that hashes."""
+    """Returns the record's manifest, rebuilt from only its signed claim and its assertions.
+
+    It raises `InvalidSignature` if the claim's signature or an assertion's hash is wrong.
+    """
     claim_bytes = record.manifest.child(CLAIM).content(b"cbor")
     envelope = _checked_envelope(record, claim_bytes)
     claim = cbor2.loads(claim_bytes)
@@ -85,30 +97,41 @@ def _rebuilt(record: Record) -> bytes:
 
 
 def _checked_envelope(record: Record, claim: bytes) -> bytes:
-    """Checks the claim's signature, and gives its envelope with only zeros left unsigned."""
+    """Verifies the claim's COSE signature, and returns the envelope as signing would write it.
+
+    The returned envelope has the stored one's length, with only zeros in its unsigned padding.
+    """
     stored = record.manifest.child(SIGNATURE).content(b"cbor")
-    # Only one byte string is decoded before the check, since CBOR's tags can ask for costly work.
-    if stored[PROTECTED_AT] >> 5 != BYTE_STRING:
+    # Before the signature is verified, only a plain byte string is decoded. Decoding arbitrary CBOR
+    # would let a crafted tag use a lot of time or memory.
+    if stored[PROTECTED_OFFSET_BYTES] >> 5 != BYTE_STRING:
         raise InvalidSignature
-    protected, signature = cbor2.load(io.BytesIO(stored[PROTECTED_AT:])), stored[-SIGNATURE_BYTES:]
+    protected, signature = (
+        cbor2.load(io.BytesIO(stored[PROTECTED_OFFSET_BYTES:])),
+        stored[-SIGNATURE_BYTES:],
+    )
     record.key.verify(signature, cbor2.dumps(["Signature1", protected, b"", claim]))
 
     def padded(length: int) -> bytes:
         parts = [protected, {"pad": bytes(length)}, None, signature]
         return cbor2.dumps(cbor2.CBORTag(COSE_SIGN1, parts))
 
-    overhead = len(padded(USUAL_PADDING)) - USUAL_PADDING
+    overhead = len(padded(USUAL_PADDING_BYTES)) - USUAL_PADDING_BYTES
     return padded(len(stored) - overhead)
 
 
 def _claimed_assertions(claim: Mapping[str, Any], found: dict[str, Superbox]) -> list[Superbox]:
-    """Gives the assertions that the claim lists, in our order, if each has the hash it lists."""
+    """Returns the assertions that the claim lists, in the order in which signing writes them.
+
+    It raises `InvalidSignature` if any does not have the hash that the claim gives for it.
+    """
     references = (*claim["created_assertions"], *claim.get("gathered_assertions", ()))
     hashes = {each["url"].rpartition("/")[2]: each["hash"] for each in references}
     if any(sha256(bytes(found[label].body)) != listed for label, listed in hashes.items()):
         raise InvalidSignature
-    return [found[label] for label in sorted(hashes, key=ORDER.index)]
+    return [found[label] for label in sorted(hashes, key=ASSERTION_ORDER.index)]
 
 
 def _framed(superbox: Superbox) -> bytes:
+    """Returns a parsed superbox as bytes again, with its box header."""
     return box_bytes(b"jumb", superbox.body)

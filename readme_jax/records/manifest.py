@@ -26,7 +26,8 @@ from readme_jax.records.record import (
     words_of,
 )
 
-# Left to itself, the library fetches whatever an input's metadata points at.
+# Settings that keep the C2PA library off the network. By default it fetches any URL that an
+# input's metadata names.
 OFFLINE = {
     "verify": {"remote_manifest_fetch": False, "ocsp_fetch": False},
     "core": {"allowed_network_hosts": [], "decode_identity_assertions": False},
@@ -44,13 +45,17 @@ THUMBNAILS_KEPT = (
 
 
 class Written(NamedTuple):
-    store: bytes  # the manifest, after those of its parent
-    file: bytes  # with that inside, if it was to be embedded
+    """The result of writing a manifest."""
+
+    store: bytes  # the manifest store: any parents' manifests, and then the new one
+    file: bytes  # the signed picture's file, with the store inside if it was to be embedded
     has_parent: bool = False
     notices: tuple[str, ...] = ()
 
 
 class ManifestWriter:
+    """Signs C2PA manifests with one key and its PEM certificate chain."""
+
     def __init__(self, key: Ed25519PrivateKey, chain: str) -> None:
         self._key, self._chain = key, chain
         self._generator = {"name": "readme-jax"}
@@ -60,12 +65,21 @@ class ManifestWriter:
     def write(
         self, statement: Statement, reference: bytes, file: bytes, embed: bool, source: bytes | None
     ) -> Written:
-        """Signs a manifest. One in `source`, the input, becomes its parent unless it is damaged."""
+        """Builds and signs the manifest for a signed picture.
+
+        Args:
+            reference: The small JPEG copy of the picture, stored as the manifest's thumbnail.
+            file: The signed picture's file.
+            embed: Whether to put the manifest inside that file.
+            source: The input file, if known. A manifest in it becomes the new one's parent, with
+                its thumbnails redacted where possible. A damaged one is ignored.
+        """
         if source and (parent := embedded_in(source)):
-            pictures = _pictures_in(parent.store)
+            pictures = _redaction_targets(parent.store)
             for redactions in (pictures, []) if pictures else ([],):
                 with suppress(c2pa.C2paError, Damaged):
-                    # The library rewrites the parents, so a trial is needed to learn their hash.
+                    # The statement must hold the hash of the parents' manifests, but the library
+                    # rewrites those. A trial signing shows what they will become.
                     trial, _ = self._sign(
                         statement, reference, reference, False, source, redactions
                     )
@@ -87,6 +101,11 @@ class ManifestWriter:
         parent: bytes | None,
         redactions: list[str],
     ) -> tuple[bytes, bytes]:
+        """Runs the C2PA library once, and returns the manifest store and the resulting file.
+
+        `parent` is a file whose manifest becomes an ingredient, and `redactions` lists the URIs of
+        the assertions to remove from that.
+        """
         actions = _actions(statement, bool(parent))
         definition = {
             "claim_generator_info": [self._generator],
@@ -98,7 +117,8 @@ class ManifestWriter:
         output = io.BytesIO()
         with (
             _signer_for(self._key, self._chain) as signer,
-            c2pa.Context.from_dict(OFFLINE) as context,  # a kept one is void in a forked child
+            # A new context each time, because a cached one is invalid in a forked process.
+            c2pa.Context.from_dict(OFFLINE) as context,
             c2pa.Builder(definition, context) as builder,
         ):
             builder.add_resource("reference", io.BytesIO(reference))
@@ -110,6 +130,7 @@ class ManifestWriter:
         return store, output.getvalue() if embed else file
 
     def _assertions(self, statement: Statement, actions: list[Any]) -> list[dict[str, Any]]:
+        """Returns the assertions: actions, soft bindings, the statement and the signer's words."""
         assertions: list[dict[str, Any]] = [{"label": "c2pa.actions", "data": {"actions": actions}}]
         for algorithm, value in ((MARK, statement.mark_id), (FINGERPRINT, statement.fingerprint)):
             binding = {
@@ -119,23 +140,24 @@ class ManifestWriter:
             assertions.append({"label": "c2pa.soft-binding", "data": binding})
         ours = {"label": LABEL, "kind": "Json", "data": assertion_of(statement, self._key)}
         assertions = [{**assertion, "created": True} for assertion in (*assertions, ours)]
-        if words := words_of(statement):  # C2PA counts what a person typed as gathered, not created
+        if words := words_of(statement):
+            # Not marked as created, since C2PA classes text that a person typed as "gathered".
             assertions.append({"label": WORDS, "kind": "Json", "data": words})
         return assertions
 
 
 @contextmanager
 def _signer_for(key: Ed25519PrivateKey, chain: str) -> Iterator[Any]:
-    """Gives the library's signer, and raises the key's own failure in place of the library's.
+    """Yields a C2PA signer that signs with `key`, and re-raises any exception from the key.
 
-    The library swallows whatever its callback raises, and its error would blame the picture.
+    The library swallows whatever its callback raises, and its own error would blame the picture.
     """
     failures: list[BaseException] = []
 
     def sign(data: bytes) -> bytes:
         try:
             return key.sign(data)
-        except BaseException as failure:  # Ctrl-C too, while a token waits for a touch
+        except BaseException as failure:  # includes Ctrl-C while a hardware key awaits a touch
             failures.append(failure)
             return b""
 
@@ -148,12 +170,14 @@ def _signer_for(key: Ed25519PrivateKey, chain: str) -> Iterator[Any]:
 
 
 def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
-    """A picture is `created` only on its signer's word. Any other came from somewhere.
+    """Returns the C2PA actions that describe where the picture came from, and its marking.
 
-    The source must be on one of the actions, since that is where other tools look for it.
+    The first is `c2pa.created` only if the signer said that the picture was captured or generated,
+    and it has no parent. Otherwise it is `c2pa.opened`. The source type goes on an action, because
+    that is where other tools look for it.
 
-    Redactions are listed in the claim alone. C2PA also recommends a `c2pa.redacted` action, but
-    encypher-c2pa 1.7 cannot resolve one that points into a parent, and calls the file invalid.
+    No `c2pa.redacted` action is written, although C2PA recommends one. encypher-c2pa 1.7 cannot
+    resolve one that points into a parent, and calls the file invalid.
     """
     source = statement.source
     actions: list[dict[str, Any]] = [{"action": "c2pa.created"}]
@@ -166,10 +190,12 @@ def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
     return [*actions, {"action": "c2pa.watermarked.bound"}]
 
 
-def _pictures_in(store: bytes) -> list[str]:
-    """Gives the addresses of a store's thumbnails, and of our own statements, which describe one.
+def _redaction_targets(store: bytes) -> list[str]:
+    """Returns the URIs of the assertions in a parent store that could reveal an earlier picture.
 
-    A manifest that an older kind of ingredient cites is left whole, because that holds its hash.
+    Those are its thumbnails, and this library's own statements, which describe a picture. A
+    manifest that a version 1 or 2 ingredient cites is skipped: the ingredient holds a hash of the
+    whole manifest, which a redaction would break.
     """
     with suppress(Damaged):
         stores = {m.label: m.children().get(ASSERTIONS) for m in manifests_in(store)}
@@ -191,7 +217,10 @@ def _pictures_in(store: bytes) -> list[str]:
 
 
 def _notices(store: bytes, redactions: list[str]) -> tuple[str, ...]:
-    """Says whether the parents that were written still hold pictures, as older ones may."""
+    """Returns the notice for the user on whether the parents' thumbnails were kept or dropped.
+
+    It is empty if the parents had none.
+    """
     for manifest in manifests_in(store)[1:]:
         parts = manifest.children()
         hidden = ASSERTIONS not in parts or "c2pa.databoxes" in parts
@@ -201,4 +230,5 @@ def _notices(store: bytes, redactions: list[str]) -> tuple[str, ...]:
 
 
 def _media_type(data: bytes) -> str:
+    """Returns the MIME type of a picture file, from its first bytes."""
     return f"image/{format_of(data[:64]).lower()}"

@@ -13,34 +13,34 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.records.boxes import Damaged
 
-MOST_PIXELS = 800_000  # a verifier decodes little more than this of any copy
-MOST_BYTES = 250_000  # with all else, a record then stays under 300 KB
-QUALITIES = (90, 82, 70, 50, 30, 10)  # the first that fits
-ALPHA_SIDE = 256
-ALPHA_STEP = 5  # of levels, so that noisy transparency stays small; 255 is a multiple
-MOST_PROFILE_BYTES = 16_000  # a camera's or screen's profile is far smaller, and a printer's larger
+MAX_REFERENCE_PIXELS = 800_000  # about the size to which a verifier reduces any copy
+MAX_REFERENCE_BYTES = 250_000  # keeps a whole record under 300 KB
+QUALITIES = (90, 82, 70, 50, 30, 10)  # JPEG qualities, tried in turn until the file fits
+ALPHA_SIDE_PIXELS = 256
+ALPHA_STEP_LEVELS = 5  # rounding to this makes noisy alpha compress well; it divides 255
+MAX_PROFILE_BYTES = 16_000  # admits cameras' and screens' profiles, but not printers'
 
 
 def reference_of(view: View, spent: int = 0) -> bytes:
-    """Codes the view as a JPEG, in what is left of the budget after `spent` bytes."""
+    """Encodes the view as a JPEG that fits the byte budget, of which `spent` is already used."""
     image = Image.fromarray(view.rgb)
-    if (scale := math.sqrt(MOST_PIXELS / (image.width * image.height))) < 1:
+    if (scale := math.sqrt(MAX_REFERENCE_PIXELS / (image.width * image.height))) < 1:
         size = int(image.width * scale), int(image.height * scale)
         image = image.resize(size, Image.Resampling.LANCZOS)
     for quality in QUALITIES:
         image.save(stored := io.BytesIO(), "JPEG", quality=quality, optimize=True)
-        if stored.tell() <= MOST_BYTES - spent:
+        if stored.tell() <= MAX_REFERENCE_BYTES - spent:
             break
     return stored.getvalue()
 
 
 def alpha_of(view: View) -> str | None:
-    """Gives a small PNG of the transparency in base64, or None for an opaque picture."""
+    """Returns the alpha channel as a small PNG in base64, or None for an opaque picture."""
     if view.alpha is None:
         return None
-    size = np.minimum(view.box[2:], ALPHA_SIDE).tolist()
-    steps = np.rint(resize(view.alpha, (size[0], size[1])) / ALPHA_STEP).astype(np.uint8)
-    return png_text(steps * ALPHA_STEP)
+    size = np.minimum(view.box[2:], ALPHA_SIDE_PIXELS).tolist()
+    steps = np.rint(resize(view.alpha, (size[0], size[1])) / ALPHA_STEP_LEVELS).astype(np.uint8)
+    return png_text(steps * ALPHA_STEP_LEVELS)
 
 
 def png_text(pixels: Array) -> str:
@@ -50,14 +50,18 @@ def png_text(pixels: Array) -> str:
 
 
 def profile_of(picture: Picture) -> str | None:
-    """Gives the profile in base64, so that a copy which has lost it can still be compared."""
+    """Returns the picture's ICC profile in base64, so that a copy that lost it can be compared.
+
+    Returns None unless the picture is grey or RGB, with a small and usable profile.
+    """
     profile = picture.profile
-    if picture.mode not in ("L", "RGB") or not profile or len(profile) > MOST_PROFILE_BYTES:
+    if picture.mode not in ("L", "RGB") or not profile or len(profile) > MAX_PROFILE_BYTES:
         return None
     return b64encode(profile).decode() if transform(picture.mode, profile) else None
 
 
 def reference_pixels(reference: bytes) -> Array:
+    """Decodes a record's reference JPEG to `(height, width, 3)` RGB bytes."""
     return _pixels(reference, "JPEG", "RGB")
 
 
@@ -67,9 +71,10 @@ def png_pixels(text: str, mode: str) -> Array:
 
 
 def _pixels(data: bytes, format_name: str, mode: str) -> Array:
+    """Decodes an image from a record, and raises `Damaged` if it is too large or unreadable."""
     try:
         with Image.open(io.BytesIO(data), formats=[format_name]) as image:
-            if image.width * image.height > 4 * MOST_PIXELS:
+            if image.width * image.height > 4 * MAX_REFERENCE_PIXELS:
                 raise Damaged("the reference is too large")
             return np.asarray(image.convert(mode))
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
