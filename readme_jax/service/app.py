@@ -1,4 +1,4 @@
-"""The routes."""
+"""Builds the web application: the API's routes, and the page's files."""
 
 import json
 import logging
@@ -31,25 +31,26 @@ PAGE_TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
-LONGEST_NAME = 1024
+MAX_NAME_CHARACTERS = 1024
 
 log = logging.getLogger(__name__)
 
 
 def create_app(settings: Settings, store: Store | None, workers: Workers, version: str) -> ASGIApp:
+    """Returns the ASGI application. `store` is None if the server was given no records."""
     app = FastAPI(
         title="readme-jax",
         summary="Says who signed a picture, and whether it was changed.",
         version=version,
-        servers=[{"url": "."}],  # so that it works under any prefix
-        docs_url=None,  # both viewers load scripts from elsewhere
+        servers=[{"url": "."}],  # relative, so that it works behind a proxy at any path
+        docs_url=None,  # Swagger UI and ReDoc are off, since both load scripts from other sites
         redoc_url=None,
         redirect_slashes=False,
         responses={"default": {"model": schema.Problem, "description": "Any other refusal."}},
         generate_unique_id_function=lambda route: route.name,
     )
     for kind in (Failure, HTTPException, RequestValidationError, ReadmeError):
-        app.add_exception_handler(kind, _problem)
+        app.add_exception_handler(kind, _error_response)
     uploads, limits = Uploads(settings.limits), settings.limits
 
     @app.post(
@@ -62,13 +63,16 @@ def create_app(settings: Settings, store: Store | None, workers: Workers, versio
     async def verify(
         request: Request,
         name: Annotated[
-            str, Query(max_length=LONGEST_NAME, description="For the answer's `path` and errors.")
+            str,
+            Query(
+                max_length=MAX_NAME_CHARACTERS, description="For the answer's `path` and errors."
+            ),
         ] = "upload",
         reference: Annotated[bool, Query(description="Add the reference, aligned.")] = False,
         preview: Annotated[bool, Query(description="Add pictures for a page to show.")] = False,
     ) -> Response:
         try:
-            workers.check_room()  # before the upload is spent
+            workers.check_room()  # refuses a full queue before the client sends the whole file
             async with uploads.received(request) as data:
                 gone = request.is_disconnected
                 return JSONResponse(
@@ -100,7 +104,10 @@ def create_app(settings: Settings, store: Store | None, workers: Workers, versio
 
 
 def _add_page(app: FastAPI, settings: Settings) -> None:
-    """Each file is a route of its own, so no request's path ever reaches the disk."""
+    """Adds a route for each of the page's files and example pictures, served from memory.
+
+    No path from a request is ever looked up on disk, which rules out path traversal.
+    """
 
     def add(path: str, data: bytes, media_type: str) -> None:
         async def send_file(_: Request) -> Response:
@@ -118,7 +125,8 @@ def _add_page(app: FastAPI, settings: Settings) -> None:
         add(f"/examples/{number}", data, "application/octet-stream")
 
 
-async def _problem(_: Request, error: Any) -> Response:
+async def _error_response(_: Request, error: Any) -> Response:
+    """Returns an exception as a JSON error. A fault of the server's is logged, and not revealed."""
     if isinstance(error, HTTPException):
         return JSONResponse({"error": error.detail.lower()}, error.status_code, error.headers)
     if isinstance(error, RequestValidationError):

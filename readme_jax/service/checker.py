@@ -1,4 +1,4 @@
-"""What a worker does with an upload."""
+"""Checks uploaded pictures, inside a worker process."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,26 +25,32 @@ NOISE_SHAPE = (256, 256, 3)
 
 
 class Checker:
-    """Raises `ReadmeError` for a fault of the server's own, and `Failure` for one of an upload."""
+    """A worker's verifier, with a method for each route that takes a picture.
+
+    It raises `Failure` if the upload is at fault, and `ReadmeError` if the server is.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        # This process reads only uploads, and every decoder asks this limit before it allocates.
+        # Lowers the process-wide pixel limit, which every decoder checks before it allocates. That
+        # is safe because a worker process decodes nothing but uploads.
         limits.MAX_PIXELS = min(limits.MAX_PIXELS, settings.limits.pixels)
         cv2.setNumThreads(settings.options["threads"])
         self._verifier = Verifier(settings.keys, records=settings.records, **settings.options)
         self._records = settings.records
-        # Networks open on first use. Noise is read by every scheme's, and signed under none.
+        # Warms up. Networks load on first use, and random noise makes every scheme run its own,
+        # because none of them finds a signature in it.
         self._verifier.verify(np.random.default_rng(0).integers(0, 256, NOISE_SHAPE, np.uint8))
 
     def verify(self, data: bytearray, name: str, reference: bool, preview: bool) -> dict[str, Any]:
-        with _blaming(name):
+        """Returns the JSON answer for `/verify`, with the reference and previews if asked for."""
+        with _as_client_error(name):
             result = self._verifier.verify(data, name=name)
         answer = {"path": name} | VerifyRow(path=name, **fields_of(result)).to_dict()
         comparable = result.reference is not None and result.corners is not None
         if reference:
             answer["reference"] = None
         if preview or (reference and comparable):
-            with _blaming(name):
+            with _as_client_error(name):
                 picture = decode(bytes(data))
             if reference and comparable:
                 answer["reference"] = previews.aligned(result, picture.size)
@@ -53,22 +59,25 @@ class Checker:
         return answer
 
     def by_content(self, data: bytearray, algorithm: str | None, most: int) -> list[str]:
-        """Gives the id of the record that a mark names, or else those that look alike."""
+        """Returns up to `most` ids of records for a picture: by its mark, or else by its look.
+
+        `algorithm` restricts the lookup to the mark or to the fingerprint. None allows both.
+        """
         store, found = Store(str(self._records)), []
         if algorithm != FINGERPRINT:
-            with _blaming(UPLOAD):
+            with _as_client_error(UPLOAD):
                 result = self._verifier.verify(data, name=UPLOAD)
             if result.mark_id and Note.MATCHED_BY_LOOK.code not in result.note_codes:
                 found = store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
         if algorithm != MARK and not found:
-            with _blaming(UPLOAD):
+            with _as_client_error(UPLOAD):
                 found = store.by_content(decode(bytes(data)), most)
         return found
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    """Turns an error about the upload called `name`, and no other, into the client's 400."""
+def _as_client_error(name: str) -> Iterator[None]:
+    """Turns an error about the upload called `name` into a 400. Any other error passes through."""
     try:
         with naming(name):
             yield

@@ -1,4 +1,4 @@
-"""What every request passes through: security headers, a line in the log, and a clean close."""
+"""Middleware for every request: security headers, an access log, and a clean close."""
 
 import asyncio
 import logging
@@ -22,13 +22,20 @@ HEADERS = [
     (b"cross-origin-resource-policy", b"same-origin"),
     (b"cache-control", b"no-store"),  # an answer may hold a copy of the upload
 ]
-LINGER_SECONDS, LINGER_SILENCE = 10, 1  # in all, and with nothing arriving
+LINGER_SECONDS = 10  # the longest that the rest of a refused upload is read and discarded
+LINGER_SILENCE_SECONDS = 1  # discarding also stops once nothing has arrived for this long
 LOGGED_CHARACTERS = 200
 
 log = logging.getLogger(__name__)
 
 
 def guarded(app: ASGIApp) -> ASGIApp:
+    """Wraps `app` to add the security headers to each response, and to log it.
+
+    If a response is sent before the request's body was read, the rest of the body is drained and
+    the connection is closed.
+    """
+
     async def handle(scope: Scope, receive: Receive, send: Send) -> None:
         headers, started = Headers(scope=scope), time.monotonic()
         unread = "transfer-encoding" in headers or int(headers.get("content-length", 0)) > 0
@@ -56,15 +63,19 @@ def guarded(app: ASGIApp) -> ASGIApp:
 
 
 async def _linger(receive: Receive) -> None:
-    """Discards a refused upload for a while: closing on it would reset away the refusal too."""
+    """Reads and discards the rest of a refused upload, for a limited time.
+
+    Closing a socket with unread data resets the connection, and the client could then lose the
+    error response.
+    """
     with suppress(TimeoutError):
         async with asyncio.timeout(LINGER_SECONDS):
-            while (await asyncio.wait_for(receive(), LINGER_SILENCE)).get("more_body"):
+            while (await asyncio.wait_for(receive(), LINGER_SILENCE_SECONDS)).get("more_body"):
                 pass
 
 
 def _log(scope: Scope, status: int, seconds: float) -> None:
-    """With no query, which may hold a file's name."""
+    """Logs one line for a request. The query string is left out, since it may hold a file name."""
     now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
     client = (scope.get("client") or "-")[0]
     words = (

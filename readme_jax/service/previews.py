@@ -1,7 +1,7 @@
-"""Pictures for a client to show, as `data:` URLs.
+"""Makes the preview pictures that a client shows, as `data:` URLs.
 
-The page shows these and never the file itself: a browser cannot draw every format, and it might
-draw what was not checked, such as a gain map.
+The page shows these and never the uploaded file. A browser cannot draw every format, and it might
+draw something that was not checked, such as an HDR gain map.
 """
 
 import base64
@@ -17,24 +17,28 @@ from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.results import Verification
 
-LONGER_SIDE = 1600  # the page's figure, on a screen of twice the usual density
-SHORTER_SIDE = 900  # the shorter side that leaves about that
-QUALITY = 88
+MAX_SIDE_PIXELS = 1600  # fills the page's figure on a high-density screen
+VIEW_SHORTER_SIDE_PIXELS = 900  # an upload is first reduced no further than this
+JPEG_QUALITY = 88
 
 
 def preview(picture: Picture, reference: Array | None) -> dict[str, Any]:
+    """Returns the answer's `preview`: the upload's size, and URLs of it and of the reference."""
     width, height = picture.size
     return {
         "width": width,
         "height": height,
-        "picture": _url(_fitted(view_of(picture, SHORTER_SIDE).rgb)),
-        "signed": None if reference is None else _url(_fitted(reference)),
+        "picture": _data_url(_shrunk_to_preview(view_of(picture, VIEW_SHORTER_SIDE_PIXELS).rgb)),
+        "signed": None if reference is None else _data_url(_shrunk_to_preview(reference)),
     }
 
 
 def aligned(result: Verification, size: tuple[int, int]) -> str:
-    """The reference where it lies in a picture of `size`, and transparent around it."""
-    shown = _fitting(size)
+    """Returns a PNG `data:` URL of the reference, warped to line up with an upload of `size`.
+
+    It has the size of the upload's preview, and is transparent outside the signed picture.
+    """
+    shown = _preview_size(size)
     corners = np.array(result.corners) * np.divide(shown, size)
     top_left, top_right, _, bottom_left = corners
     reference = result.reference
@@ -49,23 +53,25 @@ def aligned(result: Verification, size: tuple[int, int]) -> str:
     colour = cv2.warpAffine(reference, matrix, shown, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE)
     opaque = np.full((height, width), 255, np.uint8)
     alpha = cv2.warpAffine(opaque, matrix, shown, None, cv2.INTER_NEAREST)
-    return _url(np.dstack([colour, alpha]))
+    return _data_url(np.dstack([colour, alpha]))
 
 
-def _fitting(size: tuple[int, ...]) -> tuple[int, int]:
-    scale = min(1, LONGER_SIDE / max(size))
+def _preview_size(size: tuple[int, ...]) -> tuple[int, int]:
+    """Returns `size`, scaled down if necessary so that its longer side fits a preview."""
+    scale = min(1, MAX_SIDE_PIXELS / max(size))
     return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
 
-def _fitted(rgb: Array) -> Array:
-    return _resized(rgb, _fitting(rgb.shape[1::-1]))
+def _shrunk_to_preview(rgb: Array) -> Array:
+    return _resized(rgb, _preview_size(rgb.shape[1::-1]))
 
 
 def _resized(rgb: Array, size: Any) -> Array:
     return cv2.resize(rgb, (round(size[0]), round(size[1])), interpolation=cv2.INTER_AREA)
 
 
-def _url(pixels: Array) -> str:
+def _data_url(pixels: Array) -> str:
+    """Returns a `data:` URL of the pixels: a JPEG for RGB, or a PNG for RGBA."""
     kind, file = "jpeg" if pixels.shape[2] == 3 else "png", io.BytesIO()
-    Image.fromarray(pixels).save(file, kind, quality=QUALITY, subsampling=0, compress_level=1)
+    Image.fromarray(pixels).save(file, kind, quality=JPEG_QUALITY, subsampling=0, compress_level=1)
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -65,12 +65,15 @@ class Algorithms(BaseModel):
 
 
 def body(media_type: str, schema: dict[str, Any]) -> dict[str, Any]:
-    """Describes a body that a route reads itself, so that the limits apply to it."""
+    """Returns the OpenAPI description of a request body.
+
+    FastAPI cannot infer it, because the routes read their bodies themselves to enforce the limits.
+    """
     return {"requestBody": {"required": True, "content": {media_type: {"schema": schema}}}}
 
 
 def refusals(model: type[BaseModel]) -> dict[int | str, dict[str, Any]]:
-    """What any route that takes a picture may answer."""
+    """Returns the OpenAPI descriptions of the errors from any route that takes a picture."""
     causes = {
         400: "The file cannot be read, or has too many pixels.",
         408: "The upload stalled, or took too long.",

@@ -1,4 +1,4 @@
-"""Listening, and stopping without dropping what was begun."""
+"""Runs the HTTP server, and shuts it down without dropping requests in progress."""
 
 import asyncio
 import logging
@@ -18,17 +18,17 @@ from readme_jax.service.app import create_app
 from readme_jax.service.settings import STALL_SECONDS, Settings
 from readme_jax.service.workers import Workers
 
-BACKLOG = 2048  # connections not yet accepted, so that a burst is told 503 and not reset
-DOWNLOAD_SECONDS = 60  # a preview of a megabyte, on a poor mobile link
-STEPS = 3  # that a request may still have before it: the upload, the wait and the check
+BACKLOG = 2048  # pending connections; large, so that a burst gets 503s and not connection resets
+DOWNLOAD_SECONDS = 60  # enough for a client to fetch a 1 MB preview over a poor mobile link
+TIMED_PHASES = 3  # the upload, the wait for a worker and the check each have the full time limit
 
 log = logging.getLogger(__name__)
 
 
-class _Impatient(H11Protocol):
-    """Drops a client that never ends its request's head, or never reads its answer.
+class _TimeLimitedProtocol(H11Protocol):
+    """HTTP/1.1 that disconnects a client which never finishes its headers or reads its answer.
 
-    uvicorn would hold either for ever.
+    By itself, uvicorn would keep such a connection open for ever.
     """
 
     _timer: asyncio.TimerHandle | None = None
@@ -47,33 +47,36 @@ class _Impatient(H11Protocol):
             self._timer.cancel()
 
     def _await_request(self) -> None:
+        """Restarts the timer within which the next request's headers must arrive."""
         if self._timer:
             self._timer.cancel()
         self._timer = self.loop.call_later(STALL_SECONDS, self._close_if_idle)
 
     def _close_if_idle(self) -> None:
+        """Closes the connection unless a request is in progress, and aborts it if that stalls."""
         if self.cycle is None or self.cycle.response_complete:
-            self.transport.close()  # which first waits for the answer to be sent
+            self.transport.close()  # waits until the buffered answer has been sent
             self._timer = self.loop.call_later(DOWNLOAD_SECONDS, self.transport.abort)
 
 
 def serve(settings: Settings, host: str, port: int, version: str) -> None:
-    """Returns after SIGTERM, once every request that had begun has its answer."""
+    """Serves until SIGTERM, and returns once every request in progress has been answered."""
     store = None if settings.records is None else Store(settings.records)
     with _listen(host, port) as listener, closing(Workers(settings)) as workers:
         config = uvicorn.Config(
             create_app(settings, store, workers, version),
-            http=_Impatient,
+            http=_TimeLimitedProtocol,
             ws="none",
             lifespan="off",
             log_config=None,
             log_level="error",
             access_log=False,
             server_header=False,
-            timeout_graceful_shutdown=math.ceil(STEPS * settings.limits.seconds),
+            timeout_graceful_shutdown=math.ceil(TIMED_PHASES * settings.limits.seconds),
         )
         server = uvicorn.Server(config)
-        # uvicorn raises the signal again when it has finished, which by default would kill us.
+        # uvicorn raises SIGTERM again after its graceful shutdown. The default handler would then
+        # kill this process before the workers are closed.
         signal.signal(signal.SIGTERM, lambda *_: setattr(server, "should_exit", True))
         address, port = listener.getsockname()[:2]
         log.info("listening at http://%s:%d/", f"[{address}]" if ":" in address else address, port)
@@ -81,7 +84,11 @@ def serve(settings: Settings, host: str, port: int, version: str) -> None:
 
 
 def _listen(host: str, port: int) -> socket.socket:
-    """Before the models load: a taken port fails at once, and an early client only waits."""
+    """Returns a listening socket, or raises `ReadmeError` with the cause.
+
+    Call it before loading the models. A port that is in use then fails at once, and a client that
+    connects early waits instead of being refused.
+    """
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server((host, port), family=family, backlog=BACKLOG)

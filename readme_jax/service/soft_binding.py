@@ -18,7 +18,7 @@ from readme_jax.service.failures import Failure
 from readme_jax.service.uploads import Uploads
 from readme_jax.service.workers import Workers
 
-MOST_RESULTS = 100  # whatever is asked for, so that no query lists the store
+MAX_RESULTS = 100  # caps `maxResults`, so that no query can list the whole store
 MAX_QUERY_BYTES = 4096
 LOOKUPS_AT_ONCE = 2  # each may hold the whole index in memory
 MANIFEST_TYPE = "application/c2pa"
@@ -26,17 +26,17 @@ LABEL_PREFIX = "urn:c2pa:"
 
 NOT_A_PICTURE = {"model": schema.Problem, "description": "The body is in no format that is read."}
 
-Most = Annotated[int, Query(alias="maxResults", ge=1)]
+MaxResults = Annotated[int, Query(alias="maxResults", ge=1)]
 
 
 def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter:
-    """With no store, nothing matches."""
+    """Returns the API's routes. If `store` is None, every lookup finds nothing."""
     router = APIRouter(tags=["records"])
     lookups = asyncio.Semaphore(LOOKUPS_AT_ONCE)
     labels, reading_labels = Labels(store) if store else None, asyncio.Lock()
 
     @router.get("/matches/byBinding", summary="Find records by a mark's id or a fingerprint")
-    async def by_binding(alg: str, value: str, most: Most = MOST) -> schema.Matches:
+    async def by_binding(alg: str, value: str, most: MaxResults = MOST) -> schema.Matches:
         _check_algorithm(alg)
         if len(value) > MAX_QUERY_BYTES:
             raise Failure(HTTPStatus.REQUEST_URI_TOO_LONG, "value is too long")
@@ -44,7 +44,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         if not store:
             return _matches([])
         async with lookups:
-            most = min(most, MOST_RESULTS)
+            most = min(most, MAX_RESULTS)
             return _matches(await asyncio.to_thread(store.by_binding, alg, binding, most))
 
     @router.post(
@@ -52,7 +52,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         summary="The same, with the query as the body",
         openapi_extra=schema.body("application/json", schema.Binding.model_json_schema()),
     )
-    async def by_posted_binding(request: Request, most: Most = MOST) -> schema.Matches:
+    async def by_posted_binding(request: Request, most: MaxResults = MOST) -> schema.Matches:
         async with uploads.received(request, MAX_QUERY_BYTES) as data:
             try:
                 query = schema.Binding.model_validate_json(data)
@@ -68,7 +68,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         responses=schema.refusals(schema.Problem) | {415: NOT_A_PICTURE},
     )
     async def by_content(
-        request: Request, alg: str | None = None, most: Most = MOST
+        request: Request, alg: str | None = None, most: MaxResults = MOST
     ) -> schema.Matches:
         if alg is not None:
             _check_algorithm(alg)
@@ -79,7 +79,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
             if data and not sniff(bytes(data[:HEAD_BYTES])):
                 message = f"the body is not a picture; send {SUPPORTED}"
                 raise Failure(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, message)
-            most, gone = min(most, MOST_RESULTS), request.is_disconnected
+            most, gone = min(most, MAX_RESULTS), request.is_disconnected
             return _matches(await workers.run(gone, "by_content", data, alg, most))
 
     @router.get(
@@ -112,7 +112,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
 
 
 def _active_only(store: bytes) -> bytes:
-    """Gives a store that holds the active manifest without its parents."""
+    """Returns a manifest store that holds only the active manifest, without its parents."""
     try:
         return superbox_bytes(b"c2pa", "c2pa", box_bytes(b"jumb", manifests_in(store)[0].body))
     except (Damaged, IndexError):
@@ -125,7 +125,10 @@ def _check_algorithm(algorithm: str) -> None:
 
 
 def _from_base64(value: str) -> bytes:
-    """Either alphabet, padded or not. A plus sign that was not escaped arrives as a space."""
+    """Decodes standard or URL-safe base64, padded or not, and raises a 400 if it is invalid.
+
+    A space is read as a plus sign, which is what an unescaped one becomes in a query string.
+    """
     plain = value.translate(str.maketrans("-_ ", "+/+")).rstrip("=")
     try:
         return base64.b64decode(plain + "=" * (-len(plain) % 4), validate=True)

@@ -12,7 +12,11 @@ from readme_jax.service.settings import Limits
 
 
 class Uploads:
-    """Counts bytes as they arrive, so that a slow client holds no place that others need."""
+    """Receives request bodies, within a limit on the memory that they hold together.
+
+    Bytes are counted as they arrive and not reserved in advance, so a slow client cannot tie up
+    capacity that others need.
+    """
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._held = limits, 0
@@ -21,7 +25,14 @@ class Uploads:
     async def received(
         self, request: Request, most: int | None = None, unusable: int = HTTPStatus.BAD_REQUEST
     ) -> AsyncIterator[bytearray]:
-        """Gives a body of at most `most` bytes. A form is refused with the status `unusable`."""
+        """Yields the request's whole body, which is freed when the context ends.
+
+        It raises `Failure` if the body is too large or too slow, or if the server is full.
+
+        Args:
+            most: The limit on the body's size in bytes. The default is the limit for an upload.
+            unusable: The HTTP status with which to refuse a multipart form.
+        """
         most = most or self._limits.upload_bytes
         too_large = Failure(
             HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
@@ -46,9 +57,14 @@ class Uploads:
             yield body
         finally:
             self._held -= len(body)
-            body.clear()  # at once, since an error's traceback may keep this frame
+            body.clear()  # frees the memory now, even if a traceback still refers to `body`
 
     async def _next_chunk(self, request: Request, deadline: float) -> tuple[bytes, bool]:
+        """Returns the body's next chunk, and whether more follow.
+
+        It raises `Failure` if the client stalls or disconnects, or at the event loop's time
+        `deadline`.
+        """
         stalled = asyncio.get_running_loop().time() + self._limits.stall_seconds
         try:
             async with asyncio.timeout_at(min(stalled, deadline)):

@@ -1,4 +1,4 @@
-// One picture's card, and its entry in the overview.
+// The card that shows one picture's result, and its entry in the overview list.
 
 import { html, icon, quoted } from "./elements.js";
 import { closeUps, figure } from "./figure.js";
@@ -6,6 +6,7 @@ import { describe } from "./words.js";
 
 let count = 0;
 
+/** Returns the collapsed "Technical details" section: the rows, and the JSON without previews. */
 function technical(result, rows) {
   const { preview, ...fields } = result;
   return html(
@@ -30,7 +31,7 @@ export class Card {
     this.#draw({ tone: "waiting", heading });
   }
 
-  /** Gives what a screen reader should announce. */
+  /** Draws the result, with a button that calls `retry` if given. Returns text for screen readers. */
   show(result, required, retry) {
     const words = describe(result, required);
     const facts = [...words.facts, ["What this means for you", [words.advice]]].map(

@@ -1,4 +1,5 @@
-// Making elements. A string only ever becomes text, so no name or caption can become markup.
+// Helpers that build DOM elements. Strings always become text nodes, so a name or a caption
+// cannot inject markup.
 
 const ICONS = {
   good: "M12 2a10 10 0 1 0 0 20 10 10 0 0 0 0-20M7.5 12.5l3 3 6-7",
@@ -10,6 +11,7 @@ const ICONS = {
   waiting: "M12 2a10 10 0 1 0 10 10",
 };
 
+/** Sets the attributes and appends the children, which may be nested arrays. Skips falsy ones. */
 function filled(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children.flat(Infinity).filter(Boolean));
@@ -24,13 +26,16 @@ export function svg(tag, attributes = {}, ...children) {
   return filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-/** Each tone has a shape as well as a colour. */
+/** Returns a tone's icon. Each has its own shape, so that colour is not the only signal. */
 export function icon(tone) {
   const attributes = { class: "icon", viewBox: "0 0 24 24", "aria-hidden": "true" };
   return svg("svg", attributes, svg("path", { d: ICONS[tone] }));
 }
 
-/** Someone else's words, kept from reordering ours or themselves. */
+/**
+ * Returns an element that shows untrusted text safely. It isolates the text's direction, and
+ * replaces control and bidirectional characters, which could reorder what the reader sees.
+ */
 export function quoted(text) {
   return html("bdi", {}, text.replace(/[\u202a-\u202e\u2066-\u2069]|[^\P{Cc}\n\t]/gu, "\ufffd"));
 }

@@ -1,15 +1,15 @@
-// The picture, with its changes outlined and a slider that uncovers what was signed.
+// Draws the picture, with its changes outlined and a slider that uncovers what was signed.
 
 import { html, svg } from "./elements.js";
 
-const TALLEST = 30; // rem
-const SLACK = 0.01; // of a side; the signed picture's edge is not drawn when it is the copy's own
-const CLOSE_UPS = 2; // of the largest changes; the slider shows the rest
-const CLOSE_UP_MARGIN = 1.3;
-const CLOSEST = 1 / 8; // of the longer side; any closer, and a preview's pixels show
-const MOST = 0.8; // of the picture's area; a change that large has no one place
+const MAX_HEIGHT_REM = 30;
+const EDGE_TOLERANCE_SHARE = 0.01; // of a side; a corner this near the copy's corner coincides with it
+const MAX_CLOSE_UPS = 2; // only the largest changes get one; the slider shows the rest
+const CLOSE_UP_MARGIN = 1.3; // a close-up's side, as a multiple of its change's longer side
+const MIN_CLOSE_UP_SHARE = 1 / 8; // of the longer side; a smaller close-up would look pixelated
+const ALL_OVER_AREA_SHARE = 0.8; // a change that covers more is described as "all over"
 
-/** In the copy's pixels. For a crop, it takes in the part that was cut away. */
+/** Returns the area to draw, in the copy's pixels. For a crop, it includes the missing part. */
 function bounds({ preview, corners, missing }) {
   const points = [[0, 0], [preview.width, preview.height], ...(missing && corners ? corners : [])];
   const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
@@ -17,17 +17,19 @@ function bounds({ preview, corners, missing }) {
   return { left, top, width: Math.max(...xs) - left, height: Math.max(...ys) - top };
 }
 
+/** Returns whether the signed picture's corners are the copy's own, so that it needs no outline. */
 function fillsTheCopy({ preview: { width, height }, corners }) {
-  const atEdge = (value, side) => Math.min(Math.abs(value), Math.abs(value - side)) < SLACK * side;
+  const atEdge = (value, side) => Math.min(Math.abs(value), Math.abs(value - side)) < EDGE_TOLERANCE_SHARE * side;
   return corners.every(([x, y]) => atEdge(x, width) && atEdge(y, height));
 }
 
+/** Returns an SVG element that shows `area`, and whose children use the copy's pixels. */
 function layer(area, attributes, ...children) {
   const viewBox = [area.left, area.top, area.width, area.height].join(" ");
   return svg("svg", { viewBox, preserveAspectRatio: "none", ...attributes }, ...children);
 }
 
-/** Drawn twice, so that it shows on any colour. */
+/** Returns a polygon of class `kind` over a contrasting halo, so that it shows on any colour. */
 function outline(points, kind) {
   return ["halo", kind].map((name) => svg("polygon", { class: name, points: points.join(" ") }));
 }
@@ -36,22 +38,25 @@ function copy({ picture, width, height }) {
   return svg("image", { href: picture, width, height, preserveAspectRatio: "none" });
 }
 
+/** Returns an SVG image, transformed to lie on the four corners (clockwise from its top left). */
 function stretchedOver(href, [[x, y], topRight, , bottomLeft]) {
   const matrix = [topRight[0] - x, topRight[1] - y, bottomLeft[0] - x, bottomLeft[1] - y, x, y];
   const transform = `matrix(${matrix.join(" ")})`;
   return svg("image", { href, width: 1, height: 1, preserveAspectRatio: "none", transform });
 }
 
+/** Returns where a region lies in the picture, in words such as "at the top left". */
 function placeInWords([left, top, right, bottom], { width, height }) {
   const third = (middle, side) => Math.max(0, Math.min(2, Math.floor((3 * middle) / side)));
-  if ((right - left) * (bottom - top) > MOST * width * height) return "all over";
+  if ((right - left) * (bottom - top) > ALL_OVER_AREA_SHARE * width * height) return "all over";
   const row = ["top", "", "bottom"][third((top + bottom) / 2, height)];
   const column = ["left", "", "right"][third((left + right) / 2, width)];
   return `at the ${`${row} ${column}`.trim() || "centre"}`;
 }
 
+/** Makes `stage` reveal the signed picture as it is dragged, and returns the slider and its notes. */
 function slider(stage, sides, { basis, regions, mirrored, rotation }) {
-  const value = regions.length ? 0 : 30; // so that no change starts hidden
+  const value = regions.length ? 0 : 30; // starts closed if there are changes, so none is covered
   const input = html("input", { type: "range", min: 0, max: 100, step: 2, value });
   const show = () => {
     stage.style.setProperty("--uncovered", `${input.value}%`);
@@ -68,7 +73,7 @@ function slider(stage, sides, { basis, regions, mirrored, rotation }) {
   stage.addEventListener("pointermove", follow);
   stage.addEventListener("pointerdown", (event) => {
     stage.setPointerCapture(event.pointerId);
-    if (event.pointerType === "mouse") follow(event); // a finger may only be scrolling
+    if (event.pointerType === "mouse") follow(event); // a touch may be the start of a scroll
   });
   stage.classList.add("comparing");
   show();
@@ -80,16 +85,17 @@ function slider(stage, sides, { basis, regions, mirrored, rotation }) {
   ];
 }
 
+/** Returns one line of the legend: a swatch and its text. */
 function key(kind, text) {
   return html("p", {}, html("span", { class: `swatch ${kind}` }), text);
 }
 
-/** Each change beside what the signer's picture has there. */
+/** Returns enlarged views of the largest changes, each beside the same area as it was signed. */
 export function closeUps({ preview, corners, regions }) {
   if (!preview.signed || !corners) return [];
-  return regions.slice(0, CLOSE_UPS).map((region) => {
+  return regions.slice(0, MAX_CLOSE_UPS).map((region) => {
     const [left, top, right, bottom] = region;
-    const least = CLOSEST * Math.max(preview.width, preview.height);
+    const least = MIN_CLOSE_UP_SHARE * Math.max(preview.width, preview.height);
     const wanted = Math.max(least, CLOSE_UP_MARGIN * Math.max(right - left, bottom - top));
     const [width, height] = [preview.width, preview.height].map((side) => Math.min(side, wanted));
     const start = (middle, size, side) => Math.max(0, Math.min(middle - size / 2, side - size));
@@ -109,6 +115,7 @@ export function closeUps({ preview, corners, regions }) {
   });
 }
 
+/** Returns the figure for a result that has a preview: the picture, its outlines and its legend. */
 export function figure(result) {
   const { preview, corners, regions, missing } = result;
   const area = bounds(result);
@@ -133,7 +140,7 @@ export function figure(result) {
   stage.style.aspectRatio = `${area.width} / ${area.height}`;
   const titles = ["What was signed", "Your copy"].map((title) => html("span", {}, title));
   const sides = html("div", { class: "sides", "aria-hidden": "true" }, titles);
-  stage.style.maxWidth = sides.style.maxWidth = `${(TALLEST * area.width) / area.height}rem`;
+  stage.style.maxWidth = sides.style.maxWidth = `${(MAX_HEIGHT_REM * area.width) / area.height}rem`;
   const caption = html(
     "figcaption",
     {},

@@ -1,51 +1,53 @@
-// Taking pictures from the reader, and sending them to be checked one at a time.
+// Takes pictures from the visitor, and sends them to be checked one at a time.
 
 import { Card } from "./card.js";
 import { html, quoted } from "./elements.js";
 
-const TRIES = 5; // while the server says that it is busy
+const MAX_TRIES = 5; // for one picture, while the server answers that it is busy
 const UNREACHABLE = "this site could not be reached, or the file could no longer be opened";
 
 const find = (selector) => document.querySelector(selector);
 const about = fetch("about")
   .then((response) => response.json())
-  .catch(() => ({})); // checking works without it
+  .catch(() => ({})); // the limits are optional: pictures can be checked without them
 let queue = Promise.resolve();
 
-const failure = (error, passing) => ({ result: { verdict: "error", error }, passing });
+const failure = (error, retryable) => ({ result: { verdict: "error", error }, retryable });
 const tooLarge = (bytes) => `this file is too large${bytes ? `: the limit is ${bytes / 1e6} MB` : ""}`;
 
-/** Gives a result, and whether its failure may pass. */
+/** Uploads a file, and returns its result and whether a failure is worth trying again. */
 async function ask(file, card) {
   const { max_bytes: limit } = await about;
   if (file.size > limit) return failure(tooLarge(limit));
   for (let tried = 1; ; tried++) {
     card.wait("Checking…");
     const response = await fetch("verify?preview=1", { method: "POST", body: file });
-    if (response.status === 503 && tried < TRIES) {
+    if (response.status === 503 && tried < MAX_TRIES) {
       card.wait("Waiting: this site is busy…");
       const seconds = tried * (Number(response.headers.get("Retry-After")) || 2);
       await new Promise((resume) => setTimeout(resume, 1000 * seconds));
       continue;
     }
     if (response.status === 413) return failure(tooLarge());
-    const result = await response.json().catch(() => ({})); // a proxy answers in its own way
+    const result = await response.json().catch(() => ({})); // a proxy's error may not be JSON
     if (!result.verdict) return failure(`this site answered with error ${response.status}`, true);
-    return { result, passing: !response.ok && response.status !== 400 };
+    return { result, retryable: !response.ok && response.status !== 400 };
   }
 }
 
+/** Queues a file to be checked, and shows the result on its card unless that has been cleared. */
 function check(file, card) {
   card.wait("Waiting…");
   queue = queue.then(async () => {
     if (!card.element.isConnected) return;
-    const { result, passing } = await ask(file, card).catch(() => failure(UNREACHABLE, true));
-    const retry = passing ? () => check(file, card) : undefined;
+    const { result, retryable } = await ask(file, card).catch(() => failure(UNREACHABLE, true));
+    const retry = retryable ? () => check(file, card) : undefined;
     const said = card.show(result, (await about).require, retry);
     if (card.element.isConnected) find("#announcements").replaceChildren(html("p", {}, said));
-  }).catch(reportError); // one card's fault must not stop the rest
+  }).catch(reportError); // an exception for one card must not block the queue
 }
 
+/** Adds a card for each file at the top of the page, and starts checking them. */
 function add(files) {
   find("#hint").textContent = "";
   const cards = files.map((file) => new Card(file.name || "pasted picture"));
@@ -56,12 +58,14 @@ function add(files) {
   (cards.length > 1 ? find("#overview") : cards[0]?.element)?.scrollIntoView({ block: "nearest" });
 }
 
+/** Updates the layout for the number of results. The overview shows only for two or more. */
 function arrange() {
   const count = find("#results").childElementCount;
   document.body.classList.toggle("has-results", count > 0);
   find("#overview").hidden = count < 2;
 }
 
+/** Handles a paste or a drop: checks its files, or explains that it held none. */
 function receive(event, transfer) {
   event.preventDefault();
   if (transfer.files.length) add([...transfer.files]);

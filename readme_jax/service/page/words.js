@@ -1,4 +1,4 @@
-// A result in plain words, for a reader who has never heard of watermarks.
+// Describes a result in plain words, for a reader who has never heard of watermarks.
 
 import { html, quoted } from "./elements.js";
 import { inPlainWords, noted, sentence } from "./notes.js";
@@ -6,7 +6,8 @@ import { inPlainWords, noted, sentence } from "./notes.js";
 const BASES = ["summary", "seal", "record", "exact"];
 const FINE_DETAIL = "Finer detail, such as thin lettering or a small face, was not checked.";
 
-// For each basis: the heading of a pass, how its sentence ends, and the limits of the comparison.
+// For each basis: the heading for a verified picture, the phrase that says what it matches, and a
+// description of what the comparison covers.
 const COMPARED = {
   exact: {
     heading: "Signed, and untouched",
@@ -39,12 +40,14 @@ const SOURCES = {
   edited: "edited before it was signed",
 };
 
+/** Returns a <time> element for the signing time, in the visitor's variety of English. */
 function time(result, options) {
   const locale = navigator.languages.find((name) => /^en(-[A-Z]{2})?$/.test(name)) ?? "en-GB";
   const text = new Date(result.signed_at).toLocaleString(locale, options);
   return html("time", { datetime: result.signed_at }, text);
 }
 
+/** Returns the parts of the phrase "X signed `what` on DATE by their own clock". */
 function signed(result, what) {
   const who = result.signer
     ? html("strong", {}, quoted(result.signer))
@@ -52,6 +55,7 @@ function signed(result, what) {
   return [who, ` signed ${what} on `, time(result, { dateStyle: "long" }), " by their own clock"];
 }
 
+/** Returns whether the picture was compared with something stronger than the coarse summary. */
 function isClose(result) {
   return BASES.indexOf(result.basis) > 0;
 }
@@ -74,6 +78,7 @@ function verified(result) {
   };
 }
 
+/** Returns the clause that says why a partial result could not be confirmed. */
 function shortfall(result, required) {
   if (!isClose(result)) return result.missing ? `it is cropped, and ${COPIED}` : COPIED;
   if (noted(result, "viewers_differ", "mirror_ignored")) return "other programs show it differently";
@@ -85,9 +90,10 @@ function shortfall(result, required) {
 
 // The notes that say only where the signed picture lies, and cast no doubt on what it shows.
 const PLACING = ["cropped", "holds_more", "tilted", "turned", "bordered"];
+// The notes that have no bearing on whether the visible content matches.
 const ASIDES = ["record_unchecked", "record_not_found", "profile_dropped", "unchecked_part"];
 
-/** The words for a copy in which all that can be seen of the signed picture matches. */
+/** Returns the words for a crop or a framed copy whose signed part matches. Otherwise falsy. */
 function partlyMatching(result) {
   const onlyPlaced = result.note_codes.every((code) => [...PLACING, ...ASIDES].includes(code));
   if (!isClose(result) || !onlyPlaced) return null;
@@ -131,6 +137,7 @@ function partial(result, required) {
   return { tone: "caution", ...(partlyMatching(result) || unconfirmed()) };
 }
 
+/** Returns the phrase that says how an altered picture differs from the signed one. */
 function difference(result) {
   const count = result.regions.length;
   if (result.mirrored) return "is its mirror image";
@@ -197,7 +204,10 @@ const VERDICTS = {
   error,
 };
 
-/** Pairs of a title and its text. A signer's words are about their picture, which this may not be. */
+/**
+ * Returns the card's sections, as pairs of a title and its lines. Unless the picture is confirmed,
+ * the title makes clear that the signer's statements are about the picture that they signed.
+ */
 function facts(result, tone) {
   const about = tone === "good" ? "" : " of the picture that they signed";
   const words = result.record ?? {};
@@ -216,6 +226,7 @@ function facts(result, tone) {
   ].filter(([, lines]) => lines.length);
 }
 
+/** Returns the rows of the technical details, as pairs of a name and a value. */
 function technical(result) {
   return [
     ["Verdict", result.verdict],
@@ -228,9 +239,10 @@ function technical(result) {
   ].filter(([, value]) => value);
 }
 
+/** Returns all the wording for a result's card. `required` is the basis that the site requires. */
 export function describe(result, required) {
   const words = VERDICTS[result.verdict](result, required);
-  // A reader takes a pass for "a real photo", so this cannot wait among the details.
+  // Shown in the banner, because a reader may otherwise take "verified" to mean a real photo.
   const flag = result.source === "generated" && "The signer says that their picture was made by AI";
   return { ...words, flag, facts: facts(result, words.tone), technical: technical(result) };
 }
