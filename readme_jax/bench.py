@@ -1,4 +1,4 @@
-"""Measuring latency and throughput on this machine. All is done in memory, with a throwaway key."""
+"""Measures latency and throughput on this machine, in memory and with a throwaway key."""
 
 import io
 import multiprocessing
@@ -28,18 +28,20 @@ from readme_jax.signer import Signer
 from readme_jax.timing import Timing, measuring
 from readme_jax.verifier import Verifier
 
-BUILT_IN, BUILT_IN_SIZE = "(built-in)", (1024, 1024)
-ROUNDS = 3  # each time is the median of so many
-SLOW = 1.0  # seconds; a call that takes longer is timed only once
-RATE_SECONDS, RATE_PICTURES = 1.5, 8  # each worker signs at most so many, for at least that long
-START_SECONDS = 120  # that a worker may take to load its models
+BUILT_IN = "(built-in)"  # the name of the synthetic picture that is used if no photo is given
+BUILT_IN_SIZE = (1024, 1024)
+ROUNDS = 3  # each reported time is the median of this many calls
+SLOW_CALL_SECONDS = 1.0  # a call that takes longer is timed only once
+RATE_SECONDS = 1.5  # throughput is measured for at least this long
+RATE_PICTURES = 8  # and on at most this many different pictures
+START_SECONDS = 120  # how long a worker may take to load its models
 
-_ready: Any = None  # in a worker: the barrier at which all start together
+_start_barrier: Any = None  # set in each worker, so that all start timing together
 
 
 @dataclass(frozen=True)
 class Measured:
-    """One picture's times. The floor is that of decoding and saving it again, with no mark."""
+    """One picture's timings. `floor` is the time to decode and save it again without signing."""
 
     path: str
     size: tuple[int, int]
@@ -56,7 +58,7 @@ WORKS = ("sign", "verify", "floor")
 
 
 class Bench:
-    """A signer and a verifier that each use one thread."""
+    """A single-threaded signer and verifier, with a throwaway key, to be timed."""
 
     def __init__(self, scheme: SchemeName = "robust", device: Device = "auto") -> None:
         self.key = entry_named(scheme).generate_key()
@@ -65,7 +67,7 @@ class Bench:
         self._warm = False
 
     def measure(self, name: str, data: bytes) -> Measured:
-        """Times `Signer.sign_bytes` on a file, and `Verifier.verify` on what that gives."""
+        """Times signing a file's bytes, verifying the result, and resaving the file unsigned."""
         with naming(name):
             size, sign = decode(data).size, partial(_sign, self.signer, data, name)
             if not self._warm:  # the first calls open the networks
@@ -78,7 +80,7 @@ class Bench:
             return Measured(name, size, signing, verifying, _median_run(partial(_resave, data))[1])
 
     def agrees_with(self, device: Device, data: bytes) -> bool:
-        """Whether that device and this one each verify what the other has signed."""
+        """Returns whether `device` and this bench's device each verify what the other signs."""
         signer = Signer(self.key, device=device, threads=1)
         verifier = Verifier(self.key.public_key(), device=device, threads=1)
         pairs = ((self.signer, verifier), (signer, self.verifier))
@@ -92,7 +94,11 @@ def run(
     jobs: int | None,
     on_picture: Callable[[Measured], None],
 ) -> dict[str, Any]:
-    """The whole report, as `bench --json` gives it. It sets OpenCV to use one thread."""
+    """Runs the whole benchmark, and returns the report that `bench --json` prints.
+
+    It calls `on_picture` as each picture is measured. As a side effect, it limits OpenCV to one
+    thread.
+    """
     cv2.setNumThreads(1)
     bench, measured, errors = Bench(scheme, device), [], []
     for name in list(_pictures_in(photos)) or [BUILT_IN]:
@@ -122,7 +128,7 @@ def run(
 
 
 def summary(timings: Sequence[Timing]) -> dict[str, Any]:
-    """The median and 95th percentile, and each stage's share of all the time."""
+    """Returns the median and 95th percentile of the timings, and each stage's share of them."""
     totals = [timing.total for timing in timings]
     names = dict.fromkeys(name for timing in timings for name in timing.stages)
     spent = {name: sum(timing.stages.get(name, 0) for timing in timings) for name in names}
@@ -135,30 +141,35 @@ def summary(timings: Sequence[Timing]) -> dict[str, Any]:
 
 
 def signing_rate(files: list[bytes], scheme: SchemeName, device: Device, jobs: int) -> float:
-    """Files a second, warm. The workers are processes, or threads where they share a GPU."""
+    """Returns how many files `jobs` workers sign per second in total, after warming up.
+
+    The workers are processes, unless they share a GPU or there is only one, when they are threads.
+    """
     pool: Executor
     if device == "cuda" or jobs == 1:
-        pool = ThreadPoolExecutor(jobs, "bench", _join, (threading.Barrier(jobs),))
+        pool = ThreadPoolExecutor(jobs, "bench", _init_worker, (threading.Barrier(jobs),))
     else:
         context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(jobs, context, _join, (context.Barrier(jobs),))
+        pool = ProcessPoolExecutor(jobs, context, _init_worker, (context.Barrier(jobs),))
     try:
         with pool:
-            return sum(pool.map(partial(_own_rate, scheme, device), [files] * jobs))
+            return sum(pool.map(partial(_worker_rate, scheme, device), [files] * jobs))
     except (BrokenExecutor, threading.BrokenBarrierError):
         raise ReadmeError(f"{jobs} workers could not run at once; try fewer --jobs") from None
 
 
-def _join(barrier: Any) -> None:
-    global _ready
-    _ready = barrier
+def _init_worker(barrier: Any) -> None:
+    """Stores the barrier that the workers share, and limits OpenCV to one thread."""
+    global _start_barrier
+    _start_barrier = barrier
     cv2.setNumThreads(1)
 
 
-def _own_rate(scheme: SchemeName, device: Device, files: list[bytes]) -> float:
+def _worker_rate(scheme: SchemeName, device: Device, files: list[bytes]) -> float:
+    """Returns one worker's files per second, timed from when all workers have warmed up."""
     signer = Signer(entry_named(scheme).generate_key(), device=device, threads=1)
     _sign(signer, files[0])
-    _ready.wait(START_SECONDS)
+    _start_barrier.wait(START_SECONDS)
     count, started = 0, time.perf_counter()
     while (seconds := time.perf_counter() - started) < RATE_SECONDS:
         for data in files:
@@ -168,6 +179,7 @@ def _own_rate(scheme: SchemeName, device: Device, files: list[bytes]) -> float:
 
 
 def machine() -> dict[str, Any]:
+    """Returns a description of this machine for the report."""
     processor = platform.processor() or platform.machine()
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -181,7 +193,7 @@ def machine() -> dict[str, Any]:
 
 
 def built_in_picture() -> bytes:
-    """A JPEG with a photo's statistics: detail at every scale, and a calmer sky above it."""
+    """Returns a synthetic JPEG that resembles a photo: detail at every scale, and a smooth sky."""
     random, side = np.random.default_rng(0), BUILT_IN_SIZE[0]
 
     def noise(cells: int, channels: int) -> Any:
@@ -197,7 +209,7 @@ def built_in_picture() -> bytes:
 
 
 def _pictures_in(photos: Sequence[str]) -> Iterator[str]:
-    """Each file, and the pictures that lie directly in each folder."""
+    """Yields each path that is not a folder, and the pictures directly inside each folder."""
     for name in photos:
         if not os.path.isdir(name):
             yield name
@@ -213,6 +225,7 @@ def _bytes_of(name: str) -> bytes:
 
 
 def _output_format(data: bytes) -> str:
+    """Returns the file's own format, or PNG if that format cannot be written."""
     name = format_of(data[:HEAD_BYTES])
     return "PNG" if name in READ_ONLY else name
 
@@ -222,13 +235,15 @@ def _sign(signer: Signer, data: bytes, name: str = "the image") -> bytes:
 
 
 def _resave(data: bytes) -> None:
+    """Decodes and encodes a file without signing it, which is the least that signing could cost."""
     name = _output_format(data)
     encode(fitted_to_format(decode(data), name), name)
 
 
 def _median_run(call: Callable[[], Any]) -> tuple[Any, Timing]:
+    """Times `call` a few times, and returns its last result and its median timing."""
     timings: list[Timing] = []
-    while len(timings) < ROUNDS and not (timings and timings[0].total > SLOW):
+    while len(timings) < ROUNDS and not (timings and timings[0].total > SLOW_CALL_SECONDS):
         with measuring() as timing:
             result = call()
         timings.append(timing)

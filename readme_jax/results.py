@@ -15,11 +15,12 @@ Region: TypeAlias = tuple[int, int, int, int]  # left, top, right, bottom, in th
 @dataclass(frozen=True)
 class _Result:
     def to_dict(self) -> dict[str, Any]:
-        """The fields as `--json` gives them. Bulky ones, such as a file's bytes, are left out."""
+        """Returns the fields as `--json` prints them, without bulky ones such as a file's bytes."""
         return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.repr}
 
 
 def _plain(value: Any) -> Any:
+    """Converts a field's value to types that JSON can hold."""
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     if isinstance(value, datetime):
@@ -30,6 +31,8 @@ def _plain(value: Any) -> Any:
 
 
 class Verdict(StrEnum):
+    """The outcome of verifying a picture."""
+
     VERIFIED = "verified"
     """The signature is this key's, and the content matches within the documented tolerance."""
     ALTERED = "altered"
@@ -67,7 +70,10 @@ class RecordWords(_Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Verification(_Result):
-    """True only when the verdict is `verified`. Signed fields are None unless a key vouched."""
+    """The result of verifying a picture. It is truthy only when the verdict is `verified`.
+
+    The fields that the signer stated are None unless one of the given keys made the signature.
+    """
 
     verdict: Verdict
     scheme: SchemeName | None = None
@@ -75,22 +81,25 @@ class Verification(_Result):
     signed_at: datetime | None = None  # by the signer's own clock
     signer: str | None = None  # the key's name in the verifier's own key file
     format_version: int | None = None
-    mark_id: str | None = None  # names this one signing
+    mark_id: str | None = None  # identifies this one signing of the picture
     source: Source | None = None  # what the signer said of its origin
-    basis: Basis | None = None  # the strongest check that passed; if altered, that was made
+    basis: Basis | None = None  # the strongest check that passed, or if altered, that was run
     resolution: int | None = None  # the longer side, in pixels, of what the basis compared
     record: RecordWords | None = None
-    regions: tuple[Region, ...] = ()
+    regions: tuple[Region, ...] = ()  # where an altered picture was changed, if that is known
     box: Region | None = None  # the whole signed picture; for a crop, it reaches past the edges
-    corners: tuple[tuple[float, ...], ...] | None = None  # its x and y, clockwise from its top left
-    missing: tuple[float, float, float, float] | None = None  # shares cut from left, top, ...
+    # The signed picture's four corners as (x, y), clockwise from its top left.
+    corners: tuple[tuple[float, ...], ...] | None = None
+    # The shares of the signed picture that were cut from its left, top, right and bottom.
+    missing: tuple[float, float, float, float] | None = None
     rotation: int = 0  # degrees clockwise from how it was signed, after any mirroring
     angle: float | None = None  # degrees clockwise beyond `rotation`
     mirrored: bool = False  # left to right
     notes: tuple[str, ...] = ()
     note_codes: tuple[str, ...] = ()  # a stable code for each note, in the same order
     error: str | None = None
-    # RGB bytes: the whole signed picture as the basis knows it, to be stretched over `corners`.
+    # An RGB array of what the picture was compared with: the seal's thumbnail or the record's copy.
+    # It shows the whole signed picture, and lines up when it is stretched over `corners`.
     reference: Any = field(default=None, repr=False, compare=False)
 
     def __bool__(self) -> bool:
@@ -99,7 +108,7 @@ class Verification(_Result):
 
 @dataclass(frozen=True, kw_only=True)
 class Signing(_Result):
-    """What is known of any signed picture."""
+    """The fields that every result of signing has."""
 
     scheme: SchemeName
     key_id: str
@@ -113,14 +122,20 @@ class Signing(_Result):
 
 @dataclass(frozen=True, kw_only=True)
 class SignedFile(Signing):
+    """The result of signing to a file, which was written at `output`."""
+
     output: Path
 
 
 @dataclass(frozen=True, kw_only=True)
 class SignedBytes(Signing):
+    """The result of signing in memory, with the encoded file in `data`."""
+
     data: bytes = field(repr=False)  # the signed file
 
 
 @dataclass(frozen=True, kw_only=True)
 class SignedPixels(Signing):
-    image: Any = field(repr=False, compare=False)  # of the same kind as the one that was given
+    """The result of signing an array or a Pillow image, with the marked one in `image`."""
+
+    image: Any = field(repr=False, compare=False)  # of the same type as the input

@@ -1,4 +1,4 @@
-"""The one table that picks between the schemes. A key's type picks its row."""
+"""The table of signing schemes. The type of a key decides which scheme it is used with."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,12 +23,15 @@ RSA_BITS = 2048  # the signature must fill 32 patches of 64 bits exactly
 
 @dataclass(frozen=True)
 class SchemeEntry:
-    implementation: str  # of `scheme.interface.Scheme`; a name, so that `keygen` loads no network
-    key_types: tuple[type, type]
+    """What is known about a scheme without importing its implementation."""
+
+    # "module:class" of its `interface.Scheme`. It is imported late, so `keygen` loads no network.
+    implementation: str
+    key_types: tuple[type, type]  # the classes of its private and public keys
     generate_key: Callable[[], PrivateKey]
-    key_bits: int | None = None  # where the type has several sizes
-    native: str | None = None  # a module with `embed_bits` and `read_bits` in pure JAX
-    gains_from_gpu: bool = False  # its networks are most of its work
+    key_bits: int | None = None  # the required key size, for a key type that has several
+    native: str | None = None  # the module with its `embed_bits` and `read_bits` in pure JAX
+    gains_from_gpu: bool = False  # true if running its networks takes most of its time
 
 
 # A verifier tries them in this order, the quicker first.
@@ -50,12 +53,14 @@ SCHEMES: dict[SchemeName, SchemeEntry] = {
 
 
 def entry_named(name: SchemeName) -> SchemeEntry:
+    """Returns the scheme's entry, or raises `ReadmeError` if there is none of that name."""
     if name not in SCHEMES:
         raise ReadmeError(f"there is no scheme {name!r}; choose {' or '.join(map(repr, SCHEMES))}")
     return SCHEMES[name]
 
 
 def scheme_of(key: object) -> SchemeName:
+    """Returns the name of the scheme that uses this kind of key, or raises `ReadmeError`."""
     kind = f"of the wrong kind ({type(key).__name__})"
     for name, entry in SCHEMES.items():
         if isinstance(key, entry.key_types):
