@@ -9,7 +9,7 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
 
-MARK = "org.readme-jax.mark.1"  # its value is the bytes of a `mark_id`
+MARK = "org.readme-jax.mark.1"  # an algorithm's name; its binding's value is a `mark_id`
 FINGERPRINT = "org.readme-jax.fingerprint.1"
 ALGORITHMS = (MARK, FINGERPRINT)
 

@@ -25,7 +25,7 @@ from readme_jax.records.certificate import own_certificate, users_chain
 from readme_jax.records.patterns import blocks_text, levels_text
 from readme_jax.records.places import is_url, path_text
 from readme_jax.records.record import Statement, opened
-from readme_jax.records.reference import alpha_of, profile_of, reference_of
+from readme_jax.records.reference import alpha_of, encoded_profile, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
 
 BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
@@ -109,7 +109,7 @@ class Recorder:
             source: the input's bytes. A manifest in them becomes the parent.
         """
         picture, view = attempt.marked, view_of(attempt.marked)
-        alpha, profile = alpha_of(view), profile_of(picture)
+        alpha, profile = alpha_of(view), encoded_profile(picture)
         patterned = patterned_blocks(view)
         pattern_levels = levels_text(view.full, patterned)
         spent = sum(len(text) for text in (alpha, profile, pattern_levels) if text)

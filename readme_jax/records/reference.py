@@ -49,7 +49,7 @@ def png_text(pixels: Array) -> str:
     return b64encode(stored.getvalue()).decode()
 
 
-def profile_of(picture: Picture) -> str | None:
+def encoded_profile(picture: Picture) -> str | None:
     """Returns the picture's ICC profile in base64, so that a copy that lost it can be compared.
 
     Returns None unless the picture is grey or RGB, with a small and usable profile.

@@ -20,7 +20,7 @@ HEADERS = [
     (b"referrer-policy", b"no-referrer"),
     (b"cross-origin-opener-policy", b"same-origin"),
     (b"cross-origin-resource-policy", b"same-origin"),
-    (b"cache-control", b"no-store"),  # an answer may hold a copy of the upload
+    (b"cache-control", b"no-store"),  # never cached, since an answer may hold the upload
 ]
 LINGER_SECONDS = 10  # the longest that the rest of a refused upload is read and discarded
 LINGER_SILENCE_SECONDS = 1  # discarding also stops once nothing has arrived for this long

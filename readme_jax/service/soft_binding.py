@@ -20,7 +20,7 @@ from readme_jax.service.workers import Workers
 
 MAX_RESULTS = 100  # caps `maxResults`, so that no query can list the whole store
 MAX_QUERY_BYTES = 4096
-LOOKUPS_AT_ONCE = 2  # each may hold the whole index in memory
+LOOKUPS_AT_ONCE = 2  # few, since each lookup may load the store's whole index into memory
 MANIFEST_TYPE = "application/c2pa"
 LABEL_PREFIX = "urn:c2pa:"
 
@@ -89,7 +89,7 @@ def routes(store: Store | None, uploads: Uploads, workers: Workers) -> APIRouter
         responses={200: {"content": {MANIFEST_TYPE: {}}}, 404: {"model": schema.Problem}},
     )
     async def manifest(manifestId: str, returnActiveManifest: bool = False) -> Response:
-        """The id is a `mark_id`, or the `urn:c2pa:` label of the record's manifest."""
+        """Returns a record, by its `mark_id` or by the `urn:c2pa:` label of its manifest."""
         if labels and manifestId.lower().startswith(LABEL_PREFIX):
             async with reading_labels:
                 manifestId = await asyncio.to_thread(labels.id_of, manifestId)

@@ -15,7 +15,8 @@ def _stream(label: bytes, length: int) -> bytes:
 
 
 _ORDER = np.argsort(np.frombuffer(_stream(b"order", 8 * CELLS**2), ">u8"), kind="stable")
-PILOT_CELLS, CODE_CELLS = _ORDER[:PILOTS], _ORDER[PILOTS:]
+PILOT_CELLS = _ORDER[:PILOTS]  # flat indices of the cells that hold pilots
+CODE_CELLS = _ORDER[PILOTS:]  # flat indices of the cells that hold the codeword's bits, in order
 WHITENING = np.unpackbits(np.frombuffer(_stream(b"whitening", CELLS**2 // 8), np.uint8)) == 1
 
 # (64, 64): +1 for a pilot whose bit is 1, -1 for a pilot whose bit is 0, and 0 for other cells.

@@ -116,7 +116,7 @@ def encode(message: Any, code: Code = CLAIM_CODE) -> Any:
 
 
 def decode(log_odds: Any, code: Code = CLAIM_CODE, loop: Loop = python_loop) -> tuple[Any, Any]:
-    """Gives the message, and whether it meets every check, from `(3968,)` log-odds.
+    """Returns the message, and whether it meets every check, from `(3968,)` log-odds.
 
     Log-odds are positive for 1, and 0 where a bit was erased. It stops once the checks hold.
 

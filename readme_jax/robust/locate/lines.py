@@ -44,7 +44,7 @@ class Spectrum:
     lines: Array  # (n, 2): each line's cycles per cell, across and down
     heights: Array  # (n,): each line's expected amplitude
     values: Array  # (h, w, 2): real and imaginary
-    power: Array  # (h, w)
+    power: Array  # (h, w): the squared magnitude of `values`
     zero: Array  # the column and row of the zero frequency
 
     @cached_property

@@ -204,7 +204,8 @@ def _pilot_spectra() -> tuple[Array, Array]:
     """
     signs = np.stack(
         [
-            # The carrier is odd along both axes, so each flip of an axis inverts every bit.
+            # Each cell's wave pattern is antisymmetric along both axes, so each flip inverts every
+            # bit. The even EXIF orientations flip one axis.
             turned(PILOT_SIGNS, INVERSES.get(n, n)) * (1 if n % 2 else -1)
             for n in range(1, 9)
         ]
