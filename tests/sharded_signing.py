@@ -81,7 +81,9 @@ with jax.set_mesh(mesh):
 check(
     "split by rows", jax.vmap(sign), placed(AxisType.Auto, (2, 2), P("batch", "other"))[1], [1] * 4
 )
-check("vmap with copies", jax.vmap(sign), placed(AxisType.Auto, (2, 2), P("batch"))[1], [1] * 4)
+with_copies = placed(AxisType.Auto, (2, 2), P("batch"))[1]
+check("vmap with copies", jax.vmap(sign), with_copies, [1] * 4)
+check("an image computed in the step", jax.vmap(lambda image: sign(-image)), with_copies, [1] * 4)
 by_picture = placed(AxisType.Auto, (4, 1), P("batch"))[1]
 check("types with no mesh", untyped, by_picture, [1] * 4)
 check("scan over copies", scanned, placed(AxisType.Auto, (2, 2), P())[1], [1] * 4)

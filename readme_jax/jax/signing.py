@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.shard_alike import shard_alike
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
@@ -15,6 +14,7 @@ from jax.typing import ArrayLike
 from readme_jax.errors import PictureError, ReadmeError, naming
 from readme_jax.files.images import FLOAT_SLACK
 from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.jax import propagation
 from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
 from readme_jax.jax.callbacks import on_host, once_per_picture
 from readme_jax.jax.values import (
@@ -105,11 +105,7 @@ def _to_levels(image: jax.Array, values: ValueRange, clipped: bool) -> tuple[jax
 def _to_image(image: jax.Array, marked: jax.Array, ok: jax.Array, values: ValueRange) -> jax.Array:
     if is_float(image.dtype):
         marked = with_gradient_of(image, values.from_levels(marked, image.dtype))
-    result = jnp.where(ok != 0, marked, image)
-    mesh = jax.typeof(image).sharding.mesh
-    automatic = mesh.empty or (mesh.auto_axes and not mesh.explicit_axes)
-    # On an automatic mesh, the compiler would otherwise keep the split that signing used.
-    return shard_alike(result, image)[0] if automatic else result
+    return jnp.where(ok != 0, marked, image)
 
 
 def _result_types(pixels: Any, usable: Any, *, signer: Signer) -> tuple[Any, ...]:
@@ -131,8 +127,15 @@ def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
 
     # Inside a `shard_map` there is no such count, and no need for one.
     device_count = getattr(context.module_context.axis_context, "num_devices", 1)
-    function = partial(once_per_picture, share, device_count=device_count)
-    return mlir.lower_fun(function)(context, *arrays)
+    lower = mlir.lower_fun(partial(once_per_picture, share, device_count=device_count))
+    if not propagation.is_inferred(context.avals_in[0].sharding.mesh, device_count):
+        return lower(context, *arrays)
+    inputs = (propagation.barrier(array, propagation.OPERAND_TO_RESULT) for array in arrays)
+    marked, ok, mark_id = lower(context, *inputs)
+    # These two are combined with the caller's image, which must decide the result's sharding.
+    marked = propagation.barrier(marked, propagation.RESULT_TO_OPERAND)
+    ok = propagation.barrier(ok, propagation.RESULT_TO_OPERAND)
+    return marked, ok, mark_id
 
 
 def _untraced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
