@@ -5,9 +5,12 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from conftest import ROOT
 from pictures import photo
+
+pytest.importorskip("torch", reason="export/ needs PyTorch")
+
+import torch
 
 from export import to_onnx, train_compact, train_inspector, train_mbrs, train_mbrs_encoder
 from export.import_mbrs import from_published
