@@ -33,6 +33,7 @@ Quality: TypeAlias = int | Literal["keep"] | None
 
 MIRRORING = (2, 4, 5, 7)  # EXIF orientations
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
+LOOK_AT_OUTPUT = "check that the signed copy shows the one that you meant"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
     "its colours depend on a PNG colour tag (gAMA, cHRM or cICP) that many tools drop, "
@@ -112,6 +113,10 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     notes = picture.unchecked + inventory.unchecked(parts)
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
+    if survey.not_plain:
+        cause = f"viewers may show different pictures, because {survey.not_plain}"
+        notes += (cause,)
+        picture = replace(picture, disputed=True).noting(f"{cause}; {LOOK_AT_OUTPUT}")
     mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)
@@ -206,7 +211,10 @@ def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes,
         write = partial(write, quality=quality)
     try:
         data = write(replace(picture, metadata=freshen(picture.metadata, picture.size)))
-        return data, losses.between(picture.source.parts, FORMATS[name].survey(data).parts())
+        written = FORMATS[name].survey(data)
+        if written.not_plain:
+            raise Refusal(f"cannot be written as a {name} that verifies: {written.not_plain}")
+        return data, losses.between(picture.source.parts, written.parts())
     except Refusal:
         raise
     except Exception as error:  # as in `decode`; damaged metadata is the usual cause

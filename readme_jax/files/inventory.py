@@ -46,6 +46,7 @@ MOST_NAMED = 12  # of one group, in one line
 class Survey:
     metadata: Metadata = field(default_factory=Metadata)
     others: Iterable[Part] = ()  # all that is not in `metadata`
+    not_plain: str | None = None  # why viewers may choose different pixels, if they may
 
     def parts(self) -> tuple[Part, ...]:
         found = dict.fromkeys([*self.others, *_metadata_parts(self.metadata)])

@@ -29,6 +29,11 @@ def check_size(width: int, height: int) -> None:
         )
 
 
+def check_metadata_size(length: int) -> None:
+    if length > MAX_METADATA_BYTES:
+        raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
+
+
 def counted(blocks: Iterable[T]) -> Iterator[T]:
     for count, block in enumerate(blocks):
         if count == MAX_BLOCKS:
@@ -43,6 +48,5 @@ def inflated(data: bytes) -> bytes:
         result = inflater.decompress(data, MAX_METADATA_BYTES + 1)
     except zlib.error:
         return b""
-    if len(result) > MAX_METADATA_BYTES:
-        raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
+    check_metadata_size(len(result))
     return result if inflater.eof else b""

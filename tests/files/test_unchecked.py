@@ -70,7 +70,7 @@ def test_a_plain_file_gets_no_note_nor_does_padding(kind):
 @pytest.mark.parametrize("name", CASES)
 def test_what_else_a_file_shows_is_named(name):
     data, word = CASES[name]
-    (note,) = decode(data).unchecked
+    (note,) = (note for note in decode(data).unchecked if "after its last box" not in note)
     assert word in note
 
 

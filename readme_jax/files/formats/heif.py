@@ -11,11 +11,13 @@ import numpy as np
 
 from readme_jax.errors import Refusal
 from readme_jax.files import inventory
-from readme_jax.files.formats import vips
+from readme_jax.files.formats import av1, heif_plain, hevc, vips
 from readme_jax.files.formats.heif_boxes import Container, Item
+from readme_jax.files.formats.heif_transforms import crop, orientation, pixels_cut
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size
-from readme_jax.files.metadata import EXIF_PREFIX, orientation_of, unturned, with_axes_swapped
+from readme_jax.files.metadata import EXIF_PREFIX, unturned, with_axes_swapped
+from readme_jax.files.plain import why_not_plain
 from readme_jax.files.xmp import without_regions
 from readme_jax.imaging.colour import coded_profile
 from readme_jax.imaging.frame import Array
@@ -33,7 +35,6 @@ from readme_jax.imaging.picture import (
 
 QUALITY, HEIC_QUALITY = 92, 72  # x265's scale is far steeper
 C2PA_UUID = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
-HIGH_DEPTH, TWELVE_BITS = 0x40, 0x20  # flags in AV1's configuration
 IMAGE_KINDS = (
     b"av01",
     b"hvc1",
@@ -46,11 +47,12 @@ IMAGE_KINDS = (
     b"iovl",
     b"iden",
 )
-ALPHA_NAMES = (b"urn:mpeg:mpegB:cicp:systems:auxiliary:alpha\0", b"urn:mpeg:hevc:2015:auxid:1\0")
 # The properties that are read, or that say only how the pixels are coded.
 CODING = (b"ispe", b"pixi", b"av1C", b"hvcC", b"colr", b"irot", b"imir", b"a1lx", b"a1op", b"lsel")
 CROPPED_EDGE = Part("cropped edge, which some viewers show,", visible=True)
-PADDING = 64  # pixels: HEVC's encoders round a picture up to whole blocks, then crop it
+SONY_BRAND = b"SHIF"
+FULL_RANGE = b"\x80"  # the last byte of an `nclx` property
+WRONG_RANGE = "its header misstates its range of levels, so some viewers show it with more contrast"
 SAME_PIXELS = 3  # levels: two decoders differ by rounding, and at edges by how they smooth colour
 # Both AVIF writers rewrite the EXIF that they are given, so this holds its place.
 STAND_IN = EXIF_PREFIX + b"MM\0*\0\0\0\x08\0\1\1\x31\0\2\0\0\0\2x\0\0\0\0\0\0\0"
@@ -70,7 +72,7 @@ def _picture_items(file: Container) -> set[int]:
     alphas = {
         number
         for number, item in file.items.items()
-        if item.property(b"auxC")[4:].startswith(ALPHA_NAMES)
+        if item.property(b"auxC")[4:].startswith(heif_plain.ALPHA_TYPES)
         and colour.intersection(item.references.get(b"auxl", ()))
     }
     return colour | _with_tiles(file, alphas)
@@ -83,33 +85,15 @@ def _property(file: Container, kind: bytes, *starts: bytes) -> bytes:
     return next(filter(None, (item.property(kind, *starts) for item in items)), b"")
 
 
-def _crop(item: Item) -> tuple[slice, slice] | None:
-    """Its rows and columns, unless it is the whole."""
-    if not (aperture := item.property(b"clap")):
-        return None
-    size = struct.unpack_from(">4xII", item.property(b"ispe"))
-    numbers = struct.unpack_from(">IIIIiIiI", aperture)
-    *kept, right, down = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
-    left, top = (int((size[n] - kept[n]) / 2 + shift) for n, shift in enumerate((right, down)))
-    if min(left, top) < 0 or min(kept) < 1 or left + kept[0] > size[0] or top + kept[1] > size[1]:
-        raise ValueError("its crop lies outside it")
-    if tuple(kept) == size:
-        return None
-    return slice(top, top + round(kept[1])), slice(left, left + round(kept[0]))
-
-
 def _property_parts(item: Item) -> Iterator[Part]:
     for kind, body in item.properties:
         if kind == b"pasp":
             yield from inventory.pixel_shape(*struct.unpack_from(">II", body))
         elif kind not in (*CODING, b"clap"):
             yield inventory.unknown("HEIF property", kind, body)
-    if crop := _crop(item):
-        width, height = struct.unpack_from(">4xII", item.property(b"ispe"))
-        cut = max(height - crop[0].stop + crop[0].start, width - crop[1].stop + crop[1].start)
-        # Every HEIC viewer crops, but browsers pass over most crops of an AVIF.
-        if item.kind != b"hvc1" or cut >= PADDING:
-            yield CROPPED_EDGE
+    # Every HEIC viewer applies a crop, but browsers ignore most crops of an AVIF.
+    if pixels_cut(item) > (hevc.MAX_PADDING_PIXELS if item.kind == b"hvc1" else 0):
+        yield CROPPED_EDGE
 
 
 def _box_parts(file: Container) -> Iterator[Part]:
@@ -141,12 +125,30 @@ def _image_parts(file: Container, others: dict[int, Item]) -> Iterator[Part]:
         raise Refusal(f"holds {pictures} pictures; only single pictures are supported")
 
 
+def _why_not_plain(file: Container) -> str | None:
+    return why_not_plain(lambda: heif_plain.check(file))
+
+
+def _with_range_corrected(file: Container) -> Container:
+    """Corrects the header of a Sony camera's file that calls its full-range stream narrow.
+
+    Decoding it as narrow would clip shadows and highlights that other viewers show.
+    Any other file is returned as it is.
+    """
+    codes = _property(file, b"colr", b"nclx")
+    if SONY_BRAND not in file.brands() or not codes or not _why_not_plain(file):
+        return file
+    corrected = Container(file.data.replace(b"colr" + codes, b"colr" + codes[:-1] + FULL_RANGE, 1))
+    is_heic = _property(file, b"hvcC") and not _property(file, b"av1C")
+    return corrected if is_heic and not _why_not_plain(corrected) else file
+
+
 def survey(data: bytes) -> Survey:
     file = Container(data)
     primary, shown = file.items[file.primary], _picture_items(file)
     for item in file.items.values():
-        if size := item.property(b"ispe"):
-            check_size(*struct.unpack_from(">4xII", size))
+        if size := item.size():
+            check_size(*size)
     parts, images, exif, xmp = [*_box_parts(file), *_property_parts(primary)], {}, None, None
     for number, item in file.items.items():
         its_own = file.primary in item.references.get(b"cdsc", [file.primary])
@@ -172,7 +174,8 @@ def survey(data: bytes) -> Survey:
     if xmp and (any(primary.property(b"irot")) or primary.property(b"imir")):
         parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
     # The container's own properties turn the pixels, and viewers pass over EXIF's orientation.
-    return Survey(Metadata(unturned(exif) or None, xmp or None), parts)
+    metadata = Metadata(unturned(exif) or None, xmp or None)
+    return Survey(metadata, parts, _why_not_plain(_with_range_corrected(file)))
 
 
 def _coloured(picture: Picture, file: Container) -> Picture:
@@ -197,13 +200,10 @@ def read_avif(data: bytes) -> Picture:
 
     file, image = Container(data), AvifImageFile(io.BytesIO(data))
     check_size(*image.size)
-    flags = int.from_bytes(_property(file, b"av1C")[2:3])
-    bits = 12 if flags & TWELVE_BITS else 10 if flags & HIGH_DEPTH else 8
-    samples = np.atleast_3d(np.asarray(image))[_crop(file.items[file.primary]) or ...]
-    orientation = orientation_of(image.info.get("exif", b"").removeprefix(EXIF_PREFIX))
-    picture = from_channels(
-        turned(np.ascontiguousarray(samples), orientation), source=Source("AVIF", lossless=False)
-    )
+    primary, bits = file.items[file.primary], av1.bit_depth(_property(file, b"av1C"))
+    samples = np.ascontiguousarray(np.atleast_3d(np.asarray(image))[crop(primary) or ...])
+    upright = turned(samples, orientation(primary))
+    picture = from_channels(upright, source=Source("AVIF", lossless=False))
     if bits > 8:
         picture = _deepened(picture, file, bits)
     return _coloured(picture, file)
@@ -279,13 +279,16 @@ def _pillow_heif() -> Any:
 
 
 def read_heic(data: bytes) -> Picture:
-    image = _pillow_heif().open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
+    file = _with_range_corrected(Container(data))
+    image = _pillow_heif().open_heif(io.BytesIO(file.data), convert_hdr_to_8bit=False)
     check_size(*image.size)
     bits, samples = image.info["bit_depth"], np.array(image)[: image.size[1], : image.size[0]]
     picture = from_channels(_stretched(samples, bits), source=Source("HEIC", bits, lossless=False))
     if image.premultiplied_alpha:
         picture = unpremultiplied(picture)
-    return _coloured(picture, Container(data))
+    if file.data is not data:
+        picture = replace(picture, unchecked=(WRONG_RANGE,))
+    return _coloured(picture, file)
 
 
 def write_heic(picture: Picture, quality: int = HEIC_QUALITY) -> bytes:

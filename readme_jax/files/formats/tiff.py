@@ -13,7 +13,7 @@ from readme_jax.errors import Refusal
 from readme_jax.files import inventory, limits
 from readme_jax.files.formats import vips
 from readme_jax.files.inventory import Survey
-from readme_jax.files.limits import MAX_METADATA_BYTES, check_size
+from readme_jax.files.limits import check_metadata_size, check_size
 from readme_jax.files.metadata import (
     INCH,
     IPTC_RESOURCE,
@@ -173,8 +173,7 @@ def survey(data: bytes) -> Survey:
     _check(data, main, later)
     # Many entries can point to one long value.
     values = [e.value for d in tree.values() for tag, e in d.items() if tag not in NAMED_TAGS]
-    if sum(map(len, values)) > len(data) + MAX_METADATA_BYTES:
-        raise Refusal(f"has more than {MAX_METADATA_BYTES >> 20} MiB of metadata")
+    check_metadata_size(sum(map(len, values)) - len(data))
     if any(later) or Tag.SubIFDs in main:
         parts = [inventory.OTHER_IMAGES]
     else:

@@ -1,0 +1,26 @@
+"""The signal that a file is not *plain*.
+
+A file is plain if it uses only structures that every viewer is known to show alike. The checks
+list what is known and reject the rest, because a list of suspect structures is never complete.
+"""
+
+from collections.abc import Callable
+
+
+class NotPlainError(Exception):
+    """Viewers may choose different pixels. The message is a clause that gives the cause."""
+
+
+def require(condition: object, otherwise: str) -> None:
+    """Raises `NotPlainError` with the cause `otherwise`, unless `condition` is true."""
+    if not condition:
+        raise NotPlainError(otherwise)
+
+
+def why_not_plain(check: Callable[[], None]) -> str | None:
+    """Runs a format's check, and returns the first cause that it finds, or None."""
+    try:
+        check()
+    except NotPlainError as error:
+        return str(error)
+    return None
