@@ -5,9 +5,11 @@ import os
 import re
 import sys
 import traceback
+from random import Random
 
 import pytest
 from cryptography.hazmat.primitives import serialization as s
+from pictures import photo
 
 import readme_jax
 from readme_jax import ReadmeError, Signer, Verifier
@@ -97,10 +99,35 @@ def test_no_argument_is_repeated(spellings, line, capsys, monkeypatch, tmp_path)
         "photos/AF1QipNx7Yq3kZt0Vb8LmWc2RsUd5HjKe9PoGa4TfXyB.jpg",
         "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855",
         "Private key of the old town, 1902.tif",
+        "Shoots/NYC/2026/ACME/HQ/Portraits/CEO/Final/JPEG/",
+        "Shoots/2026Q1/NYC/Day1/CamA/DSC0001/RAW/v2/JPEG/Web",
+        "./ACMEPortraitsOfTheCEOAndCFOForNYCAnnualReport",
+        "s3://Shoots/AF1QipNx7Yq3kZt0Vb8LmWc2RsUd5HjKe9PoGa4TfXyB",
+        "https://example.com/a.jpg?sp=r&sig=x7Yq3kZt0Vb8LmWc2RsUd5HjKe9PoGa4TfXyBAF1QiN%3D",
     ],
 )
 def test_an_honest_name_is_not_taken_for_a_key(name):
     assert not holds_key(f"{name} does not exist")
+
+
+def test_a_new_folder_in_mixed_case_is_used(command, robust, tmp_path):
+    out = "Shoots/NYC/2026/ACME/HQ/Portraits/CEO/Final/JPEG/"
+    photo().save(tmp_path / "a.jpg")
+    assert command("sign", "a.jpg", "--key", robust.private, "--out", out).returncode == 0
+    assert (tmp_path / out / "a.jpg").exists()
+
+
+def test_a_key_in_or_beside_a_url_is_still_recognised(spellings):
+    for text in spellings:
+        assert holds_key(f"https://example.com/a.jpg?key={text}")
+    seed = base64.b64encode(Random(0).randbytes(32)).decode()
+    assert holds_key(f"https://example.com/a.jpg {seed}")
+
+
+def test_nearly_every_line_from_the_middle_of_a_key_is_recognised():
+    random = Random(0)
+    lines = [base64.b64encode(random.randbytes(48)).decode() for _ in range(5000)]
+    assert sum(not holds_key(line) for line in lines) <= 5
 
 
 @pytest.mark.parametrize("name", ["studio", "/no/such/folder/with/a/long/name/studio.key"])
