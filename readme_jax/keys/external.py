@@ -21,19 +21,24 @@ from readme_jax.errors import KeyFailure, ReadmeError, reason
 from readme_jax.files.storage import StrPath
 from readme_jax.keys.files import load_public_key
 
-SECONDS = 30.0  # for one signature, which leaves a person time to touch a token
+# The default time limit for one signature. It leaves a person time to touch a hardware token.
+TIMEOUT_SECONDS = 30.0
 SIGNATURE_BYTES = 64
-MAX_OUTPUT_BYTES = 4096  # that are read of a command's output, or of its complaints
+MAX_OUTPUT_BYTES = 4096  # the most that we read of a command's stdout or stderr
 
 # From the SSH agent protocol.
 AGENT_VARIABLE = "SSH_AUTH_SOCK"
-REQUEST_IDENTITIES, SIGN_REQUEST, SIGN_RESPONSE = b"\x0b", b"\x0d", b"\x0e"
+REQUEST_IDENTITIES = b"\x0b"
+SIGN_REQUEST = b"\x0d"
+SIGN_RESPONSE = b"\x0e"
 MAX_AGENT_BYTES = 256 << 10  # OpenSSH's limit on one message
 
 
 @Ed25519PrivateKey.register
 class ExternalKey:
-    """Stands for an Ed25519 private key wherever one is accepted. It pickles if `sign` does.
+    """An Ed25519 private key that is held elsewhere, accepted wherever a private key is.
+
+    It can be pickled if the function `sign` can.
 
     Args:
         public_key: the public half, or its path. Each signature is checked against it.
@@ -49,7 +54,7 @@ class ExternalKey:
 
     @classmethod
     def from_agent(
-        cls, public_key: Ed25519PublicKey | StrPath, *, timeout: float = SECONDS
+        cls, public_key: Ed25519PublicKey | StrPath, *, timeout: float = TIMEOUT_SECONDS
     ) -> "ExternalKey":
         """Signs through the ssh-agent that `SSH_AUTH_SOCK` names.
 
@@ -68,7 +73,7 @@ class ExternalKey:
         public_key: Ed25519PublicKey | StrPath,
         command: str | Sequence[str],
         *,
-        timeout: float = SECONDS,
+        timeout: float = TIMEOUT_SECONDS,
     ) -> "ExternalKey":
         """Signs by running a command, without a shell, for each signature.
 
@@ -80,7 +85,7 @@ class ExternalKey:
         return self._public_key
 
     def sign(self, data: bytes) -> bytes:
-        """Raises `KeyFailure` if no signature comes back, or a wrong one does."""
+        """Returns the signature of `data`. Raises `KeyFailure` if none comes, or it is invalid."""
         try:
             signature = bytes(memoryview(self._sign(data)))
         except KeyFailure:
@@ -118,7 +123,10 @@ def _ed25519(given: Any) -> Ed25519PublicKey:
 
 @dataclass(frozen=True)
 class _Agent:
-    """Connects anew for each request, so that threads and forked workers share no socket."""
+    """A function that signs through ssh-agent.
+
+    It connects again for each request, so that threads and forked workers never share a socket.
+    """
 
     address: str
     key_blob: bytes
@@ -137,7 +145,8 @@ class _Agent:
             raise KeyFailure("ssh-agent does not hold the key, or is locked")
 
     def _ask(self, request: bytes) -> bytes:
-        # A worker on another machine has an agent of its own.
+        """Sends one message to the agent and returns its reply, within the time limit."""
+        # The saved socket does not exist on another machine, so a worker there uses its own agent.
         address = self.address if os.path.exists(self.address) else os.environ.get(AGENT_VARIABLE)
         if not hasattr(socket, "AF_UNIX"):
             raise KeyFailure("ssh-agent cannot be reached on this system")
@@ -160,6 +169,7 @@ class _Agent:
 
 
 def _ssh_string(data: bytes) -> bytes:
+    """Returns the data as the SSH protocol's `string`: a four-byte length, then the bytes."""
     return len(data).to_bytes(4) + data
 
 
@@ -177,8 +187,10 @@ def _receive(connection: socket.socket, length: int, deadline: float) -> bytes:
 
 @dataclass(frozen=True)
 class _Command:
+    """A function that signs by running a command, with the data on its standard input."""
+
     arguments: tuple[str, ...]
-    folder: str  # where its relative paths start, even in a worker that has moved
+    folder: str  # the working folder at creation, so that relative paths also work in a worker
     timeout: float
 
     def __call__(self, data: bytes) -> bytes:
@@ -195,6 +207,7 @@ class _Command:
         return output
 
     def _run(self, message: IO[bytes], complaints: IO[bytes]) -> tuple[int, bytes]:
+        """Runs the command within the time limit, and returns its exit status and output."""
         folder = self.folder if os.path.isdir(self.folder) else None
         deadline, output = time.monotonic() + self.timeout, Future[bytes]()
         process = subprocess.Popen(
@@ -205,7 +218,8 @@ class _Command:
             with pipe:
                 output.set_result(pipe.read(MAX_OUTPUT_BYTES))
 
-        # A read from a pipe has no time-out, and a child of the command may keep the pipe open.
+        # The pipe is read on a thread so that we can time out. A direct read could block for ever,
+        # since a child of the command may keep the pipe open.
         Thread(target=read, args=[process.stdout], daemon=True).start()
         try:
             signature = output.result(self.timeout)
@@ -221,6 +235,7 @@ class _Command:
 
 
 def _arguments_of(command: str | Sequence[str]) -> tuple[str, ...]:
+    """Splits a command into its arguments, and checks that its program can be found."""
     try:
         words = shlex.split(command) if isinstance(command, str) else [*map(os.fspath, command)]
     except ValueError as error:

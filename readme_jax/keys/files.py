@@ -21,6 +21,7 @@ from readme_jax.schemes import PrivateKey, PublicKey, SchemeName, entry_named, s
 from readme_jax.secrecy import ADVICE, WITHHELD, holds_key
 
 PASSPHRASE_VARIABLE = "README_JAX_PASSPHRASE"
+# The exceptions with which `cryptography` refuses a damaged or unsupported key.
 UNREADABLE = (
     ValueError,
     TypeError,
@@ -30,10 +31,14 @@ UNREADABLE = (
     InternalError,  # from OpenSSL, for a key whose length does not suit its kind
 )
 PRIVATE_ARMOUR = "PRIVATE KEY-----"
-KDF_ROUNDS = 32  # of bcrypt, about a quarter of a second a guess; `ssh-keygen` takes 16 or 24
-SHORTEST_KEY = 32  # characters: no spelling of an Ed25519 seed has fewer
+# Rounds of bcrypt that protect an encrypted key. Each guess at the passphrase then takes about a
+# quarter of a second. `ssh-keygen` uses 16 or 24.
+KDF_ROUNDS = 32
+# No encoding of an Ed25519 seed is shorter than this, so a shorter name cannot be a key.
+MIN_KEY_CHARACTERS = 32
+# How long to wait for another process to open a named pipe for writing.
 WRITER_SECONDS = 3
-MAX_NAME_LENGTH = 200
+MAX_NAME_CHARACTERS = 200
 NOT_IN_A_LINE = ("Cc", "Cs", "Zl", "Zp")  # Unicode's controls, surrogates and line breaks
 
 
@@ -47,7 +52,10 @@ def generate_key(scheme: SchemeName = "robust") -> PrivateKey:
 
 
 def private_pem(key: PrivateKey, passphrase: str | None = None) -> bytes:
-    """Gives PKCS #8, or with a passphrase OpenSSH's form, whose derivation is slow to guess."""
+    """Returns the key as PEM: plain PKCS #8, or with a passphrase, OpenSSH's encrypted format.
+
+    OpenSSH's format is used because its bcrypt key derivation makes guessing the passphrase slow.
+    """
     if not passphrase:
         form = serialization.PrivateFormat.PKCS8
         return key.private_bytes(serialization.Encoding.PEM, form, serialization.NoEncryption())
@@ -63,14 +71,18 @@ def public_pem(key: PublicKey) -> bytes:
 
 
 def public_text(key: PublicKey, signer: str | None) -> bytes:
-    """Gives PEM; or with a signer's name, OpenSSH's one line, whose comment can hold that name."""
+    """Returns the contents of a public key file.
+
+    That is PEM if `signer` is None. Otherwise it is OpenSSH's one-line format, with the signer's
+    name as the comment.
+    """
     if signer is None:
         return public_pem(key)
     if not isinstance(signer, str):
         raise ReadmeError(f"the signer's name must be text, not {type(signer).__name__}")
     refuse_key_text(signer)
-    if not 0 < len(signer := signer.strip()) <= MAX_NAME_LENGTH:
-        raise ReadmeError(f"the signer's name must have from 1 to {MAX_NAME_LENGTH} characters")
+    if not 0 < len(signer := signer.strip()) <= MAX_NAME_CHARACTERS:
+        raise ReadmeError(f"the signer's name must have from 1 to {MAX_NAME_CHARACTERS} characters")
     if any(unicodedata.category(character) in NOT_IN_A_LINE for character in signer):
         raise ReadmeError("the signer's name must be one line of valid text")
     if "-----" in signer or misplaced_in(signer):
@@ -111,7 +123,7 @@ def load_private_key(path: StrPath, *, passphrase: str | None = None) -> Private
 
 
 def private_key(key: Any) -> PrivateKey:
-    """Gives the private key that is passed, or that a path names."""
+    """Returns `key` if it is a supported private key, or loads it if it is a path."""
     if isinstance(key, str | bytes | os.PathLike):
         return load_private_key(key)  # type: ignore[arg-type]
     if isinstance(key, PublicKey):
@@ -127,15 +139,19 @@ def load_public_key(path: StrPath) -> PublicKey:
 
 
 def refuse_key_text(*words: str) -> None:
-    """Refuses a key's text where it would otherwise become a file's name or a caption."""
+    """Raises an error if any word looks like a private key.
+
+    This keeps a key that was passed by mistake from becoming a file's name or a caption.
+    """
     if any(map(holds_key, words)):
         raise ReadmeError(WITHHELD)
 
 
 def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
-    """Reads a file or pipe as stripped lines, however an editor or a Windows shell saved it.
+    """Returns the text of a key file or pipe, decoded, with each line stripped of spaces.
 
-    Once this returns, `path` is known to be a path and no key, so a message may show it.
+    If `path` does not exist and might itself be a key's text, the error does not show it. After a
+    successful return, callers may safely put `path` in messages.
     """
     if not isinstance(path, str | os.PathLike):
         raise ReadmeError(f"a key or its path is needed, not {type(path).__name__}")
@@ -154,7 +170,7 @@ def key_text(path: StrPath, limit: int = MAX_KEY_BYTES) -> str:
 
 
 def parse_private(label: str, text: str, passphrase: str | None = None) -> PrivateKey:
-    """Reads the one private key in `text`. Errors call it `label`, and never quote it."""
+    """Parses the one private key in `text`. Errors name it by `label`, and never quote `text`."""
     if PRIVATE_ARMOUR not in text:
         _any_public(label, text)
         raise ReadmeError(not_private(label))
@@ -162,7 +178,7 @@ def parse_private(label: str, text: str, passphrase: str | None = None) -> Priva
     load: Any = serialization.load_pem_private_key
     if "BEGIN OPENSSH" in text:
         load = serialization.load_ssh_private_key
-    with warnings.catch_warnings(action="ignore"):  # about kinds of key that are refused anyway
+    with warnings.catch_warnings(action="ignore"):  # they concern key types that we refuse anyway
         try:
             return _usable(label, load(_ascii(text), None))
         except TypeError:  # how `cryptography` says that the key is encrypted
@@ -179,12 +195,12 @@ def parse_private(label: str, text: str, passphrase: str | None = None) -> Priva
 
 
 def not_private(label: str) -> str:
-    """Gives the message for a public key that was offered for signing."""
+    """Returns the error message for a public key that was given for signing."""
     return f"{label} is a public key; signing needs the private one ({Path(label).stem}.key)"
 
 
 def parse_public(label: str, text: str) -> PublicKey:
-    """Reads the one public key in `text`. Errors call it `label`, and never quote it."""
+    """Parses the one public key in `text`. Errors name it by `label`, and never quote `text`."""
     if PRIVATE_ARMOUR in text:
         raise ReadmeError(
             f"{label} is a private key; verifying needs the public one ({Path(label).stem}.pub)"
@@ -193,28 +209,41 @@ def parse_public(label: str, text: str) -> PublicKey:
 
 
 def _decoded(data: bytes) -> str:
-    """Reads UTF-16 by its mark, and otherwise each line as UTF-8, or else as Windows-1252."""
+    """Decodes a key file: as UTF-16 if it starts with that byte order mark (BOM).
+
+    Otherwise each line is decoded as UTF-8, or as Windows-1252 if that fails.
+    """
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
     lines = []
     for line in data.splitlines(keepends=True):
         try:
-            lines.append(line.decode("utf-8-sig"))  # files that were joined have a mark each
+            lines.append(line.decode("utf-8-sig"))  # joined files may each start with a BOM
         except UnicodeDecodeError:
             lines.append(line.decode("cp1252", errors="replace"))
     return "".join(lines)
 
 
 def _surely_a_path(name: str) -> bool:
-    """A bare seed in hex or base64 has no mark to know it by, so here doubt means silence."""
+    """Returns whether a name is safe to print, because it cannot be a key's text.
+
+    A bare seed in hex or base64 is hard to recognise, so the name must be too short for one or have
+    an extension.
+    """
     folder, last = os.path.split(name)
-    short = len(last) < SHORTEST_KEY and (os.path.isdir(folder) or len(name) < SHORTEST_KEY)
+    short = len(last) < MIN_KEY_CHARACTERS and (
+        os.path.isdir(folder) or len(name) < MIN_KEY_CHARACTERS
+    )
     has_extension = re.search(r"\.\w{1,8}$", last) and not re.search(r"\sAAAA", name)
     return bool(short or has_extension) and not holds_key(name)
 
 
 def _read_pipe(name: str, limit: int) -> bytes:
-    """Waits for a slow writer as long as it takes, but not long for one to turn up."""
+    """Returns up to `limit` bytes from a pipe, and refuses a pipe that holds none or more.
+
+    It waits `WRITER_SECONDS` for a writer to open the pipe, and after that as long as the writer
+    takes.
+    """
     try:
         with open(os.open(name, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
             arrival = select.poll()
@@ -236,6 +265,7 @@ def _ascii(text: str) -> bytes:
 
 
 def _any_public(label: str, text: str) -> Any:
+    """Parses the one PEM or OpenSSH public key in `text`, even if no scheme can use it."""
     ssh_keys = re.findall(rb"^(?:ssh|ecdsa|sk)-\S+\s+\S+", _ascii(text), re.MULTILINE)
     if len(re.findall(rf"{KIND}\s+AAAA|-----BEGIN", re.sub(r"(?m)^#.*", "", text))) > 1:
         raise ReadmeError(f"{label} holds several keys; put each in a file of its own")
@@ -251,6 +281,7 @@ def _any_public(label: str, text: str) -> Any:
 
 
 def _usable(label: str, key: Any) -> Any:
+    """Returns the key if a scheme can use it, and otherwise raises an error that names `label`."""
     try:
         scheme_of(key)
     except ReadmeError as error:

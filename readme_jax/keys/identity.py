@@ -7,6 +7,6 @@ from readme_jax.schemes import PublicKey
 
 
 def key_id(key: PublicKey) -> str:
-    """Gives the first 16 bytes of the SHA-256 of the key's DER form, in hex."""
+    """Returns the first 16 bytes of the SHA-256 of the key's DER encoding, in hex."""
     encoding, form = serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
     return sha256(key.public_bytes(encoding, form))[:16].hex()

@@ -10,7 +10,9 @@ from cryptography.hazmat.primitives import serialization
 from readme_jax.keys.identity import key_id
 from readme_jax.schemes import PublicKey, SchemeName, scheme_of
 
-HINT_DIGITS = 8  # of a key's id, which a claim holds so that only one key need be tried
+# A claim holds this many leading hex digits of its key's id, called the hint. A verifier then tries
+# only the keys with that hint.
+HINT_DIGITS = 8
 
 
 @dataclass(frozen=True)
@@ -20,14 +22,14 @@ class Listing:
     key: PublicKey
     name: str | None = None
     valid_after: int | None = None  # seconds since 1970, inclusive
-    valid_before: int | None = None
+    valid_before: int | None = None  # seconds since 1970, inclusive
 
     def covers(self, time: int) -> bool:
         too_early = self.valid_after is not None and time < self.valid_after
         return not too_early and (self.valid_before is None or time <= self.valid_before)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Key objects do not pickle, and workers need them."""
+        """Pickles the key as DER for worker processes, since key objects cannot be pickled."""
         form = serialization.PublicFormat.SubjectPublicKeyInfo
         der = self.key.public_bytes(serialization.Encoding.DER, form)
         return _listing, (der, self.name, self.valid_after, self.valid_before)
@@ -39,6 +41,8 @@ def _listing(der: bytes, *rest: Any) -> Listing:
 
 
 class Keyring:
+    """The trusted keys, indexed by id, by hint and by scheme."""
+
     def __init__(self, listings: Iterable[Listing]) -> None:
         self.listings = tuple(listings)
         self._by_id: dict[str, list[Listing]] = defaultdict(list)
@@ -58,13 +62,15 @@ class Keyring:
         return tuple(self._by_hint)
 
     def hinted(self, hint: int) -> Sequence[Any]:
+        """Returns the keys whose id starts with the given hint."""
         return self._by_hint.get(hint, ())
 
     def name_of(self, key: PublicKey, time: int) -> str | None:
+        """Returns the key's name in the first named listing that is valid at `time`, or None."""
         return next((entry.name for entry in self._covering(key, time) if entry.name), None)
 
     def valid_at(self, key: PublicKey, time: int) -> bool:
-        """Tells whether the key's dates let it vouch for what it signed at `time`."""
+        """Returns whether any listing of the key is valid at the signing time `time`."""
         return bool(self._covering(key, time))
 
     def _covering(self, key: PublicKey, time: int) -> list[Listing]:
@@ -72,4 +78,5 @@ class Keyring:
 
 
 def key_hint(key: PublicKey) -> int:
+    """Returns the first `HINT_DIGITS` hex digits of the key's id, as an integer."""
     return int(key_id(key)[:HINT_DIGITS], 16)

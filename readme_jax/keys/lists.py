@@ -1,4 +1,4 @@
-"""From whatever a verifier is given as its keys, to a `Keyring`."""
+"""Builds a `Keyring` from the keys, key files, lists and folders that a verifier is given."""
 
 import logging
 import os
@@ -20,10 +20,12 @@ from readme_jax.schemes import PrivateKey, PublicKey, scheme_of
 
 Keys: TypeAlias = PublicKey | StrPath | Iterable[PublicKey | StrPath] | Keyring
 
-MAX_LIST_BYTES = 32 << 20  # a quarter of a million keys
-# Nothing else in a folder is opened: private keys lie there, and `known_hosts` reads like a list.
+MAX_LIST_BYTES = 32 << 20  # enough for about 250,000 keys
+# In a folder of keys we read only these files and `*.pub`. The others may be private keys, or a
+# `known_hosts` file, whose host keys would be mistaken for signers.
 LIST_NAMES = ("allowed_signers", "authorized_keys")
 SSH_KINDS = ("ssh-ed25519", "ssh-rsa")
+# One entry of a key file: a PEM block, or any other line that is not a comment.
 ENTRY = re.compile(r"^-----BEGIN [A-Z ]+-----\n[^-]*+-----END [A-Z ]+-----$|^[^#\n].*", re.M)
 DAMAGED = "is not a PEM or OpenSSH key, or is damaged"
 
@@ -32,10 +34,14 @@ log = logging.getLogger("readme_jax")
 
 @dataclass(frozen=True)
 class PassedOver:
-    """A sound key that cannot vouch for pictures. A list kept for SSH or Git has many."""
+    """A well-formed entry whose key is not trusted for pictures, and the reason.
+
+    This is not an error, because a list that is kept for SSH or Git has many such entries.
+    """
 
     cause: str
-    revoked_id: str | None = None
+    is_revoked: bool = False
+    revoked_id: str | None = None  # the id of a revoked key, if it is of a kind that signs pictures
 
 
 def keyring_of(keys: Keys) -> Keyring:
@@ -55,15 +61,19 @@ def keyring_of(keys: Keys) -> Keyring:
     if revoked := {entry.revoked_id for entry in found if isinstance(entry, PassedOver)} - {None}:
         listings = [listing for listing in listings if key_id(listing.key) not in revoked]
     if not listings:
-        raise ReadmeError("every key that was given is marked as revoked")
+        raise ReadmeError("there is no key that can sign pictures and is not marked as revoked")
     return Keyring(listings)
 
 
 def _listed_at(path: Any) -> list[Listing | PassedOver]:
+    """Returns the entries of a key file or folder, and logs a warning if any are passed over.
+
+    It is an error if the entries neither trust nor revoke any key.
+    """
     is_folder = not isinstance(path, bytes) and os.path.isdir(path)
     found = list(_in_folder(Path(path)) if is_folder else _in_file(path))
     unusable = [entry for entry in found if isinstance(entry, PassedOver)]
-    if len(unusable) == len(found):
+    if len(unusable) == len(found) and not any(entry.is_revoked for entry in unusable):
         cause = f" that can sign pictures: {unusable[0].cause}" if unusable else ""
         raise ReadmeError(f"{os.fspath(path)} holds no key{cause}")
     if unusable:
@@ -72,6 +82,7 @@ def _listed_at(path: Any) -> list[Listing | PassedOver]:
 
 
 def _in_folder(folder: Path) -> Iterator[Listing | PassedOver]:
+    """Yields the entries of a folder's key files. A key with no name gets its file's stem."""
     try:
         names = sorted(name for name in os.listdir(folder) if not name.startswith("."))
     except OSError as error:
@@ -86,10 +97,10 @@ def _in_folder(folder: Path) -> Iterator[Listing | PassedOver]:
 
 
 def _in_file(path: StrPath) -> Iterator[Listing | PassedOver]:
-    """Yields each key, or why it is passed over."""
+    """Yields a `Listing` for each usable key in a file, and a `PassedOver` for each other key."""
     text, label = key_text(path, MAX_LIST_BYTES), os.fspath(path)
     if PRIVATE_ARMOUR in text:
-        parse_public(label, text)  # which refuses it
+        parse_public(label, text)  # raises the error for a private key
     entries = list(_entries(text))
     for number, entry in _lone_key(entries) or entries:
         place = label if len(entries) == 1 else f"line {number} of {label}"
@@ -106,7 +117,7 @@ def _in_file(path: StrPath) -> Iterator[Listing | PassedOver]:
 
 
 def _entries(text: str) -> Iterator[tuple[int, str]]:
-    """Yields PEM blocks, and other lines that are no comment, each with its line number."""
+    """Yields each PEM block and each other line that is not a comment, with its line number."""
     number, counted = 1, 0
     for entry in ENTRY.finditer(text):
         number, counted = number + text.count("\n", counted, entry.start()), entry.start()
@@ -114,32 +125,37 @@ def _entries(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _lone_key(entries: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """A file of one plain key may have prose around it, as a mail or `openssl -text` leaves.
+    """Returns just the key's entry if the file holds one plain key, and otherwise an empty list.
 
-    An option is never prose: a mail may have wrapped it onto a line of its own.
+    This lets us ignore text around a key, as in an email or the output of `openssl -text`. A line
+    with an option such as `valid-before` is never ignored, since it may have been wrapped off the
+    key's line.
     """
     keys = [(n, e) for n, e in entries if re.search(r"-----BEGIN|\sAAAA", e) or LIMIT.search(e)]
     return keys if len(keys) == 1 and keys[0][1].startswith(("-----BEGIN", *SSH_KINDS)) else []
 
 
 def _listing(entry: str) -> Listing | PassedOver:
+    """Parses one PEM block or OpenSSH line. Raises `Refusal` if it is damaged."""
     if entry.startswith("-----BEGIN"):
         return _loaded(load_pem_public_key, entry)
     if not (line := parse_line(entry)):
         raise Refusal(DAMAGED)
-    if line.barred and (line.barred != REVOKED or line.kind not in SSH_KINDS):
-        return PassedOver(line.barred)
+    is_revoked = line.barred == REVOKED
+    if line.barred and not (is_revoked and line.kind in SSH_KINDS):
+        return PassedOver(line.barred, is_revoked)
     if line.kind not in SSH_KINDS:
         return PassedOver("is a key of the wrong kind; use Ed25519")
     found = _loaded(load_ssh_public_key, f"{line.kind} {line.base64}")
     if isinstance(found, PassedOver):
-        return found
-    if line.barred:
-        return PassedOver(REVOKED, key_id(found.key))
+        return replace(found, is_revoked=is_revoked)
+    if is_revoked:
+        return PassedOver(REVOKED, is_revoked=True, revoked_id=key_id(found.key))
     return Listing(found.key, line.name, line.valid_after, line.valid_before)
 
 
 def _loaded(load: Any, text: str) -> Listing | PassedOver:
+    """Parses a key with the function `load`. A key that no scheme can use is passed over."""
     try:
         key = load(text.encode("ascii"))
         scheme_of(key)

@@ -1,9 +1,9 @@
-"""One line of OpenSSH's `allowed_signers` or `authorized_keys`, as ssh-keygen(1) and sshd(8) say.
+"""Parses a line of OpenSSH's `allowed_signers` or `authorized_keys`: see ssh-keygen(1), sshd(8).
 
     [principals] [options] type base64 [comment]
 
-Where OpenSSH would take a slip for a name or a comment, and so lose a date or a key, the line is
-refused. No message quotes the line, which might be a secret that was pasted in the wrong place.
+OpenSSH reads some typing mistakes as a name or a comment, and so silently drops a date or a key. We
+refuse those lines. No message quotes a line, since it might be a secret pasted in the wrong place.
 """
 
 import re
@@ -15,14 +15,18 @@ from fnmatch import fnmatchcase
 
 from readme_jax.errors import Refusal
 
-NAMESPACE = "readme-jax"  # what `namespaces=` must allow, so that a key kept for Git signs no photo
+# A key with a `namespaces=` option is trusted only if that allows this name. So a key that is
+# restricted to Git cannot vouch for a photo.
+NAMESPACE = "readme-jax"
 
 QUOTED = r'"(?:\\"|[^"])*+"'
 FIELD = rf'(?:[^\s"]|{QUOTED})++'
 KIND = r"(?:ssh|ecdsa|sk|rsa|webauthn)-[\w.@-]{1,64}+"
-MOST_FIELDS = 8  # before the key. Only two are right, but more deserve a message of their own
+# A valid line has at most two fields before the key. We match more, so that the error can say what
+# is wrong with them.
+MAX_FIELDS = 8
 LINE = re.compile(
-    rf"(?P<fields>(?:{FIELD}\s++){{0,{MOST_FIELDS}}}?)"
+    rf"(?P<fields>(?:{FIELD}\s++){{0,{MAX_FIELDS}}}?)"
     rf"(?P<kind>{KIND})\s++(?P<rest>(?P<base64>AAAA\S*+)\s*+(?P<comment>.*))",
     re.ASCII,
 )
@@ -30,26 +34,29 @@ OPTION = re.compile(rf'(?:[^,"]|{QUOTED})++')
 TIME = re.compile(r"(\d{4})(\d\d)(\d\d)(?:(\d\d)(\d\d)(\d\d)?)?(Z|UTC)?", re.ASCII | re.IGNORECASE)
 
 SIGNING_OPTIONS = {"cert-authority", "namespaces", "valid-after", "valid-before", "expiry-time"}
-# What sshd lets a login do has no bearing on pictures.
+# sshd's options that restrict a login. They are accepted and ignored.
 LOGIN_OPTION = re.compile(
     r"(no-)?((agent|port|x11)-forwarding|pty|user-rc|(touch|verify)-required)"
     r"|restrict|command|environment|from|permitlisten|permitopen|principals|tunnel"
 )
-# An option that limits a key, wherever in a line it stands.
+# Finds an option or marker that restricts a key. It is used to catch one in the wrong place.
 LIMIT = re.compile(
     r"(?:valid[-_](?:after|before)|expiry[-_]time|namespaces)(?=\s*+=)|cert-authority|@revoked\b",
     re.IGNORECASE,
 )
-SPELLING_LIKENESS = 0.8  # from which a word is taken for a misspelt option
-MOST_PRINCIPALS = 100  # that are tried as the key's name
+# A word counts as a misspelt option if difflib finds it at least this similar to one.
+MIN_MISSPELLING_SIMILARITY = 0.8
+# At most this many principals are tried as the key's name, which bounds the time for a long line.
+MAX_PRINCIPALS = 100
 KIND_ALIASES = {"rsa-sha2-256": "ssh-rsa", "rsa-sha2-512": "ssh-rsa"}
 CERTIFICATE_SUFFIX = "-cert-v01@openssh.com"
 
+# The reasons why a key is not trusted. Each completes a sentence that starts with the key's place.
 REVOKED = "is marked as revoked"
 AUTHORITY = "is a certificate authority, and a picture carries no certificate"
 CERTIFICATE = "is an SSH certificate, whose issuer and dates are not checked; give the plain key"
 TOKEN = "belongs to a hardware token, which cannot sign pictures"
-MARKERS = {"@revoked": REVOKED, "@cert-authority": AUTHORITY}  # as `known_hosts` has them
+MARKERS = {"@revoked": REVOKED, "@cert-authority": AUTHORITY}  # markers from `known_hosts`
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ class Line:
 
 
 def parse_line(text: str) -> Line | None:
-    """Gives None if the line holds no key, and raises `Refusal` if it cannot be understood."""
+    """Returns the parsed line, or None if it holds no key. Raises `Refusal` if it is malformed."""
     if not (line := LINE.fullmatch(text)):
         return None
     if cause := misplaced_in(line["rest"]):
@@ -86,14 +93,17 @@ def parse_line(text: str) -> Line | None:
 
 
 def barred_kind(kind: str) -> str | None:
-    """Says why a key of this OpenSSH type cannot be used, where loading it would not."""
+    """Returns why a key of this OpenSSH type cannot be trusted, or None if it can.
+
+    `cryptography` would load a certificate or a hardware token's key as if it were a plain key.
+    """
     if kind.endswith(CERTIFICATE_SUFFIX):
         return CERTIFICATE
     return TOKEN if kind.startswith("sk-") else None
 
 
 def misplaced_in(comment: str) -> str | None:
-    """Says what a key's comment holds that was surely not meant as a comment, if anything."""
+    """Returns an error message if a key's comment holds a second key or an option, or else None."""
     if re.search(rf"{KIND}\s+AAAA|-----BEGIN", comment):
         return "holds a second key; put each on a line of its own"
     if option := LIMIT.search(comment):
@@ -102,7 +112,10 @@ def misplaced_in(comment: str) -> str | None:
 
 
 def odd_character_in(text: str) -> str | None:
-    """Names a character that a web page or a word processor puts in place of a plain one."""
+    """Returns the name of the first non-ASCII space, quote, dash or invisible character, or None.
+
+    Web pages and word processors put these in place of plain ones, and they are hard to see.
+    """
     for character in dict.fromkeys(text):
         looks_plain = unicodedata.category(character) in ("Zs", "Cf", "Pi", "Pf", "Pd")
         if looks_plain and not character.isascii():
@@ -111,7 +124,10 @@ def odd_character_in(text: str) -> str | None:
 
 
 def _principals_and_options(fields: list[str]) -> tuple[str | None, dict[str, str]]:
-    """Principals come first in `allowed_signers`, and `authorized_keys` has none."""
+    """Splits the fields before a key into its principals (None if absent) and its options.
+
+    A line of `allowed_signers` starts with principals, and a line of `authorized_keys` has none.
+    """
     if not fields:
         return None, {}
     first, *others = fields
@@ -125,13 +141,17 @@ def _principals_and_options(fields: list[str]) -> tuple[str | None, dict[str, st
 
 
 def _looks_like_options(field: str) -> bool:
-    """A name may hold `=` too, as `CN=Ana` does, so an option must also sound like one."""
+    """Returns whether a field is a list of options rather than of names.
+
+    An `=` is not enough, since a name such as `CN=Ana` has one. Some part must be a known option,
+    resemble one, or have a date as its value.
+    """
     for part in OPTION.findall(field):
         name, equals, value = part.lower().partition("=")
         if _is_option(name) or LIMIT.search(re.sub(QUOTED, "", part)):
             return True
         if equals and not name.startswith('"'):
-            misspelt = get_close_matches(name[:32], SIGNING_OPTIONS, 1, SPELLING_LIKENESS)
+            misspelt = get_close_matches(name[:32], SIGNING_OPTIONS, 1, MIN_MISSPELLING_SIMILARITY)
             if misspelt or re.fullmatch(r"(19|2\d)\d\d-?[01]\d-?[0-3]\d\w*", _unquoted(value)):
                 return True
     return False
@@ -142,13 +162,17 @@ def _is_option(name: str) -> bool:
 
 
 def _first_allowed(principals: str) -> str | None:
+    """Returns the first principal that no `!` pattern in the list excludes, or None."""
     patterns = _unquoted(principals).split(",")
     names = [each for each in patterns if each and not each.startswith("!")]
-    return next((name for name in names[:MOST_PRINCIPALS] if _allows(patterns, name)), None)
+    return next((name for name in names[:MAX_PRINCIPALS] if _allows(patterns, name)), None)
 
 
 def _allows(patterns: list[str], word: str) -> bool:
-    """Matches as OpenSSH does: `*` and `?` are wild, and a match that starts with `!` forbids."""
+    """Returns whether `word` matches a list of patterns, by OpenSSH's rules.
+
+    `*` and `?` are wildcards. At least one pattern must match, and none that starts with `!` may.
+    """
 
     def matches(pattern: str) -> bool:
         if "*" in pattern or "?" in pattern:
@@ -160,7 +184,11 @@ def _allows(patterns: list[str], word: str) -> bool:
 
 
 def _options(field: str) -> dict[str, str]:
-    """An unknown option is refused, since a misspelt date would leave its key valid for ever."""
+    """Parses comma-separated options into a dict.
+
+    An unknown option is refused, because ignoring a misspelt date would leave its key valid for
+    ever.
+    """
     options: dict[str, str] = {}
     for option in OPTION.findall(field):
         name, _, value = option.partition("=")
@@ -180,7 +208,11 @@ def _unquoted(text: str) -> str:
 
 
 def _seconds(text: str) -> int:
-    """A date alone is its first second. Without a Z, it is in this machine's time zone."""
+    """Converts an OpenSSH date to seconds since 1970.
+
+    A date with no time means the start of that day. Without a final Z, it is in the local time
+    zone.
+    """
     try:
         if time := TIME.fullmatch(text):
             year, month, day, hour, minute, second = (int(n or 0) for n in time.groups()[:6])
@@ -192,6 +224,7 @@ def _seconds(text: str) -> int:
 
 
 def _barred_by(options: dict[str, str]) -> str | None:
+    """Returns why the options rule the key out for pictures, or None if they do not."""
     if "cert-authority" in options:
         return AUTHORITY
     if "namespaces" in options and not _allows(options["namespaces"].split(","), NAMESPACE):

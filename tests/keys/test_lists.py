@@ -158,6 +158,16 @@ def test_a_revoked_key_is_left_out_wherever_else_it_is_listed(listed):
         keyring_of(listed("ana KEY", "@revoked KEY"))
 
 
+def test_a_list_of_only_revoked_keys_gets_a_warning_and_still_revokes(listed, caplog):
+    good = another()
+    assert [
+        listing.key for listing in keyring_of([good, KEY, listed("@revoked KEY")]).listings
+    ] == [good]
+    assert "is marked as revoked" in caplog.text
+    of_another_kind = ssh(ec.generate_private_key(ec.SECP256R1()).public_key())
+    assert keyring_of([good, listed(f"@revoked {of_another_kind}")]).listings
+
+
 def test_an_option_on_a_line_of_its_own_is_not_taken_for_prose(listed):
     with pytest.raises(ReadmeError, match="line 1 of"):
         keyring_of(listed('ana valid-before="20200101"', "KEY"))
