@@ -4,6 +4,7 @@ from cryptography.hazmat.primitives import hashes
 
 
 def sha256(*parts: bytes) -> bytes:
+    """Returns the SHA-256 digest of the parts joined together."""
     digest = hashes.Hash(hashes.SHA256())
     for part in parts:
         digest.update(part)
@@ -11,7 +12,11 @@ def sha256(*parts: bytes) -> bytes:
 
 
 def shake256(label: bytes, length: int) -> bytes:
-    """A format's tables come from this, because no library promises stable random numbers."""
+    """Returns `length` pseudo-random bytes that depend only on `label`.
+
+    The format's tables are derived from these, because NumPy and JAX do not promise the same random
+    numbers in every version.
+    """
     digest = hashes.Hash(hashes.SHAKE256(length))
     digest.update(label)
     return digest.finalize()

@@ -1,4 +1,4 @@
-"""Hooks that say where the time of one call goes. They cost nothing unless `measuring` is on."""
+"""Hooks that time the stages of a call. They record nothing outside a `measuring` block."""
 
 import time
 from collections.abc import Iterator
@@ -6,17 +6,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-REST = "the rest"
+REST = "the rest"  # the name under which time outside every stage is reported
 
 
 @dataclass
 class Timing:
-    """In seconds. A stage that runs inside another counts towards the outer one."""
+    """The times of one call, in seconds. A nested stage counts towards the outer stage."""
 
     total: float = 0.0
-    networks: float = 0.0  # in whichever stages they ran
-    stages: dict[str, float] = field(default_factory=dict)  # they add up to the total
-    in_stage: bool = False
+    networks: float = 0.0  # time in neural networks, which the stages' times also include
+    stages: dict[str, float] = field(default_factory=dict)  # by name; they add up to `total`
+    in_stage: bool = False  # whether a stage is being timed at this moment
 
 
 _current: ContextVar[Timing | None] = ContextVar("timing", default=None)
@@ -24,7 +24,7 @@ _current: ContextVar[Timing | None] = ContextVar("timing", default=None)
 
 @contextmanager
 def measuring() -> Iterator[Timing]:
-    """Times what this thread does within the block. The result is whole once the block ends."""
+    """Times what this thread does in the block. The `Timing` is complete when the block ends."""
     timing = Timing()
     token, started = _current.set(timing), time.perf_counter()
     try:
@@ -37,7 +37,10 @@ def measuring() -> Iterator[Timing]:
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Names a block or, as a decorator, a function. It must not span a generator's `yield`."""
+    """Adds the time of a block, or of a decorated function, to the stage called `name`.
+
+    The block must not contain a generator's `yield`, or the consumer's time would be counted too.
+    """
     timing = _current.get()
     if timing is None or timing.in_stage:
         yield
@@ -52,7 +55,7 @@ def stage(name: str) -> Iterator[None]:
 
 @contextmanager
 def in_network() -> Iterator[None]:
-    """Marks the time that a GPU could shorten."""
+    """Adds the time of a block to `Timing.networks`, the part that a GPU could shorten."""
     started = time.perf_counter()
     try:
         yield

@@ -1,4 +1,4 @@
-"""Signing and verifying many arrays on the host's cores, and passing the notices on."""
+"""Signs and verifies batches of arrays on the host's cores, outside `jit`."""
 
 import logging
 import warnings
@@ -28,7 +28,8 @@ OUT_OF_RANGE = (
     "the image's values are not finite, or they leave [0, 1] and no range was given, "
     "such as value_range=(-1, 1)"
 )
-ALIGNMENT = 64  # bytes; JAX's CPU device adopts memory that starts at a multiple, with no copy
+# JAX's CPU device uses an array without copying it if its address is a multiple of this.
+ALIGNMENT_BYTES = 64
 
 log = logging.getLogger("readme_jax.jax")
 
@@ -42,25 +43,27 @@ def sign_batch(
 ) -> jax.Array:
     """Signs `(N, H, W, C)` images on all cores, outside `jit`.
 
-    The result has the input's type and sharding. One warning counts any fragile marks.
+    The result has the input's type and sharding. One `FragileMarkWarning` reports all the
+    pictures whose marks may not survive compression.
 
     Args:
         value_range: black and white in a float image, such as `(-1, 1)`. Values beyond them are
             clipped. Without it, a float image must be in [0, 1].
 
     Raises:
-        ReadmeError: for the first picture that cannot be signed, which it names by its place.
+        ReadmeError: for the first picture that cannot be signed, with its index in the message.
     """
     host = _on_host(images)
     values, sharding = range_for(host.dtype, value_range), getattr(images, "sharding", None)
     clipped = value_range is not None
-    # The paper scheme may change a picture's shape, so the first result gives the batch's.
+    # The output is allocated when the first picture is signed, because the paper scheme may resize
+    # the pictures. They all have one shape, so this holds at most one array.
     outputs: dict[tuple[int, ...], Array] = {}
 
     def sign_one(index: int) -> tuple[str, ...]:
         result = signer.sign_pixels(_levels(host[index], values, clipped))
         shape, image = (len(host), *result.image.shape), result.image
-        if (output := outputs.get(shape)) is None:  # if two threads race here, one array wins
+        if (output := outputs.get(shape)) is None:  # `setdefault` gives racing threads one array
             output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
         if is_float(host.dtype):
             _look_up(image, values.from_levels(LEVELS, host.dtype), output[index])
@@ -75,7 +78,10 @@ def sign_batch(
 def verify_batch(
     images: ArrayLike, verifier: Verifier, *, value_range: tuple[float, float] | None = None
 ) -> list[Verification]:
-    """Verifies `(N, H, W, C)` images on all cores, outside `jit`. The range is as for signing."""
+    """Verifies `(N, H, W, C)` images on all cores, outside `jit`, and returns a result for each.
+
+    `value_range` means the same as in `sign_batch`.
+    """
     host = _on_host(images)
     values = range_for(host.dtype, value_range, keeps_levels=False)
 
@@ -86,7 +92,11 @@ def verify_batch(
 
 
 def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
-    """Calls `function` for each place in a batch. After an error, no new call starts."""
+    """Returns `function(index)` for each index below `count`, computed by a thread on each core.
+
+    A `ReadmeError` is raised again with the index in its message. Calls that have not started by
+    then are cancelled.
+    """
 
     def numbered(index: int) -> T:
         try:
@@ -101,7 +111,11 @@ def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
 
 
 def pass_on(notices: Sequence[Sequence[str]]) -> None:
-    """Gives one warning for a batch's fragile marks, and logs each of its other notices once."""
+    """Reports a batch's notices, given as a list for each picture.
+
+    Fragile marks become one Python warning. Each other notice is logged once, with the indices of
+    its pictures.
+    """
     places = defaultdict(list)
     for index, texts in enumerate(notices):
         for text in texts:
@@ -121,20 +135,26 @@ def pass_on(notices: Sequence[Sequence[str]]) -> None:
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: Any) -> Array:
+    """Returns zeros of the dtype `kind`, aligned so that JAX can use them without a copy."""
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
-    memory = np.zeros(size + ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT
+    memory = np.zeros(size + ALIGNMENT_BYTES, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT_BYTES
     return memory[start : start + size].view(kind).reshape(shape)
 
 
 def _look_up(pixels: Array, table: Array, output: Array) -> None:
-    """Writes `table[pixels]` in one pass. OpenCV copies the entries as a type that it knows."""
+    """Writes `table[pixels]` into `output`, with OpenCV's lookup, which needs no temporary array.
+
+    OpenCV does not know bfloat16, so the arrays are viewed as a type of the same size that it
+    knows.
+    """
     known = {1: np.uint8, 2: np.uint16, 4: np.float32, 8: np.float64}[table.itemsize]
     rows = (len(pixels), -1)
     cv2.LUT(pixels.reshape(rows), table.view(known), output.view(known).reshape(rows))
 
 
 def _on_host(images: ArrayLike) -> Array:
+    """Returns the batch as a NumPy array. Refuses a traced array, or one without four axes."""
     if isinstance(images, jax.core.Tracer):
         raise ReadmeError("a batch is signed or verified on the host; inside jit, vmap `sign`")
     host = np.asarray(images)
@@ -144,6 +164,11 @@ def _on_host(images: ArrayLike) -> Array:
 
 
 def _levels(image: Array, values: ValueRange, clipped: bool) -> Array:
+    """Converts a float image to uint8, and returns any other image unchanged.
+
+    Values that are not finite are an error. So are values outside [0, 1], unless `clipped` is true,
+    in which case they are clipped to `values`.
+    """
     if not is_float(image.dtype) or not image.size:
         return image
     wide = image.astype(np.float32, copy=False)  # NumPy is slow with the narrower floats

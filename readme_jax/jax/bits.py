@@ -1,4 +1,4 @@
-"""Hiding bits of the caller's own, and the error-correcting code for them. Nothing is signed."""
+"""Hides and reads the caller's own bits, with an error-correcting code. Nothing is signed."""
 
 from functools import partial
 from typing import Any
@@ -33,11 +33,12 @@ def embed(
     """Hides `(64, 64)` bits, a row for each patch, in one `(H, W, 3)` image. This signs nothing.
 
     The result has the image's shape, type and sharding. Floats are clipped to their range, and
-    come back on the 8-bit levels. The gradient is the identity: the mark counts as a constant.
+    rounded to the 256 values that an 8-bit file can hold. The gradient with respect to the image is
+    the identity, because the mark is treated as a constant.
 
     Args:
         strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
-            A traced one that is not finite gives NaN, or for uint8, the image unmarked.
+            If it is traced and not finite, the result is NaN, or the unmarked image for uint8.
         value_range: black and white in a float image, such as `(-1, 1)`; `(0, 1)` by default.
         device: where onnxruntime runs. The shipped `robust` model is pure JAX, and ignores it.
     """
@@ -59,7 +60,7 @@ def read(
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> jax.Array:
-    """The `(64, 64)` float32 log-odds, positive for 1, of the bits in one `(H, W, 3)` image.
+    """Returns `(64, 64)` float32 log-odds, positive for 1, of the bits in a `(H, W, 3)` image.
 
     With the shipped `robust` model it is pure JAX, and has a gradient in a float image.
 
@@ -76,17 +77,21 @@ def read(
 
 @partial(jax.jit, static_argnames="code")
 def ldpc_encode(message: ArrayLike, code: Code = CLAIM_CODE) -> jax.Array:
-    """`(1536,)` bits to a `(3968,)` bool codeword: the message, then its parity."""
+    """Encodes `(1536,)` bits as a `(3968,)` bool codeword: the message, then its parity bits."""
     return ldpc.encode(jnp.asarray(message), code)
 
 
 @partial(jax.jit, static_argnames="code")
 def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array, jax.Array]:
-    """`(3968,)` log-odds, positive for 1 and 0 if erased, to the message and whether it holds."""
+    """Decodes `(3968,)` log-odds, which are positive for a 1 and zero for an unknown bit.
+
+    Returns the `(1536,)` message, and whether the decoded word passes every parity check.
+    """
     return ldpc.decode(jnp.asarray(log_odds), code, jax.lax.while_loop)
 
 
 def _one_image(image: ArrayLike) -> jax.Array:
+    """Returns the image as a JAX array, after checking its shape, type and size."""
     pixels = jnp.asarray(image)
     if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
         raise wrong_shape("(H, W, 3)", pixels.shape)
@@ -98,7 +103,11 @@ def _one_image(image: ArrayLike) -> jax.Array:
 
 
 def _one_strength(strength: Any) -> Any:
-    """One outside the trained range is accepted: the mark just grows fainter, or no stronger."""
+    """Returns the strength as a scalar, after checking that it is one real number.
+
+    A value outside the trained range is accepted. Below that range the mark gets fainter, and above
+    it the mark stops getting stronger.
+    """
     level: Any = strength if isinstance(strength, jax.core.Tracer) else np.asarray(strength)
     if level.size != 1 or not np.can_cast(level.dtype, np.float64, "same_kind"):
         raise ReadmeError(f"the strength must be one real number, not {strength!r}")
@@ -106,4 +115,4 @@ def _one_strength(strength: Any) -> Any:
         return jnp.reshape(strength, ())
     if not np.isfinite(level):
         raise ReadmeError(f"the strength is {level}; choose one from -1.5 to 2.5")
-    return np.float32(np.clip(level.item(), -traced.FARTHEST_STRENGTH, traced.FARTHEST_STRENGTH))
+    return np.float32(np.clip(level.item(), -traced.MAX_ABS_STRENGTH, traced.MAX_ABS_STRENGTH))

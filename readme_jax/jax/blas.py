@@ -1,6 +1,6 @@
-"""Resting NumPy's BLAS threads while ours fill the cores.
+"""Limits NumPy's BLAS to one thread while our own threads use every core.
 
-They spin between calls, and so would take all that a second core gains.
+Idle BLAS threads busy-wait between calls, which would use up the time that a second core gains.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,18 @@ import numpy  # noqa: F401  (The controller knows only the libraries that are al
 from threadpoolctl import ThreadpoolController
 
 _libraries = ThreadpoolController().select(user_api="blas")
-_lock, _limit, _users = Lock(), ExitStack(), 0
+_lock = Lock()
+_limit = ExitStack()  # holds the limit on threads while any batch is running
+_users = 0  # the number of batches that are running
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so where batches overlap, the last to end lifts it."""
+    """Limits BLAS to one thread within the block.
+
+    The limit applies to the whole process. If several threads are in such a block, it is lifted
+    only when the last of them leaves.
+    """
     global _users
     with _lock:
         if not _users:

@@ -1,4 +1,4 @@
-"""Calling the host from a trace, with pictures as the operands, on one device or on many."""
+"""Calls host code from a traced function, on one device or on many."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +11,14 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
 def on_host(fill: Callable[..., None], results: Any, *operands: jax.Array) -> Any:
-    """Calls `fill(outputs, *operands)` with NumPy arrays. It must write every output in full.
+    """Calls `fill(outputs, *operands)` on the host with NumPy arrays, and returns the outputs.
 
-    On a CPU device the arrays are XLA's own memory, and must not be kept. `jax.pure_callback`
-    would deadlock there: it hands the copying of a large operand to JAX's thread pool, all of whose
-    threads may be in callbacks that wait for such a copy.
+    `results` gives the outputs' shapes and types. `fill` must write all of them, and must not keep
+    any array, because on a CPU device they are XLA's own memory.
+
+    On a CPU we use `buffer_callback`, because `jax.pure_callback` can deadlock there. It copies a
+    large operand on JAX's thread pool, whose threads may all be in callbacks that wait for such a
+    copy.
     """
 
     def in_place(_: Any, outputs: Any, *arrays: Any) -> None:
@@ -36,24 +39,29 @@ def on_host(fill: Callable[..., None], results: Any, *operands: jax.Array) -> An
 def once_per_picture(
     function: Callable[..., Any], pixels: jax.Array, flags: jax.Array, device_count: int
 ) -> Any:
-    """Runs `function(pixels, flags, chosen)` on each device's share of a batch.
+    """Runs `function(pixels, flags, chosen)` on each device's part of a batch.
 
-    `flags` has the batch's shape. Each result is uint8 and starts with that shape, and the first
-    is pixels. Where several devices hold the same pictures, one is chosen. The others must give
-    zeros, and then receive its results: two signings differ, and copies of an array must not.
+    `flags` has one value for each picture. The function returns uint8 arrays whose leading axes are
+    the batch's, the first of which holds pixels.
+
+    If several devices hold the same pictures, `chosen` is true on only one. The others must return
+    zeros, and a sum over the devices then gives them all the chosen one's results. This is needed
+    because signing is random, while every replica of an array must be equal.
     """
     mesh = jax.typeof(pixels).sharding.mesh
-    if mesh.empty and device_count > 1:  # the program is sharded, but its types do not say how
+    if mesh.empty and device_count > 1:  # the program is sharded, but the array's type has no mesh
         mesh = AbstractMesh((device_count,), ("devices",), (AxisType.Auto,))
     free = [name for name in mesh.axis_names if name not in mesh.manual_axes]
     spec = _batch_spec(flags, mesh)
     split = {name for entry in spec for name in (entry if isinstance(entry, tuple) else [entry])}
+    # The mesh axes along which devices hold the same pictures.
     copies = (*(name for name in free if name not in split), *_manual_copies(pixels, mesh))
     copies = tuple(name for name in copies if mesh.shape[name] > 1)
 
     def share(pixels: jax.Array, flags: jax.Array) -> Any:
         chosen = _is_first(copies) if copies else jnp.array(True)
-        # JAX takes a callback's results to be the same on all devices, until they meet this.
+        # `shard_map` assumes that a callback's results are equal on all devices. Adding a zero that
+        # is derived from the pixels tells it that they vary between devices as the pixels do.
         varying = jnp.zeros_like(pixels, shape=())
         results = jax.tree.map(lambda x: x + varying, function(pixels, flags, chosen))
         return jax.lax.psum(results, copies) if copies else results
@@ -69,13 +77,20 @@ def once_per_picture(
 
 
 def _is_first(axes: tuple[str, ...]) -> jax.Array:
-    """As `axis_index(axes) == 0`, which JAX 0.8 cannot compile in a nested `shard_map`."""
+    """Returns true only on the device whose index is 0 along the given mesh axes.
+
+    This equals `axis_index(axes) == 0`, which JAX 0.8 cannot compile in a nested `shard_map`.
+    """
     first = (jnp.arange(jax.lax.axis_size(axes)) == 0).astype(jnp.int32)
     return jnp.asarray(jax.lax.psum_scatter(first, axes) > 0)
 
 
 def _batch_spec(flags: jax.Array, mesh: Any) -> PartitionSpec:
-    """An explicit mesh says how the batch is split. An automatic one is used as far as it fits."""
+    """Returns how to split the batch among the mesh's devices.
+
+    On an explicit mesh, the array's own sharding is kept. On an automatic mesh, the first axis of
+    the batch is split over each mesh axis whose size divides what remains of it.
+    """
     if mesh.explicit_axes or not flags.ndim:
         return jax.typeof(flags).sharding.spec
     names, left = [], len(flags)
@@ -87,7 +102,7 @@ def _batch_spec(flags: jax.Array, mesh: Any) -> PartitionSpec:
 
 
 def _manual_copies(pixels: jax.Array, mesh: Any) -> list[str]:
-    """The axes of the caller's `shard_map` along which the pixels are known to be the same."""
+    """Returns the axes of the caller's `shard_map` along which all devices have equal pixels."""
     return [
         name
         for name in mesh.manual_axes
@@ -96,7 +111,11 @@ def _manual_copies(pixels: jax.Array, mesh: Any) -> list[str]:
 
 
 def _varying_axes(array: jax.Array) -> frozenset[str]:
-    """Empty for every array under `check_vma=False`. Older JAX calls the attribute `vma`."""
+    """Returns the `shard_map` axes along which the array may differ between devices.
+
+    Under `check_vma=False` JAX does not track this, and the set is always empty. Older versions of
+    JAX keep it in the attribute `vma`.
+    """
     kind = jax.typeof(array)
     return frozenset(
         kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

@@ -1,4 +1,4 @@
-"""Signing inside a trace. The key, the clock and the records stay on the host."""
+"""Signs inside traced code, through a callback. The key, clock and records stay on the host."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
-from readme_jax.errors import PictureError, ReadmeError, naming
+from readme_jax.errors import PictureError, ReadmeError
 from readme_jax.files.images import FLOAT_SLACK
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.jax import propagation
@@ -31,14 +31,14 @@ MARK_ID_BYTES = 16
 
 
 class Signed(NamedTuple):
-    """What `sign` gives for one image."""
+    """The result of `sign` for one image."""
 
     image: jax.Array
     """The signed image, or if `ok` is false, the given one unchanged."""
     ok: jax.Array
     """A bool scalar: whether it was signed."""
     mark_id: jax.Array
-    """`(16,)` uint8, whose hex a verifier reports. Zeros if not `ok`, and for the paper scheme."""
+    """`(16,)` uint8, which a verifier reports in hex. Zeros if not `ok` or for the paper scheme."""
 
 
 def sign(
@@ -72,12 +72,13 @@ def sign(
 
 
 def _check_signer(signer: Signer, shape: tuple[int, ...]) -> None:
-    """Refuses, while tracing, a signer that would fail with every picture."""
+    """Raises an error at tracing time if the signer could sign no array of this shape."""
     if not isinstance(signer, Signer):
         raise ReadmeError(f"signing needs a readme_jax.Signer, not a {type(signer).__name__}")
-    if signer._recorder:
-        with naming("an array"):
-            signer._recorder.accept_pixels()
+    if signer.options.makes_record and signer.options.records is None:
+        raise ReadmeError(
+            "an array has no file to hold its record; pass records=, or use sign_bytes"
+        )
     resized = shape[:2] != (FRAME, FRAME) and not signer.options.keep_size
     if signer.scheme == "paper" and (resized or shape[2] < 3):
         raise ReadmeError(
@@ -88,12 +89,17 @@ def _check_signer(signer: Signer, shape: tuple[int, ...]) -> None:
 
 @partial(jax.jit, static_argnames=("values", "clipped"))
 def _to_levels(image: jax.Array, values: ValueRange, clipped: bool) -> tuple[jax.Array, jax.Array]:
-    """The uint8 pixels, and whether the image's values could all be turned into them."""
-    # XLA would otherwise take minutes to work through an image that is a constant of the trace.
+    """Returns the image as uint8, and a bool that says whether it can be signed.
+
+    It cannot if a value is not finite, or if `clipped` is false and a value is outside [0, 1].
+    """
+    # The barrier stops XLA from constant-folding an image that the trace closes over, which would
+    # take minutes.
     image = jax.lax.optimization_barrier(jax.lax.stop_gradient(image))
     if image.dtype == jnp.uint8:
-        # This is always true, but batched and sharded as the image is. Comparing each pixel would
-        # make a constant of the batch's size, which XLA takes most of a minute to fold.
+        # A uint8 image is always usable. The flag is computed from the image so that it gets the
+        # image's batching and sharding. We compare the maximum, because XLA would spend most of a
+        # minute constant-folding `(image >= 0).all()`.
         return image, image.max() >= 0
     usable = (
         jnp.isfinite(image) if clipped else (image >= -FLOAT_SLACK) & (image <= 1 + FLOAT_SLACK)
@@ -103,12 +109,14 @@ def _to_levels(image: jax.Array, values: ValueRange, clipped: bool) -> tuple[jax
 
 @partial(jax.jit, static_argnames="values")
 def _to_image(image: jax.Array, marked: jax.Array, ok: jax.Array, values: ValueRange) -> jax.Array:
+    """Returns the signed pixels in the image's type and range, or the image itself if not `ok`."""
     if is_float(image.dtype):
         marked = with_gradient_of(image, values.from_levels(marked, image.dtype))
     return jnp.where(ok != 0, marked, image)
 
 
 def _result_types(pixels: Any, usable: Any, *, signer: Signer) -> tuple[Any, ...]:
+    """Returns the abstract values of the primitive's results: pixels, `ok` and mark IDs."""
     ok = usable.update(dtype=np.dtype(np.uint8))
     sharding = ok.sharding.update(spec=PartitionSpec(*ok.sharding.spec, None))
     mark_id = ok.update(shape=(*ok.shape, MARK_ID_BYTES), sharding=sharding)
@@ -116,16 +124,19 @@ def _result_types(pixels: Any, usable: Any, *, signer: Signer) -> tuple[Any, ...
 
 
 def _batched(arrays: Any, axes: Any, *, signer: Signer) -> tuple[Any, tuple[int, ...]]:
+    """Applies the primitive under `vmap`, by moving the mapped axis to the front."""
     in_front = (jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True))
     return _sign_levels.bind(*in_front, signer=signer), (0, 0, 0)
 
 
 def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
+    """Lowers the primitive to a host callback on each device's part of the batch."""
+
     def share(pixels: jax.Array, usable: jax.Array, chosen: jax.Array) -> Any:
         results = tuple(jax.ShapeDtypeStruct(each, jnp.uint8) for each in _result_shapes(pixels))
         return on_host(partial(_sign_on_host, signer), results, pixels, usable, chosen)
 
-    # Inside a `shard_map` there is no such count, and no need for one.
+    # Inside a `shard_map` the context has no `num_devices`, and the arrays' mesh is used instead.
     device_count = getattr(context.module_context.axis_context, "num_devices", 1)
     lower = mlir.lower_fun(partial(once_per_picture, share, device_count=device_count))
     if not propagation.is_inferred(context.avals_in[0].sharding.mesh, device_count):
@@ -139,7 +150,11 @@ def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
 
 
 def _untraced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
-    """This needs no callback, so nothing is compiled, and an error keeps its own type."""
+    """Runs the primitive outside `jit`, by signing directly on the host.
+
+    Without a callback nothing is compiled, and errors keep their types. An array that spans several
+    hosts cannot be fetched, so it goes through `jit` instead.
+    """
     if not pixels.is_fully_addressable:
         return jax.jit(partial(_sign_levels.bind, signer=signer))(pixels, usable)
     results = tuple(aligned_zeros(shape, np.uint8) for shape in _result_shapes(pixels))
@@ -149,6 +164,7 @@ def _untraced(pixels: jax.Array, usable: jax.Array, *, signer: Signer) -> Any:
 
 
 def _result_shapes(pixels: jax.Array) -> tuple[tuple[int, ...], ...]:
+    """Returns the shapes of the signed pixels, the `ok` flags and the mark IDs."""
     batch = pixels.shape[:-3]
     return pixels.shape, batch, (*batch, MARK_ID_BYTES)
 
@@ -156,7 +172,11 @@ def _result_shapes(pixels: jax.Array) -> tuple[tuple[int, ...], ...]:
 def _sign_on_host(
     signer: Signer, results: tuple[Array, ...], pixels: Array, usable: Array, chosen: Array
 ) -> None:
-    """Fills in the signed pixels, 1 where that worked, and the mark IDs. All else is zero."""
+    """Signs each usable picture, and writes its pixels, `ok` flag and mark ID into `results`.
+
+    A picture that cannot be signed gets zeros in all three. So does every picture if `chosen` is
+    false, which means that another device is signing the same pictures.
+    """
     marked, ok, mark_ids = results
     places = list(np.ndindex(usable.shape))
     ok[...], mark_ids[...] = 0, 0
@@ -184,12 +204,14 @@ def _sign_on_host(
         marked[...] = 0
 
 
-# Signs `(..., H, W, C)` pixels, to which each `vmap` adds an axis in front. It is a primitive so
-# that the batch is split among the devices after all tracing, when its sharding is known.
+# The JAX primitive that signs `(..., H, W, C)` uint8 pixels. Each `vmap` adds a leading axis.
+# A primitive is lowered after all tracing, so the batch is split among the devices only once its
+# size and sharding are known.
 _sign_levels = Primitive("readme_jax_sign")
 _sign_levels.multiple_results = True
 _sign_levels.def_abstract_eval(_result_types)
 _sign_levels.def_impl(_untraced)
 batching.primitive_batchers[_sign_levels] = _batched
-# A shared lowering would let XLA merge two signings of one picture.
+# The lowering is not cached. Otherwise XLA could merge two calls that sign the same picture, which
+# must get different mark IDs.
 mlir.register_lowering(_sign_levels, _lowered, cacheable=False)

@@ -1,4 +1,4 @@
-"""Float images in any range of values, to and from the 256 levels that a file will hold."""
+"""Converts float images in any range of values to and from the 256 levels of an 8-bit file."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -10,12 +10,14 @@ import numpy as np
 from readme_jax.errors import ReadmeError
 
 LEVELS = np.arange(256, dtype=np.uint8)
-# An image is plainly in another range if this share of its values lies this far outside [0, 1].
-PLAIN_SHARE, PLAIN_DISTANCE = 0.01, 0.2
+# We warn about a missing `value_range` if more than `MAX_OUTLIER_SHARE` of an image's values lie
+# more than `OUTLIER_DISTANCE` outside [0, 1]. A generator's slight overshoot gives no warning.
+MAX_OUTLIER_SHARE = 0.01
+OUTLIER_DISTANCE = 0.2
 
 
 class ValueRange(NamedTuple):
-    """The values that stand for black and for white. Both NumPy's and JAX's arrays convert."""
+    """The float values that mean black and white. Its methods take NumPy or JAX arrays."""
 
     low: float
     high: float
@@ -39,16 +41,17 @@ UNIT = ValueRange(0.0, 1.0)
 
 
 def range_for(kind: Any, value_range: Any, keeps_levels: bool = True) -> ValueRange:
-    """Checks a caller's `value_range` for images of the type `kind`. Integers have no use for it.
+    """Checks a caller's `value_range` for images of the dtype `kind`, and returns it.
 
-    With `keeps_levels`, the type must tell all 256 levels apart, or a mark would be rounded away.
+    The default is (0, 1). With `keeps_levels`, a float dtype must be precise enough to hold 256
+    distinct levels in that range, because otherwise rounding would erase the mark.
     """
     if value_range is None:
         return UNIT
     try:
         low, high = np.asarray(value_range, np.float64).tolist()
         usable = bool(np.isfinite([low, high]).all() and float(low) < float(high))
-    except (TypeError, ValueError):  # a traced one raises a kind of TypeError
+    except (TypeError, ValueError):  # converting a traced array raises a TypeError
         usable = False
     if not usable:
         raise ReadmeError(
@@ -66,30 +69,37 @@ def range_for(kind: Any, value_range: Any, keeps_levels: bool = True) -> ValueRa
 
 
 def is_float(kind: Any) -> bool:
-    return bool(jnp.issubdtype(kind, jnp.floating))  # which, unlike NumPy's, knows bfloat16
+    """Returns whether the dtype is a float. Unlike NumPy's test, this includes bfloat16."""
+    return bool(jnp.issubdtype(kind, jnp.floating))
 
 
 def eight_bit(image: Any) -> Any:
-    """The nearest levels to floats in [0, 1]. A uint8 image is given back as it is."""
+    """Rounds floats in [0, 1] to uint8. A uint8 image is returned unchanged."""
     if image.dtype == np.uint8:
         return image
     return (image.astype(np.float32) * 255).round().astype(np.uint8)
 
 
 def with_gradient_of(image: jax.Array, result: jax.Array) -> jax.Array:
-    """Gives `result` the identity as its gradient in `image`, so that a mark counts as constant."""
+    """Returns the values of `result`, with the identity as their gradient in `image`.
+
+    The difference between the two, which is the mark, is thus treated as a constant.
+    """
     fixed = jax.lax.stop_gradient(image)
     return result + jnp.where(jnp.isfinite(fixed), image - fixed, 0)
 
 
 def warn_if_in_another_range(image: Any) -> None:
-    """Warns the caller's caller about a float image that clipping to [0, 1] would ruin."""
+    """Warns if a float image has so many values outside [0, 1] that clipping would ruin it.
+
+    A traced image is not checked. The warning points at the code that called `embed` or `read`.
+    """
     untraced = isinstance(image, np.ndarray | jax.Array) and not isinstance(image, jax.core.Tracer)
     if not untraced or not is_float(image.dtype):
         return
     with jax.ensure_compile_time_eval():
-        plainly = bool(_share_outside(image) > PLAIN_SHARE)
-    if plainly:
+        out_of_range = bool(_share_outside(image) > MAX_OUTLIER_SHARE)
+    if out_of_range:
         warnings.warn(
             "the image has many values outside [0, 1], which are clipped; "
             "for a generator's output, pass value_range=(-1, 1)",
@@ -99,7 +109,7 @@ def warn_if_in_another_range(image: Any) -> None:
 
 @jax.jit
 def _share_outside(image: jax.Array) -> jax.Array:
-    return ((image < -PLAIN_DISTANCE) | (image > 1 + PLAIN_DISTANCE)).mean(dtype=jnp.float32)
+    return ((image < -OUTLIER_DISTANCE) | (image > 1 + OUTLIER_DISTANCE)).mean(dtype=jnp.float32)
 
 
 def _working_type(kind: Any) -> Any:
@@ -107,7 +117,7 @@ def _working_type(kind: Any) -> Any:
 
 
 def wrong_shape(wanted: str, shape: tuple[int, ...]) -> ReadmeError:
-    """The error for an array that is not one image, with the likely remedy."""
+    """Returns the error for an array of the wrong shape, with advice on the likely mistake."""
     message = f"an image has shape {wanted}, not {shape}"
     if len(shape) > 3:
         message += "; vmap over a batch"

@@ -1,4 +1,4 @@
-"""A backbone: the ONNX encoder and decoder that put 64 bits in a patch and read them back."""
+"""Loads and runs a backbone: the ONNX networks that hide 64 bits in a patch and read them."""
 
 import threading
 from collections.abc import Callable
@@ -18,16 +18,21 @@ from readme_jax.networks.weights import MANIFEST, SHIPPED, read_checked, read_ma
 from readme_jax.schemes import SCHEMES, SchemeName
 from readme_jax.timing import in_network
 
-PIXELS = (3, PATCH, PATCH)
-HALF_LEVELS = (1, PATCH // 2, PATCH // 2)
-HALF_FOLDER, HALF_SLICE = SHIPPED / "half", 32
-LARGE_BLOCK = 30 << 20  # bytes; glibc takes no notice of one over 32 MB
+PIXELS = (3, PATCH, PATCH)  # the shape of one patch, as the networks take it
+HALF_LEVELS = (1, PATCH // 2, PATCH // 2)  # the shape of one grey patch at half resolution
+HALF_FOLDER = SHIPPED / "half"
+HALF_SLICE_PATCHES = 32  # for each CPU call of the half-resolution networks
+# The block that `_keep_freed_memory` frees. glibc ignores one of more than 32 MiB.
+LARGE_BLOCK_BYTES = 30 << 20
 
 _loaded: WeakSet["Backbone"] = WeakSet()
 
 
 class Backbone:
-    """Loads a model folder. Each network's session opens on first use; threads may share it."""
+    """The encoder and decoder in a model folder. Threads may share one.
+
+    Each network's onnxruntime session is opened when it is first used.
+    """
 
     def __init__(self, folder: StrPath, device: str = "auto", threads: int | None = None) -> None:
         self.folder = Path(folder)
@@ -46,7 +51,7 @@ class Backbone:
         self.device = choose_device(device, self.scheme)
         self.threads = threads or usable_cores()
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
-        # The shipped `robust` model also comes in a quicker form, which works at half resolution.
+        # Whether there is a faster version of these networks, which works at half resolution.
         self.has_half = self.checksums == read_manifest(HALF_FOLDER)["made_from"]
         self._runners: dict[str, Callable[..., Array]] = {}
         self._opening = threading.Lock()
@@ -55,9 +60,10 @@ class Backbone:
 
     @in_network()
     def encode(self, patches: Array, bits: Array, strength: Array | float = 0.0) -> Array:
-        """Marks `(N, 3, 128, 128)` pixels in [-1, 1] with `(N, 64)` bits.
+        """Returns `(N, 3, 128, 128)` patches in [-1, 1] with `(N, 64)` bits hidden in them.
 
-        `strength` is one number or `(N,)`. An encoder that takes none has its change scaled.
+        `strength` is one number or `(N,)`. If the encoder has no input for it, the encoder's change
+        to the pixels is scaled by 3 dB for each unit of strength.
         """
         levels = np.broadcast_to(np.asarray(strength, np.float32), len(patches))[:, None]
         inputs = [patches, bits.astype(np.float32)]
@@ -70,38 +76,49 @@ class Backbone:
 
     @in_network()
     def decode(self, patches: Array) -> Array:
-        """`(N, 64)` log-odds, positive for 1."""
+        """Returns the `(N, 64)` log-odds, positive for 1, of the bits in the patches."""
         return self.runner("decoder")(patches)
 
     @in_network()
     def encode_half(self, levels: Array, bits: Array, strengths: Array) -> Array:
-        """The change to `(N, 1, 64, 64)` grey levels about mid-grey. Only if it `has_half`."""
+        """Returns the change that hides the bits in `(N, 1, 64, 64)` half-resolution patches.
+
+        `levels` are grey levels minus 127.5. This may be called only if `has_half` is true.
+        """
         inputs = (levels, bits.astype(np.float32), strengths.astype(np.float32)[:, None])
         return self.runner("half encoder")(*inputs)
 
     @in_network()
     def decode_half(self, levels: Array) -> Array:
-        """`decode`, for the same input as `encode_half`."""
+        """Returns the `(N, 64)` log-odds of patches in the form that `encode_half` takes."""
         return self.runner("half decoder")(levels)
 
     def runner(self, name: str) -> Callable[..., Array]:
+        """Returns the function that runs a network, and opens its session on the first call.
+
+        `name` is "encoder", "decoder", "half encoder" or "half decoder".
+        """
         with self._opening:
             if name not in self._runners:
                 self._runners[name] = self._open(name)
             return self._runners[name]
 
     def forget_sessions(self) -> None:
-        """For a forked child, which opens its own."""
+        """Drops the sessions in a forked child, where their threads no longer exist.
+
+        The child opens new ones when it needs them.
+        """
         abandon(self._runners)
         self._runners, self._opening = {}, threading.Lock()
 
     def _open(self, name: str) -> Callable[..., Array]:
+        """Opens a network's session, and runs it once to check the shape of its output."""
         network = name.removeprefix("half ")
         if network == name:
             model, patch, slice_size = self._models[name], PIXELS, self.slice_size
         else:
             model = read_checked(HALF_FOLDER, f"{network}.onnx")
-            patch, slice_size = HALF_LEVELS, HALF_SLICE
+            patch, slice_size = HALF_LEVELS, HALF_SLICE_PATCHES
         shapes: list[tuple[int, ...]] = [patch]
         if network == "encoder":
             shapes += [(BITS,), (1,)] if self.takes_strength else [(BITS,)]
@@ -122,11 +139,13 @@ class Backbone:
 
 
 def _keep_freed_memory() -> None:
-    """Frees one large, untouched block, since glibc keeps twice the largest that it has seen.
+    """Allocates and frees one large block, so that glibc keeps freed memory for reuse.
 
-    Otherwise it hands back each picture's arrays, and mapping them again takes a fifth of signing.
+    glibc keeps up to twice the size of the largest block that it has freed. Without this, it
+    returns each picture's arrays to the system, and mapping them again takes a fifth of the signing
+    time.
     """
-    np.empty(LARGE_BLOCK, np.uint8)
+    np.empty(LARGE_BLOCK_BYTES, np.uint8)
 
 
 def _forget_all_sessions() -> None:
@@ -138,7 +157,7 @@ in_each_child(_forget_all_sessions)
 
 
 @cache
-def _shipped(scheme: SchemeName, device: str, threads: int | None) -> Backbone:
+def _default_backbone(scheme: SchemeName, device: str, threads: int | None) -> Backbone:
     return Backbone(SHIPPED / scheme, device, threads)
 
 
@@ -148,9 +167,12 @@ def load_backbone(
     device: str = "auto",
     threads: int | None = None,
 ) -> Backbone:
-    """The shipped backbone for `scheme`, or the user's `model` if that serves it."""
+    """Returns the backbone in the folder `model`, or the scheme's shipped one if that is None.
+
+    A model that was made for another scheme is an error.
+    """
     if model is None:
-        return _shipped(scheme, device, threads)
+        return _default_backbone(scheme, device, threads)
     backbone = Backbone(model, device, threads)
     if backbone.scheme != scheme:
         raise ReadmeError(

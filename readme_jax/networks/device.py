@@ -15,7 +15,7 @@ from typing import Any, Literal, TypeAlias
 from readme_jax.errors import ReadmeError, reason
 from readme_jax.schemes import SCHEMES, SchemeName
 
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read once, by the import below
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # onnxruntime reads this as it is imported
 import onnxruntime
 
 Device: TypeAlias = Literal["auto", "cpu", "cuda"]
@@ -27,15 +27,16 @@ CUDA_OPTIONS = {
 INSTALL_HINT = (
     "install the `cuda` extra (pip install 'onnxruntime-gpu[cuda,cudnn]') and a CUDA 13 driver"
 )
-FATAL_ONLY = 4
-CGROUP_LIST, CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+FATAL_ONLY = 4  # onnxruntime's log level that hides all but fatal errors
+CGROUP_LIST = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 log = logging.getLogger("readme_jax")
 
 
 @cache
 def gpu_count() -> int:
-    """Asks the NVIDIA driver, which answers even when the CUDA libraries are missing."""
+    """Returns the number of NVIDIA GPUs, from the driver, which needs no CUDA library to answer."""
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -47,12 +48,15 @@ def gpu_count() -> int:
 
 @cache
 def _cuda_process() -> int:
-    """The one that first used CUDA."""
+    """Returns the id of the process that first used CUDA. A forked child inherits this value."""
     return os.getpid()
 
 
 def open_session(model: bytes, device: str, threads: int) -> Any:
-    """A session on `device`, `cpu` or `cuda`, which never falls back to the other."""
+    """Opens an onnxruntime session on `device`, which is `cpu` or `cuda`.
+
+    If CUDA cannot start, this raises an error rather than falling back to the CPU.
+    """
     if device == "cuda" and os.getpid() != _cuda_process():
         raise RuntimeError(
             "CUDA does not survive a fork; start workers with `spawn`, or use the device `cpu`"
@@ -68,15 +72,11 @@ def open_session(model: bytes, device: str, threads: int) -> Any:
     return session
 
 
-def cuda_works() -> bool:
-    return cuda_failure() is None
-
-
 @cache
 def cuda_failure() -> str | None:
-    """Says why CUDA cannot be used, or gives None if it can.
+    """Returns why CUDA cannot be used, or None if it can.
 
-    It runs one convolution, since cuDNN is only loaded when the first one runs.
+    It runs one convolution as a test, because cuDNN is loaded only when the first one runs.
     """
     import numpy as np
     from onnx import parser
@@ -90,12 +90,12 @@ def cuda_failure() -> str | None:
     onnxruntime.set_default_logger_severity(FATAL_ONLY)
     printed = io.StringIO()
     try:
-        with contextlib.redirect_stdout(printed):  # `--json` owns standard output
+        with contextlib.redirect_stdout(printed):  # onnxruntime's prints would corrupt `--json`
             onnxruntime.preload_dlls()
             session = open_session(probe.SerializeToString(), "cuda", 1)
             session.run(None, {"x": np.ones((1, 1, 3, 3), np.float32)})
     except Exception as error:  # onnxruntime's errors share no base class
-        # A missing library is only printed, and the error that follows does not name it.
+        # onnxruntime prints the name of a missing library, but leaves it out of the exception.
         missing = re.search(r"Failed to load .{1,160}", printed.getvalue())
         return f"{reason(error)}; {missing[0]}" if missing else reason(error)
     return None
@@ -103,11 +103,11 @@ def cuda_failure() -> str | None:
 
 @cache
 def choose_device(wanted: str, scheme: SchemeName | None = None) -> str:
-    """Gives `cpu` or `cuda`. It is cached, so that an unusable GPU is mentioned once.
+    """Returns `cpu` or `cuda`. It is cached, so that the warning about a broken GPU comes once.
 
     Args:
         wanted: `auto`, `cpu` or `cuda`.
-        scheme: whose networks will run. `auto` takes a GPU only for a scheme that gains from one.
+        scheme: the scheme whose networks will run. `auto` uses a GPU only if that makes it faster.
     """
     if wanted not in ("auto", "cpu", "cuda"):
         raise ReadmeError(f"there is no device {wanted!r}; choose 'auto', 'cpu' or 'cuda'")
@@ -135,9 +135,10 @@ def usable_cores() -> int:
 
 @cache
 def _cpu_quotas(listing: Path, root: Path) -> tuple[float, ...]:
-    """Gives the quota, in cores, of each Linux control group that holds this process.
+    """Returns the CPU quota, in cores, of each Linux control group that holds this process.
 
-    A container may see its own group at the root, so every folder up to the root is read.
+    Every folder from the group's own up to the root is read, because a container may see its own
+    group as the root.
     """
     quotas = []
     with contextlib.suppress(OSError, ValueError):
@@ -151,7 +152,10 @@ def _cpu_quotas(listing: Path, root: Path) -> tuple[float, ...]:
 
 
 def _quota_in(group: Path) -> float:
-    """Reads either version of control groups. With no quota, the result is not positive."""
+    """Returns one control group's CPU quota in cores, or 0 or less if it has none.
+
+    It reads the files of cgroup version 2, or else those of version 1.
+    """
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError, ZeroDivisionError):
             quota, period = " ".join((group / name).read_text() for name in names).split()

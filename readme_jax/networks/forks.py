@@ -1,4 +1,7 @@
-"""Letting a forked child go on working, as a data loader's does. It inherits no thread."""
+"""Keeps the library working in a forked child, such as a data loader's worker.
+
+A child inherits the parent's thread pools as objects, but none of their threads.
+"""
 
 import ctypes
 import os
@@ -10,17 +13,24 @@ import cv2
 
 
 def in_each_child(action: Callable[[], object]) -> None:
+    """Runs `action` in every child that this process forks, on systems that can fork."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=action)
 
 
 def abandon(thing: Any) -> None:
-    """Keeps it from being freed, even at exit: it would wait for threads that are not there."""
+    """Leaks a reference to an object, so that it is never freed, even at exit.
+
+    In a forked child, freeing an onnxruntime session would wait for ever for the parent's threads.
+    """
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
 
 
-def _rest_opencv_across_forks() -> None:
-    """Its pool would crash the child that resizes it, or exits. It starts again on demand."""
+def _stop_opencv_threads_during_forks() -> None:
+    """Stops OpenCV's thread pool before each fork, and restores its size afterwards.
+
+    A child that inherited a running pool would crash when it resized the pool or exited.
+    """
     restores: list[Callable[[], None]] = []
 
     def stop() -> None:
@@ -34,4 +44,4 @@ def _rest_opencv_across_forks() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    _rest_opencv_across_forks()
+    _stop_opencv_threads_during_forks()

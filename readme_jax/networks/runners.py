@@ -1,4 +1,4 @@
-"""Running one network over many patches: in slices on the CPU, in batches of one size on a GPU."""
+"""Runs a network on many patches: in slices on a CPU, and in fixed-size batches on a GPU."""
 
 import threading
 from concurrent.futures import Future
@@ -8,11 +8,13 @@ import numpy as np
 
 from readme_jax.imaging.frame import GRID, Array
 
-GPU_BATCH = GRID * GRID  # one picture's patches. With any second shape, cuDNN's plans are rebuilt.
+# Every run on a GPU takes one picture's worth of patches, because cuDNN plans its convolutions
+# again whenever the shape changes.
+GPU_BATCH_PATCHES = GRID * GRID
 
 
 class SlicedRunner:
-    """A few patches at a time, so that their activations stay in the CPU's cache."""
+    """Runs a network on a few patches at a time, so that activations stay in the CPU's cache."""
 
     def __init__(self, session: Any, slice_size: int) -> None:
         self.session, self.slice_size = session, slice_size
@@ -21,6 +23,8 @@ class SlicedRunner:
 
     def __call__(self, *inputs: Array) -> Array:
         pixels = inputs[0]
+        # A grey patch may come as one plane broadcast to three channels. A network that accepts a
+        # single channel is then given only that plane.
         one_plane_broadcast = pixels.shape[1] > 1 and pixels.strides[1] == 0
         if self.takes_grey and one_plane_broadcast:
             output = self(pixels[:, :1], *inputs[1:])
@@ -33,9 +37,9 @@ class SlicedRunner:
 
 
 class BoundRunner:
-    """One shape, and device buffers that are bound once. The first call warms it up.
+    """Runs a network on fixed-size batches, in device buffers that are allocated only once.
 
-    Threads that call while the device is busy are served together by the next run.
+    Calls that arrive from other threads while the device is busy are joined into the next run.
     """
 
     def __init__(self, session: Any, device: str, shapes: list[tuple[int, ...]]) -> None:
@@ -45,7 +49,7 @@ class BoundRunner:
         self.running, self.queueing = threading.Lock(), threading.Lock()
         self.waiting: list[tuple[tuple[Array, ...], Future[Array]]] = []
         self.binding = session.io_binding()
-        self.hosts = [np.zeros((GPU_BATCH, *shape), np.float32) for shape in shapes]
+        self.hosts = [np.zeros((GPU_BATCH_PATCHES, *shape), np.float32) for shape in shapes]
         self.values = [OrtValue.ortvalue_from_numpy(host.copy(), device, 0) for host in self.hosts]
         for entry, value in zip(session.get_inputs(), self.values, strict=True):
             self.binding.bind_ortvalue_input(entry.name, value)
@@ -61,14 +65,15 @@ class BoundRunner:
         return result.result()
 
     def _serve_waiting(self) -> None:
+        """Runs all the queued requests together, and gives each its part of the output."""
         with self.queueing:
             requests, self.waiting = self.waiting, []
         try:
             joined = [np.concatenate(x) for x in zip(*(r[0] for r in requests), strict=True)]
-            starts = range(0, len(joined[0]), GPU_BATCH)
-            batches = ([x[start : start + GPU_BATCH] for x in joined] for start in starts)
+            starts = range(0, len(joined[0]), GPU_BATCH_PATCHES)
+            batches = ([x[start : start + GPU_BATCH_PATCHES] for x in joined] for start in starts)
             output = np.concatenate([self._run(batch) for batch in batches])
-        except BaseException as error:  # every waiting thread must hear of it
+        except BaseException as error:  # passed on to every waiting thread
             for _, result in requests:
                 result.set_exception(error)
             return
@@ -77,6 +82,7 @@ class BoundRunner:
             output = output[len(inputs[0]) :]
 
     def _run(self, inputs: list[Array]) -> Array:
+        """Runs one batch of at most `GPU_BATCH_PATCHES`. Outputs for unused rows are dropped."""
         count = len(inputs[0])
         for given, host, value in zip(inputs, self.hosts, self.values, strict=True):
             host[:count] = given

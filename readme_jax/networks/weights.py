@@ -10,6 +10,7 @@ from readme_jax.files.storage import read_file
 from readme_jax.hashing import sha256
 
 MANIFEST = "manifest.json"
+MAX_MANIFEST_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the weights inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "weights"
@@ -17,7 +18,7 @@ SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.pa
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     with naming(f"{folder} is not a model folder: its {MANIFEST}"):
-        text = read_file(folder / MANIFEST, 1 << 20)
+        text = read_file(folder / MANIFEST, MAX_MANIFEST_BYTES)
     try:
         manifest = json.loads(text)
     except (ValueError, RecursionError):
@@ -28,7 +29,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def read_checked(folder: Path, name: str) -> bytes:
-    """A model file's bytes, if they are the ones that the manifest names."""
+    """Returns a model file's bytes, after checking them against the manifest's checksum."""
     expected = read_manifest(folder)["sha256"].get(name)
     with naming(f"the model {folder / name}"):
         data = read_file(folder / name, MAX_FILE_BYTES)
@@ -40,6 +41,7 @@ def read_checked(folder: Path, name: str) -> bytes:
 
 
 def write_folder(folder: Path, files: dict[str, bytes], **fields: Any) -> None:
+    """Writes model files, and a manifest that holds their checksums and `fields`."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, data in files.items():
         (folder / name).write_bytes(data)

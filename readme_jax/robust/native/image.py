@@ -1,7 +1,7 @@
-"""From an image to its frame, and from a change back to the image, as `imaging/` does them.
+"""Resizes an image to its frame, and adds a change back to it, as `imaging/` does but in JAX.
 
-An image is `(H, W, 3)`: uint8, or float in [0, 1]. The view is not rounded to whole levels as it is
-there, so that reading has a gradient.
+An image is `(H, W, 3)`: uint8, or float in [0, 1]. Unlike `imaging/`, this does not round the
+reduced image to whole levels, so that reading has a gradient.
 """
 
 from functools import reduce
@@ -19,12 +19,14 @@ from readme_jax.robust.native.filters import Filter, area, blur, cubic, linear
 from readme_jax.robust.native.network import patch_first, patch_last
 
 LUMA = (0.299, 0.587, 0.114)
-PROBE_STEP = 2  # levels
-LEAST_RESPONSE = 0.5  # so a change is at most doubled where channels are clipped
+# The trial change with which `_compensated` measures how far brightness can move up or down.
+PROBE_STEP_LEVELS = 2
+# A lower response is raised to this, so that compensation at most doubles a change.
+MIN_RESPONSE = 0.5
 
 
 def half_frame(image: Array, kind: DTypeLike) -> Array:
-    """The frame at half resolution, `(512, 512)`, in grey levels about mid-grey."""
+    """Returns the image's brightness resized to `(512, 512)`, as grey levels minus 127.5."""
     height, width, _ = image.shape
     factor = reduction((width, height), WORKING_SIDE)
     padded = jnp.pad(image, ((0, -height % factor), (0, -width % factor), (0, 0)))
@@ -36,7 +38,11 @@ def half_frame(image: Array, kind: DTypeLike) -> Array:
 
 
 def _to_half(length: int, factor: int) -> Filter:
-    """From sums of `factor` pixels, of which the last may have fewer."""
+    """Returns the filter that resizes one axis to 512, after it was summed in groups of `factor`.
+
+    `length` is the number of pixels before summing, so the last group may be smaller than the
+    others.
+    """
     reduced = -(-length // factor)
     starts = np.arange(reduced)[:, None]
     means = Filter(starts, 1 / np.minimum(length - factor * starts, factor))
@@ -50,7 +56,10 @@ def brightness(rgb: Array) -> Array:
 
 
 def add_change(pixels: Array, change: Array) -> Array:
-    """Adds `(1024, 1024)` grey levels to uint8 pixels, with ordered dither."""
+    """Resizes a `(1024, 1024)` change in grey levels to fit uint8 pixels, and adds it to them.
+
+    Ordered dithering preserves changes of less than one level on average.
+    """
     height, width, _ = pixels.shape
     resize = linear if min(height, width) >= FRAME else cubic
     change = resize(FRAME, height)(resize(FRAME, width)(_compensated(change, pixels).T).T)
@@ -59,7 +68,11 @@ def add_change(pixels: Array, change: Array) -> Array:
 
 
 def _thresholds(height: int, width: int) -> Array:
-    """`change.BAYER`, tiled, in (0, 1). As a table, XLA would spend seconds folding it."""
+    """Returns the dither thresholds in (0, 1): the 4×4 Bayer matrix, tiled over the image.
+
+    They are computed from the coordinates, because XLA would spend seconds constant-folding a
+    table.
+    """
     row, column = (lax.broadcasted_iota(jnp.int32, (height, width), axis) for axis in (0, 1))
     mixed = row ^ column
     order = (mixed & 1) << 3 | (row & 1) << 2 | mixed & 2 | (row & 2) >> 1
@@ -67,12 +80,18 @@ def _thresholds(height: int, width: int) -> Array:
 
 
 def _compensated(change: Array, pixels: Array) -> Array:
-    """Allows for channels that are clipped, and so cannot follow the change up or down."""
+    """Amplifies the change where colour channels are at 0 or 255.
+
+    Such a channel cannot move further in one direction, so the others must move more to change the
+    brightness by the intended amount.
+    """
     rows, columns = (np.arange(PROBE_SIDE) * side // PROBE_SIDE for side in pixels.shape[:2])
     probe = pixels[rows][:, columns].astype(jnp.float32)
     clipped = ((probe == 0) | (probe == 255)).mean(dtype=jnp.float32)
-    room = [brightness(x.clip(max=PROBE_STEP)) / PROBE_STEP for x in (probe, 255 - probe)]
+    room = [
+        brightness(x.clip(max=PROBE_STEP_LEVELS)) / PROBE_STEP_LEVELS for x in (probe, 255 - probe)
+    ]
     response = patch_last(jnp.stack(room), blur(PROBE_SIDE).matrix())
-    gains = jnp.where(clipped < RARELY_CLIPPED, 1, 1 / response.clip(min=LEAST_RESPONSE))
+    gains = jnp.where(clipped < RARELY_CLIPPED, 1, 1 / response.clip(min=MIN_RESPONSE))
     down, up = patch_first(gains, linear(PROBE_SIDE, FRAME).matrix())
     return change * jnp.where(change > 0, up, down)

@@ -20,16 +20,18 @@ def embed_bits(pixels: Array, bits: Array, strength: Array) -> Array:
 
 
 def read_bits(image: Array, strength: Array) -> Array:
-    """`(64, 64)` log-odds. A float64 image is read in float64, and any other in float32."""
+    """Returns `(64, 64)` log-odds. It computes in float64 for a float64 image, else in float32."""
     kind = jnp.float64 if image.dtype == jnp.float64 else jnp.float32
     decoder = Decoder(_as(shipped_weights("decoder"), kind))
     return decoder(_crop(half_frame(image, kind)), strength.astype(kind)).reshape(-1, BITS)
 
 
 def _crop(half: Array) -> Array:
+    """Cuts a `(512, 512)` half-resolution frame into `(64, 64, N)` patches, row by row."""
     side = PATCH // 2
     return half.reshape(GRID, side, GRID, side).transpose(1, 3, 0, 2).reshape(side, side, -1)
 
 
 def _as(weights: Weights, kind: DTypeLike) -> dict[str, Array]:
+    """Converts the weights to JAX arrays of the dtype `kind`."""
     return {name: jnp.asarray(array, kind) for name, array in weights.items()}

@@ -1,8 +1,8 @@
-"""The compact network as Flax modules. `export/compact.py` trains it, and explains each step.
+"""The `robust` scheme's networks as Flax modules. `export/compact.py` has the PyTorch originals.
 
-Both modules take patches at half resolution: `(64, 64, N)` grey levels about mid-grey. Planes of
-pixels have the patch last and planes of cells have it first, so that a product between the two
-needs no transpose. XLA compiles a kernel for each transpose, and none for a product.
+Both take N half-resolution patches as `(64, 64, N)` grey levels minus 127.5. Arrays of pixels have
+the patch axis last, and arrays of cells have it first. A matrix product then converts one into the
+other without a transpose, for which XLA would compile a separate kernel.
 """
 
 import math
@@ -15,13 +15,17 @@ from jax import Array, lax
 
 from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE
 
-PERIOD, KNEE = 36.0, 300.0  # of the bands, as trained
-# A GPU's or TPU's default keeps two or three digits, and the mark is a fraction of a grey level.
+# A linear filter gives each cell one number, its reading. Along the axis of readings, bands that
+# mean 1 alternate with bands that mean 0. Both constants must equal those in `export/compact.py`.
+PERIOD = 36.0  # the distance between two bands of the same bit, for small readings
+KNEE = 300.0  # the reading above which the bands get wider
+# Full float32 precision for products. The default on a GPU or TPU keeps only two or three digits,
+# which is too few for a mark of a fraction of a grey level.
 EXACT = lax.Precision.HIGHEST
 
 
 class Conv(nnx.Module):
-    """A trained convolution. `nnx.Conv` would first draw random weights, and compile to do so."""
+    """A convolution with given weights. `nnx.Conv` would first compile a random initialiser."""
 
     def __init__(self, weights: Mapping[str, Array], name: str) -> None:
         self.kernel = nnx.Param(weights[f"{name}.weight"])
@@ -36,7 +40,7 @@ class Conv(nnx.Module):
 
 
 class Context(nnx.Module):
-    """A few numbers for each cell, from its own features, its neighbours' and its patch's."""
+    """Predicts a few values for each cell from the features of it, its neighbours and its patch."""
 
     def __init__(self, weights: Mapping[str, Array], name: str) -> None:
         self.gather, self.near, self.patch, self.own, self.mix, self.more, self.head = (
@@ -58,7 +62,7 @@ class Decoder(nnx.Module):
         self.reader = Context(weights, "reader")
 
     def __call__(self, half: Array, strength: Array) -> Array:
-        """`(N, 8, 8)` log-odds, positive for 1."""
+        """Returns the `(N, 8, 8)` log-odds, positive for 1, of each patch's bits."""
         half = half / scale_of(strength)
         reading = patch_first(half, self.read[...])
         turn = 2 * math.pi * phase_of(reading)
@@ -78,12 +82,14 @@ class Encoder(nnx.Module):
         self.writer = Context(weights, "writer")
 
     def __call__(self, half: Array, bits: Array, strength: Array) -> Array:
-        """The change, `(N, 128, 128)` in grey levels, that hides `(N, 8, 8)` bool bits."""
+        """Returns the `(N, 128, 128)` change in grey levels that hides `(N, 8, 8)` bool bits."""
         read, write, scale = self.read[...], self.write[...], scale_of(strength)
         reading = patch_first(half, read) / scale
         sign, phase = 2 * bits.astype(half.dtype) - 1, phase_of(reading)
+        # The distance from each reading to the centre of the nearest band for its bit.
         gap = reading_at(jnp.floor(phase - sign / 4 + 0.5) + sign / 4) - reading
 
+        # `cover` is how much change each pixel can hide, and `room` its weighted sum over a cell.
         features = texture(half)
         seen = nnx.relu(self.look(features))
         cover = jnp.exp(1.5 * jnp.tanh((self.cover(seen)[..., 0] + features[..., 1]) / 2))
@@ -100,6 +106,7 @@ class Encoder(nnx.Module):
         limit = 15 * jnp.exp(limit + 0.5 * level + 0.5 * jnp.log(room))
         wanted = scale * limit * jnp.tanh(1.5 * nnx.sigmoid(0.5 + 2 * share) * gap / limit)
 
+        # Uneven cover leaks into the neighbouring cells' readings. A second pass corrects that.
         change = cover * patch_last(wanted / room, write)
         missing = wanted - patch_first(change, read)
         change += cover * patch_last(missing / room, write)
@@ -107,21 +114,24 @@ class Encoder(nnx.Module):
 
 
 def scale_of(strength: Array) -> Array:
+    """Returns the factor that widens the bands: `COARSE_SCALE` for a coarse mark, or else 1."""
     return jnp.where(strength >= COARSE_FROM, COARSE_SCALE, jnp.ones_like(strength))
 
 
 def phase_of(reading: Array) -> Array:
+    """Returns a reading's position among the bands, in periods. Bit 1 is at 1/4, and 0 at 3/4."""
     x = reading / KNEE
-    return KNEE / PERIOD * jnp.log(x + jnp.sqrt(x * x + 1))  # asinh, as the ONNX files spell it
+    return KNEE / PERIOD * jnp.log(x + jnp.sqrt(x * x + 1))  # asinh, written as in the ONNX files
 
 
 def reading_at(phase: Array) -> Array:
+    """Returns the reading that has the given phase. This is the inverse of `phase_of`."""
     growth = jnp.exp(phase * PERIOD / KNEE)
     return KNEE * (growth - 1 / growth) / 2
 
 
 def patch_first(planes: Array, matrix: Array | np.ndarray) -> Array:
-    """`matrix.T @ plane @ matrix` for each plane: `(size, size, N)` to `(N, new, new)`."""
+    """Returns `matrix.T @ plane @ matrix` for each plane: `(size, size, N)` to `(N, new, new)`."""
     for _ in range(2):
         flat = jnp.tensordot(planes.reshape(len(planes), -1), matrix, (0, 0), precision=EXACT)
         planes = flat.reshape(*planes.shape[1:], -1)
@@ -129,7 +139,7 @@ def patch_first(planes: Array, matrix: Array | np.ndarray) -> Array:
 
 
 def patch_last(planes: Array, matrix: Array | np.ndarray) -> Array:
-    """The same product, from `(N, size, size)` to `(new, new, N)`."""
+    """Returns `matrix.T @ plane @ matrix` for each plane: `(N, size, size)` to `(new, new, N)`."""
     for _ in range(2):
         flat = jnp.tensordot(matrix, planes.reshape(-1, len(matrix)), (0, 1), precision=EXACT)
         planes = flat.reshape(-1, *planes.shape[:2])
@@ -137,7 +147,11 @@ def patch_last(planes: Array, matrix: Array | np.ndarray) -> Array:
 
 
 def texture(half: Array) -> Array:
-    """`(N, 16, 16, 6)`: contrast at three scales, the calmest spot near by, and brightness."""
+    """Returns `(N, 16, 16, 6)` features that say how well each area can hide a change.
+
+    They are the contrast at three scales, the lowest contrast among the neighbours, the brightness,
+    and how near that is to black or white.
+    """
     quarter, eighth = _filtered(half, _pool(64, 2)), _filtered(half, _pool(64, 4))
     fine = _filtered(jnp.abs(half - _filtered(quarter, 2 * _pool(64, 2).T)), _pool(64, 4))
     middle = _filtered(jnp.abs(quarter - _filtered(quarter, _local_mean(32))), _pool(32, 2))
@@ -150,22 +164,23 @@ def texture(half: Array) -> Array:
 
 
 def _channels(planes: list[Array]) -> Array:
-    """`jnp.stack(planes, -1)`, which XLA would compile as a kernel for each plane."""
+    """Returns `jnp.stack(planes, -1)`, in a form that XLA compiles to fewer kernels."""
     return jnp.moveaxis(jnp.stack(planes), 0, -1)
 
 
 def _filtered(planes: Array, matrix: np.ndarray) -> Array:
-    """`matrix @ plane @ matrix.T` for each plane, with the patch last before and after."""
+    """Returns `matrix @ plane @ matrix.T` for each plane. The patch axis is last, in and out."""
     matrix = matrix.astype(planes.dtype)
     rows = jnp.tensordot(matrix, planes, 1, precision=EXACT)
     return jnp.matmul(np.tile(matrix, (len(matrix), 1, 1)), rows, precision=EXACT)
 
 
 def _pool(size: int, side: int) -> np.ndarray:
+    """Returns the matrix that averages `size` pixels in groups of `side`."""
     return np.eye(size // side).repeat(side, 1) / side
 
 
 def _local_mean(size: int) -> np.ndarray:
-    """Of three pixels, or the two of them that lie inside the patch."""
+    """Returns the matrix that averages each pixel with its two neighbours, or one at an edge."""
     near = np.abs(np.arange(size)[:, None] - np.arange(size)) <= 1
     return near / near.sum(1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The shipped model's numbers, taken from its ONNX files so that the two can never differ."""
+"""Reads the shipped model's weights from its ONNX files, so JAX and onnxruntime share them."""
 
 from functools import cache
 from typing import Literal, TypeAlias
@@ -10,13 +10,17 @@ from readme_jax.imaging.frame import Array
 from readme_jax.networks.weights import SHIPPED, read_checked
 
 Weights: TypeAlias = dict[str, Array]
-# The export leaves these unnamed. Each is the first right-hand factor of its shape.
+# These constant matrices have no names in the ONNX files, so they are found by shape. Each is the
+# first constant of its shape that is the right operand of a MatMul.
 MATRICES = {(64, 8): "read", (8, 64): "write", (16, 64): "spread", (64, 128): "enlarge"}
 
 
 @cache
 def shipped_weights(network: Literal["encoder", "decoder"]) -> Weights:
-    """By the names in `export/compact.py`. Kernels are `(height, width, inputs, outputs)`."""
+    """Returns a network's weights, keyed by their names in `export/compact.py`.
+
+    Convolution kernels are transposed to `(height, width, inputs, outputs)`.
+    """
     graph = onnx.load_from_string(read_checked(SHIPPED / "robust", f"{network}.onnx")).graph
     weights = {}
     for tensor in graph.initializer:
