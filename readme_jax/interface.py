@@ -1,28 +1,25 @@
-"""What a scheme must offer. Code outside a scheme's own folder uses nothing else of it."""
+"""The interface that both schemes implement. Code outside a scheme uses nothing else of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
+from readme_jax.evidence.findings import Evidence, Finding, Reading, Unvouched
 from readme_jax.files.storage import StrPath
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone, load_backbone
-from readme_jax.notes import Note
-from readme_jax.results import Source, Verdict
 from readme_jax.schemes import SchemeName, entry_named
-from readme_jax.timing import stage
-from readme_jax.verdict.findings import Evidence, Reading, Unvouched
-from readme_jax.verdict.policy import decide, log
-from readme_jax.verdict.result import judgements_of
+from readme_jax.sources import Source
 
 Strength: TypeAlias = Literal["normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
+ContentT = TypeVar("ContentT")  # a reading, with whatever the checks compute from the copy
 
 SIGNED_AGAIN = "it already carried a signature, which this one replaces"
 FRAGILE_MARK = "its mark is fragile: it may not survive shrinking or a low quality"
@@ -30,51 +27,76 @@ FRAGILE_MARK = "its mark is fragile: it may not survive shrinking or a low quali
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """What the signer's user asked for."""
+    """The signing options that a scheme needs."""
 
     strength: Strength = "normal"
     keep_size: bool = False
     source: Source | None = None
-    record: bool = False  # a record is made too, which the claim then says
-    # What the output's own coding makes of a picture, where a quality was asked for.
+    record: bool = False  # whether a record is made too; the claim signs this fact
+    # Encodes a picture at the quality that the user asked for, and decodes it again. The scheme
+    # uses it to choose a strength that survives that quality.
     coded: Callable[[Picture], Picture] | None = None
 
 
 @dataclass(frozen=True)
 class Attempt:
-    original: Picture  # at the output's size
+    """One marked copy of a picture, which the signer has yet to check."""
+
+    original: Picture  # unmarked, at the output's size
     marked: Picture
     mark_id: str | None = None
     message: bytes | None = None  # the claim and its signature, which the mark carries
 
 
-class Scheme(ABC, Generic[ReadingT]):
-    decoding_side: ClassVar[float | None]  # pixels along the shorter side that the signer checks
+class Variation(Enum):
+    """The other ways to see a copy that did not verify at first."""
+
+    REFINED = auto()  # with the mark's place and gain fitted to its known bits
+    WINDOWED = auto()  # with a surrounding page or border left out
+    RECOLOURED = auto()  # with a change to all of its colours undone
+
+
+class Scheme(ABC, Generic[ReadingT, ContentT]):
+    """One way to hide a signed claim in pixels, and to compare a copy with that claim."""
+
+    name: ClassVar[SchemeName]
     format_version: ClassVar[int]  # the one that it writes
+    # The signer may check its output at a reduced size, with at least this many pixels along the
+    # shorter side. None means that every pixel is needed.
+    decoding_side: ClassVar[float | None]
 
     def __init__(self, backbone: Backbone) -> None:
         self.backbone = backbone
 
     @abstractmethod
     def accept(self, options: Options) -> None:
-        """Raises `ReadmeError` for an option that this scheme cannot meet."""
+        """Raises `ReadmeError` for an option that this scheme does not support."""
 
     @abstractmethod
     def attempts(
         self, picture: Picture, key: Any, time: int, options: Options
     ) -> Iterator[Attempt]:
-        """A signed copy; then, for as long as they are asked for, sturdier ones."""
+        """Yields a marked copy, and then more strongly marked ones in case it does not verify."""
 
     @abstractmethod
     def read(self, view: View, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
-        """Finds the claim, and the key that vouches for it. `quick` forbids a search."""
+        """Decodes the claim and checks its signature. With `quick`, it does not search for it."""
 
     @abstractmethod
-    def check(self, reading: ReadingT) -> Generator[Evidence, Verdict, None]:
-        """Compares the picture with its claim.
+    def content_of(self, reading: ReadingT) -> ContentT:
+        """Returns the object that the checks take. Its `reading` attribute is the reading."""
 
-        While the verdict that is sent back is not `verified`, it may go on to a better reading.
-        """
+    def vary(self, content: ContentT, variation: Variation) -> ContentT | None:
+        """Returns the content seen in another way, or None if that way does not apply."""
+        return None
+
+    @abstractmethod
+    def measure(self, content: ContentT) -> Evidence:
+        """Compares the copy with its claim."""
+
+    def locate(self, content: ContentT, evidence: Evidence, changes: list[Finding]) -> Evidence:
+        """Adds the regions of the copy in which the `changes` lie, if the scheme can tell."""
+        return evidence
 
     @abstractmethod
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
@@ -82,35 +104,13 @@ class Scheme(ABC, Generic[ReadingT]):
 
     @abstractmethod
     def read_bits(self, picture: Picture, strength: float) -> Array:
-        """The log-odds of what `embed_bits` hid."""
-
-    def examine(self, view: View, keys: Keyring, quick: bool) -> Evidence | Unvouched:
-        """The evidence of the first reading that verifies, or else of the last."""
-        with stage("read the mark"):
-            reading = self.read(view, keys, quick)
-        if isinstance(reading, Unvouched):
-            return reading
-        if not keys.valid_at(reading.key, reading.time):
-            return Unvouched(marked=True, notes=(Note.KEY_OUT_OF_DATE.worded(),))
-        readings = self.check(reading)
-        with stage("compare the content"), suppress(StopIteration):
-            evidence = next(readings)
-            while (verdict := verdict_of(evidence)) is not Verdict.VERIFIED:
-                log.debug("this reading gives %s", verdict)
-                evidence = readings.send(verdict)
-        return evidence
-
-
-def verdict_of(evidence: Evidence | Unvouched) -> Verdict:
-    """From the pixels alone, on any basis."""
-    if isinstance(evidence, Unvouched):
-        return Verdict.UNKNOWN_KEY if evidence.marked else Verdict.NO_SIGNATURE
-    return decide(judgements_of(evidence)).verdict
+        """Returns the `(64, 64)` log-odds of the bits that `embed_bits` hid."""
 
 
 def load_scheme(
     name: SchemeName, model: StrPath | None = None, device: str = "auto", threads: int | None = None
-) -> Scheme[Any]:
+) -> Scheme[Any, Any]:
+    """Imports the named scheme, and builds it with the given model or the shipped one."""
     return resolve_name(entry_named(name).implementation)(
         load_backbone(name, model, device, threads)
     )

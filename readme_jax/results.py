@@ -4,12 +4,11 @@ from dataclasses import dataclass, field, fields
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
+from readme_jax.imaging.geometry import Region
 from readme_jax.schemes import SchemeName
-
-Source: TypeAlias = Literal["capture", "generated", "edited"]
-Region: TypeAlias = tuple[int, int, int, int]  # left, top, right, bottom, in the given pixels
+from readme_jax.sources import Source
 
 
 @dataclass(frozen=True)

@@ -27,18 +27,18 @@ from readme_jax.files.storage import StrPath, same_file, write_file
 from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.change import OFTEN_CLIPPED, clipped_share, psnr
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import FullView, view_of
-from readme_jax.interface import Attempt, Options, Strength, load_scheme, verdict_of
+from readme_jax.imaging.view import FullView
+from readme_jax.interface import Attempt, Options, Strength, load_scheme
 from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.options import WORDS, SignOptions
-from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source, Verdict
+from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source
 from readme_jax.schemes import PrivateKey, scheme_of
 from readme_jax.timing import stage
-from readme_jax.verdict.findings import Evidence
+from readme_jax.verifying.flow import own_output_verifies
 
 ImageT = TypeVar("ImageT")
 # With more than this share of transparent pixels, a failure to sign is blamed on them.
@@ -279,13 +279,7 @@ class Signer:
 
     @stage("check the output")
     def _verifies(self, picture: Picture) -> bool:
-        found = self._scheme.examine(view_of(picture), self._keyring, quick=True)
-        # The mark must decode without priors or the second reader, which earlier releases lack.
-        return (
-            isinstance(found, Evidence)
-            and not found.reading.aided
-            and verdict_of(found) is Verdict.VERIFIED
-        )
+        return own_output_verifies(picture, self._scheme, self._keyring)
 
 
 def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:

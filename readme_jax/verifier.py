@@ -1,32 +1,26 @@
 """Verifying a picture against one or more public keys."""
 
 import os
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from readme_jax.errors import PictureError, ReadmeError, naming
+from readme_jax.explain import log
 from readme_jax.files.codec import decode, read_picture_file
 from readme_jax.files.images import to_picture
 from readme_jax.files.storage import StrPath
-from readme_jax.files.viewers import viewers_differ
-from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import View, averaged_first, view_of
-from readme_jax.interface import load_scheme
+from readme_jax.interface import Scheme, load_scheme
+from readme_jax.keys.keyring import Keyring
 from readme_jax.keys.lists import Keys, keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.networks.weights import read_manifest
 from readme_jax.options import VerifyOptions
-from readme_jax.records.checker import RecordChecker
+from readme_jax.records.lookup import lookup_in
 from readme_jax.results import Basis, Verification
 from readme_jax.schemes import SCHEMES
-from readme_jax.verdict.findings import Evidence, Finding, Unvouched
-from readme_jax.verdict.policy import Observation, log
-from readme_jax.verdict.result import result_of, unvouched_result
-
-HIDDEN_COLOUR = "the colours under its transparent pixels are not vouched for"
-FAVOUR = ("no_signature", "unknown_key", "altered", "partial", "verified")  # from the least
+from readme_jax.verifying.flow import verify_picture
+from readme_jax.verifying.recover import Search
 
 
 class Verifier:
@@ -58,28 +52,18 @@ class Verifier:
         threads: int | None = None,
     ) -> None:
         self.options = VerifyOptions.among(locals())
-        self._quick, self._required, self._keys = quick, self.options.require, keyring_of(keys)
-        self._records = RecordChecker(self._keys, self.options.records)
-        wanted = self._keys.by_scheme
-        served = None if model is None else read_manifest(Path(model)).get("scheme")
-        if model is not None and len(wanted) > 1 and served not in wanted:
-            raise ReadmeError(f"the manifest in {model} must name a scheme: {' or '.join(SCHEMES)}")
-        self._schemes = {
-            name: load_scheme(
-                name, model if name == served or len(wanted) == 1 else None, device, threads
-            )
-            for name in SCHEMES
-            if name in wanted
-        }
-        devices = {scheme.backbone.device for scheme in self._schemes.values()}
-        self.device = "cuda" if "cuda" in devices else "cpu"
+        keyring, store = keyring_of(keys), self.options.records
+        lookup = None if store is None else lookup_in(store)
+        schemes = _schemes_for(keyring, self.options)
+        self._search = Search(keyring, schemes, lookup, quick)
+        self.device = "cuda" if any(each.backbone.device == "cuda" for each in schemes) else "cpu"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy in another process has the same keys, and loads its own models."""
-        return partial(Verifier, **self.options.chosen()), (self._keys,)
+        """Pickles the keys and the options. The copy loads its own models."""
+        return partial(Verifier, **self.options.chosen()), (self._search.keys,)
 
     def verify(self, image: Any, *, name: str = "the image") -> Verification:
-        """Takes a path, a file's bytes, a Pillow image or an array.
+        """Verifies a picture, given as a path, a file's bytes, a Pillow image or an array.
 
         Args:
             name: what an error calls a picture that has no path.
@@ -92,49 +76,25 @@ class Verifier:
             log.debug("verifying %s", image if is_path else name)
             data = read_picture_file(Path(image)) if is_path else image
             if isinstance(data, bytes | bytearray | memoryview):
-                data = bytes(data)
-                return self._verify_picture(decode(data), data)
-            return self._verify_picture(to_picture(image))
+                file = bytes(data)
+                return verify_picture(decode(file), file, self._search, self.options.require)
+            return verify_picture(to_picture(image), None, self._search, self.options.require)
 
-    def _verify_picture(self, picture: Picture, data: bytes | None = None) -> Verification:
-        view = view_of(picture)
-        result = self._verify_view(picture, view, data)
-        if not result and (older := averaged_first(picture, view)):
-            log.debug("trying the view that versions up to 0.2 signed")
-            second = self._verify_view(picture, older, data)
-            # It can only speak for the picture, or find a mark that the true view does not show.
-            return max(result, second, key=lambda each: FAVOUR.index(each.verdict))
-        return result
 
-    def _verify_view(self, picture: Picture, view: View, data: bytes | None) -> Verification:
-        found: Evidence | Unvouched
-        unvouched, marked_by = Unvouched(), None
-        for name, scheme in self._schemes.items():
-            found = scheme.examine(view, self._keys, self._quick)
-            if isinstance(found, Evidence):
-                return self._result(
-                    self._records.with_record(found, picture, view, data), picture, view
-                )
-            if found.marked or (found.notes and not unvouched.marked):
-                unvouched, marked_by = found, name
-        found = (
-            unvouched if unvouched.marked else self._records.by_look(unvouched, picture, view, data)
-        )
-        if isinstance(found, Evidence):
-            return self._result(found, picture, view)
-        return unvouched_result(found, marked_by)
-
-    def _result(self, evidence: Evidence, picture: Picture, view: View) -> Verification:
-        findings = list(evidence.findings)
-        if picture.mirror_ignored:
-            findings.append(Finding(Observation.MIRROR_IGNORED))
-        if picture.disputed or view.disputed or viewers_differ(picture, view.full):
-            findings.append(Finding(Observation.VIEWERS_DIFFER))
-        evidence = replace(evidence, findings=tuple(findings))
-        hidden = (HIDDEN_COLOUR,) if view.full.hides_colour else ()
-        return result_of(evidence, self._keys, self._required, picture.unchecked + hidden)
+def _schemes_for(keys: Keyring, options: VerifyOptions) -> list[Scheme[Any, Any]]:
+    """Loads each scheme that one of the keys belongs to, giving the user's model to its own."""
+    names, model = [name for name in SCHEMES if name in keys.by_scheme], options.model
+    served = None if model is None else read_manifest(Path(model)).get("scheme")
+    if len(names) == 1:
+        served = names[0]
+    if model is not None and served not in names:
+        raise ReadmeError(f"the manifest in {model} must name a scheme: {' or '.join(SCHEMES)}")
+    return [
+        load_scheme(name, model if name == served else None, options.device, options.threads)
+        for name in names
+    ]
 
 
 def verify(image: Any, keys: Keys) -> Verification:
-    """`Verifier(keys).verify(image)`."""
+    """Verifies one image. It is short for `Verifier(keys).verify(image)`."""
     return Verifier(keys).verify(image)

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.geometry import Affine, Placement
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.results import Basis, Region, Verdict, Verification
@@ -45,7 +45,7 @@ def _reference_panel(result: Verification, size: tuple[int, int], line: int) -> 
     how = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
     drawn = cv2.resize(result.reference, panel, interpolation=how)
     origin, right, _, below = np.array(result.corners)
-    placement = Affine(
+    placement: Placement = Affine(
         np.vstack([np.column_stack([right - origin, below - origin, origin]), [0, 0, 1]])
     )
     back = placement.inverse.then(Affine.scaling(*panel))

@@ -1,4 +1,4 @@
-"""Adding a change, made on the frame, to a picture's own pixels. They are never resampled."""
+"""Adding the mark to a picture. The mark is resized to fit, so the pixels are never resampled."""
 
 import math
 from dataclasses import replace
@@ -11,30 +11,33 @@ from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.picture import Picture, eight_bit
 from readme_jax.timing import stage
 
-STRIP = 32  # rows at a time, to stay in the cache
-FINEST_BITS = 3  # a change is carried in eighths of a grey level, where they fit a byte
+STRIP = 32  # rows that are processed at a time, so that they stay in the CPU's cache
+FRACTION_BITS = 3  # a change is stored in bytes, in steps as fine as an eighth of a level
 BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
-PROBE_SIDE, PROBE_STEP = 256, 8
-RARELY_CLIPPED = 0.01  # of the samples: too few to be worth allowing for
-OFTEN_CLIPPED = 0.05  # and so many that what JPEG clips moves the seal
+PROBE_SIDE = 256  # of the sample on which the gains are measured
+PROBE_STEP_LEVELS = 8  # the sample is brightened and darkened by this much to measure them
+RARELY_CLIPPED = 0.01  # with a smaller share of clipped samples, the change is not scaled
+OFTEN_CLIPPED = 0.05  # with a larger share, the clipping in a JPEG decoder can move the seal
 # Which way each channel goes to brighten. Lab's colour channels stay as they are.
 BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0, 0)}
 
 
 @stage("add the mark")
 def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
-    """`change` is a square of brightness, or `(1024, 1024, 3)` of RGB, in sRGB grey levels.
+    """Returns the picture with a change added to it.
 
-    Without dither, a change of less than half a level would round to nothing.
+    Args:
+        change: a square of brightness, or `(1024, 1024, 3)` of RGB, in sRGB levels.
+        dither: whether to dither. Without it, a change of under half a level rounds to nothing.
     """
     height, width, channels = picture.pixels.shape
     if change.ndim == 2:
         change = compensated(change, picture)
     peak = cv2.norm(change, cv2.NORM_INF)
-    bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FINEST_BITS))
+    bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FRACTION_BITS))
     coded = cv2.addWeighted(change, 1 << bits, change, 0, 128, dtype=cv2.CV_8U)
     smooth = change.ndim == 2 and min(width, height) >= FRAME
-    if smooth and len(coded) < FRAME:  # straight lines between so few samples would dim the mark
+    if smooth and len(coded) < FRAME:  # linear interpolation from so small a size weakens the mark
         coded = cv2.resize(coded, (FRAME, FRAME), interpolation=cv2.INTER_CUBIC)
     kind = cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC
     coded = cv2.resize(coded, (width, height), interpolation=kind)
@@ -68,18 +71,25 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
 
 
 def _add_grey(rgb: Array, levels: Array, result: Array) -> None:
-    """Adds signed bytes to each channel. Only two signed arrays add quickly without wrapping."""
+    """Adds the same signed byte to each channel of a pixel, clamping the sum.
+
+    The pixels are shifted to signed bytes too, since OpenCV adds quickly only if the types match.
+    """
     signed = np.bitwise_xor(rgb, np.uint8(128), out=result).view(np.int8)
     cv2.add(signed, cv2.cvtColor(levels, cv2.COLOR_GRAY2RGB).view(np.int8), dst=signed)
     result ^= np.uint8(128)
 
 
 def compensated(change: Array, picture: Picture) -> Array:
-    """Allows for what one of the picture's own levels buys."""
+    """Scales the change where a channel is clipped or the colour space is not sRGB.
+
+    A viewer then sees the change at the strength that was intended.
+    """
     return scaled(change, gains_for(picture))
 
 
 def scaled(change: Array, gains: tuple[Array, Array] | None) -> Array:
+    """Multiplies the change by one map of gains where it darkens, and another elsewhere."""
     if gains is None:
         return change
     down, up = (cv2.resize(gain, change.shape[::-1]) for gain in gains)
@@ -87,9 +97,9 @@ def scaled(change: Array, gains: tuple[Array, Array] | None) -> Array:
 
 
 def gains_for(picture: Picture) -> tuple[Array, Array] | None:
-    """The own levels that buy one of sRGB brightness, down and up; None if always about one.
+    """Returns the stored levels that it takes to darken, and to brighten, by one sRGB level.
 
-    That is more than one where a channel is clipped, and anything in another colour space.
+    Each is a small map over the picture. Returns None for sRGB with little clipping.
     """
     size = (PROBE_SIDE, PROBE_SIDE)
     probe = eight_bit(cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST))
@@ -103,13 +113,13 @@ def gains_for(picture: Picture) -> tuple[Array, Array] | None:
         return _gain(grey[0] / 2), _gain(grey[1] / 2)
 
     def brightness(way: int) -> Array:
-        shift = tuple(float(way * PROBE_STEP * each) for each in BRIGHTER[picture.mode])
+        shift = tuple(float(way * PROBE_STEP_LEVELS * each) for each in BRIGHTER[picture.mode])
         moved = cv2.add(probe, np.array([*shift, 0, 0, 0][:4])).reshape(*size, -1)
         seen = to_srgb(moved, picture.mode, picture.profile)
         return cv2.cvtColor(seen.astype(np.float32), cv2.COLOR_RGB2GRAY)
 
     darker, same, brighter = map(brightness, (-1, 0, 1))
-    return _gain((same - darker) / PROBE_STEP), _gain((brighter - same) / PROBE_STEP)
+    return _gain((same - darker) / PROBE_STEP_LEVELS), _gain((brighter - same) / PROBE_STEP_LEVELS)
 
 
 def _gain(response: Array) -> Array:
@@ -117,11 +127,12 @@ def _gain(response: Array) -> Array:
 
 
 def clipped_share(pixels: Array) -> float:
+    """Returns the share of the samples that are 0 or 255."""
     pixels = np.ascontiguousarray(pixels)
     return np.count_nonzero((pixels == 0) | (pixels == 255)) / pixels.size
 
 
 def psnr(original: Array, marked: Array) -> float:
-    """In dB. Capped at 100, so that it is always a JSON number."""
+    """Returns the PSNR in dB. It is capped at 100, since JSON cannot hold infinity."""
     error = cv2.norm(original, marked, cv2.NORM_L2SQR) / original.size
     return min(100.0, 10 * math.log10(np.iinfo(original.dtype).max ** 2 / max(error, 1e-12)))

@@ -24,7 +24,7 @@ PRIMARIES = {
     12: (*D65, 0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
 }
 ILLUMINANT_C = (0.310, 0.316)
-# Those of older television, of film, and of XYZ itself, which video tools still write.
+# The primaries of older television, of film and of XYZ, which video tools still write.
 RARE_PRIMARIES = {
     4: (*ILLUMINANT_C, 0.67, 0.33, 0.21, 0.71, 0.14, 0.08),
     5: (*D65, 0.64, 0.33, 0.29, 0.60, 0.15, 0.06),
@@ -37,7 +37,7 @@ RARE_PRIMARIES = {
 CODED_PRIMARIES = PRIMARIES | RARE_PRIMARIES
 GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
 SRGB_CODE = 13
-VIDEO_CURVES = (1, 6, 11, 14, 15)  # shown as sRGB's curve, or as a gamma of 1.96 to 2.4
+VIDEO_CURVES = (1, 6, 11, 14, 15)  # viewers show these as sRGB, or as a gamma of 1.96 to 2.4
 ODD_CURVES = (7, 9, 10, 12, 17)  # logarithmic, cinema and obsolete ones
 HDR_CURVES = {16: "PQ", 18: "HLG"}
 SRGB_CURVE = (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
@@ -48,14 +48,17 @@ BRADFORD = np.array(
 PROBE = np.stack(np.meshgrid(*[np.arange(0, 256, 15, dtype=np.uint8)] * 3), -1).reshape(1, -1, 3)
 RAMPS = (np.r_[np.eye(3), [[1, 1, 1]]][:, None] * np.arange(256)[:, None]).reshape(1, -1, 3)
 SAME_COLOURS = 4  # levels: what two descriptions of one colour space may differ by
-STRIP_PIXELS = 1 << 17  # converted at a time, to stay in the cache
-TABLES = (b"D2B0", b"A2B0", b"A2B1", b"A2B2", b"D2B1", b"D2B2")  # by intent; D2B holds floats
+STRIP_PIXELS = 1 << 17  # converted at a time, so that they stay in the CPU's cache
+TABLES = (b"D2B0", b"A2B0", b"A2B1", b"A2B2", b"D2B1", b"D2B2")  # ICC lookup tables' tags
 MOST_TAGS = 100  # in a profile; Little CMS refuses more
 
 
 @lru_cache(maxsize=16)
 def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform | None:
-    """None where there is nothing to do: no profile, sRGB's, or one that viewers would ignore."""
+    """Returns the conversion to sRGB, or None if none is needed.
+
+    None is needed if there is no profile, if it is sRGB's, or if viewers would ignore it.
+    """
     srgb = ImageCms.createProfile("sRGB")
     if mode == "LAB":
         return ImageCms.buildTransform(ImageCms.createProfile("LAB"), srgb, mode, "RGB")
@@ -69,14 +72,14 @@ def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform |
     except (ImageCms.PyCMSError, OSError, ValueError):
         return None
     if mode == "RGB" and not has_tables(profile):
-        probe = np.hstack([PROBE, RAMPS.astype(np.uint8)])  # every level of every curve
+        probe = np.hstack([PROBE, RAMPS.astype(np.uint8)])  # a colour cube, and all levels
         if np.abs(np.asarray(built.apply(pillow_image(probe, mode)), int) - probe).max() <= 1:
             return None
     return built
 
 
 def to_srgb(pixels: Array, mode: Mode, profile: bytes | None) -> Array:
-    """`(H, W, 3)` bytes."""
+    """Converts pixels in their own mode and profile to `(H, W, 3)` sRGB bytes."""
     pixels, built = eight_bit(pixels), transform(mode, profile)
     if built is None and mode == "RGB":
         return pixels
@@ -91,7 +94,7 @@ def to_srgb(pixels: Array, mode: Mode, profile: bytes | None) -> Array:
 
 
 def well_formed(profile: bytes) -> bool:
-    """By what browsers ask of the header, which is more than Little CMS does."""
+    """Whether browsers accept the profile's header. They are stricter than Little CMS."""
     return (
         132 <= int.from_bytes(profile[:4]) <= len(profile)
         and profile[36:40] == b"acsp"
@@ -100,21 +103,25 @@ def well_formed(profile: bytes) -> bool:
 
 
 def tags_of(profile: bytes) -> dict[bytes, int]:
-    """Where each begins."""
+    """Returns the byte offset of each of an ICC profile's tags, by name."""
     table = profile[132 : 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS)]
     starts = range(len(table) - 12, -1, -12)  # of two with one name, the first counts
     return {table[n : n + 4]: int.from_bytes(table[n + 4 : n + 8]) for n in starts}
 
 
 def has_tables(profile: bytes) -> bool:
+    """Whether the profile has lookup tables, and not just curves and a matrix."""
     return any(name[:3] in (b"A2B", b"D2B") for name in tags_of(profile))
 
 
 def other_readings(mode: Mode, profile: bytes) -> Iterator[bytes]:
-    """Profiles that convert as another viewer may, which trusts another part of this one."""
+    """Yields edited profiles that make Little CMS convert as some other viewer would.
+
+    A profile can describe its colours in several ways, and viewers differ in which one they use.
+    """
     if len(profile) < 132:
         return
-    if not well_formed(profile):  # browsers refuse its header, which other engines hardly read
+    if not well_formed(profile):  # browsers ignore it, but Little CMS does not check the header
         header = len(profile).to_bytes(4) + profile[4:36] + b"acsp" + profile[40:68]
         profile = header + np.rint(D50 * 65536).astype(">i4").tobytes() + profile[80:]
         yield profile
@@ -132,7 +139,7 @@ def other_readings(mode: Mode, profile: bytes) -> Iterator[bytes]:
 
 
 def _with_only_table(profile: bytes, kept: bytes | None) -> bytes:
-    """Renames the tables, so that `kept` serves the perceptual intent and no other is found."""
+    """Returns the profile with every lookup table hidden but `kept`, which becomes the default."""
     edited = bytearray(profile)
     for at in range(132, 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS), 12):
         if (name := profile[at : at + 4]) in TABLES:
@@ -168,7 +175,7 @@ def disputed(mode: Mode, profile: bytes) -> bool:
 
 
 def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:
-    """The profile that a pair of H.273 codes stands for, or None for sRGB."""
+    """Returns the profile for H.273's codes of primaries and tone curve, or None for sRGB."""
     if curve in HDR_CURVES:
         raise Refusal(f"is HDR ({HDR_CURVES[curve]}); export it in standard range first")
     if curve in ODD_CURVES:
@@ -181,7 +188,12 @@ def coded_profile(primaries: int, curve: int, mode: Mode) -> bytes | None:
 def matrix_profile(
     chromaticities: Sequence[float], gamma: float | None, mode: Mode
 ) -> bytes | None:
-    """An ICC profile from white, red, green and blue as x, y pairs, and a gamma or sRGB's curve."""
+    """Builds an ICC profile of curves and a matrix. Returns None if it would be sRGB's.
+
+    Args:
+        chromaticities: x and y of white, red, green and blue.
+        gamma: of the tone curve, or None for sRGB's curve.
+    """
     if gamma is None and (mode == "L" or np.allclose(chromaticities, PRIMARIES[1], atol=2e-3)):
         return None
 

@@ -1,4 +1,4 @@
-"""Linear fits in which outliers, such as a pasted area, have little say."""
+"""Linear fits that give little weight to outliers, such as a pasted area."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,12 @@ def robust_fit(
     weights: Array | None = None,
     ridge: float = 0.0,
 ) -> Array:
-    """The coefficients of `(n, k)` terms, by iteratively reweighted least squares.
+    """Fits `(n, k)` terms to the target, by iteratively reweighted least squares.
 
     Args:
-        weigh: gives each point's weight, from the sizes of the misses so far.
-        weights: those of the first round; by default, as for a fit of all zeros.
-        ridge: pulls the coefficients towards zero, where the points say little.
+        weigh: gives each point's weight, from the size of its residual.
+        weights: for the first round. By default, the target itself is taken as the residual.
+        ridge: pulls the coefficients towards zero, where the data hardly determine them.
     """
     terms = terms.astype(np.float64)
     weights = weigh(np.abs(target)) if weights is None else weights

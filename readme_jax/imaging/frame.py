@@ -1,4 +1,4 @@
-"""The square frame that both schemes mark, and the paper's crop and recompose."""
+"""The frame: the 1024×1024 square that both schemes mark, and how it is cut into patches."""
 
 from typing import Any, TypeAlias, TypeVar
 
@@ -34,7 +34,7 @@ def recompose(patches: NDArray[T], grid: int = GRID) -> NDArray[T]:
 
 
 def cells_to_patches(cells: NDArray[T]) -> NDArray[T]:
-    """One value a cell, from where it lies in the frame, `(64, 64)`, to `(patch, bit)`."""
+    """Rearranges one value for each cell from the frame's `(64, 64)` layout to `(patch, bit)`."""
     return crop(cells[..., None]).reshape(GRID * GRID, BITS)
 
 
@@ -43,7 +43,7 @@ def patches_to_cells(values: NDArray[T]) -> NDArray[T]:
 
 
 def resize(array: Array, size: tuple[int, int]) -> Array:
-    """To `(width, height)`, edge to edge: by area where it shrinks, and cubic where it grows."""
+    """Resizes to `(width, height)`, averaging by area where it shrinks and cubic where it grows."""
     height, width = array.shape[:2]
     smaller = (min(size[0], width), min(size[1], height))
     if smaller != (width, height):
@@ -54,7 +54,7 @@ def resize(array: Array, size: tuple[int, int]) -> Array:
 
 
 def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
-    """`resize` for a float plane's box, which may end between pixels or outside the plane."""
+    """Resizes one box of a float plane. The box may end between pixels, or outside the plane."""
     height, width = plane.shape
     if box == (0, 0, width, height):
         return resize(plane, size)
@@ -63,17 +63,20 @@ def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
 
 
 def rectified(planes: Array, place: Affine, side: int) -> Array:
-    """Float means on a square grid over the part of `planes` where `place` puts the unit square."""
+    """Averages the planes onto a square grid, over the area where `place` puts the unit square."""
     planes, size = planes.astype(np.float32, copy=False), planes.shape[1::-1]
     if np.allclose(place.matrix, Affine.scaling(*size).matrix, 0, 0.01):
         return resize(planes, (side, side))
     spans = np.diag(place.matrix)[:2]
     from_corner = np.allclose(place.matrix, Affine.scaling(*spans).matrix, 0, 0.01)
-    beyond = np.subtract(size, spans) / np.maximum(spans / side, 1)  # in squares of the grid
+    beyond = np.subtract(size, spans) / np.maximum(
+        spans / side, 1
+    )  # what is left over, in grid cells
     if from_corner and spans.min() >= side and 0 <= beyond.min() <= beyond.max() < 0.49:
-        across, down = side / spans  # OpenCV keeps to these scales, and rounds the size
+        across, down = side / spans  # given scales, OpenCV uses them exactly and rounds the size
         return cv2.resize(planes, None, fx=across, fy=down, interpolation=cv2.INTER_AREA)
-    # Warping does not average, so it samples a grid twice as fine, from planes no finer than that.
+    # Warping alone would alias. So the planes are reduced to about twice the grid's resolution,
+    # warped at that resolution, and then averaged down.
     shares = np.minimum(1, 2 * side / np.hypot(*place.matrix[:2, :2].T))
     width, height = np.ceil(shares * size).astype(int).tolist()
     place = place.then(Affine.scaling(width / size[0], height / size[1]))
@@ -86,7 +89,7 @@ def rectified(planes: Array, place: Affine, side: int) -> Array:
 
 
 def _weights(start: float, end: float, count: int, length: int) -> Any:
-    """A sparse `(count, length)` matrix with the same filters as `resize`."""
+    """Returns the sparse `(count, length)` matrix that resamples one axis as `resize` would."""
     from scipy.sparse import csr_array  # slow to import, and only the search needs it
 
     step = (end - start) / count

@@ -1,75 +1,97 @@
-"""Boxes, and the affine maps that carry them from one picture's pixels to another's."""
+"""Boxes, and the affine maps that carry them between coordinate systems.
+
+There are three systems, and a map's type names the two that it joins, so mypy rejects a mix-up.
+Only `View` converts between its own pixels and the file's.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, on pixel edges
+Region: TypeAlias = tuple[int, int, int, int]  # a box in the file's pixels, as a result gives it
 UNIT_BOX: Box = (0, 0, 1, 1)
-ROUNDING = 1.0  # pixels by which a resize may miss each side
-LEAST_SHRUNK = (
-    550  # pixels along a side: a copy that was enlarged from these has its error enlarged
-)
-INVERSES = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
+ROUNDING_PIXELS = 1.0  # by which a resize may miss each side
+# A copy may have been shrunk to a side this short and then enlarged, which enlarges that error too.
+SMALLEST_SIDE_PIXELS = 550
+INVERSES = {6: 8, 8: 6}  # EXIF orientations that undo each other; the rest undo themselves
+
+
+class InFrame:
+    """Coordinates in the signed picture, from (0, 0) at its top left to (1, 1)."""
+
+
+class InView:
+    """Coordinates in a view's pixels. A view is the reduced copy that the checks work on."""
+
+
+class InFile:
+    """Coordinates in the pixels of the picture that the caller gave."""
+
+
+From = TypeVar("From")
+To = TypeVar("To")
+Next = TypeVar("Next")
 
 
 @dataclass(frozen=True, eq=False)
-class Affine:
+class Affine(Generic[From, To]):
     """Takes `(x, y)`, with y downwards, to `matrix @ (x, y, 1)`."""
 
     matrix: np.ndarray  # (3, 3)
 
-    @classmethod
-    def scaling(cls, across: float, down: float) -> "Affine":
-        return cls(np.diag([across, down, 1.0]))
+    @staticmethod
+    def scaling(across: float, down: float) -> "Affine[Any, Any]":
+        return Affine(np.diag([across, down, 1.0]))
 
-    @classmethod
-    def moving(cls, across: float, down: float) -> "Affine":
-        return cls(np.array([[1, 0, across], [0, 1, down], [0, 0, 1.0]]))
+    @staticmethod
+    def moving(across: float, down: float) -> "Affine[Any, Any]":
+        return Affine(np.array([[1, 0, across], [0, 1, down], [0, 0, 1.0]]))
 
-    @classmethod
-    def tilting(cls, degrees: float) -> "Affine":
-        """Clockwise about the origin."""
+    @staticmethod
+    def tilting(degrees: float) -> "Affine[Any, Any]":
+        """Returns a clockwise rotation about the origin."""
         cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-        return cls(np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1.0]]))
+        return Affine(np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1.0]]))
 
-    @classmethod
-    def onto(cls, box: Box) -> "Affine":
-        """From the unit square."""
+    @staticmethod
+    def onto(box: Box) -> "Affine[Any, Any]":
+        """Returns the map from the unit square onto a box."""
         width, height = extent(box)
-        return cls(np.array([[width, 0, box[0]], [0, height, box[1]], [0, 0, 1.0]]))
+        return Affine(np.array([[width, 0, box[0]], [0, height, box[1]], [0, 0, 1.0]]))
 
-    @classmethod
-    def turning(cls, size: tuple[int, int], orientation: int) -> "Affine":
-        """What showing a picture of `size` in an EXIF orientation does."""
+    @staticmethod
+    def turning(size: tuple[int, int], orientation: int) -> "Affine[Any, Any]":
+        """Returns the map that applies an EXIF orientation to a picture of this size."""
         matrix = np.eye(3)
         if orientation >= 5:
             matrix, size = matrix[[1, 0, 2]], size[::-1]
         for axis, flipping in enumerate(((2, 3, 6, 7), (3, 4, 7, 8))):
             if orientation in flipping:
                 matrix[axis] = size[axis] * matrix[2] - matrix[axis]
-        return cls(matrix)
+        return Affine(matrix)
 
-    def then(self, other: "Affine") -> "Affine":
+    def then(self, other: "Affine[To, Next]") -> "Affine[From, Next]":
+        """Returns the map that applies this one first, and then `other`."""
         return Affine(other.matrix @ self.matrix)
 
     @property
-    def inverse(self) -> "Affine":
+    def inverse(self) -> "Affine[To, From]":
         return Affine(np.linalg.inv(self.matrix))
 
     def points(self, points: np.ndarray) -> np.ndarray:
-        """Where `(..., 2)` points go."""
+        """Maps `(..., 2)` points."""
         return (points[..., None, :] * self.matrix[:2, :2]).sum(-1) + self.matrix[:2, 2]
 
     def corners(self, box: Box = UNIT_BOX) -> np.ndarray:
-        """`(4, 2)`: where the box's corners go, clockwise from its top left."""
+        """Maps the box's four corners, clockwise from its top left, to a `(4, 2)` array."""
         return self.points(np.take(box, [(0, 1), (2, 1), (2, 3), (0, 3)]))
 
     def box(self, box: Box = UNIT_BOX) -> Box:
-        """The smallest upright box that holds where `box` goes."""
+        """Maps a box, and returns the smallest upright box that holds the result."""
         corners = self.corners(box)
         return (*corners.min(0).tolist(), *corners.max(0).tolist())
 
@@ -79,7 +101,7 @@ class Affine:
 
     @property
     def degrees(self) -> float:
-        """Clockwise, after any mirroring from left to right."""
+        """The map's clockwise rotation, after any mirroring from left to right."""
         return math.degrees(math.atan2(-self.matrix[0, 1], self.matrix[1, 1]))
 
     @property
@@ -93,11 +115,17 @@ class Affine:
         return (self.degrees + 45) % 90 - 45
 
 
+Place: TypeAlias = Affine[InFrame, InView]  # where the signed picture lies in a view
+Placement: TypeAlias = Affine[InFrame, InFile]  # where it lies in the file
+
+
 def turned_box(box: Box, size: tuple[int, int], orientation: int) -> Box:
+    """Returns where a box goes when a picture of this size gets an EXIF orientation."""
     return Affine.turning(size, orientation).box(box)
 
 
 def overlap(a: Box, b: Box) -> Box:
+    """Returns the intersection. If there is none, its width or height is negative."""
     return max(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), min(a[3], b[3])
 
 
@@ -106,6 +134,7 @@ def grown(box: Box, margin: float) -> Box:
 
 
 def extent(box: Box) -> tuple[float, float]:
+    """Returns the box's width and height."""
     return box[2] - box[0], box[3] - box[1]
 
 
@@ -115,7 +144,7 @@ def whole_pixels(box: Box) -> tuple[int, int, int, int]:
 
 
 def same_shape(size: ArrayLike, other: ArrayLike, error: ArrayLike = 0) -> bool:
-    """Whether one scale takes `other` to `size`, give or take rounding and `error` pixels."""
-    slack = np.maximum(ROUNDING, np.divide(size, LEAST_SHRUNK)) + error
+    """Whether two sizes have the same aspect ratio, give or take rounding and `error` pixels."""
+    slack = np.maximum(ROUNDING_PIXELS, np.divide(size, SMALLEST_SIDE_PIXELS)) + error
     least, most = np.subtract(size, slack), np.add(size, slack)
     return bool(np.divide(least, other).max() <= np.divide(most, other).min())

@@ -11,10 +11,11 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 
-STRIP = 64  # rows at a time, to stay in the cache
-# sRGB's light is (level + 14) to the power of 2.4, so variance counts 1.4 times as in a square.
-TOE, BEND = 14.0, 1.4
-MOST_CELLS = 512  # along the longer side; no cell is then finer than the seal's bound on detail
+STRIP = 64  # rows that are processed at a time, so that they stay in the CPU's cache
+# In sRGB, light is about proportional to (level + TOE) ** 2.4.
+TOE = 14.0
+VARIANCE_WEIGHT = 1.4  # that exponent minus 1, from the second-order expansion of the curve
+MAX_CELLS = 512  # along the longer side, which is the resolution of the seal's bound on detail
 
 
 def halved(pixels: Array) -> Array:
@@ -35,18 +36,19 @@ def mean_levels(pixels: Array, factor: int) -> Array:
 
 
 def mean_light(pixels: Array, factor: int, levels: Array | None = None) -> Array:
-    """For the same squares, the level that gives off their mean light, as floats.
+    """Returns, for each square of `factor` pixels, the level that emits the square's mean light.
 
-    It is estimated from each square's mean and variance, which is several times as quick as
-    taking every pixel through sRGB's curve. Pass the `mean_levels` if they are known.
+    It is estimated from the square's mean and variance, which is several times as quick as
+    applying sRGB's curve to every pixel. Pass the `mean_levels` if they are known.
     """
     mean = (mean_levels(pixels, factor) if levels is None else levels).astype(np.float32)
     variance = _mean_squares(pixels, factor) - mean * mean  # rounding may take it just below 0
     mean += TOE
-    return np.sqrt((mean * mean + BEND * variance).clip(0)) - np.float32(TOE)
+    return np.sqrt((mean * mean + VARIANCE_WEIGHT * variance).clip(0)) - np.float32(TOE)
 
 
 def _mean_squares(pixels: Array, factor: int) -> Array:
+    """Returns the mean of the squared levels in each square of `factor` pixels."""
     height, width, channels = pixels.shape
     columns, rows = math.ceil(width / factor), max(STRIP, factor)
     strips = []
@@ -61,9 +63,9 @@ def _mean_squares(pixels: Array, factor: int) -> Array:
 
 
 def _filled_out(pixels: Array, factor: int, axis: int) -> Array:
-    """Completes the last squares with the pixels that halving them again and again repeats.
+    """Pads one axis to a multiple of `factor`, repeating the same pixels as `mean_levels` does.
 
-    A mean and a mean square that weighed those differently would give a variance that is not there.
+    If the mean and the mean square were padded differently, the variance would be wrong there.
     """
     length = pixels.shape[axis]
     places = list(range(length - length % factor, length))
@@ -76,10 +78,10 @@ def _filled_out(pixels: Array, factor: int, axis: int) -> Array:
 
 
 def _averaging(factor: int, channels: int) -> Array:
-    """The matrix that takes the sums of a square's columns to each channel's mean."""
+    """Returns the matrix that turns a square's column sums into one mean for each channel."""
     return np.tile(np.eye(channels, dtype=np.float32), (factor, 1)) / factor**2
 
 
 def cell_side(size: tuple[int, int]) -> int:
-    """The side, in pixels, of the squares in which a picture's fine pattern is measured."""
-    return max(2, 1 << math.ceil(math.log2(max(1, max(size) / MOST_CELLS))))
+    """Returns the side, in pixels, of the squares in which a picture's fine pattern is measured."""
+    return max(2, 1 << math.ceil(math.log2(max(1, max(size) / MAX_CELLS))))

@@ -1,13 +1,14 @@
 """What a viewer sees: the picture in sRGB, flattened onto white, and only then reduced.
 
-Converting and flattening can both clip. A mean that was taken first would hide what the clipping
-shows, so every step before the reduction works on all the pixels.
+Converting and flattening can both clip. Averaging first would hide what the clipping makes
+visible, so those steps work on every pixel.
 """
 
 import io
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cv2
 import numpy as np
@@ -17,22 +18,25 @@ from readme_jax.hashing import sha256
 from readme_jax.imaging.coding import coding_step
 from readme_jax.imaging.colour import to_srgb, transform
 from readme_jax.imaging.frame import Array, rectified, resize
-from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.geometry import Affine, Box, InFile, InView, Placement
 from readme_jax.imaging.light import cell_side, mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 from readme_jax.timing import stage
 
 WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
-OPAQUE = 250  # what lossy coding may leave of an alpha of 255
+OPAQUE = 250  # an alpha that counts as opaque, since lossy coding can lower 255 to this
 NEARLY_CLEAR = 16  # levels of alpha under which flattening hides a colour
-PALETTE = 256  # colours
-SAMPLED = (48, 400)  # pixels along a side in which to count them; the first settles most photos
-# Views that are within so many levels on a grid of that side are the same to every check.
-SAME_VIEW, COMPARED_SIDE, PATTERN_SHARE = 1, 128, 1.5
+PALETTE = 256  # the most colours that a palette holds
+# Colours are counted in samples with these sides. The small one is enough to rule out most photos.
+PALETTE_SAMPLE_SIDES = (48, 400)
+# Two views that differ by no more than this on a grid of this side are the same to every check.
+SAME_VIEW_LEVELS = 1
+COMPARED_SIDE = 128
+PATTERN_MARGIN = 1.5  # the factor by which two views may differ more than a pattern explains
 
 
 class FullView:
-    """The picture as it is shown, with every pixel. It is never turned or straightened."""
+    """The picture as a viewer shows it, at full size. It is never turned or straightened."""
 
     def __init__(self, picture: Picture) -> None:
         alpha = None if picture.alpha is None else eight_bit(picture.alpha)
@@ -47,12 +51,13 @@ class FullView:
         return coding_step(self._picture)
 
     def reduced(self, side: float) -> Array:
-        """Halves the picture for as long as its shorter side keeps `side` pixels."""
+        """Returns the picture, halved for as long as its shorter side keeps `side` pixels."""
         size = self.rgb.shape[1::-1]
         factor = reduction(size, side)
         return edge_to_edge(self._mean_levels(factor), size, factor)
 
     def _mean_levels(self, factor: int) -> Array:
+        """Returns the means of squares of `factor` pixels, reusing the nearest finer result."""
         finer = max(known for known in self._means if known <= factor)
         return self._means.setdefault(factor, mean_levels(self._means[finer], factor // finer))
 
@@ -63,18 +68,21 @@ class FullView:
 
     @cached_property
     def pattern(self) -> Array:
-        """`(h, w, 3)`: by how many levels each of those squares looks brighter than its mean."""
+        """`(h, w, 3)`: how many levels brighter each square of `cell` pixels looks than its mean.
+
+        The eye averages light and not levels, so this is above zero where there is a fine pattern.
+        """
         return np.asarray(mean_light(self.rgb, self.cell, self.levels) - self.levels)
 
     @cached_property
     def alpha_light(self) -> Array:
-        """`(h, w)`: how bright white would look in each square, in front of a black page."""
+        """`(h, w)`: each square's opacity, averaged as light, as if white lay over a black page."""
         assert self.alpha is not None
         return mean_light(self.alpha[..., None], self.cell)[..., 0]
 
     @cached_property
     def hides_colour(self) -> bool:
-        """Whether its clear parts hold more than one colour, which a viewer may show."""
+        """Whether the colours under its transparent parts vary, and so could hold a picture."""
         if self.alpha is None:
             return False
         clear = cv2.erode((self.alpha < NEARLY_CLEAR).view(np.uint8), np.ones((5, 5))).view(bool)
@@ -82,12 +90,12 @@ class FullView:
         return bool(len(hidden) and np.ptp(hidden, 0).max() > NEARLY_CLEAR)
 
     @property
-    def to_cells(self) -> Affine:
-        """From the picture's own pixels to those squares."""
+    def to_cells(self) -> Affine[InFile, Any]:
+        """The map from the file's pixels to the squares of `levels` and `pattern`."""
         return Affine.scaling(*np.divide(self.rgb.shape[1::-1], self.size) / self.cell)
 
-    def on_grid(self, cells: Array, placement: Affine, side: int) -> Array:
-        """One of the arrays above, averaged on a square grid over the signed picture."""
+    def on_grid(self, cells: Array, placement: Placement, side: int) -> Array:
+        """Resamples an array such as `pattern` to a square grid over the signed picture."""
         return rectified(cells, placement.then(self.to_cells), side)
 
 
@@ -96,13 +104,13 @@ class View:
     """The reduced picture that the checks compare."""
 
     rgb: Array  # (h, w, 3) bytes, covering the picture edge to edge
-    size: tuple[int, int]  # the picture's own
+    size: tuple[int, int]  # in the file's pixels
     full: FullView
     alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
     profile: bytes | None = None  # the one that it was converted from, if that changed anything
     paletted: bool = False  # it has so few colours that it was probably reduced to a palette
-    disputed: bool = False  # only a viewer that shrinks before it converts shows this
-    exact_brightness: Array | None = None  # floats, where `rgb` is a rounded copy
+    disputed: bool = False  # most viewers would show something else; see `averaged_first`
+    exact_brightness: Array | None = None  # unrounded, if `rgb` was computed from floats
 
     @cached_property
     def brightness(self) -> Array:
@@ -115,6 +123,20 @@ class View:
         return 0, 0, self.rgb.shape[1], self.rgb.shape[0]
 
     @property
+    def to_file(self) -> Affine[InView, InFile]:
+        """The map from this view's pixels to the file's."""
+        return Affine.scaling(*np.divide(self.size, self.box[2:]))
+
+    @property
+    def from_file(self) -> Affine[InFile, InView]:
+        """The map from the file's pixels to this view's."""
+        return Affine.scaling(*np.divide(self.box[2:], self.size))
+
+    def box_on_square(self, box: Box, side: int) -> Box:
+        """Returns where a box of this view lies once the view is resized to a square."""
+        return tuple(np.multiply(box, side) / np.tile(self.box[2:], 2))
+
+    @property
     def alpha_digest(self) -> bytes:
         """The SHA-256 of the full-size alpha, which version 1 signs."""
         return b"" if self.full.alpha is None else sha256(self.full.alpha.tobytes())
@@ -122,7 +144,7 @@ class View:
 
 @stage("convert and reduce")
 def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
-    """The one way from a picture to what is compared, drawn or previewed."""
+    """Returns the view of a picture. Everything that is compared or drawn goes through this."""
     full = FullView(picture)
     converted = picture.mode == "RGB" and transform(picture.mode, picture.profile)
     return View(
@@ -136,10 +158,10 @@ def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
 
 
 def averaged_first(picture: Picture, view: View) -> View | None:
-    """The view as versions up to 0.2 signed it: reduced, and only then converted.
+    """Returns the view as versions up to 0.2 made it: reduced first, and converted to sRGB after.
 
-    It is None where it is the same as the true view, from which only a fine pattern can part it.
-    It is `disputed` where it differs by more than that pattern's own light, which the checks bound.
+    The order matters only for a fine pattern, so this is usually None, meaning no different. The
+    result is marked `disputed` if it differs by more than the checks on patterns would notice.
     """
     full, mode, profile = view.full, picture.mode, picture.profile
     plain = mode in ("L", "RGB") and transform(mode, profile) is None
@@ -147,17 +169,17 @@ def averaged_first(picture: Picture, view: View) -> View | None:
         return None
     rgb = to_srgb(reduce(picture.pixels, WORKING_SIDE), mode, profile)
     gaps, grid = cv2.absdiff(rgb, view.rgb), full.levels.shape[1::-1]
-    if resize(gaps, (COMPARED_SIDE,) * 2).max() <= SAME_VIEW:
+    if resize(gaps, (COMPARED_SIDE,) * 2).max() <= SAME_VIEW_LEVELS:
         return None
-    allowed = cv2.dilate(full.pattern, np.ones((3, 3))) * PATTERN_SHARE + 2 * SAME_VIEW
+    allowed = cv2.dilate(full.pattern, np.ones((3, 3))) * PATTERN_MARGIN + 2 * SAME_VIEW_LEVELS
     beyond = (resize(gaps.astype(np.float32), grid) - allowed).clip(0)
     return replace(view, rgb=rgb, disputed=bool(resize(beyond, (COMPARED_SIDE,) * 2).max() >= 1))
 
 
 def _paletted(picture: Picture) -> bool:
-    """Grey has 256 levels anyway, so only colour counts."""
+    """Whether a sample of a colour picture has at most 256 colours. Grey never counts."""
     height, width, channels = picture.pixels.shape
-    for side in SAMPLED:
+    for side in PALETTE_SAMPLE_SIDES:
         sample = picture.pixels[:: 1 + height // side, :: 1 + width // side].reshape(-1, channels)
         codes = sample @ (1 << 16 * np.arange(channels, dtype=np.uint64))
         if len(set(codes.tolist())) > PALETTE or not np.ptp(sample, 1).any():
@@ -166,7 +188,7 @@ def _paletted(picture: Picture) -> bool:
 
 
 def without_profile(rgb: Array, profile: bytes) -> Array:
-    """The pixels as they would be seen had the picture no profile."""
+    """Converts sRGB pixels back to the stored values, as if the profile were ignored."""
     own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
     try:
         back = ImageCms.buildTransform(ImageCms.createProfile("sRGB"), own, "RGB", "RGB")
@@ -185,7 +207,7 @@ def on_white(rgb: Array, alpha: Array | None) -> Array:
 
 
 def in_srgb(picture: Picture) -> Picture:
-    """The same picture in 8-bit sRGB, for a format or scheme that cannot hold its colours."""
+    """Converts a picture to 8-bit sRGB, for a format or scheme that cannot hold its colours."""
     alpha = None if picture.alpha is None else eight_bit(picture.alpha)
     pixels = to_srgb(picture.pixels, picture.mode, picture.profile)
     source = replace(picture.source, bits=8, colour_chunks=(), implied_profile=False)
@@ -196,7 +218,7 @@ def in_srgb(picture: Picture) -> Picture:
 
 
 def reduction(size: tuple[int, ...], side: float) -> int:
-    """The largest power of two that leaves the shorter side at least `side` pixels."""
+    """Returns the largest power of two that leaves the shorter side at least `side` pixels."""
     return 1 << int(math.log2(max(1, min(size) / side)))
 
 
@@ -208,7 +230,10 @@ def reduce(pixels: Array, side: float) -> Array:
 
 
 def edge_to_edge(small: Array, size: tuple[int, ...], factor: int) -> Array:
-    """Reducing rounds the size up, which would shift the mark's cells by part of a pixel."""
+    """Stretches a reduced picture very slightly, so that its edges are the original's edges.
+
+    Reducing rounds the size up, which would otherwise shift the mark's cells by part of a pixel.
+    """
     height, width, channels = small.shape
     across, down = size[0] / factor / width, size[1] / factor / height
     if across == down == 1:

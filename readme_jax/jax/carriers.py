@@ -54,7 +54,7 @@ def _is_shipped(name: SchemeName, model: StrPath) -> bool:
 class _Hosted:
     """A scheme on onnxruntime, reached through a callback."""
 
-    scheme: Scheme[Any] = field(compare=False)
+    scheme: Scheme[Any, Any] = field(compare=False)
     identity: tuple[str, ...]  # so that loading a model again compiles nothing
 
     def embed_bits(self, pixels: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:

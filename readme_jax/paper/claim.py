@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives.asymmetric.utils import Prehashed
 from cryptography.hazmat.primitives.hashes import SHA256
 from PIL import Image
 
+from readme_jax.explain import log
 from readme_jax.imaging.frame import BITS, Array
-from readme_jax.verdict.policy import log
 
 # Starts every claim, so that a signature which the key made for another purpose is not taken for
 # one. Any RSA signature over a SHA-256 digest yields some 32 bytes when it is opened.

@@ -1,9 +1,11 @@
 """The `paper` scheme, behind the interface that both schemes share."""
 
-from collections.abc import Generator, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from readme_jax.errors import ReadmeError
+from readme_jax.evidence.findings import Evidence, Finding, Unvouched
+from readme_jax.evidence.observations import Observation
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, recompose
 from readme_jax.imaging.picture import Picture
@@ -11,16 +13,18 @@ from readme_jax.imaging.view import View, view_of
 from readme_jax.interface import Attempt, Options, Scheme
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone
-from readme_jax.paper import mark, read, sign, weights
-from readme_jax.paper.read import PaperReading
-from readme_jax.results import Verdict
-from readme_jax.verdict.findings import Evidence, Finding, Unvouched
-from readme_jax.verdict.policy import Observation
+from readme_jax.paper import mark, recover, sign, weights
+from readme_jax.paper.recover import PaperReading
 
 HASH_SIDE = 8  # the pHash keeps 8×8 cosine terms
 
 
-class Paper(Scheme[PaperReading]):
+class PaperContent(NamedTuple):
+    reading: PaperReading
+
+
+class Paper(Scheme[PaperReading, PaperContent]):
+    name = "paper"
     decoding_side = None  # its finer mark needs every pixel
     format_version = 1
 
@@ -41,14 +45,17 @@ class Paper(Scheme[PaperReading]):
         return sign.attempts(self.backbone, self.erpa.offsets, picture, key, time, options)
 
     def read(self, view: View, keys: Keyring, quick: bool) -> PaperReading | Unvouched:
-        return read.read_claim(self.backbone, self.erpa, view, keys.by_scheme["paper"])
+        return recover.read_claim(self.backbone, self.erpa, view, keys.by_scheme["paper"])
 
-    def check(self, reading: PaperReading) -> Generator[Evidence, Verdict, None]:
-        matches = reading.signed.matches(reading.seen)
+    def content_of(self, reading: PaperReading) -> PaperContent:
+        return PaperContent(reading)
+
+    def measure(self, content: PaperContent) -> Evidence:
+        matches = content.reading.signed.matches(content.reading.seen)
         found = Finding(
             Observation.HASH_MATCHES if matches else Observation.HASH_DIFFERS, HASH_SIDE
         )
-        yield Evidence("paper", reading, (found, Finding(Observation.SHAPE_UNSIGNED)))
+        return Evidence((found, Finding(Observation.SHAPE_UNSIGNED)))
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
         patches = mark.patches_of(sign.seen_frame(view_of(picture))[0])

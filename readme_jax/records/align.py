@@ -8,26 +8,33 @@ import numpy as np
 
 from readme_jax.imaging.fitting import robust_fit
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Affine, Box, extent, overlap
+from readme_jax.imaging.geometry import Affine, Box, Place, Placement, extent, overlap
 from readme_jax.imaging.light import halved
 from readme_jax.imaging.view import View
 
-SOFTNESS = 0.7  # grid pixels of blur on both, below which resizing filters disagree
-OWN_SOFTNESS = 0.35  # of its own pixels, which any picture has already
-COLOUR_STEP = 2  # grid pixels to one of colour, since nearly every platform halves that
-RIM = 2.5  # grid pixels along a cut edge, in which the two blur different neighbours
-SAMPLES, LEAST_SAMPLES = 12_000, 100  # points that a fit looks at
-REACH = 8.0  # grid pixels: a fit that moves the picture further has found something else
-STILL = 0.05  # and one that moves it less is not worth sampling it again
-ALIGNING = (2.5, 2.5, 2.5, 0, 0, 0)  # each step's blur: a wide one first sees further
-# A platform's resizing and sharpening are taken to be a blend of these blurs, the same everywhere.
-BLURS, LEAST_BLEND, MOST_BLEND = (1.0, 2.0), (-2.5, -1.0), (2.0, 0.5)
-DETAIL_PERIOD = 6  # grid pixels: the finest detail that SOFTNESS leaves much of
+# Both pictures are blurred by this sigma, because resizing filters disagree on anything finer.
+BLUR_GRID_PIXELS = 0.7
+INHERENT_BLUR_PIXELS = 0.35  # the sigma that any sampled picture has already
+COLOUR_STEP = 2  # colour is compared at half the resolution, since nearly every platform halves it
+# Along a cut edge, the two pictures are blurred with different neighbours. This rim is left out.
+RIM_GRID_PIXELS = 2.5
+FIT_POINTS = 12_000
+MIN_FIT_POINTS = 100
+MAX_SHIFT_GRID_PIXELS = 8.0  # a fit that moves the picture further has locked onto something else
+MIN_SHIFT_GRID_PIXELS = 0.05  # a smaller shift is not worth resampling the copy for
+# The sigma of the blur in each step of the fit. Blurred steps come first, as they reach further.
+FIT_BLURS = (2.5, 2.5, 2.5, 0, 0, 0)
+# A platform's resizing and sharpening are modelled as a blend of blurs with these sigmas. Each
+# one's weight lies between the limits below, and a negative weight sharpens.
+PLATFORM_BLURS = (1.0, 2.0)
+MIN_BLUR_WEIGHTS = (-2.5, -1.0)
+MAX_BLUR_WEIGHTS = (2.0, 0.5)
+FINEST_PERIOD_GRID_PIXELS = 6  # sharpness is measured on detail of this period
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Brightness `(h, w)` or colour `(h, w, 2)`, as floats."""
+    """One component of both pictures, as floats: brightness `(h, w)` or colour `(h, w, 2)`."""
 
     signed: Array
     copy: Array
@@ -36,10 +43,12 @@ class Layer:
 
 @dataclass(frozen=True)
 class Pair:
+    """The reference and the copy, on one grid and equally sharp."""
+
     brightness: Layer
     colour: Layer
-    placement: Affine  # refined: from the unit square to the given pixels
-    moved: float  # grid pixels by which the placement that was given is off
+    placement: Placement  # after it was fitted to the reference
+    moved: float  # grid pixels by which that fit moved the picture
     sharpness: float  # the share of the reference's finest detail that the copy has kept
 
     @property
@@ -47,33 +56,36 @@ class Pair:
         return self.brightness.seen.shape[1], self.brightness.seen.shape[0]
 
 
-def grid_for(reference: Array, view: View, placement: Affine) -> tuple[int, int]:
-    """The reference's size, or less where the copy has fewer pixels."""
+def grid_for(reference: Array, view: View, placement: Placement) -> tuple[int, int]:
+    """Returns the size at which to compare: the reference's, or less if the copy is smaller."""
     size = np.array(reference.shape[1::-1])
-    sides = np.hypot(*to_view(placement, view).matrix[:2, :2])
+    sides = np.hypot(*placement.then(view.from_file).matrix[:2, :2])
     width, height = np.rint(size * min(1, *sides / size)).astype(int).tolist()
     return width, height
 
 
 def paired(
-    reference: Array, view: View, placement: Affine, window: Box, grid: tuple[int, int]
+    reference: Array, view: View, placement: Placement, window: Box, grid: tuple[int, int]
 ) -> Pair:
-    """The copy is what lies in `window`."""
+    """Resamples the reference and the copy onto the grid, and fits their position and sharpness.
+
+    Only the part of the file inside `window` counts as the copy.
+    """
     ours, theirs = (cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb) for rgb in (reference, view.rgb))
     whole = Affine.scaling(*reference.shape[1::-1])
-    signed = _Source(ours[..., 0], whole, grid).on_grid(whole)
-    source = _Source(theirs[..., 0], to_view(placement, view), grid)
+    signed = _Sampler(ours[..., 0], whole, grid).on_grid(whole)
+    source = _Sampler(theirs[..., 0], placement.then(view.from_file), grid)
     points = _points(signed, _seen(placement, window, grid))
-    copy = source.on_grid(to_view(placement, view))
-    nudge, moved = _nudge(signed, copy, points)
-    if STILL < moved <= REACH:
-        placement = nudge.then(placement)
-        copy = source.on_grid(to_view(placement, view))
+    copy = source.on_grid(placement.then(view.from_file))
+    correction, moved = _fitted_correction(signed, copy, points)
+    if MIN_SHIFT_GRID_PIXELS < moved <= MAX_SHIFT_GRID_PIXELS:
+        placement = correction.then(placement)
+        copy = source.on_grid(placement.then(view.from_file))
     seen = _seen(placement, window, grid)
     signed, sharpness = _filtered_alike(signed, copy, points)
     coarse = -(-grid[0] // COLOUR_STEP), -(-grid[1] // COLOUR_STEP)
     signed_colour = plane_on_grid(ours[..., 1:], whole, coarse)
-    colour = plane_on_grid(theirs[..., 1:], to_view(placement, view), coarse)
+    colour = plane_on_grid(theirs[..., 1:], placement.then(view.from_file), coarse)
     coarser = points[0] // COLOUR_STEP, points[1] // COLOUR_STEP
     signed_colour, _ = _filtered_alike(signed_colour, colour, coarser)
     return Pair(
@@ -85,9 +97,9 @@ def paired(
     )
 
 
-def plane_on_grid(plane: Array, at: Affine, grid: tuple[int, int]) -> Array:
-    """`at` takes the unit square to the plane's pixels."""
-    return _Source(plane, at, grid).on_grid(at)
+def plane_on_grid(plane: Array, at: Place, grid: tuple[int, int]) -> Array:
+    """Resamples the signed picture's part of a plane onto the grid, without aliasing."""
+    return _Sampler(plane, at, grid).on_grid(at)
 
 
 def blurred(array: Array, sigma: float) -> Array:
@@ -97,24 +109,20 @@ def blurred(array: Array, sigma: float) -> Array:
     return cv2.GaussianBlur(array, (taps, taps), sigma, borderType=cv2.BORDER_REFLECT)
 
 
-def to_view(placement: Affine, view: View) -> Affine:
-    return placement.then(Affine.scaling(*np.divide(view.box[2:], view.size)))
+class _Sampler:
+    """Holds planes that are blurred just enough to be sampled on a grid without aliasing."""
 
-
-class _Source:
-    """Planes that are blurred just enough to be sampled on a grid."""
-
-    def __init__(self, planes: Array, at: Affine, grid: tuple[int, int]) -> None:
+    def __init__(self, planes: Array, at: Place, grid: tuple[int, int]) -> None:
         step = float(np.mean(np.hypot(*at.matrix[:2, :2]) / grid))
         self.grid, self.halved = grid, 1
         planes = planes.astype(np.float32)
         while step >= 2 * self.halved:
             planes = halved(planes)
             self.halved *= 2
-        wanted = math.hypot(SOFTNESS, OWN_SOFTNESS) * step / self.halved
-        self.planes = blurred(planes, math.sqrt(max(wanted**2 - OWN_SOFTNESS**2, 0)))
+        wanted = math.hypot(BLUR_GRID_PIXELS, INHERENT_BLUR_PIXELS) * step / self.halved
+        self.planes = blurred(planes, math.sqrt(max(wanted**2 - INHERENT_BLUR_PIXELS**2, 0)))
 
-    def on_grid(self, at: Affine) -> Array:
+    def on_grid(self, at: Place) -> Array:
         to_unit = Affine.scaling(1 / self.grid[0], 1 / self.grid[1])
         matrix = to_unit.then(at).matrix[:2] / self.halved
         matrix[:, 2] += matrix[:, :2].sum(1) / 2 - 0.5  # OpenCV counts from pixels' centres
@@ -124,12 +132,15 @@ class _Source:
         return cv2.warpAffine(self.planes, matrix, self.grid, None, flags, cv2.BORDER_REFLECT)
 
 
-def _seen(placement: Affine, window: Box, grid: tuple[int, int]) -> Array:
-    """What lies in the window, less a rim that narrows to nothing as the copy fills the grid."""
+def _seen(placement: Placement, window: Box, grid: tuple[int, int]) -> Array:
+    """Returns a mask of the grid pixels that lie inside the window.
+
+    A rim is left out along the edges. It narrows to nothing as the copy comes to fill the grid.
+    """
     to_given = Affine.scaling(1 / grid[0], 1 / grid[1]).then(placement)
     step = float(np.hypot(*to_given.matrix[:2, :2]).max())
     apart = np.abs(placement.corners()[:, None] - Affine.onto(window).corners()).max(2).min(1)
-    if (rim := min(RIM, 2 * apart.max() / step)) < 1:
+    if (rim := min(RIM_GRID_PIXELS, 2 * apart.max() / step)) < 1:
         return np.ones(grid[::-1], bool)
     inner = tuple(np.add(window, rim * step * np.array([1, 1, -1, -1])))
     seen = np.zeros(grid[::-1], np.uint8)
@@ -142,9 +153,12 @@ def _seen(placement: Affine, window: Box, grid: tuple[int, int]) -> Array:
 
 
 def _points(signed: Array, seen: Array) -> tuple[Array, Array]:
-    """Rows and columns: in each tile its steepest pixel, so that all parts have a say."""
+    """Returns the rows and columns of the pixels on which to fit.
+
+    It takes the steepest pixel of each tile, so that every part of the picture is represented.
+    """
     steep = np.abs(cv2.Sobel(signed, -1, 1, 0)) + np.abs(cv2.Sobel(signed, -1, 0, 1))
-    side = max(2, round(math.sqrt(seen.sum() / SAMPLES)))
+    side = max(2, round(math.sqrt(seen.sum() / FIT_POINTS)))
     down, across = (length // side for length in seen.shape)
     tiles = steep[: down * side, : across * side].reshape(down, side, across, side)
     best = tiles.swapaxes(1, 2).reshape(down, across, -1).argmax(2)
@@ -153,41 +167,50 @@ def _points(signed: Array, seen: Array) -> tuple[Array, Array]:
     return rows[seen[rows, columns]], columns[seen[rows, columns]]
 
 
-def _nudge(signed: Array, copy: Array, points: tuple[Array, Array]) -> tuple[Affine, float]:
-    """The map of the unit square that fits the copy best, by Gauss–Newton, and its longest move."""
+def _fitted_correction(
+    signed: Array, copy: Array, points: tuple[Array, Array]
+) -> tuple[Affine, float]:
+    """Fits a small affine correction to the copy's position, by Gauss–Newton.
+
+    Returns it as a map of the unit square, with the furthest that it moves a point in grid pixels.
+    """
     rows, columns = points
-    if len(rows) < LEAST_SAMPLES:
+    if len(rows) < MIN_FIT_POINTS:
         return Affine(np.eye(3)), 0
     size = np.array(signed.shape[::-1])
     place = np.stack([(columns + 0.5) / size[0], (rows + 0.5) / size[1], np.ones(len(rows))], 1)
     shift = np.zeros((2, 3))  # in grid pixels, for each place
-    for sigma in dict.fromkeys(ALIGNING):
+    for sigma in dict.fromkeys(FIT_BLURS):
         ours, theirs = blurred(signed, sigma), blurred(copy, sigma)
         slopes = (cv2.Sobel(ours, -1, *order, ksize=1)[points] / 2 for order in ((1, 0), (0, 1)))
         terms = [slope[:, None] * place for slope in slopes]
-        terms.append(cv2.Laplacian(ours, -1)[points][:, None])  # or a softer copy would pull
-        for _ in range(ALIGNING.count(sigma)):
+        # This term absorbs a difference in sharpness, which would otherwise be fitted as a shift.
+        terms.append(cv2.Laplacian(ours, -1)[points][:, None])
+        for _ in range(FIT_BLURS.count(sigma)):
             x, y = (np.stack([columns, rows]) + shift @ place.T).astype(np.float32)
             there = cv2.remap(theirs, x[None], y[None], cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
             shift -= _fitted(np.hstack(terms), there[0] - ours[points])[:6].reshape(2, 3)
-    nudge = Affine(np.eye(3) + np.vstack([shift / size[:, None], np.zeros(3)]))
-    return nudge, float(np.abs(shift @ place.T).max())
+    matrix = np.eye(3) + np.vstack([shift / size[:, None], np.zeros(3)])
+    return Affine(matrix), float(np.abs(shift @ place.T).max())
 
 
 def _filtered_alike(signed: Array, copy: Array, points: tuple[Array, Array]) -> tuple[Array, float]:
-    """The reference, as soft or as sharp as the copy; and how much of its detail that leaves."""
-    changes = [blurred(signed, sigma) - signed for sigma in BLURS]
+    """Blurs or sharpens the reference to match the copy.
+
+    Also returns the share of the reference's finest detail that this leaves.
+    """
+    changes = [blurred(signed, sigma) - signed for sigma in PLATFORM_BLURS]
     terms = np.stack([change[points].ravel() for change in changes], 1)
     target = (copy[points] - signed[points]).ravel()
-    blend = _fitted(terms, target).clip(LEAST_BLEND, MOST_BLEND)
-    kept = np.exp(-2 * (np.pi * np.array(BLURS) / DETAIL_PERIOD) ** 2)
+    blend = _fitted(terms, target).clip(MIN_BLUR_WEIGHTS, MAX_BLUR_WEIGHTS)
+    kept = np.exp(-2 * (np.pi * np.array(PLATFORM_BLURS) / FINEST_PERIOD_GRID_PIXELS) ** 2)
     for share, change in zip(blend.tolist(), changes, strict=True):
         signed = signed + share * change
     return signed.clip(0, 255), float(1 - blend @ (1 - kept))
 
 
 def _fitted(terms: Array, target: Array) -> Array:
-    """Least squares in which an edit has little say, and which gives zeros for a blank picture."""
+    """Solves least squares with outliers weighted down, so that an edit cannot bias the fit."""
 
     def weigh(misses: Array) -> Array:
         usual = 1 + 4 * (np.median(misses) if len(misses) else 0)

@@ -1,8 +1,7 @@
-"""Bounds on what subtracting the reference does not show: dots, patterns, specks and the rim.
+"""Checks on what subtracting the reference misses: fine detail, patterns, specks and the rim.
 
-A claim signs bounds on fine detail. A record takes the same ones from its reference, so that
-wearing the mark away loosens nothing. And subtracting leaves out a copy's outermost pixels once it
-has moved, where a forger could write a line along the edge.
+The claim signs bounds on fine detail. The same bounds are derived here from the reference, so a
+forger gains nothing by wearing the mark away.
 """
 
 import cv2
@@ -10,10 +9,10 @@ import numpy as np
 
 from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array, rectified, resize
-from readme_jax.imaging.geometry import Affine, Box, grown, overlap
+from readme_jax.imaging.geometry import Affine, Box, Place, Placement, grown, overlap
 from readme_jax.imaging.view import View
-from readme_jax.records.align import Pair, plane_on_grid, to_view
-from readme_jax.records.patterns import blocks_from
+from readme_jax.records.align import Pair, plane_on_grid
+from readme_jax.records.signed_picture import SignedPicture
 from readme_jax.robust.claim.bounds import (
     BLOCKS,
     DETAIL_SIDE,
@@ -27,9 +26,17 @@ from readme_jax.robust.claim.bounds import (
     pattern_excess,
 )
 
-AROUND = np.ones((3, 3), np.uint8)
-COLOUR_LOST = 0.25  # for each level of detail in brightness; the reference has its colour halved
-ALPHA_REACH = np.ones((7, 7), np.uint8)  # pixels of the record's alpha that resizing may smear
+NEIGHBOURS = np.ones((3, 3), np.uint8)
+# The reference's JPEG halves its colour, so it understates the detail in colour. This share of the
+# detail in brightness is added to make up for that.
+LOST_COLOUR_SHARE = 0.25
+ALPHA_SMEAR = np.ones((7, 7), np.uint8)  # how far resizing may smear an edge of the alpha
+
+RIM_DEPTH_GRID_PIXELS = 8  # covers all that the main comparison can leave out
+RIM_NEIGHBOURS = np.ones((9, 9), np.uint8)  # reaches further than a whole copy may have shifted
+RIM_TOLERANCE_LEVELS = (14, 24, 24)  # for Y, Cr and Cb
+BORDERED_RIM_TOLERANCE_LEVELS = (24, 36, 36)  # a border causes ringing, and its colour bleeds
+BLENDED_GRID_PIXELS = 2  # resizing mixes these with a border, so they are not checked
 
 
 def patterned_blocks(view: View) -> Array:
@@ -38,7 +45,7 @@ def patterned_blocks(view: View) -> Array:
     plain = np.ones((BLOCKS, BLOCKS), bool)
     excess = pattern_excess(view.full, Affine.scaling(*view.size), own, plain)
     strong = (excess > SIGNER_SHARE).astype(np.float32)
-    return cv2.dilate(resize(strong, (BLOCKS, BLOCKS)), AROUND) > 0
+    return cv2.dilate(resize(strong, (BLOCKS, BLOCKS)), NEIGHBOURS) > 0
 
 
 def whole_blocks(seen: Array) -> Array:
@@ -47,73 +54,74 @@ def whole_blocks(seen: Array) -> Array:
 
 
 def exceeded(
-    reference: Array,
-    alpha: Array | None,
-    patterned: str | None,
-    view: View,
-    placement: Affine,
-    seen: Array,
-    sealed: bool,
+    picture: SignedPicture, view: View, placement: Placement, seen: Array, sealed: bool
 ) -> bool:
-    """Whether the copy is over a bound, in the blocks of the signed picture that are `seen`.
+    """Whether the copy has more fine detail, pattern or specks of alpha than the record allows.
 
-    In a copy that is `sealed`, the claim has bounded the detail already.
+    Args:
+        seen: a mask over the signed picture of the part that the copy shows.
+        sealed: whether the copy matches its seal, in which case its detail is bounded already.
     """
     whole = whole_blocks(seen)
-    bounded = whole & ~blocks_from(patterned)
-    signed = _detail(reference, Affine.scaling(*reference.shape[1::-1]))
-    classes = classes_of(signed + [[[0]], [[COLOUR_LOST]]] * signed[0])
+    bounded = whole & ~picture.patterned
+    signed = _detail(picture.rgb, Affine.scaling(*picture.rgb.shape[1::-1]))
+    classes = classes_of(signed + [[[0]], [[LOST_COLOUR_SHARE]]] * signed[0])
     if not sealed:
-        copy = _detail(view.rgb, to_view(placement, view))
+        copy = _detail(view.rgb, placement.then(view.from_file))
         if (copy > limits_of(classes))[:, bounded].any():
             return True
     excess = pattern_excess(view.full, placement, signed, classes[0] == 0)
     if (excess[enlarged(bounded, PATTERN_SIDE)] > 1).any():
         return True
-    return alpha is not None and _is_impure(alpha, view, placement, whole)
+    return picture.alpha is not None and _is_impure(picture.alpha, view, placement, whole)
 
 
-def _detail(rgb: Array, place: Affine) -> Array:
+def _detail(rgb: Array, place: Place) -> Array:
+    """Returns `(2, 32, 32)`: each block's fine detail, in brightness and in colour."""
     brightness = rectified(cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY), place, DETAIL_SIDE)
     colour = cv2.transform(rectified(rgb, place, DETAIL_SIDE // 2), TO_YCBCR[1:])
     return detail_of(brightness, colour)
 
 
-def _is_impure(alpha: Array, view: View, placement: Affine, whole: Array) -> bool:
-    """Whether any pixel strays where the signed picture was wholly clear or wholly opaque."""
+def _is_impure(alpha: Array, view: View, placement: Placement, whole: Array) -> bool:
+    """Whether the copy's alpha has specks where the signed picture was wholly clear or opaque."""
     if view.alpha is None:  # it was flattened onto white
         return False
     signed = resize(alpha, (2 * PATTERN_SIDE,) * 2)
-    side, place = len(signed), to_view(placement, view)
+    side, place = len(signed), placement.then(view.from_file)
     seen = enlarged(whole, side)
-    clear, opaque = cv2.dilate(signed, ALPHA_REACH) == 0, cv2.erode(signed, ALPHA_REACH) == 255
+    clear, opaque = cv2.dilate(signed, ALPHA_SMEAR) == 0, cv2.erode(signed, ALPHA_SMEAR) == 255
     showing = rectified(view.alpha > MOST_IMPURE, place, side) > 0.01
     showing |= view.full.on_grid(view.full.alpha_light, placement, side) > MOST_IMPURE
     faded = rectified(view.alpha < 255 - MOST_IMPURE, place, side) > 0.01
     return bool((seen & (clear & showing | opaque & faded)).any())
 
 
-NEARBY = np.ones((9, 9), np.uint8)  # grid pixels: as far as a whole copy may have moved, and more
-DEPTH = 8  # grid pixels: all that was left out, wherever the fit put it
-# Levels of brightness and colour beyond any nearby; more beside a border, which rings and bleeds.
-TOLERANCE, TOLERANCE_BORDERED = (14, 24, 24), (24, 36, 36)
-BLENDED = 2  # grid pixels that resizing mixes with a border
+def rim_holds(reference: Array, view: View, placement: Placement, window: Box, pair: Pair) -> bool:
+    """Whether each pixel along the copy's edges is within the range of the reference's nearby.
 
-
-def rim_holds(reference: Array, view: View, placement: Affine, window: Box, pair: Pair) -> bool:
-    """Whether each pixel there lies among the reference's nearby. `placement` is the mark's own."""
+    The main comparison leaves out the outermost pixels of a copy that has shifted, where a forger
+    could write a line. `placement` is the one that the mark gave, before any fit.
+    """
     if pair.brightness.seen.all():
         return True
     whole = Affine.scaling(*reference.shape[1::-1])
     signed, copy = (
         plane_on_grid(cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb), at, pair.size)
-        for rgb, at in ((reference, whole), (view.rgb, to_view(placement, view)))
+        for rgb, at in ((reference, whole), (view.rgb, placement.then(view.from_file)))
     )
     bordered = overlap(window, grown(placement.box(), 1)) != window
     on_grid = placement.inverse.then(Affine.scaling(*pair.size))
-    inside = overlap(on_grid.box(window), grown((0, 0, *pair.size), -BLENDED * bordered))
+    inside = overlap(
+        on_grid.box(window), grown((0, 0, *pair.size), -BLENDED_GRID_PIXELS * bordered)
+    )
     left, top, right, bottom = np.rint(inside).astype(int).tolist()
-    beyond = np.maximum(copy - cv2.dilate(signed, NEARBY), cv2.erode(signed, NEARBY) - copy)
-    wrong = beyond[top:bottom, left:right] > (TOLERANCE_BORDERED if bordered else TOLERANCE)
-    wrong[DEPTH:-DEPTH, DEPTH:-DEPTH] = False
+    beyond = np.maximum(
+        copy - cv2.dilate(signed, RIM_NEIGHBOURS), cv2.erode(signed, RIM_NEIGHBOURS) - copy
+    )
+    wrong = beyond[top:bottom, left:right] > (
+        BORDERED_RIM_TOLERANCE_LEVELS if bordered else RIM_TOLERANCE_LEVELS
+    )
+    interior = slice(RIM_DEPTH_GRID_PIXELS, -RIM_DEPTH_GRID_PIXELS)
+    wrong[interior, interior] = False
     return not wrong.any()

@@ -1,8 +1,8 @@
-"""Which differences from the reference are more than resizing and compression can explain.
+"""Finding the differences from the reference that resizing and compression cannot explain.
 
-Each test blurs the difference to one scale. What it allows depends on the reference, which the key
-signed, and on how noisy the copy is as a whole, which a forger picks and so is capped.
-Every number here is in grey levels or grid pixels, and was set on the training photos.
+Each test blurs the difference to one scale, and allows more where the reference has detail. It also
+allows more in a noisy copy, but only up to a cap, since a forger can add noise. Numbers are in grey
+levels or grid pixels, and were set on the training photos.
 """
 
 from dataclasses import dataclass
@@ -18,12 +18,14 @@ from readme_jax.records.align import Layer, Pair, blurred
 
 
 class Test(NamedTuple):
+    """One scale of comparison, and the terms that add up to the difference that it allows."""
+
     sigma: float  # of the blur
-    calm: float  # allowed anywhere, at a noise of 1
-    busy: float  # more, for the root of the detail nearby, which compression smears
-    edge: float  # more, for the detail just there, on which resizing filters disagree
-    clipped: float  # more, for the detail nearby where a channel is at black or white
-    certain: float  # times what is allowed, past which it is an edit
+    calm: float  # levels that are allowed anywhere, at a noise of 1
+    busy: float  # times the square root of the detail nearby, which compression smears
+    edge: float  # times the detail at the pixel, on which resizing filters disagree
+    clipped: float  # times the detail nearby, where a channel is at black or white
+    certain: float  # a difference of this many times the total allowed is an edit
 
 
 BRIGHTNESS = (
@@ -35,41 +37,62 @@ COLOUR = (Test(1.0, 3.8, 2.2, 0.3, 0.3, 1.3), Test(3.0, 3.2, 0.7, 0.15, 0.25, 1.
 
 DETAIL_SIGMA = 1.5
 NEARBY = np.ones((9, 9), np.uint8)  # as far as a JPEG block spreads its errors
-CLIPPING = 12  # from black or white, within which ringing is cut off on one side only
-BORDER_DETAIL = 16.0  # taken to lie beyond a cut edge, where anything may
-USUAL_SHARE = 0.146  # of the finest test's allowance that JPEG 50 takes at its upper quartile
-NOISE_CAP = 1.5  # no copy that is noisier is confirmed: 800 pixels, JPEG 75 and then 50, has 1.3
-NOISE_CEILING = 3.0  # past which noise excuses nothing more
-MOST_EDGE_ERROR = 0.6  # as a share of the detail: strong sharpening, or resizing in linear light
-GLOW, MOST_GLOW = 6.0, 24.0  # times the detail's variance over its level; and in levels
-DOUBT = 0.4  # of the detail nearby: what a rare filter may add, which confirms and proves nothing
+CLIPPING_LEVELS = 12  # this near to black or white, ringing is cut off on one side only
+BORDER_DETAIL = 16.0  # the detail that is assumed beyond a cut edge, where the content is unknown
+# At JPEG 50, three quarters of the errors are below this share of what the finest test allows.
+JPEG_50_SHARE = 0.146
+# No noisier copy is confirmed. One of 800 pixels, saved at JPEG 75 and then at 50, has 1.3.
+MAX_CONFIRMED_NOISE = 1.5
+MAX_EXCUSING_NOISE = 3.0  # the allowance stops growing at this noise
+MAX_EDGE_ERROR_SHARE = 0.6  # of the detail: what strong sharpening or resizing in light can cause
+# Resizing in linear light brightens fine texture, by up to this times its variance / its level.
+GLOW_FACTOR = 6.0
+MAX_GLOW_LEVELS = 24.0
+# A rare resizing filter may add this share of the nearby detail. That is suspect, but not certain.
+RARE_FILTER_SHARE = 0.4
 
-# However noisy a copy is, it must keep these thumbnails: sides, bound, and the most at a hard edge.
+# However noisy a copy is, its thumbnails must match. For brightness and then colour, these are the
+# thumbnail's side, the levels that are allowed anywhere, and the most allowed at a hard edge.
 THUMBNAILS = ((128, 6.0, 12.0), (32, 6.0, 12.0))
-THUMBNAIL_EDGE = 0.15
+THUMBNAIL_EDGE_SHARE = 0.15
+
+PALETTE_STEP = 8  # colours are looked up in cubes with sides of this many levels
+# The reference is softer than the pixels that were mapped to the palette, so the error is spread.
+PALETTE_REACH = np.ones((5, 5), np.uint8)
 
 
 @dataclass(frozen=True)
 class Differences:
-    certain: Array  # (h, w): an edit
-    suspect: Array  # (h, w): more than is allowed, and trimmed to where it is strongest
+    """Where the copy differs from the reference, and how noisy it is elsewhere."""
+
+    certain: Array  # (h, w): the difference is large enough to prove an edit
+    suspect: Array  # (h, w): it is more than is allowed
     noise: float  # 1 for a small picture at JPEG 50
     keeps_thumbnails: bool
 
 
 class _Detail(NamedTuple):
+    """The reference's fine detail at each pixel, as a root mean square in levels."""
+
     there: Array
     nearby: Array
-    clipped: Array  # `nearby`, or 0 where no channel is near its end
+    clipped: Array  # the same as `nearby` where a channel is near black or white, and else 0
 
 
 def differences(pair: Pair, doubt: Array | None = None, shrunk: bool = False) -> Differences:
-    """`doubt` is how much more of a gap, at each pixel, would confirm and prove nothing."""
+    """Runs every test on the pair.
+
+    Args:
+        doubt: for each pixel, an extra difference that is suspect but does not prove an edit.
+        shrunk: whether the copy is smaller than the signed picture.
+    """
     layers = (pair.brightness, pair.colour)
     gaps = [(layer.copy - layer.signed) * _like(layer.seen, layer.copy) for layer in layers]
     details = _details(pair)
-    if shrunk:  # perhaps in linear light, which brightens sparks and fine texture
-        glow = np.minimum(GLOW * details[0].nearby ** 2 / (pair.brightness.signed + TOE), MOST_GLOW)
+    if shrunk:  # it may have been resized in linear light, which brightens fine texture
+        glow = np.minimum(
+            GLOW_FACTOR * details[0].nearby ** 2 / (pair.brightness.signed + TOE), MAX_GLOW_LEVELS
+        )
         glow *= blurred(gaps[0], DETAIL_SIGMA) > 0
         doubt = glow if doubt is None else doubt + glow
     noise = _noise(gaps[0], details[0], pair.brightness.seen)
@@ -87,35 +110,46 @@ def differences(pair: Pair, doubt: Array | None = None, shrunk: bool = False) ->
 def _run(
     test: Test, gap: Array, detail: _Detail, layer: Layer, noise: float, doubt: Array | float
 ) -> tuple[Array, Array] | None:
-    """Where the gap is certain and where it is suspect; None if it is all allowed."""
-    scale = 0.55 + 0.45 * min(noise, NOISE_CEILING)  # even a clean copy was resized
+    """Returns masks of the certain and the suspect pixels, or None if no pixel is suspect."""
+    # A copy with no noise keeps over half of the allowance, for the errors of resizing.
+    scale = 0.55 + 0.45 * min(noise, MAX_EXCUSING_NOISE)
     allowed = scale * _compression(test, detail.nearby)
     allowed += test.edge * detail.there + test.clipped * detail.clipped
     if not (beyond := gap > allowed).any():
         return None
-    # A fault that strong edges share all over the picture is the platform's, and proves no edit.
+    # An error that most strong edges have comes from the platform's filter, so it is excused.
     sample = np.s_[::3, ::3]
     there, gaps = (each[sample][layer.seen[sample]] for each in (detail.there, gap))
     edges = there >= max(np.percentile(there, 97), 4) if len(there) else there > 0
     shared = np.percentile(gaps[edges] / there[edges], 75) if edges.any() else 0
-    excused = 2 * min(float(shared), MOST_EDGE_ERROR) * detail.there + DOUBT * detail.nearby
+    excused = (
+        2 * min(float(shared), MAX_EDGE_ERROR_SHARE) * detail.there
+        + RARE_FILTER_SHARE * detail.nearby
+    )
     reach = np.ones((2 * round(2 * test.sigma) + 3,) * 2, np.uint8)
-    suspect = beyond & (gap >= cv2.dilate(gap, reach) / 2)  # a blurred step is at half on its edge
+    # Blurring spreads an edit. Its true edge is where the difference falls to half of its peak.
+    suspect = beyond & (gap >= cv2.dilate(gap, reach) / 2)
     return suspect & (gap > test.certain * allowed + excused + doubt), suspect
 
 
 def _compression(test: Test, nearby: Array) -> Array:
+    """Returns the error that JPEG 50 may cause at the test's scale, given the detail nearby."""
     return test.calm + test.busy * np.sqrt(nearby)
 
 
 def _details(pair: Pair) -> tuple[_Detail, _Detail]:
-    """Errors leak between brightness and colour, when a decoder clips red, green or blue."""
+    """Returns the detail in brightness and in colour.
+
+    Each includes a little of the other, because a decoder that clips red, green or blue moves both.
+    """
     light, colour = pair.brightness, pair.colour
     coarse = colour.seen.shape[1], colour.seen.shape[0]
     of_light, of_colour = _detail(light.signed), _detail(colour.signed)
     planes = np.dstack([light.signed, cv2.resize(colour.signed, pair.size)])
     rgb = cv2.cvtColor(cv2.convertScaleAbs(planes), cv2.COLOR_YCrCb2RGB)
-    clipped = cv2.bitwise_not(cv2.inRange(rgb, np.full(3, CLIPPING), np.full(3, 255 - CLIPPING)))
+    clipped = cv2.bitwise_not(
+        cv2.inRange(rgb, np.full(3, CLIPPING_LEVELS), np.full(3, 255 - CLIPPING_LEVELS))
+    )
     return (
         _around(of_light + 0.5 * cv2.resize(of_colour, pair.size), clipped, light.seen),
         _around(of_colour + 0.1 * resize(of_light, coarse), resize(clipped, coarse), colour.seen),
@@ -123,37 +157,45 @@ def _details(pair: Pair) -> tuple[_Detail, _Detail]:
 
 
 def _detail(planes: Array) -> Array:
+    """Returns the local root mean square of what a small blur removes."""
     fine = np.square(planes - blurred(planes, DETAIL_SIGMA))
     return np.sqrt(blurred(fine if fine.ndim == 2 else fine[..., 0] + fine[..., 1], DETAIL_SIGMA))
 
 
 def _around(there: Array, clipped: Array, seen: Array) -> _Detail:
+    """Spreads the detail to the pixels around it, as compression spreads its errors."""
     nearby = cv2.dilate(np.where(seen, there, np.maximum(there, BORDER_DETAIL)), NEARBY)
     return _Detail(there, nearby, nearby * (cv2.dilate(clipped, NEARBY) > 0))
 
 
 def _noise(gap: Array, detail: _Detail, seen: Array) -> float:
-    """Judged where there is detail, since a blank area survives any compression."""
+    """Returns the copy's noise, where 1 is usual for JPEG 50.
+
+    It is measured only where there is detail, since a blank area survives any compression.
+    """
     sample = np.s_[::3, ::3]
     gaps, nearby = (each[sample][seen[sample]] for each in (gap, detail.nearby))
     shares, textured = np.abs(gaps) / _compression(BRIGHTNESS[0], nearby), nearby > 0.5
     shares = shares[textured] if textured.sum() > 0.02 * len(shares) else shares
-    return float(np.percentile(shares, 75)) / USUAL_SHARE if len(shares) else 0.0
+    return float(np.percentile(shares, 75)) / JPEG_50_SHARE if len(shares) else 0.0
 
 
 def _keeps_thumbnail(gap: Array, detail: _Detail, bounds: tuple[int, float, float]) -> bool:
+    """Whether the difference, averaged to a thumbnail, is within its limit everywhere."""
     side, least, most = bounds
     hard = resize(detail.there + detail.clipped, (side, side))
-    allowed = np.minimum(least + THUMBNAIL_EDGE * hard, most)
+    allowed = np.minimum(least + THUMBNAIL_EDGE_SHARE * hard, most)
     return bool((_largest(resize(gap, (side, side))) <= allowed).all())
 
 
 def _largest(gap: Array) -> Array:
+    """Returns the absolute difference, and for colour the larger of its two components."""
     gap = np.abs(gap)
     return gap if gap.ndim == 2 else np.maximum(gap[..., 0], gap[..., 1])
 
 
 def _like(mask: Array, planes: Array) -> Array:
+    """Gives a mask a channel axis if the planes have one."""
     return mask if planes.ndim == 2 else mask[..., None]
 
 
@@ -161,14 +203,11 @@ def _stretched(mask: Array, size: tuple[int, int]) -> Array:
     return cv2.resize(mask.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT).view(bool)
 
 
-PALETTE_STEP = 8  # levels to a side of the cubes in which colours are looked up
-PALETTE_REACH = np.ones(
-    (5, 5), np.uint8
-)  # the reference is softer than the pixels that were mapped
-
-
 def palette_error(reference: Array, copy: Array, size: tuple[int, int]) -> Array:
-    """On a grid of `size`: how far the reference's colours lie from the copy's commonest."""
+    """Returns, on the grid, how far each colour of the reference is from the copy's palette.
+
+    Reducing a picture to that palette would cause an error of this size.
+    """
     colours, counts = np.unique(copy[::3, ::3] @ (1 << 16, 1 << 8, 1), return_counts=True)
     palette = colours[np.argsort(-counts)[:PALETTE], None] >> (16, 8, 0) & 255
     centres = (

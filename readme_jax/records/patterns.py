@@ -10,9 +10,9 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
-from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.geometry import Affine, Placement
 from readme_jax.imaging.view import FullView
-from readme_jax.records.reference import png_pixels, png_text
+from readme_jax.records.reference import png_text
 from readme_jax.robust.claim.bounds import BLOCKS, enlarged
 
 LEVELS_SIDE = 64  # of the grid on which the pattern's level is signed
@@ -44,7 +44,7 @@ def levels_text(full: FullView, blocks: Array) -> str | None:
     return png_text((np.rint(levels / LEVELS_STEP) * LEVELS_STEP).clip(0, 255).astype(np.uint8))
 
 
-def pattern_differs(signed_text: str, blocks: Array, full: FullView, placement: Affine) -> bool:
+def pattern_differs(levels: Array, blocks: Array, full: FullView, placement: Placement) -> bool:
     """Whether the copy's pattern is locally stronger or weaker than was signed, in these blocks.
 
     Resizing and compression change a pattern by about the same factor everywhere, so the signed
@@ -53,7 +53,7 @@ def pattern_differs(signed_text: str, blocks: Array, full: FullView, placement: 
     chosen = enlarged(blocks, LEVELS_SIDE)
     if not chosen.any():
         return False
-    signed = resize(png_pixels(signed_text, "RGB"), (LEVELS_SIDE, LEVELS_SIDE)).astype(np.float32)
+    signed = resize(levels, (LEVELS_SIDE, LEVELS_SIDE)).astype(np.float32)
     copy = full.on_grid(full.pattern, placement, LEVELS_SIDE)
     strong = chosen[..., None] & (signed > max(signed[chosen].max() / 2, LEVELS_STEP))
     gain = np.median(copy[strong] / signed[strong]) if strong.any() else 1.0

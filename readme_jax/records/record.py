@@ -20,10 +20,10 @@ from readme_jax.hashing import sha256
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import HINT_DIGITS, Keyring
 from readme_jax.records.boxes import Damaged, Superbox, manifests_in
-from readme_jax.results import Source
+from readme_jax.sources import Source
 
 LABEL = "org.readme-jax.record"
-CONTEXT = b"readme-jax record\0"  # so that no other use of the key can yield a statement
+CONTEXT = b"readme-jax record\0"  # prefixed, so that no other signature by the key can pass as this
 VERSION = 1
 ASSERTIONS, WORDS, THUMBNAIL = "c2pa.assertions", "cawg.metadata", "c2pa.thumbnail.claim"
 # These addresses are names, and are never fetched.
@@ -37,7 +37,7 @@ SOURCE_TYPES = {
     "edited": "http://cv.iptc.org/newscodes/digitalsourcetype/humanEdits",
 }
 MAX_STATEMENT_BYTES = 1 << 20
-# What parsing a stranger's JSON, and taking it for ours, can raise.
+# The errors that untrusted JSON can cause, when it is parsed or when its fields are used.
 MALFORMED = (ValueError, TypeError, KeyError, AttributeError, RecursionError)
 
 
@@ -66,8 +66,10 @@ class Statement:
     pattern_levels: str | None = None  # a small PNG of the pattern in those blocks, in base64
 
 
-HEX = "(?:[0-9a-f]{2}){1,32}"  # an id or a hash; one that is too short matches nothing
-UNICODE = "[^\ud800-\udfff]*"  # JSON can spell half of a character, which UTF-8 cannot
+HEX = (
+    "(?:[0-9a-f]{2}){1,32}"  # an id or a hash; a short one is harmless, since it equals no real one
+)
+UNICODE = "[^\ud800-\udfff]*"  # excludes lone surrogates, which JSON allows and UTF-8 does not
 BASE64 = "(?:[A-Za-z0-9+/]{4})*+(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?"
 # What each of a statement's fields may hold, when it is not null.
 NUMBERS = {
@@ -94,11 +96,14 @@ class Record:
     key: Ed25519PublicKey
     statement: Statement
     reference: bytes  # a JPEG of the signed picture
-    manifest: Superbox  # that holds it, and that anyone may have written
+    manifest: Superbox  # the C2PA manifest around it, which our signature does not cover
 
 
 def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
-    """Signs a statement. It travels as text, so no reader need write its JSON the same way."""
+    """Signs a statement, and returns it as a C2PA assertion.
+
+    The JSON is stored as text, so a reader checks those very bytes and need not serialise it again.
+    """
     text = json.dumps(asdict(statement), ensure_ascii=False, separators=(",", ":"))
     return {"statement": text, "signature": b64encode(key.sign(CONTEXT + text.encode())).decode()}
 
@@ -167,7 +172,10 @@ def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> R
 
 
 def _is_well_formed(statement: Statement) -> bool:
-    """A key's signature shows who wrote a statement, and not that their program was right."""
+    """Whether every field has the right type and form.
+
+    A valid signature shows who wrote the statement, but their program may still have had a bug.
+    """
     for field in fields(Statement):
         value = getattr(statement, field.name)
         if value is None:

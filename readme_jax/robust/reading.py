@@ -1,18 +1,18 @@
-"""What reading a `robust` mark gives, and every check takes."""
+"""The result of decoding a `robust` mark, which every check takes."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from readme_jax.evidence.findings import Reading
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import INVERSES, UNIT_BOX, Affine, Box, overlap, turned_box
 from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.locate.alignment import Alignment, overhang
-from readme_jax.verdict.findings import Reading
 
-CROP_ALLOWED = 0.01  # of a side: platforms trim a few pixels to reach a round size
-CARRIER_REACH = 1.45  # cells from a cell's centre, so the cells along a cut edge read badly
-CUT_DEEPLY = 1 / 8  # of a cell; a thinner cut leaves its reading sound
+MAX_TRIM_SHARE = 0.01  # of a side: less is no crop, as platforms trim to reach a round size
+CARRIER_REACH = 1.45  # reading a cell uses the pixels within this many cells of its centre
+MAX_CUT_CELLS = 1 / 8  # a cell still reads properly if less than this of that reach is cut off
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class RobustReading(Reading):
 
     claim: Claim
     alignment: Alignment
-    log_odds: Array  # (64, 64), from the decoder itself, whatever helped to decode them
+    log_odds: Array  # (64, 64), as the decoder read them, without priors
     bits: Array  # (64, 64), as signed
     refined: bool = False  # the alignment has been fitted to those bits
     windowed: bool = False  # only what lies in the alignment's window counts as the picture
@@ -31,7 +31,7 @@ class RobustReading(Reading):
         shares = Affine.onto(self.alignment.box).inverse.box(self.visible)
         back = INVERSES.get(self.alignment.orientation, self.alignment.orientation)
         cut = np.abs(np.subtract(turned_box(shares, (1, 1), back), UNIT_BOX)).round(4)
-        cropped = max(cut[:2] + cut[2:]) > CROP_ALLOWED
+        cropped = max(cut[:2] + cut[2:]) > MAX_TRIM_SHARE
         object.__setattr__(self, "missing", tuple(cut.tolist()) if cropped else None)
         object.__setattr__(self, "placement", self.alignment.placement)
 
@@ -43,17 +43,17 @@ class RobustReading(Reading):
 
     @property
     def whole(self) -> bool:
-        """Whether all of the signed picture is there, but for the trim that is allowed.
+        """Whether the copy shows all of the signed picture, apart from a tiny trim.
 
-        A tilt cuts the picture's edges, or blends them with the corners' fill.
+        A tilted copy never counts, since tilting cuts its edges or blends them with the fill.
         """
         return self.missing is None and not self.alignment.tilt
 
     @property
     def readable(self) -> Array:
-        """A `(64, 64)` mask of the cells that read as they were signed unless they were edited.
+        """A `(64, 64)` mask of the cells that should read correctly unless they were edited.
 
-        After a tilt these reach further than `visible`, which has to be upright.
+        It leaves out cells at a cut edge. In a tilted copy it covers more than `visible` does.
         """
         alignment = self.alignment
         cut = overhang(alignment.place, alignment.source.box, CARRIER_REACH)
@@ -62,4 +62,4 @@ class RobustReading(Reading):
             cut = np.maximum(cut, upright)
         if alignment.tilt:
             cut[[0, -1]] = cut[:, [0, -1]] = np.inf
-        return cut < CUT_DEEPLY
+        return cut < MAX_CUT_CELLS

@@ -1,31 +1,39 @@
 """The `robust` scheme, behind the interface that both schemes share."""
 
-from collections.abc import Generator, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any
 
+from readme_jax.evidence.findings import Evidence, Finding, Unvouched
 from readme_jax.imaging.change import add_change
 from readme_jax.imaging.frame import Array, cells_to_patches, patches_to_cells
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import WORKING_SIDE, View, view_of
-from readme_jax.interface import Attempt, Options, Scheme
+from readme_jax.interface import Attempt, Options, Scheme, Variation
 from readme_jax.keys.keyring import Keyring
-from readme_jax.results import Verdict
-from readme_jax.robust import read, sign
+from readme_jax.robust import recover, sign
 from readme_jax.robust.compare.checks import evidence_of
+from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.localisation import located
+from readme_jax.robust.compare.recolouring import recoloured
 from readme_jax.robust.mark.cells import frame_of, grey_patches, read_cells, write_cells
 from readme_jax.robust.mark.strength import scale_of
 from readme_jax.robust.reading import RobustReading
-from readme_jax.robust.readings import readings
-from readme_jax.verdict.findings import Evidence, Unvouched
+from readme_jax.robust.variants import refined_content, windowed_content
+
+VARIATIONS = {
+    Variation.REFINED: refined_content,
+    Variation.WINDOWED: windowed_content,
+    Variation.RECOLOURED: recoloured,
+}
 
 
-class Robust(Scheme[RobustReading]):
+class Robust(Scheme[RobustReading, Content]):
+    name = "robust"
     decoding_side = WORKING_SIDE
     format_version = 2
 
     def accept(self, options: Options) -> None:
-        """It meets them all."""
+        """Does nothing, since this scheme supports every option."""
 
     def attempts(
         self, picture: Picture, key: Any, time: int, options: Options
@@ -33,14 +41,19 @@ class Robust(Scheme[RobustReading]):
         return sign.attempts(self.backbone, picture, key, time, options)
 
     def read(self, view: View, keys: Keyring, quick: bool) -> RobustReading | Unvouched:
-        return read.read_claim(self.backbone, view, keys, quick)
+        return recover.read_claim(self.backbone, view, keys, quick)
 
-    def check(self, reading: RobustReading) -> Generator[Evidence, Verdict, None]:
-        contents = readings(self.backbone, reading)
-        with suppress(StopIteration):
-            content = next(contents)
-            while True:
-                content = contents.send((yield evidence_of(content)))
+    def content_of(self, reading: RobustReading) -> Content:
+        return Content(reading)
+
+    def vary(self, content: Content, variation: Variation) -> Content | None:
+        return VARIATIONS[variation](self.backbone, content)
+
+    def measure(self, content: Content) -> Evidence:
+        return evidence_of(content)
+
+    def locate(self, content: Content, evidence: Evidence, changes: list[Finding]) -> Evidence:
+        return located(content, evidence, changes)
 
     def embed_bits(self, picture: Picture, bits: Array, strength: float) -> Picture:
         patches = grey_patches(frame_of(view_of(picture).brightness))

@@ -1,7 +1,8 @@
 """Signing with the robust scheme.
 
-The mark moves the seal's bins, the bins fix the signature, and the signature fixes the mark. So
-the bins are chosen first, from the unmarked picture, and the marked one is nudged back into them.
+There is a circle to break: the mark carries a signature of the thumbnail's bins, and adding it
+changes that thumbnail. So the bins are taken from the unmarked picture, and the marked picture is
+then nudged back into them.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,13 +30,14 @@ from readme_jax.robust.mark.marker import Marker
 from readme_jax.timing import stage
 
 RETRIES = 5
-FRAGILE = 0.3  # bits a cell after a feed's JPEG; drawings and very small pictures fall short
+# A mark that is predicted to keep less than this after a social feed's JPEG gets a notice.
+FRAGILE_BITS_PER_CELL = 0.3
 
 
 def attempts(
     backbone: Backbone, picture: Picture, key: Ed25519PrivateKey, time: int, options: Options
 ) -> Iterator[Attempt]:
-    """The picture and its marked copy; then, for as long as they are asked for, sturdier ones."""
+    """Yields a marked copy, and then more strongly marked ones in case it does not verify."""
     view = view_of(picture)
     coded = options.coded and partial(_coded_view, options.coded, picture)
     marker = Marker(backbone, view, options.strength, coded)
@@ -53,13 +55,14 @@ def attempts(
 
 
 def _coded_view(coded: Callable[[Picture], Picture], picture: Picture, change: Array) -> View:
+    """Returns the view of the picture once the change is added and the file is encoded."""
     return view_of(coded(add_change(picture, change)))
 
 
 def _notices(size: tuple[int, int], marker: Marker) -> Iterator[str]:
     if marker.earlier_scale is not None:
         yield SIGNED_AGAIN
-    if marker.choice.kept[Channel.FEED] < FRAGILE:
+    if marker.choice.kept[Channel.FEED] < FRAGILE_BITS_PER_CELL:
         yield FRAGILE_MARK
     if side := least_longer_side(size):
         yield f"it is so long that a copy of under about {side} px may lose the mark"
@@ -73,6 +76,7 @@ def _claim(
     time: int,
     options: Options,
 ) -> Claim:
+    """Builds the claim's header and summary. The seals are added afterwards."""
     converted = transform(picture.mode, picture.profile) is not None
     profile = picture.profile if converted and picture.mode == "RGB" else None
     sample = np.ascontiguousarray(view.rgb[::4, ::4])

@@ -24,7 +24,7 @@ from readme_jax.robust.decoding.factors import Independent, Mixture, OneOf
 from readme_jax.robust.decoding.message import MESSAGE_BITS, decode_with_priors
 from readme_jax.robust.decoding.priors import Priors, header_priors
 from readme_jax.robust.mark.cells import frame_of, information, read_cells
-from readme_jax.robust.read import read_claim
+from readme_jax.robust.recover import read_claim
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +145,7 @@ def test_a_weak_mark_that_is_misread_is_not_called_a_strangers(robust, weak, mon
     """These three bits change only 25 cells, so a weak copy can decode with them wrong."""
     wrong = np.isin(np.arange(MESSAGE_BITS), (586, 1217, 1440))
     monkeypatch.setattr(
-        "readme_jax.robust.read.decode_aided", lambda *given: decode_aided(*given) ^ wrong
+        "readme_jax.robust.recover.decode_aided", lambda *given: decode_aided(*given) ^ wrong
     )
     result = robust.verify(weak)
     assert (result.verdict, result.note_codes) == ("no_signature", ("traces",))

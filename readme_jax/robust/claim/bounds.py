@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
-from readme_jax.imaging.geometry import Affine, Box
+from readme_jax.imaging.geometry import Box, Placement
 from readme_jax.imaging.view import FullView
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 
@@ -98,7 +98,7 @@ def limits_of(classes: Array, table: Array = LIMITS) -> Array:
     return enlarged(np.take_along_axis(table[:, None], classes, 2), BLOCKS)
 
 
-def pattern_excess(full: FullView, placement: Affine, detail: Array, plain: Array) -> Array:
+def pattern_excess(full: FullView, placement: Placement, detail: Array, plain: Array) -> Array:
     """Returns `(128, 128)`: the strength of fine patterns, as a multiple of what is allowed.
 
     Args:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from readme_jax.imaging.frame import Array
-from readme_jax.results import Source
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.claim.summary import Plane, Summary
+from readme_jax.sources import Source
 
 BODY_BYTES = 128  # the packed claim, without its signature
 VERSION_BITS = 6  # every version starts with its number

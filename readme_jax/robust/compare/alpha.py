@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import Box
 from readme_jax.imaging.view import OPAQUE, View
@@ -15,14 +18,13 @@ from readme_jax.robust.claim.version1 import ALPHA_CLASSES_SIDE
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
 from readme_jax.robust.locate.windows import EDGE
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
 
-SPECKS = 4  # squares along a block's side, over which the light of specks is averaged
-ALPHA_TOLERANCE = 2.0  # levels beyond a class's own edges: what resizing may do to a mean
+SQUARES_PER_BLOCK = 4  # along a side: specks of alpha are averaged as light over these squares
+ALPHA_TOLERANCE_LEVELS = 2.0  # by which resizing may move a mean outside its signed range
 
 
 def check_alpha(content: Content) -> Iterator[Finding]:
+    """Compares the copy's alpha with its seal, or for version 1 with its ranges and its hash."""
     reading, claim, view = content.reading, content.claim, content.view
     if view.alpha is None:
         return
@@ -40,6 +42,7 @@ def check_alpha(content: Content) -> Iterator[Finding]:
 
 
 def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:
+    """Checks the alpha's seal, and that wholly clear or opaque areas have stayed so."""
     if not content.reading.whole:
         yield Finding(Observation.ALPHA_NOT_TRIED)
         return
@@ -51,8 +54,10 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
         return
     assert content.claim.pure is not None
     alignment, full = content.reading.alignment, content.view.full
-    light = full.on_grid(full.alpha_light, alignment.placement, SPECKS * BLOCKS)
-    specks = light.reshape(BLOCKS, SPECKS, BLOCKS, SPECKS).max((1, 3)) * clear_blocks(decoded.bins)
+    light = full.on_grid(full.alpha_light, alignment.placement, SQUARES_PER_BLOCK * BLOCKS)
+    specks = light.reshape(BLOCKS, SQUARES_PER_BLOCK, BLOCKS, SQUARES_PER_BLOCK).max(
+        (1, 3)
+    ) * clear_blocks(decoded.bins)
     strays = np.maximum(impurity(alpha, alignment.box, decoded.bins), specks)
     strays *= enlarged(content.claim.pure, BLOCKS)
     if not content.in_place:  # a border may reach into the outermost blocks
@@ -65,7 +70,10 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
 
 
 def _wrong_cells(content: Content, alpha: Array) -> Array:
-    """For a picture that was signed opaque, or by version 1's classes."""
+    """Returns a mask of the cells with the wrong alpha, for a claim that has no seal on alpha.
+
+    A picture that was signed opaque must be opaque. Version 1 signs a range for each cell's mean.
+    """
     classes, box, visible = (
         content.claim.summary.alpha,
         content.reading.alignment.box,
@@ -77,11 +85,11 @@ def _wrong_cells(content: Content, alpha: Array) -> Array:
     means, shares = Means(alpha, box, visible).on_grid(len(classes))
     return (
         excess(means[..., 0], shares, ALPHA_EDGES[classes], ALPHA_EDGES[classes + 1])
-        > ALPHA_TOLERANCE
+        > ALPHA_TOLERANCE_LEVELS
     )
 
 
 def _inside(visible: Box, view: View) -> Box:
-    """In from any transparent border, which resizing smears."""
+    """Moves the box in from any edge that has a border, since resizing smears its alpha."""
     inward = np.where(np.equal(visible, view.box), 0, (EDGE, EDGE, -EDGE, -EDGE))
     return tuple(np.add(visible, inward))

@@ -1,16 +1,16 @@
-"""The list of checks. Each gives findings, whose notes are shown in this order."""
+"""The list of checks. Their findings' notes are shown in this order."""
 
 from collections.abc import Callable, Iterable
 
+from readme_jax.evidence.findings import Evidence, Finding
+from readme_jax.explain import log
 from readme_jax.robust.compare.alpha import check_alpha
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.damage import check_damage
 from readme_jax.robust.compare.geometry import check_crop, check_shape, check_surround, check_turn
-from readme_jax.robust.compare.localisation import localised, regions_of
 from readme_jax.robust.compare.recolouring import check_recolouring
 from readme_jax.robust.compare.seal import check_seal
 from readme_jax.robust.compare.summary import check_summary
-from readme_jax.verdict.findings import Evidence, Finding
 
 CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
     check_shape,
@@ -26,7 +26,13 @@ CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
 
 
 def evidence_of(content: Content) -> Evidence:
+    """Runs every check on one reading of a copy."""
+    alignment = content.reading.alignment
+    log.debug(
+        "reading: a %s mark at gain %.2f, in the box %s",
+        "fine" if alignment.scale == 1 else "coarse",
+        alignment.gain,
+        [round(edge, 1) for edge in alignment.placement.box()],
+    )
     conditions = content.conditions
-    findings = localised(content, [finding for check in CHECKS for finding in check(content)])
-    regions = regions_of(content, findings)
-    return Evidence("robust", content.reading, tuple(findings), conditions, regions)
+    return Evidence(tuple(finding for check in CHECKS for finding in check(content)), conditions)

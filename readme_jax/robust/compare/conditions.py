@@ -4,19 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from readme_jax.evidence.conditions import Condition, Conditions, Grade
+from readme_jax.evidence.findings import Finding
+from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark.cells import clarity_of, contrast_of, evidence
 from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Condition, Conditions, Grade, log
 
-# A copy is clean if its clarity is over this, or no further than this below a good copy's.
-CLEAR, CLARITY_LOST = Clarity(0.88, 0.8), Clarity(0.05, 0.05)
-CLEAR_WHEN_DOUBTFUL = Clarity(0.92, 0.88)  # under a condition that hardly dims the mark
-FAIRLY_CLEAR = 0.8
-COARSE_STEP = 6  # of JPEG at quality 75, from which it can round the mark out of a flat area
+# A copy is clean if its mark reads this clearly, in bits per cell.
+CLEAN_CLARITY = Clarity(0.88, 0.8)
+# It is also clean if it falls short of the clarity that the signer expected by no more than this.
+MAX_CLARITY_LOST = Clarity(0.05, 0.05)
+# This is needed instead under a condition that can shut the seal while hardly harming the mark.
+STRICT_CLEAN_CLARITY = Clarity(0.92, 0.88)
+FAIR_BITS_PER_CELL = 0.8
+JPEG_75_STEP = 6  # from this quantisation step on, JPEG can round the mark out of a flat area
 
 
 @dataclass(frozen=True)
@@ -25,15 +29,15 @@ class Recolouring:
 
     cause: Finding
     condition: Condition
-    filtered: Array | None = None  # the view's pixels as given, where the undoing is only a fit
-    # Over the whole view, how far the undoing may have taken JPEG's rounding of Y, Cb and Cr.
+    filtered: Array | None = None  # the view's RGB before a fitted filter was undone
+    # (32, 32, 3) over the view: JPEG's rounding error in Y, Cb and Cr, as magnified by the undoing.
     rounding: Array | None = None
 
 
 def conditions_of(
     reading: RobustReading, planes: Planes, recolouring: Recolouring | None
 ) -> Conditions:
-    """Says which of the policy's conditions hold, and grades the copy."""
+    """Returns the conditions that hold for this reading, and the copy's grade."""
     claim, alignment = reading.claim, reading.alignment
     view, undone = alignment.view, recolouring and recolouring.condition
     holds = {
@@ -42,14 +46,14 @@ def conditions_of(
         Condition.BORDERED: not alignment.in_place,
         Condition.CONTRAST: alignment.gain != 1,
         Condition.WEAK: reading.aided,
-        Condition.COMPRESSED: view.full.coding_step >= COARSE_STEP,
+        Condition.COMPRESSED: view.full.coding_step >= JPEG_75_STEP,
         Condition.SHRUNK: max(view.size) < max(claim.size),
         Condition.CLIPPED: claim.clipped and claim.seal is not None,
     }
     conditions = Conditions(tuple(each for each in Condition if holds.get(each) or each is undone))
-    if conditions.best_grade > Grade.UNKNOWN:
+    if conditions.tolerances.best_grade > Grade.UNKNOWN:
         grade = _grade(reading, planes, conditions)
-        conditions = replace(conditions, grade=min(grade, conditions.best_grade))
+        conditions = replace(conditions, grade=min(grade, conditions.tolerances.best_grade))
     names = ", ".join(each.name.lower() for each in conditions.present) or "none"
     log.debug("conditions: %s; grade: %s", names, conditions.grade.name.lower())
     return conditions
@@ -62,10 +66,13 @@ def is_lossless(reading: RobustReading) -> bool:
 
 
 def _grade(reading: RobustReading, planes: Planes, conditions: Conditions) -> Grade:
+    """Grades the copy by how clearly its mark reads, overall and in its busiest cells."""
     clarity = clarity_of(contrast_of(planes.fine), evidence(reading.log_odds, reading.bits))
-    needed = np.minimum(np.subtract(reading.claim.clarity or np.inf, CLARITY_LOST), CLEAR)
-    needed = needed if conditions.dim_mark else np.array(CLEAR_WHEN_DOUBTFUL)
+    needed = np.minimum(
+        np.subtract(reading.claim.clarity or np.inf, MAX_CLARITY_LOST), CLEAN_CLARITY
+    )
+    needed = needed if conditions.tolerances.dims_mark else np.array(STRICT_CLEAN_CLARITY)
     log.debug("clarity: %.2f, and %.2f where busy; clean is over %.2f and %.2f", *clarity, *needed)
     if np.greater(clarity, needed).all():
         return Grade.LOSSLESS if is_lossless(reading) else Grade.CLEAN
-    return Grade.FAIR if clarity.overall > FAIRLY_CLEAR else Grade.WORN
+    return Grade.FAIR if clarity.overall > FAIR_BITS_PER_CELL else Grade.WORN

@@ -1,10 +1,11 @@
-"""A reading with its planes, conditions and decoded seal, each worked out once for all checks."""
+"""One reading of a copy, with the values that several checks need, each computed once."""
 
 from functools import cached_property
 
 import cv2
 import numpy as np
 
+from readme_jax.evidence.conditions import Condition, Conditions
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
@@ -18,15 +19,19 @@ from readme_jax.robust.compare.seal_decoder import DecodedSeal, decode_seal
 from readme_jax.robust.mark.cells import frame_of
 from readme_jax.robust.mark.clipping import shift_by_clipping
 from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.policy import Condition, Conditions
 
-GLOW = 2.0  # times the finest detail's variance over its level; about twice what is usual
-DRIFT = 0.35  # times the fine detail there
-COLOURED = 2.0  # levels of detail in colour; black print on white has none
-SMEARED = (1.0, 2.0, 0.0)  # pixels into which a resize may have mixed the border, likeliest first
+# Resizing in linear light brightens fine texture by about its variance over its level. This factor
+# allows twice that.
+GLOW_FACTOR = 2.0
+DRIFT_SHARE = 0.35  # of the fine detail: how far clipping can move a mean
+MIN_COLOUR_DETAIL_LEVELS = 2.0  # an edge with less has no colour, as with black print on white
+# How many of the picture's outer pixels a resize may have mixed with a border, likeliest first.
+SMEARED_PIXELS = (1.0, 2.0, 0.0)
 
 
 class Content:
+    """What the checks take. `recolouring` is set if a change of colour has been undone."""
+
     def __init__(self, reading: RobustReading, recolouring: Recolouring | None = None) -> None:
         self.reading, self.claim, self.view = reading, reading.claim, reading.alignment.view
         self.recolouring, self.in_place = recolouring, reading.alignment.in_place
@@ -37,10 +42,13 @@ class Content:
 
     @cached_property
     def planes(self) -> Planes:
-        return self._planes(SMEARED[0])
+        return self._planes(SMEARED_PIXELS[0])
 
     def _planes(self, smeared: float) -> Planes:
-        """Where a border touches the picture, its last pixels are taken from those before."""
+        """Returns the signed picture's planes, as the copy shows them.
+
+        Along a border, the outermost `smeared` pixels are replaced by repeating those further in.
+        """
         view, alignment = self.view, self.reading.alignment
         if self.in_place:
             return Planes(view, alignment.frame, view.box, view.box)
@@ -53,12 +61,12 @@ class Content:
 
     @cached_property
     def seal(self) -> DecodedSeal | None:
-        """None where there is no seal to try: in version 1, or in a crop."""
+        """The decoded seal. It is None for version 1 or a crop, which have none to try."""
         if self.claim.seal is None or not self.reading.whole:
             return None
         quantiser = QUANTISERS[self.claim.quantiser]
         decoded = self.decode(self.claim.seal, quantiser, self.planes.thumbnail(quantiser))
-        for smeared in () if self.in_place else SMEARED[1:]:
+        for smeared in () if self.in_place else SMEARED_PIXELS[1:]:
             if decoded.bins is None:
                 thumbnail = self._planes(smeared).thumbnail(quantiser)
                 decoded = self.decode(self.claim.seal, quantiser, thumbnail)
@@ -70,15 +78,17 @@ class Content:
 
     @property
     def seal_is_shut(self) -> bool:
+        """Whether there is a seal, and error correction could not recover its thumbnail."""
         return self.seal is not None and self.seal.bins is None
 
     @property
     def filtered(self) -> Array | None:
-        """The view's pixels as given, if a filter has been undone in the view."""
+        """The view's RGB as it was before a filter was undone, or None if none was."""
         return self.recolouring.filtered if self.recolouring else None
 
     @cached_property
     def features(self) -> Array:
+        """The inspector network's input, `(12, 64, 64)`."""
         reading = self.reading
         return inspector.features(
             reading.alignment, reading.readable, reading.log_odds, reading.bits
@@ -86,43 +96,47 @@ class Content:
 
     @cached_property
     def suspicion(self) -> Array:
+        """The inspector network's log-odds that each of the 64×64 cells was edited."""
         return inspector.suspicion(self.features)
 
     def glow(self, side: int) -> Array:
-        """By how much a resize in linear light may have brightened each cell of a grid."""
+        """Returns, on a square grid, the levels that resizing in linear light may have added."""
         if Condition.SHRUNK not in self.conditions.present:
             return np.zeros((side, side))
         smooth = cv2.GaussianBlur(self.planes.fine, (3, 3), 0)
-        return GLOW * resize((self.planes.fine - smooth) ** 2 / (smooth.clip(0) + 20), (side, side))
+        return GLOW_FACTOR * resize(
+            (self.planes.fine - smooth) ** 2 / (smooth.clip(0) + 20), (side, side)
+        )
 
     def drift(self, plane: int, side: int) -> Array:
-        """By how much clipping may have moved each cell's mean of Y, Cb or Cr, either way.
+        """Returns, on a square grid, how far clipping may have moved the mean of Y, Cb or Cr.
 
-        Sharpening and compression overshoot at edges, and black or white cuts off one side of that.
+        Sharpening and compression overshoot on both sides of an edge. Near black or white one side
+        is clipped, which shifts the mean.
         """
         detail = self.planes.detail
         clipped = (
             resize(inspector.clipped_share_by_cell(self.reading.alignment), (BLOCKS, BLOCKS)) > 0
         )
-        return DRIFT * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
+        return DRIFT_SHARE * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
 
     def rounding(self, plane: int, side: int) -> Array:
-        """By how much compression may have moved each cell's mean, once a profile is put back."""
+        """Returns, on a square grid, how far a profile may have magnified JPEG's rounding."""
         if self.recolouring is None or self.recolouring.rounding is None:
             return np.zeros((side, side))
-        box = BLOCKS * np.divide(self.reading.alignment.box, np.tile(self.view.box[2:], 2))
-        return resample(self.recolouring.rounding[..., plane], tuple(box), (side, side))
+        box = self.view.box_on_square(self.reading.alignment.box, BLOCKS)
+        return resample(self.recolouring.rounding[..., plane], box, (side, side))
 
     @cached_property
     def _clipping(self) -> Array:
-        """`(256, 256)`: by how much a platform's clipping probably moved the brightness."""
+        """`(256, 256)`: an estimate of how far a platform's clipping has moved the brightness."""
         shift = shift_by_clipping(self.view.rgb)
         return resample(shift, self.reading.alignment.box, (256, 256))
 
     @cached_property
     def clipped_cells(self) -> Array:
-        """`(64, 64)`: where clipping at edges of colour may have moved brightness by a level."""
-        coloured = enlarged(self.planes.detail[1], CELLS) > COLOURED
+        """`(64, 64)`: the cells at coloured edges whose brightness clipping may have moved."""
+        coloured = enlarged(self.planes.detail[1], CELLS) > MIN_COLOUR_DETAIL_LEVELS
         return np.asarray(coloured & (np.abs(resize(self._clipping, (CELLS, CELLS))) > 1))
 
     def decode(self, seal: Seal, quantiser: Quantiser, planes: list[Array]) -> DecodedSeal:
@@ -134,4 +148,6 @@ class Content:
             return brightness_of(self._clipping, quantiser)
 
         salt = version2.header(self.claim)
-        return decode_seal(seal, salt, quantiser, planes, self.conditions.seal_rim, clipping)
+        return decode_seal(
+            seal, salt, quantiser, planes, self.conditions.tolerances.seal_rim, clipping
+        )

@@ -5,22 +5,28 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.robust.claim.summary import ALPHA_EDGES
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.mark import clipping
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
 
-MOSTLY_BLOWN = 0.6  # of a cell; a highlight can still be darkened, so less leaves a mark
-PARTLY_CLIPPED = 0.15  # of a cell; conversion or flattening erases the mark there outright
-# Damage below this is slight. Coarse tilts of small photos reached 14; most pastes gave over 20.
-SLIGHT = 18.0
-FLAT, VIVID = 1.5, 100  # levels: the range within a cell, and that between a pixel's channels
+# A cell counts as unable to hold a mark if this share of it is pure black or white. The share is
+# high because the mark can still darken a highlight.
+BLOWN_SHARE = 0.6
+# The same for pixels that conversion or flattening has clipped, which erases the mark outright.
+CLIPPED_SHARE = 0.15
+# Damage with lower log-odds is slight. Tilted small photos reached 14, and most pastes over 20.
+SLIGHT_LOG_ODDS = 18.0
+FLAT_RANGE_LEVELS = 1.5  # a cell whose brightness varies less than this is flat
+VIVID_RANGE_LEVELS = 100  # a pixel whose channels differ more than this is vivid
 
 
 def check_damage(content: Content) -> Iterator[Finding]:
+    """Yields a finding if the mark is damaged in a place that should have held it."""
     suspicion = content.suspicion
     if suspicion.max() > inspector.ALARM:
         markable = content.features * ~unmarkable_cells(content)
@@ -40,40 +46,42 @@ def check_damage(content: Content) -> Iterator[Finding]:
         )
     else:
         found = (
-            Observation.MARK_SLIGHTLY_DAMAGED if elsewhere < SLIGHT else Observation.MARK_DAMAGED
+            Observation.MARK_SLIGHTLY_DAMAGED
+            if elsewhere < SLIGHT_LOG_ODDS
+            else Observation.MARK_DAMAGED
         )
     yield Finding(found, cells=damaged)
 
 
 def fragile_cells(content: Content) -> Array:
-    """`(64, 64)`: the flat and the vivid places, where compression can erase a mark.
+    """Returns a `(64, 64)` mask of the copy's flat and vivid cells.
 
-    They are judged in the copy. A seal that holds shows that the signed picture was the same.
+    Compression alone can erase the mark in such cells.
     """
     fine, square = content.planes.fine, np.ones((9, 9), np.uint8)
-    flat = resize(cv2.morphologyEx(fine, cv2.MORPH_GRADIENT, square), (CELLS, CELLS)) < FLAT
+    flat = (
+        resize(cv2.morphologyEx(fine, cv2.MORPH_GRADIENT, square), (CELLS, CELLS))
+        < FLAT_RANGE_LEVELS
+    )
     rgb = resize(content.view.rgb, (4 * CELLS, 4 * CELLS))
     most, least = rgb.max(2), rgb.min(2)
-    vivid = (most - least > VIVID) & (
+    vivid = (most - least > VIVID_RANGE_LEVELS) & (
         (least < clipping.NEAR * 2) | (most > 255 - clipping.NEAR * 2)
     )
-    box = tuple(
-        np.multiply(content.reading.alignment.box, len(rgb)) / np.tile(content.view.box[2:], 2)
-    )
-    return _beside(flat) | (
-        resample(vivid.astype(np.float32), box, (CELLS, CELLS)) > PARTLY_CLIPPED
-    )
+    box = content.view.box_on_square(content.reading.alignment.box, len(rgb))
+    return _beside(flat) | (resample(vivid.astype(np.float32), box, (CELLS, CELLS)) > CLIPPED_SHARE)
 
 
 def _beside(cells: Array) -> Array:
-    """A cell's reading draws on its neighbours too."""
+    """Adds each cell's neighbours to the mask, since reading a cell also uses their pixels."""
     return cv2.dilate(cells.view(np.uint8), np.ones((3, 3))) > 0
 
 
 def unmarkable_cells(content: Content) -> Array:
-    """`(64, 64)`: black, white and clipped places, if the signed picture may have had them there.
+    """Returns a `(64, 64)` mask of the black, white or clipped cells, which cannot hold a mark.
 
-    Black or white that was painted over anything else shuts the seal, and moves the summary.
+    A kind of cell is included only if the claim or the seal shows that the signed picture could
+    have had it. Otherwise, painting an area black would excuse the loss of its mark.
     """
     claim, view = content.claim, content.view
 
@@ -84,21 +92,24 @@ def unmarkable_cells(content: Content) -> Array:
 
     excused = np.zeros((CELLS, CELLS), bool)
     if claim.has_white or content.seal_holds:
-        excused |= share(clipping.white(view.rgb)) > MOSTLY_BLOWN
+        excused |= share(clipping.white(view.rgb)) > BLOWN_SHARE
     if claim.has_black or content.seal_holds:
-        excused |= share(clipping.black(view.rgb)) > MOSTLY_BLOWN
+        excused |= share(clipping.black(view.rgb)) > BLOWN_SHARE
     if claim.clipped:
-        excused |= share(clipping.clipped_by_profile(view.rgb)) > PARTLY_CLIPPED
+        excused |= share(clipping.clipped_by_profile(view.rgb)) > CLIPPED_SHARE
     if content.filtered is not None:
-        excused |= share(clipping.any_channel(content.filtered)) > PARTLY_CLIPPED
+        excused |= share(clipping.any_channel(content.filtered)) > CLIPPED_SHARE
     if claim.transparent:  # once flattened, white may have been transparent
         clear = view.brightness >= 255 - clipping.NEAR if view.alpha is None else view.alpha < 128
-        excused |= (share(clear) > PARTLY_CLIPPED) & _perhaps_transparent(claim.summary.alpha)
+        excused |= (share(clear) > CLIPPED_SHARE) & _perhaps_transparent(claim.summary.alpha)
     return excused
 
 
 def _perhaps_transparent(classes: Array | None) -> Array:
-    """Version 1 says roughly where. Version 2 does not, since its seal sees what is painted."""
+    """Returns a `(64, 64)` mask of the cells that may have been transparent when signed.
+
+    Version 1 signs roughly where they are. Version 2 does not, so every cell is included.
+    """
     if classes is None:
         return np.ones((CELLS, CELLS), bool)
     return (

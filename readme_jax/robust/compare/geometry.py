@@ -5,19 +5,23 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import FRAME, Array
-from readme_jax.imaging.geometry import ROUNDING, Box, extent, grown, overlap, same_shape
+from readme_jax.imaging.geometry import ROUNDING_PIXELS, Box, extent, grown, overlap, same_shape
 from readme_jax.imaging.light import mean_levels
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.windows import EDGE, FLAT, RINGING, RINGING_REACH
 from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
 
-SEARCH_ERROR = 1.5  # frame pixels by which a side may be off, when its edges were searched for
-LEAST_SHARE = 0.4  # of a side, with which a mark still reads
-WORTH_NAMING = 1e-3  # of a side; a smaller cut would print as 0.0%
+SEARCH_ERROR_FRAME_PIXELS = 1.5  # by which the search may misjudge the length of a side
+MIN_VISIBLE_SHARE = 0.4  # of a side: a mark cannot be decoded from less
+MIN_NAMED_CUT_SHARE = 1e-3  # of a side: a smaller cut would be printed as 0.0%
+EDGE_ERROR_SHARE = 1 / 2000  # of a side: the mark places an edge to within half a frame pixel
+REDUCTION_BLUR_PIXELS = 1.5  # how far reducing a picture to its view spreads an edge
+SUBPIXEL_BITS = 4  # OpenCV takes a polygon's corners as fixed-point numbers
 SIDES = ("left", "top", "right", "bottom")
 
 
@@ -32,7 +36,9 @@ def check_shape(content: Content) -> Iterator[Finding]:
 def check_crop(content: Content) -> Iterator[Finding]:
     if missing := content.reading.missing:
         cuts = zip(SIDES, missing, strict=True)
-        parts = ", ".join(f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= WORTH_NAMING)
+        parts = ", ".join(
+            f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= MIN_NAMED_CUT_SHARE
+        )
         if content.reading.alignment.tilt:
             parts = f"up to {parts}"
         yield Finding(Observation.CROPPED, details={"parts": parts})
@@ -49,29 +55,24 @@ def check_turn(content: Content) -> Iterator[Finding]:
 
 
 def _stretched(reading: RobustReading) -> bool:
-    """Whether no one scale, with each side rounded, gives the size that was found."""
+    """Whether the copy's aspect ratio differs from the signed one by more than the errors allow."""
     view, box, signed = reading.alignment.view, reading.alignment.box, np.array(reading.claim.size)
-    found = np.multiply(extent(box), view.size) / view.box[2:]
-    error = 0 if reading.alignment.in_place else SEARCH_ERROR * found / FRAME
-    # A crop's errors grow as its edges are carried out to the whole picture's.
-    shares = np.divide(extent(reading.visible), extent(box)).clip(LEAST_SHARE)
-    error = (ROUNDING + error) / shares - ROUNDING
+    found = np.array(extent(view.to_file.box(box)))
+    error = 0 if reading.alignment.in_place else SEARCH_ERROR_FRAME_PIXELS * found / FRAME
+    # For a crop, the whole size is extrapolated from the visible part, which magnifies the error.
+    shares = np.divide(extent(reading.visible), extent(box)).clip(MIN_VISIBLE_SHARE)
+    error = (ROUNDING_PIXELS + error) / shares - ROUNDING_PIXELS
     log.debug(
         "shape: %.1f×%.1f, with errors of %.1f and %.1f; signed as %d×%d", *found, *error, *signed
     )
     return not same_shape(found, signed, error)
 
 
-EDGE_ERROR = 1 / 2000  # of a side: how well the mark places an edge, half a frame pixel
-REDUCING = 1.5  # pixels of a reduced view, over which reducing spreads what it averages
-FINER = 4  # bits of a polygon's corners that lie between pixels
-
-
 def check_surround(content: Content) -> Iterator[Finding]:
-    """One flat colour around the picture is a plain border. Anything else is not vouched for."""
+    """Reports what lies around the picture: a plain border of one colour, or anything more."""
     reading = content.reading
     alignment, picture = reading.alignment, reading.visible
-    if alignment.tilt:  # `visible` leaves out the parts that are not upright
+    if alignment.tilt:  # `visible` is only an upright box inside a tilted picture, so use all of it
         window = alignment.window if reading.windowed else None
         picture = overlap(alignment.box, grown(window or alignment.box, RINGING_REACH))
     if picture != alignment.view.box and _holds_more(alignment, picture):
@@ -81,15 +82,16 @@ def check_surround(content: Content) -> Iterator[Finding]:
 
 
 def _holds_more(alignment: Alignment, picture: Box) -> bool:
+    """Whether the area outside the `picture` box holds anything but one flat colour."""
     view = alignment.source
-    outside = _beyond(alignment, grown(picture, EDGE + max(extent(picture)) * EDGE_ERROR))
+    outside = _beyond(alignment, grown(picture, EDGE + max(extent(picture)) * EDGE_ERROR_SHARE))
     if not outside.any():
         return False
     planes = cv2.cvtColor(view.rgb, cv2.COLOR_RGB2YCrCb)
     if view.alpha is not None:
         planes = np.dstack([planes, view.alpha])
-    reduced = view.size[0] / view.box[2]  # JPEG rings in the given picture's pixels
-    reach = RINGING_REACH / reduced + (REDUCING if reduced > 1 else 0)
+    reduced = view.to_file.matrix[0, 0]  # ringing's reach is counted in the file's pixels
+    reach = RINGING_REACH / reduced + (REDUCTION_BLUR_PIXELS if reduced > 1 else 0)
     far = outside & _beyond(alignment, grown(picture, reach))
     sample = planes[far if far.any() else outside]
     deviation = np.abs(planes.astype(np.int16) - np.median(sample[::7], 0).astype(np.int16)).max(2)
@@ -99,7 +101,7 @@ def _holds_more(alignment: Alignment, picture: Box) -> bool:
 
 
 def _hides_more(alignment: Alignment, picture: Box) -> bool:
-    """Whether the border may hold what the view does not show: a fine pattern, or hidden colour."""
+    """Whether a flat-looking border holds a fine pattern, or colours under its transparency."""
     full = alignment.view.full
     if full.hides_colour:
         return True
@@ -113,12 +115,13 @@ def _hides_more(alignment: Alignment, picture: Box) -> bool:
 
 
 def _beyond(alignment: Alignment, box: Box) -> Array:
-    """The pixels of the alignment's source whose centres lie outside a box in its view."""
+    """Returns a mask over the unstraightened view of the pixels outside an upright box."""
     return _outside(alignment.source.rgb.shape, alignment.to_source.corners(grown(box, -0.5)))
 
 
 def _outside(shape: tuple[int, ...], corners: Array) -> Array:
+    """Returns a mask of the pixels outside the convex polygon with these corners."""
     mask = np.ones(shape[:2], np.uint8)
-    points = np.rint((corners - 0.5) * 2**FINER).astype(np.int32)
-    cv2.fillConvexPoly(mask, points, (0,), shift=FINER)
+    points = np.rint((corners - 0.5) * 2**SUBPIXEL_BITS).astype(np.int32)
+    cv2.fillConvexPoly(mask, points, (0,), shift=SUBPIXEL_BITS)
     return mask.view(bool)

@@ -1,7 +1,7 @@
-"""Finding edits from the mark itself: where its bits are wrong, or missing without an excuse.
+"""The inspector: a small network that finds edits from the cells whose bits are wrong or faint.
 
-Compression also wipes a mark from flat areas, so what counts as damage depends on the texture
-there and on how the rest of the picture fared. A small network weighs that.
+Compression also erases a mark from flat areas. So the network sees each cell's texture, and how
+well the rest of the mark survived, as well as the bits.
 """
 
 from functools import cache
@@ -18,14 +18,20 @@ from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.mark import clipping
 from readme_jax.robust.mark.cells import evidence
 
-ALARM = 8.5  # log-odds of an edit; about one in 300 harsh copies of held-out training photos had 8
-OUTLINE = 0.0  # and down to which the region around an alarm is drawn
+# The log-odds above which a cell counts as edited. One in about 300 harsh but honest copies of
+# held-out training photos reached 8.
+ALARM = 8.5
+OUTLINE_LOG_ODDS = 0.0  # the region around an alarm extends to the cells that are above this
 FEATURES = 12
-SAMPLED = 384  # pixels along a side, among which to look for clipped channels
+SAMPLE_SIDE = 384  # of the sample of pixels in which clipped channels are counted
 
 
 def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array) -> Array:
-    """`(12, 64, 64)`, all zero outside the `readable` cells."""
+    """Returns the network's input, `(12, 64, 64)`, which is zero outside the `readable` cells.
+
+    For each cell it gives the agreement with the signed bit, the contrast at three scales, the
+    brightness and the clipping. Two planes give the copy's resolution and the mark's scale.
+    """
     cell_pixels = np.sqrt(np.prod(extent(alignment.box))) / CELLS
     pyramid = [alignment.frame]
     while len(pyramid[-1]) > CELLS:
@@ -52,10 +58,10 @@ def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array
 
 
 def clipped_share_by_cell(alignment: Alignment) -> Array:
-    """`(64, 64)`: the share of each cell in which a channel is at its end, as in vivid colours."""
+    """Returns `(64, 64)`: the share of each cell's pixels with a channel near 0 or 255."""
     view = alignment.view
-    sample = cv2.resize(view.rgb, (SAMPLED, SAMPLED), interpolation=cv2.INTER_NEAREST)
-    box = tuple(np.multiply(alignment.box, SAMPLED) / np.tile(view.box[2:], 2))
+    sample = cv2.resize(view.rgb, (SAMPLE_SIDE, SAMPLE_SIDE), interpolation=cv2.INTER_NEAREST)
+    box = view.box_on_square(alignment.box, SAMPLE_SIDE)
     return resample(clipping.any_channel(sample).astype(np.float32), box, (CELLS, CELLS))
 
 
@@ -65,13 +71,14 @@ def _session() -> Any:
 
 
 def suspicion(cells: Array) -> Array:
-    """`(64, 64)` log-odds of an edit, from `features`."""
+    """Runs the network on `features`, and returns each cell's log-odds of an edit."""
     return np.where(cells[0] > 0, _session().run(None, {"cells": cells[None]})[0][0, 0], -np.inf)
 
 
 def damaged_cells(log_odds_of_edit: Array, alarm: float = ALARM) -> Array:
+    """Returns a mask of the connected suspicious areas that hold a cell above the alarm."""
     alarms = log_odds_of_edit > alarm
     if not alarms.any():
         return alarms
-    labels = cv2.connectedComponents((log_odds_of_edit > OUTLINE).astype(np.uint8))[1]
+    labels = cv2.connectedComponents((log_odds_of_edit > OUTLINE_LOG_ODDS).astype(np.uint8))[1]
     return np.isin(labels, labels[alarms])

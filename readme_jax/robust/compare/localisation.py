@@ -1,4 +1,4 @@
-"""Localisation: saying where a change lies, in cells and then in rectangles."""
+"""Finding where a change lies: first as cells of the signed picture, then as rectangles."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,88 +6,112 @@ from functools import cache
 import cv2
 import numpy as np
 
+from readme_jax.evidence.conditions import Grade
+from readme_jax.evidence.findings import Evidence, Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import CELLS, Array
-from readme_jax.imaging.geometry import Box, extent, overlap, whole_pixels
-from readme_jax.results import Region
+from readme_jax.imaging.geometry import Box, Region, extent, overlap, whole_pixels
 from readme_jax.robust.claim.quantiser import Quantiser
 from readme_jax.robust.claim.syndrome import SPARE, explanations, least_sure
 from readme_jax.robust.compare import inspector
 from readme_jax.robust.compare.conditions import is_lossless
 from readme_jax.robust.compare.content import Content
-from readme_jax.robust.compare.seal import FAR_MORE_DETAIL, detail_excess
+from readme_jax.robust.compare.seal import MUCH_DETAIL_RATIO, detail_excess
 from readme_jax.robust.compare.seal_decoder import DecodedSeal
 from readme_jax.robust.mark.cells import evidence
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Grade, Observation, Outcome, judge, log
 
 SHUT = (Observation.SEAL_SHUT, Observation.VIVID_SEAL_SHUT)
-PLACES = 16  # along a side; a window is two places wide, so its coefficients number about 300
-TURNS = 3
-BEYOND_NOISE = 2.0  # noise units from an edge: a coefficient that crossed from there was moved
-LEAST_MOVED, LEAST_MOVED_LOSSLESS = 12, 3  # such coefficients in one window are evidence
-WRONG, LEAST_WRONG = -0.5, 4  # bits of evidence in a cell, and such cells in a cluster
-HINT = 2.0  # the inspector's log-odds that are worth showing, once a change is certain
+# The thumbnail is searched for an edit through overlapping windows, each two steps wide on a grid
+# of this many steps. One window then covers about 300 of the seal's coefficients.
+WINDOW_STEPS = 16
+ERASURE_ROUNDS = 3
+# A coefficient that is in the wrong bin by this many times its noise was moved by an edit.
+MOVED_NOISE_UNITS = 2.0
+MIN_MOVED_COEFFICIENTS = 12  # in one window, to count as evidence
+MIN_MOVED_COEFFICIENTS_LOSSLESS = 3
+WRONG_CELL_BITS = -0.5  # a cell whose evidence is below this was confidently read wrong
+MIN_WRONG_CELLS = 4
+MIN_HINT_LOG_ODDS = 2.0  # of the inspector: too low to prove an edit, but enough to point at one
 
 
-def localised(content: Content, findings: list[Finding]) -> list[Finding]:
-    """Adds the place of a change that only a shut seal saw.
+def located(content: Content, evidence: Evidence, changes: list[Finding]) -> Evidence:
+    """Adds the regions of the `changes`, which are the findings that nothing excuses.
 
-    If the syndrome balances once one window is erased, the rest of the copy was clean enough. So
-    coefficients that moved far in that window are evidence, even where the mark reads dimly.
+    A shut seal does not say where the edit is. If no other check has found the place, it is
+    searched for here, which can also turn up new evidence of an edit.
     """
-    shut = next((f for f in findings if f.observation in SHUT), None)
-    changes = _changes(content, findings)
-    placed = any(f.cells is not None and len(f.cells) == CELLS for f in changes)
-    if shut is None or placed or content.conditions.grade < Grade.FAIR:
-        return findings
-    seal = content.seal
-    assert seal is not None and content.claim.seal is not None
-    moved = _by_erasure(seal, content.claim.seal.syndrome) & (seal.seen.sureness > BEYOND_NOISE)
-    if shut.observation is Observation.VIVID_SEAL_SHUT:
+    findings = evidence.findings
+    shut = next((finding for finding in findings if finding.observation in SHUT), None)
+    has_place = any(each.cells is not None and len(each.cells) == CELLS for each in changes)
+    if shut and not has_place and content.conditions.grade >= Grade.FAIR:
+        seal = content.seal
+        assert seal is not None
+        moved = _moved_in_one_window(content, seal, shut)
+        lossless = is_lossless(content.reading)
+        needed = MIN_MOVED_COEFFICIENTS_LOSSLESS if lossless else MIN_MOVED_COEFFICIENTS
+        log.debug("seal: %d coefficients moved in one place; %d are evidence", moved.sum(), needed)
+        cells = seal.cells_of(moved)
+        if any(change is shut for change in changes):
+            cells = cells if cells.any() else _likely_cells(content, seal)
+            changes = [*changes, replace(shut, cells=cells)]
+        elif moved.sum() >= needed:
+            local = Finding(Observation.SEAL_SHUT_IN_ONE_PLACE, shut.resolution, cells=cells)
+            findings, changes = (*findings, local), [*changes, local]
+    return replace(evidence, findings=findings, regions=_regions_of(content, changes))
+
+
+def _moved_in_one_window(content: Content, seal: DecodedSeal, shut: Finding) -> Array:
+    """Returns a mask of the seal's coefficients that an edit inside one window has moved.
+
+    If the seal's parity checks pass once one window is ignored, the rest of the copy is as signed.
+    Large errors in that window then show an edit, even if the copy is not clean.
+    """
+    assert content.claim.seal is not None
+    moved = _wrong_in_one_window(seal, content.claim.seal.syndrome)
+    moved &= seal.seen.sureness > MOVED_NOISE_UNITS
+    if shut.observation is Observation.VIVID_SEAL_SHUT:  # clipping also moves coefficients far
         moved &= seal.quantiser.spread(content.clipped_cells.astype(np.float32)) == 0
-    least = LEAST_MOVED_LOSSLESS if is_lossless(content.reading) else LEAST_MOVED
-    log.debug("seal: %d coefficients moved in one place; %d are evidence", moved.sum(), least)
-    cells = seal.cells_of(moved)
-    if any(change is shut for change in changes):
-        placed_shut = replace(shut, cells=cells if cells.any() else _likely_cells(content, seal))
-        return [placed_shut if finding is shut else finding for finding in findings]
-    if moved.sum() >= least:
-        return [
-            *findings,
-            Finding(Observation.SEAL_SHUT_IN_ONE_PLACE, shut.resolution, cells=cells),
-        ]
-    return findings
-
-
-def _changes(content: Content, findings: list[Finding]) -> list[Finding]:
-    """Those that nothing excuses."""
-    conditions = content.conditions
-    return [f for f in findings if judge(f.observation, conditions).outcome is Outcome.CHANGED]
+    return moved
 
 
 def _likely_cells(content: Content, seal: DecodedSeal) -> Array:
-    """Hints, surest first. Where the copy is calm, the signed picture most likely was too."""
+    """Returns a best guess at the edited cells, when it is certain only that there is an edit.
+
+    It tries new detail in a calm area, then the inspector's strongest suspicion, and then a
+    cluster of wrong bits.
+    """
     excess = detail_excess(content, seal.seen.bins)
-    if excess.max() > FAR_MORE_DETAIL:
+    if excess.max() > MUCH_DETAIL_RATIO:
         return excess > 1
-    cells = inspector.damaged_cells(content.suspicion, max(HINT, content.suspicion.max() - 1))
+    cells = inspector.damaged_cells(
+        content.suspicion, max(MIN_HINT_LOG_ODDS, content.suspicion.max() - 1)
+    )
     return cells if cells.any() else _cluster_of_wrong_cells(content)
 
 
 def _cluster_of_wrong_cells(content: Content) -> Array:
-    """The largest, if it stands out. It can find one line of text, which the inspector cannot."""
-    wrong = evidence(content.reading.log_odds, content.reading.bits) < WRONG
+    """Returns the largest horizontal run of wrongly read cells, if it is large enough.
+
+    This can find a single changed line of text, which the inspector misses.
+    """
+    wrong = evidence(content.reading.log_odds, content.reading.bits) < WRONG_CELL_BITS
     labels = cv2.connectedComponents(cv2.dilate(wrong.view(np.uint8), np.ones((1, 5))))[1]
     counts = np.bincount(labels[wrong], minlength=1)
-    return np.asarray((labels == counts.argmax()) & (counts.max() >= LEAST_WRONG))
+    return np.asarray((labels == counts.argmax()) & (counts.max() >= MIN_WRONG_CELLS))
 
 
-def _by_erasure(seal: DecodedSeal, syndrome: bytes) -> Array:
-    """Erases one window at a time. If the checks then balance, the rest is as it was signed."""
+def _wrong_in_one_window(seal: DecodedSeal, syndrome: bytes) -> Array:
+    """Returns a mask of the coefficients that are in the wrong bin, if all lie in one window.
+
+    Each window in turn is treated as erased, and the parity checks are solved for its coefficients.
+    The mask is empty if no window gives a solution.
+    """
     seen, windows = seal.seen, _windows(seal.quantiser)
-    # The least sure may be wrong anywhere. Half of them are always erased, and the rest in turns.
+    # Noise flips the least certain coefficients anywhere in the picture, so those are erased too.
+    # There is room for only so many: the least certain always, and the next ones in rounds.
     half = (8 * len(syndrome) - SPARE - windows.shape[1]) // 2
-    first, *others = least_sure(seen.sureness, half * (1 + TURNS)).reshape(-1, half)
+    first, *others = least_sure(seen.sureness, half * (1 + ERASURE_ROUNDS)).reshape(-1, half)
     moved = np.zeros(len(seen.bins), bool)
     for other in others:
         noisy = np.tile(np.r_[first, other], (len(windows), 1))
@@ -99,19 +123,19 @@ def _by_erasure(seal: DecodedSeal, syndrome: bytes) -> Array:
 
 @cache
 def _windows(quantiser: Quantiser) -> Array:
-    """`(windows, n)`: the coefficients that touch each, padded by repeating some."""
-    left, top, right, bottom = (quantiser.supports * PLACES).T
+    """Returns `(windows, n)` indices: each window's coefficients, padded to one length."""
+    left, top, right, bottom = (quantiser.supports * WINDOW_STEPS).T
     across, down = (
-        [(end > at) & (start < at + 2) for at in range(PLACES - 1)]
+        [(end > at) & (start < at + 2) for at in range(WINDOW_STEPS - 1)]
         for start, end in ((left, right), (top, bottom))
     )
     members = [np.flatnonzero(x & y) for y in down for x in across]
     return np.stack([np.resize(each, max(map(len, members))) for each in members])
 
 
-def regions_of(content: Content, findings: list[Finding]) -> tuple[Region, ...]:
-    """The rectangles that hold the changes, in the given pixels, largest first."""
-    if not (changes := _changes(content, findings)):
+def _regions_of(content: Content, changes: list[Finding]) -> tuple[Region, ...]:
+    """Returns rectangles around the changes, largest first. With no cells, it is the whole."""
+    if not changes:
         return ()
     alignment, visible = content.reading.alignment, content.reading.visible
     grids = [finding.cells for finding in changes if finding.cells is not None]
@@ -122,7 +146,10 @@ def regions_of(content: Content, findings: list[Finding]) -> tuple[Region, ...]:
 
 
 def _merged(grids: list[Array]) -> Array:
-    """`(64, 64)`. A coarse grid's cell that holds some finer evidence adds nothing to it."""
+    """Merges square masks of any size into one `(64, 64)` mask.
+
+    A cell of a coarse mask is left out if a fine mask already points at something inside it.
+    """
     fine = np.zeros((CELLS, CELLS), bool)
     for grid in grids:
         if len(grid) == CELLS:
@@ -138,6 +165,7 @@ def _merged(grids: list[Array]) -> Array:
 
 
 def _rectangles(mask: Array, box: Box, visible: Box) -> list[Box]:
+    """Returns a box in the view around each connected part of the mask, largest first."""
     shapes = cv2.connectedComponentsWithStats(mask.astype(np.uint8))[2][1:]
     cell, corner = np.tile(extent(box), 2) / CELLS, np.tile(box[:2], 2)
     found = [

@@ -14,6 +14,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from readme_jax.evidence.conditions import Condition, Grade
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.colour import CODED_PRIMARIES, TO_YCBCR, matrix_profile, to_srgb
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.view import View, without_profile
@@ -28,24 +32,27 @@ from readme_jax.robust.compare.tone import Tone, fitted_tone, misfit
 from readme_jax.robust.locate.gain import better_gain
 from readme_jax.robust.locate.refine import read_aligned
 from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Condition, Grade, Observation, log
 
-# Profiles that a claim cannot name, as H.273's code for their primaries and a gamma: ffmpeg's frame
-# grabs, a plain gamma, and Apple's Camera RGB and Generic RGB.
+# Common profiles that a claim cannot name, each as the H.273 code of its primaries and a gamma.
+# They are those of ffmpeg's frame grabs, a plain gamma, and Apple's Camera RGB and Generic RGB.
 COMMON_PROFILES = ((1, 1.961), (1, 2.2), (22, 2.2), (22, 1.8))
-SEALS_TRIED = 3  # guesses, since each try costs a reading
-CLEARLY_BETTER = 0.6  # of the summary's misfit: a guess that leaves more is not the cause
-AS_GOOD = 0.1  # noise units: a filter is fitted, so it fits a little better than the true cause
-MILD = 12.0  # grey levels: a tag that changes the look by less leaves the picture recognisable
-LEAST_FILTER = 2.5  # levels by which a low JPEG quality can move all of a plain picture
-TRIAL_SIDE = 192  # pixels at which the guesses are compared
-BACKGROUND_PLAY, LEAST_RIM = 12, 0.2  # levels, and the share of the rim that a background fills
+MAX_SEAL_TRIES = 3  # the guesses that are tried on the seal, each at the cost of reading the mark
+MAX_MISFIT_RATIO = 0.6  # a guess is believed only if it cuts the summary's misfit to this share
+# A fitted filter matches the summary slightly better than the true cause does, so a guess may be
+# worse by this many noise units and still win.
+MISFIT_MARGIN = 0.1
+MILD_CHANGE_LEVELS = 12.0  # a profile that changes the colours by less leaves the picture the same
+MIN_FILTER_LEVELS = 2.5  # a low JPEG quality can shift a whole plain picture by up to this much
+TRIAL_SIDE = 192  # the guesses are compared on a square reduction with this side
+BACKGROUND_TOLERANCE_LEVELS = 12
+MIN_BACKGROUND_SHARE = 0.2  # of the pixels along the picture's edge
 # JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
 ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 
 class _Guess(NamedTuple):
+    """A change that may have been made to all of the copy's colours."""
+
     undo: Callable[[Array], Array]  # takes the copy's RGB to what was signed
     cause: Finding
     condition: Condition = Condition.PROFILE
@@ -58,47 +65,54 @@ def check_recolouring(content: Content) -> Iterator[Finding]:
 
 
 def recoloured(backbone: Backbone, content: Content) -> Content | None:
-    """The likeliest cause is the one that leaves the summary's means nearest, once undone."""
+    """Returns the content with the likeliest change of colour undone, or None if there was none.
+
+    A guess wins outright if the seal then holds. Otherwise the winner is the guess, or the fitted
+    filter, that brings the copy's means nearest to the signed ones.
+    """
     before, ranked = misfit(content), _ranked(content)
     log.debug(
         "colour: the summary's misfit is %.2f, and %.2f under the best guess", before, ranked[0][0]
     )
     named = content.view.profile is None and content.claim.profile is not None
-    # Where a guess only turns one doubt into another, the best alone is worth its cost.
-    tries = SEALS_TRIED if content.conditions.grade >= Grade.FAIR else 1
+    # A worn copy's seal seldom opens under any guess, so only the best guess is tried on it.
+    tries = MAX_SEAL_TRIES if content.conditions.grade >= Grade.FAIR else 1
     for after, guess in ranked[:tries] if content.seal and not content.seal_holds else ():
         plausible = (
-            after < before + AS_GOOD or guess.cause.observation is Observation.PROFILE_DROPPED
+            after < before + MISFIT_MARGIN or guess.cause.observation is Observation.PROFILE_DROPPED
         )
         if plausible and (undone := _undone(backbone, content, guess)).seal_holds:
             return undone
     filtered = None if content.seal_holds else _unfiltered(backbone, content)
-    least = CLEARLY_BETTER * before
+    least = MAX_MISFIT_RATIO * before
     if named and content.seal is None:  # a crop has too few cells to show much of a gain
-        least = before + AS_GOOD
+        least = before + MISFIT_MARGIN
     elif filtered and not named:
-        least = min(least, misfit(filtered) + AS_GOOD)
+        least = min(least, misfit(filtered) + MISFIT_MARGIN)
     after, guess = ranked[0]
     return _undone(backbone, content, guess) if after < least else filtered
 
 
 def _ranked(content: Content) -> list[tuple[float, _Guess]]:
-    """Each guess with the misfit that it leaves, the least first."""
+    """Returns each guess with the summary's misfit once it is undone, the lowest first."""
     view, reading = content.view, content.reading
     small = resize(view.rgb, (TRIAL_SIDE, TRIAL_SIDE))
-    scale = TRIAL_SIDE / np.tile(view.box[2:], 2)
-    boxes = [tuple(scale * box) for box in (reading.alignment.box, reading.visible)]
+    boxes = [
+        view.box_on_square(box, TRIAL_SIDE) for box in (reading.alignment.box, reading.visible)
+    ]
     ranked = []
     for guess in _guesses(content, small):
         means = [Means(rgb := guess.undo(small), *boxes)]
-        if guess.condition is Condition.BACKGROUND:  # some of that colour may be the picture's own
+        if guess.condition is Condition.BACKGROUND:  # the picture itself may also hold that colour
             means.append(Means(small, *boxes))
-        changes = cv2.norm(rgb, small, cv2.NORM_INF) > 2  # swapping the channels of grey does not
+        # A guess that changes nothing, such as swapping a grey picture's channels, is ruled out.
+        changes = cv2.norm(rgb, small, cv2.NORM_INF) > 2
         ranked.append((misfit(content, *means) if changes else np.inf, guess))
     return sorted(ranked, key=itemgetter(0))
 
 
 def _undone(backbone: Backbone, content: Content, guess: _Guess) -> Content:
+    """Undoes a guess in the view, and reads the mark again."""
     view = replace(content.view, rgb=guess.undo(content.view.rgb))
     magnifies = guess.condition is Condition.PROFILE and view.full.coding_step > 0
     rounding = _rounding(guess, content.view.rgb) if magnifies else None
@@ -107,7 +121,10 @@ def _undone(backbone: Backbone, content: Content, guess: _Guess) -> Content:
 
 
 def _rounding(guess: _Guess, rgb: Array) -> Array:
-    """Near the edge of sRGB, converting from a wide profile makes one level into dozens."""
+    """Returns `(32, 32, 3)`: how far JPEG's rounding can move Y, Cb and Cr, once a guess is undone.
+
+    Near the limits of sRGB, converting from a wide profile turns an error of one level into dozens.
+    """
     small = resize(rgb, (BLOCKS, BLOCKS))
     shifted = (small + ROUNDINGS[:, None, None]).clip(0, 255).astype(np.uint8)
     undone = guess.undo(np.concatenate([small, *shifted])).reshape(-1, *small.shape) @ TO_YCBCR.T
@@ -115,7 +132,7 @@ def _rounding(guess: _Guess, rgb: Array) -> Array:
 
 
 def _guesses(content: Content, small: Array) -> Iterator[_Guess]:
-    """What may have been done to this copy. `small` is the copy, reduced."""
+    """Yields the changes that this copy may have had. `small` is a reduction of it."""
     view, claim = content.view, content.claim
 
     def through(profile: bytes | None) -> Callable[[Array], Array]:
@@ -130,12 +147,12 @@ def _guesses(content: Content, small: Array) -> Iterator[_Guess]:
             yield _Guess(through(profile), Finding(Observation.PROFILE_CHANGED_MILDLY))
     else:
         undo = partial(without_profile, profile=view.profile)
-        mild = cv2.norm(undo(small), small) / np.sqrt(small.size) < MILD
+        mild = cv2.norm(undo(small), small) / np.sqrt(small.size) < MILD_CHANGE_LEVELS
         yield _Guess(
             undo,
             Finding(Observation.PROFILE_CHANGED_MILDLY if mild else Observation.PROFILE_CHANGED),
         )
-    if view.profile is None and claim.version == 1:  # whose claim names no profile
+    if view.profile is None and claim.version == 1:  # version 1 does not name its profile
         for name in PROFILES:
             yield _Guess(through(profile_named(name)), Finding(Observation.PROFILE_CHANGED_MILDLY))
     yield _Guess(
@@ -147,32 +164,42 @@ def _guesses(content: Content, small: Array) -> Iterator[_Guess]:
 
 
 def _background(rgb: Array) -> Array | None:
-    """The commonest colour along the rim, or else in the picture, if it fills enough."""
+    """Returns the colour that a transparent picture was probably flattened onto, unless white.
+
+    It is the commonest colour along the edge, or else in the whole picture, if it is common enough.
+    """
     rim = np.concatenate([rgb[0], rgb[-1], rgb[:, 0], rgb[:, -1]])
-    for pixels, least in ((rim, LEAST_RIM), (rgb.reshape(-1, 3), LEAST_RIM / 4)):
+    for pixels, least in (
+        (rim, MIN_BACKGROUND_SHARE),
+        (rgb.reshape(-1, 3), MIN_BACKGROUND_SHARE / 4),
+    ):
         _, groups, counts = np.unique(pixels // 8 @ (1024, 32, 1), False, True, True)
         colour = np.median(pixels[groups == counts.argmax()], 0)
-        if counts.max() > least * len(pixels) and colour.min() < 255 - BACKGROUND_PLAY:
+        if counts.max() > least * len(pixels) and colour.min() < 255 - BACKGROUND_TOLERANCE_LEVELS:
             return np.asarray(colour)
     return None
 
 
 def _whitened(rgb: Array, colour: Array) -> Array:
-    ground = cv2.inRange(rgb, colour - BACKGROUND_PLAY, colour + BACKGROUND_PLAY)
+    """Replaces the background colour by white, which is what the picture was signed on."""
+    ground = cv2.inRange(
+        rgb, colour - BACKGROUND_TOLERANCE_LEVELS, colour + BACKGROUND_TOLERANCE_LEVELS
+    )
     return np.where(ground[..., None] > 0, np.uint8(255), rgb)
 
 
 def _name_of(colour: Array) -> str:
-    if np.ptp(colour) > BACKGROUND_PLAY:
+    if np.ptp(colour) > BACKGROUND_TOLERANCE_LEVELS:
         return f"the colour #{colour.astype(np.uint8).tobytes().hex()}"
-    return "black" if colour.max() < 2 * BACKGROUND_PLAY else "grey"
+    return "black" if colour.max() < 2 * BACKGROUND_TOLERANCE_LEVELS else "grey"
 
 
 def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
+    """Fits a change of tone to the summary and undoes it. Returns None if none fits."""
     if (tone := fitted_tone(content)) is None:
         return None
     claim, condition = content.claim, Condition.FILTER
-    # Only a picture with a profile is signed as clipped.
+    # `clipped` is set only for a picture with a profile, so it shows that one has been dropped.
     unnamed = content.view.profile is None and claim.profile is None
     if unnamed and (claim.clipped or tone.like_a_profile):
         condition = Condition.UNKNOWN_PROFILE
@@ -183,7 +210,7 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     alignment, log_odds = better_gain(backbone, guess.alignment, guess.log_odds, guess.bits)
     reading = replace(guess, alignment=alignment, log_odds=log_odds)
     undone = Content(reading, Recolouring(cause, condition, content.view.rgb))
-    # So slight a change does not account for a seal that is shut in a clean copy.
+    # If a clean copy's seal stays shut once so slight a change is undone, the cause is an edit.
     unexplained = content.conditions.grade >= Grade.CLEAN and not undone.seal_holds
     return None if condition is Condition.DRIFT and unexplained else undone
 
@@ -192,11 +219,11 @@ def _is_slight(tone: Tone, content: Content) -> bool:
     """Whether compression or sharpening alone could have moved the means so far."""
     light, colour = tone.shifts
     light -= content.drift(0, 1).item() / 2
-    return max(light, colour) < LEAST_FILTER and not summary_differs(content)
+    return max(light, colour) < MIN_FILTER_LEVELS and not summary_differs(content)
 
 
 def _without_filter(view: View, tone: Tone) -> View:
-    """The brightness stays in floats, since rounding it again would erase a faint mark."""
+    """Applies the correction. Brightness stays in floats, as rounding would erase a faint mark."""
     grey = cv2.LUT(view.brightness, tone.curve.astype(np.float32))
     planes = cv2.cvtColor(view.rgb, cv2.COLOR_RGB2YCrCb).astype(np.float32)
     planes[..., 0] = grey

@@ -5,6 +5,10 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
+from readme_jax.evidence.conditions import Grade
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.robust.claim.bounds import (
     BLOCKS,
@@ -19,18 +23,20 @@ from readme_jax.robust.claim.planes import as_rgb
 from readme_jax.robust.claim.quantiser import QUANTISERS
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.seal_decoder import DecodedSeal
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Grade, Observation, log
 
-# Times the slack, and the limit on detail. A copy that is less far over is only unconfirmed.
-CLEARLY_OVER, FAR_OVER, FAR_MORE_DETAIL = 1.3, 2.0, 1.5
-# Of the picture. Training copies whose seal JPEG had spoilt had over 0.09, and most photos 0.01.
-MUCH_CLIPPED = 0.04
-COLOUR_MOVED = 3.0  # noise units; lossless copies of the training pictures stayed under 1
-VIVID = 25  # levels of Cb and Cr in the signed thumbnail
+# How far a copy lies outside the seal's bins, as multiples of the slack that is allowed.
+CLEARLY_OVER_RATIO = 1.3
+FAR_OVER_RATIO = 2.0
+MUCH_DETAIL_RATIO = 1.5  # as a multiple of the signed limit on fine detail
+# The share of clipped cells above which JPEG may have shut the seal. Training copies in which it
+# had done so were all over 0.09, and most photos are near 0.01.
+MUCH_CLIPPED_SHARE = 0.04
+MOVED_COLOUR_NOISE_UNITS = 3.0  # lossless copies of the training pictures stayed under 1
+VIVID_CHROMA_LEVELS = 25  # the length of (Cb, Cr) above which the signed thumbnail is vivid
 
 
 def check_seal(content: Content) -> Iterator[Finding]:
+    """Yields one finding: whether the seal opens, and if so how closely the copy follows it."""
     if content.claim.seal is None:
         return
     side, seal = QUANTISERS[content.claim.quantiser].side, content.seal
@@ -58,10 +64,12 @@ def check_seal(content: Content) -> Iterator[Finding]:
             if _has_new_pattern(content, seal.bins)
             else Observation.SEAL_HOLDS
         )
-    elif (strayed > FAR_OVER and not _much_clipped(content)) or detail.max() > FAR_MORE_DETAIL:
+    elif (
+        strayed > FAR_OVER_RATIO and not _much_clipped(content)
+    ) or detail.max() > MUCH_DETAIL_RATIO:
         found = Observation.MUCH_NEW_DETAIL if detail.max() > 1 else Observation.SEAL_STRAYS_FAR
         cells = seal.cells_of(seal.overshoot > 1) | (detail > 1)
-    elif strayed > CLEARLY_OVER:
+    elif strayed > CLEARLY_OVER_RATIO:
         found, cells = Observation.SEAL_STRAYS_CLEARLY, seal.cells_of(seal.overshoot > 1)
     else:
         found = Observation.NEW_DETAIL if detail.max() > 1 else Observation.SEAL_STRAYS
@@ -69,7 +77,7 @@ def check_seal(content: Content) -> Iterator[Finding]:
 
 
 def detail_excess(content: Content, bins: Array) -> Array:
-    """`(64, 64)`, above 1 where a calm block has more detail than was signed."""
+    """Returns `(64, 64)`: each calm block's fine detail, as a multiple of its signed limit."""
     assert content.claim.detail is not None
     detail = content.planes.detail * calm_blocks(QUANTISERS[content.claim.quantiser], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
@@ -77,27 +85,31 @@ def detail_excess(content: Content, bins: Array) -> Array:
 
 
 def _much_clipped(content: Content) -> bool:
+    """Whether the copy is compressed and has enough clipped edges for that to shut its seal."""
     share = content.clipped_cells.mean()
-    log.debug("seal: clipping may have moved %.3f of it; much is %g", share, MUCH_CLIPPED)
-    return bool(content.view.full.coding_step and share > MUCH_CLIPPED)
+    log.debug("seal: clipping may have moved %.3f of it; much is %g", share, MUCH_CLIPPED_SHARE)
+    return bool(content.view.full.coding_step and share > MUCH_CLIPPED_SHARE)
 
 
 def _moved_colour(content: Content, seal: DecodedSeal) -> Array:
-    """The coefficients of colour that lie further outside their bins than a lossless copy's may.
+    """Returns a mask of the colour coefficients that have moved, for a lossless copy only.
 
-    The slack is for compression. Halving the colour of vivid lettering moves it at any quality.
+    The usual slack allows for compression, which such a copy has not had. Vivid places are left
+    out, because subsampling their colour moves them at any quality.
     """
     quantiser = seal.quantiser
     if content.conditions.grade < Grade.LOSSLESS:
         return np.zeros(len(seal.slack), bool)
     _, blue, red = seal.nearest_planes()
-    vivid = quantiser.spread(cv2.dilate(np.hypot(blue, red), np.ones((3, 3)))) > VIVID
+    vivid = quantiser.spread(cv2.dilate(np.hypot(blue, red), np.ones((3, 3)))) > VIVID_CHROMA_LEVELS
     strays = np.where(vivid, 0, seal.overshoot * seal.slack / seal.seen.noise)
     strays[: quantiser.side**2] = 0
     log.debug(
-        "seal: colour strays by %.1f times its noise; the limit is %g", strays.max(), COLOUR_MOVED
+        "seal: colour strays by %.1f times its noise; the limit is %g",
+        strays.max(),
+        MOVED_COLOUR_NOISE_UNITS,
     )
-    return np.asarray(strays > COLOUR_MOVED)
+    return np.asarray(strays > MOVED_COLOUR_NOISE_UNITS)
 
 
 def _has_new_pattern(content: Content, bins: Array) -> bool:
@@ -115,7 +127,9 @@ def _has_new_pattern(content: Content, bins: Array) -> bool:
 
 
 def _looser_at_rim(excess: Array, content: Content) -> Array:
-    """A border bleeds into the outermost thirty-second of the picture."""
+    """Scales down the excess in the outermost blocks, if a border may have bled into them."""
     depth = len(excess) // BLOCKS
     inner = np.ones(np.subtract(excess.shape, 2 * depth))
-    return np.asarray(excess / np.pad(inner, depth, constant_values=content.conditions.seal_rim))
+    return np.asarray(
+        excess / np.pad(inner, depth, constant_values=content.conditions.tolerances.seal_rim)
+    )

@@ -1,4 +1,7 @@
-"""Decoding a seal from a copy. Nothing here bears on what is trusted: only the signed hash is."""
+"""Recovering the signed thumbnail's bins from a copy, by error correction.
+
+The guesses here cannot cause a false match, because the result must have the signed hash.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,19 +15,19 @@ from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.robust.claim.quantiser import Measure, Quantiser
 from readme_jax.robust.claim.seal import Seal
 
-RIM_NOISE = 4.0  # times the usual, along an edge that was bordered or trimmed
+RIM_NOISE_FACTOR = 4.0  # on the expected noise, along an edge that was bordered or trimmed
 
 
 class Guess(NamedTuple):
-    """A guess at what a platform did, which says where the wrong bins are likeliest."""
+    """A guess at what a platform did. It tells the decoder which bins are likely to be wrong."""
 
-    noise: tuple[float, ...]  # times the usual, for each of `Quantiser.kinds`
-    sharpening: float = 0.0  # the share of the thumbnail's finest detail to take back
-    clipping: float = 0.0  # and the share of what clipping seems to have done
-    growth: float = 0.0  # the further power to which noise grows with contrast
+    noise: tuple[float, ...]  # a factor on the expected noise, for each of `Quantiser.kinds`
+    sharpening: float = 0.0  # the share of the thumbnail's finest detail to subtract
+    clipping: float = 0.0  # the share of clipping's estimated effect to subtract
+    growth: float = 0.0  # above 0, noise is expected to grow faster with contrast than usual
 
 
-# After the usual noise. These, in turn, opened most copies of the training photos.
+# Tried in this order if the plain decoding fails. Together they opened most training copies.
 GUESSES = (
     Guess((1, 1, 1, 1, 1), clipping=1),
     Guess((1, 1.5, 3, 1, 4), clipping=0.6),  # a low JPEG quality moves flat areas, colour most
@@ -37,13 +40,16 @@ GUESSES = (
 
 @dataclass(frozen=True)
 class DecodedSeal:
+    """The copy's thumbnail coefficients, and the bins that they were signed in."""
+
     quantiser: Quantiser
     seen: Measure
-    bins: Array | None  # as signed; None if it stayed shut
-    slack: Array
+    bins: Array | None  # as signed; None if they could not be recovered
+    slack: Array  # how far each coefficient may lie outside its bin
 
     @cached_property
     def _nearest(self) -> Array:
+        """The copy's coefficients, each clamped into its signed bin."""
         assert self.bins is not None
         return self.seen.values.clip(*self.quantiser.bounds(self.bins))
 
@@ -54,14 +60,18 @@ class DecodedSeal:
 
     @property
     def holds(self) -> bool:
+        """Whether the bins were recovered, and the copy is within the slack of every one."""
         return self.bins is not None and bool(self.overshoot.max() <= 1)
 
     def nearest_planes(self) -> list[Array]:
-        """Of all thumbnails in the signed bins, the one nearest to the copy's."""
+        """Returns Y, Cb and Cr of the thumbnail that fits the seal and is nearest to the copy."""
         return self.quantiser.planes(self._nearest)
 
     def cells_of(self, chosen: Array) -> Array:
-        """`(64, 64)`: where those coefficients lie. A large one yields to small ones in it."""
+        """Returns a `(64, 64)` mask of the area that the chosen coefficients cover.
+
+        A coarse coefficient is skipped if a finer chosen one lies inside it.
+        """
         cells = np.zeros((CELLS, CELLS), bool)
         boxes = (self.quantiser.supports[chosen] * CELLS).astype(int)
         for left, top, right, bottom in sorted(boxes.tolist(), key=lambda box: box[2] - box[0]):
@@ -78,11 +88,19 @@ def decode_seal(
     rim_slack: float,
     clipping: Callable[[], Array],
 ) -> DecodedSeal:
-    """`rim_slack` widens the slack along the edges. `clipping` is called only if it is needed."""
+    """Tries each guess in turn, until error correction recovers the signed bins.
+
+    Args:
+        rim_slack: the factor on the slack along the picture's edges.
+        clipping: computes how clipping has moved the brightness. It is slow, and seldom needed.
+    """
     seen, slack, rim = quantiser.measure(planes), quantiser.slack, np.ones(1)
     if rim_slack > 1:
         at_rim = np.isin(quantiser.supports, (0, 1)).any(1)
-        slack, rim = np.where(at_rim, rim_slack * slack, slack), np.where(at_rim, RIM_NOISE, 1)
+        slack, rim = (
+            np.where(at_rim, rim_slack * slack, slack),
+            np.where(at_rim, RIM_NOISE_FACTOR, 1),
+        )
         seen = replace(seen, noise=rim * seen.noise)
     for measure in _guessed(quantiser, planes, seen, rim, clipping):
         if (bins := seal.signed_bins(measure, salt)) is not None:
@@ -97,6 +115,7 @@ def _guessed(
     rim: Array,
     clipping: Callable[[], Array],
 ) -> Iterator[Measure]:
+    """Yields the copy's coefficients and their expected noise: as seen, then under each guess."""
     yield seen
     brightness, *colour = planes
     finest = brightness - cv2.GaussianBlur(brightness, (3, 3), 0)

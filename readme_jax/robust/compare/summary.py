@@ -4,16 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.compare.content import Content
-from readme_jax.verdict.findings import Finding
-from readme_jax.verdict.policy import Observation, log
 
 PLANES = ("Y", "Cb", "Cr")
 
 
 def check_summary(content: Content) -> Iterator[Finding]:
-    planes, tolerance = content.claim.summary.planes, content.conditions.summary_tolerance
+    """Yields a finding for each of Y, Cb and Cr: whether its means are in their signed ranges."""
+    planes, tolerance = content.claim.summary.planes, content.conditions.tolerances.summary_levels
     if content.filtered is not None:  # the filter may have clipped or removed the colours
         planes = planes[:1]
     for index, plane in enumerate(planes):
@@ -42,6 +44,9 @@ def summary_differs(content: Content) -> bool:
 
 
 def excess(means: Array, shares: Array, low: Array, high: Array) -> Array:
-    """How far each mean is out of bounds. A cell's hidden part may have held any level."""
+    """Returns how far each cell's mean is outside its signed range.
+
+    `shares` is how much of each cell is visible. The part that is cropped off may have any level.
+    """
     least = means * shares
     return np.maximum(least - high, low - least - 255 * (1 - shares)).clip(0)

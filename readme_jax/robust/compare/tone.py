@@ -4,66 +4,73 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from readme_jax.explain import log
 from readme_jax.imaging.fitting import robust_fit
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.summary import LEVELS, Means
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
-from readme_jax.verdict.policy import log
 
-COPY_NOISE = 0.5  # grey levels by which an honest copy's means move
-# The least shift of brightness, and of colour, that is called a filter: in levels, and in
-# standard errors of the fit.
-LEAST_SHIFT, LEAST_COLOUR_SHIFT, SIGNIFICANT = 2.0, 1.0, 3.5
-OUTLIER = 3.0  # noise units: a cell that is further from the fit holds a local edit
-MOST_OUTLIERS = 0.3  # of the cells; with more, no one filter explains the copy
-LEAST_CELLS = 9
-GREY = 0.7  # levels of colour under which a copy has none left to restore
-ROUNDS = 6
-# What putting back a dropped profile does: its gamma over sRGB's, its gain in colour, and at most
-# this cast. A gamma must fit the means about as well as a line does.
-PROFILE_GAMMAS, PROFILE_SATURATIONS, PROFILE_CAST = np.linspace(0.7, 1.35, 66), (0.85, 2.2), 5.0
-AS_WELL = 1.15
-LEAST_WITH_GAMMA = 0.6  # an old screen's profile has another gamma, and fewer colours than sRGB
+COPY_NOISE_LEVELS = 0.5  # by which an honest copy's means move
+# A shift of the whole picture counts as a filter only if it is this large, and significant.
+MIN_BRIGHTNESS_SHIFT_LEVELS = 2.0
+MIN_COLOUR_SHIFT_LEVELS = 1.0
+MIN_STANDARD_ERRORS = 3.5
+OUTLIER_NOISE_UNITS = 3.0  # a cell that is further from the fit is taken to hold a local edit
+MAX_OUTLIER_SHARE = 0.3  # with more outliers, no single filter explains the copy
+MIN_CELLS = 9
+GREY_CHROMA_LEVELS = 0.7  # a copy with less colour than this has been made grey
+FIT_ROUNDS = 6
+
+# A fitted filter resembles restoring a dropped profile if it is a gamma in this range, and a gain
+# in saturation in this range, with little colour cast.
+PROFILE_GAMMAS = np.linspace(0.7, 1.35, 66)
+PROFILE_SATURATIONS = (0.85, 2.2)
+MAX_PROFILE_CAST_LEVELS = 5.0
+MAX_GAMMA_ERROR_RATIO = 1.15  # the gamma must fit the means almost as well as a straight line does
+# The lower limit if the gamma differs too. Old screens' profiles have fewer colours than sRGB.
+MIN_SATURATION_WITH_GAMMA = 0.6
 
 
 @dataclass(frozen=True)
 class Tone:
-    """What takes a copy's levels back to the signed ones."""
+    """The correction that takes a filtered copy's levels back to the signed ones."""
 
     curve: Array  # (256,), for brightness
     saturation: float
     cast: Array  # added to Cb and Cr
     shifts: tuple[float, float]  # levels by which it moves brightness, and colour
-    like_a_profile: bool = False  # it keeps black, white and grey, and brings back some colour
+    like_a_profile: bool = False  # restoring some dropped profile would have this effect
 
 
 @dataclass(frozen=True)
 class _Fit:
     weights: Array
     shift: float  # of the fitted levels from the copy's, as a root mean square
-    error: float  # that noise alone would give the shift
-    outliers: float
+    error: float  # the size of shift that noise alone would give
+    outliers: float  # the share of the cells that the fit does not explain
 
     def matters(self, least: float) -> bool:
-        return self.shift > max(least, SIGNIFICANT * self.error)
+        """Whether the shift is over `least` levels, and too large to be noise."""
+        return self.shift > max(least, MIN_STANDARD_ERRORS * self.error)
 
 
 def _cells(content: Content, index: int, seen: Means | None = None) -> tuple[Array, Array, Array]:
-    """The whole cells of one plane: their means in the copy, as signed, and the noise of that."""
+    """Returns the copy's means, the signed means and their noise, for one plane's whole cells."""
     plane = content.claim.summary.planes[index]
     means, shares = (seen or content.planes.means).plane(index, len(plane.steps))
     if index == 0:
         means = means - np.clip(means - plane.bounds()[1], 0, content.glow(len(means)))
     whole = shares > 0.9
-    noise = np.hypot((plane.highest - plane.lowest) / LEVELS / np.sqrt(12), COPY_NOISE)
+    noise = np.hypot((plane.highest - plane.lowest) / LEVELS / np.sqrt(12), COPY_NOISE_LEVELS)
     return means[whole], np.mean(plane.bounds(), 0)[whole], np.full(whole.sum(), noise)
 
 
 def misfit(content: Content, *means: Means) -> float:
-    """The typical distance from the signed means to the copy's, in noise units.
+    """Returns the average distance between the signed means and the copy's, in noise units.
 
-    One set of `means` stands in for the copy's. With two, anything between them does.
+    If one set of `means` is given, it is used instead of the copy's. If two are, the distance is
+    to the range between them.
     """
     cells = [
         [
@@ -78,20 +85,24 @@ def misfit(content: Content, *means: Means) -> float:
 
 
 def fitted_tone(content: Content) -> Tone | None:
-    """None unless the whole picture's tone has moved, and one filter explains it."""
+    """Fits a filter to the summary. Returns None if the tone is unchanged, or no filter fits."""
     seen, signed, noise = _cells(content, 0)
-    if len(seen) < LEAST_CELLS or (not content.reading.whole and _within_steps(content)):
+    if len(seen) < MIN_CELLS or (not content.reading.whole and _within_steps(content)):
         return None
-    if content.reading.whole:  # the claim gives the two extremes almost exactly
+    if content.reading.whole:  # the claim signs the darkest and brightest cells more precisely
         plane = content.claim.summary.planes[0]
         ends = seen.argmin(), seen.argmax()
-        signed[[*ends]], noise[[*ends]] = (plane.lowest + 0.5, plane.highest - 0.5), 2 * COPY_NOISE
+        signed[[*ends]], noise[[*ends]] = (
+            (plane.lowest + 0.5, plane.highest - 0.5),
+            2 * COPY_NOISE_LEVELS,
+        )
     line, bent = (_fitted(_powers(seen, n), seen, signed, noise) for n in (2, 3))
     light = bent if bent.outliers < line.outliers - 0.1 else line
     gammas = 255 * (seen.clip(0) / 255) ** PROFILE_GAMMAS[:, None]
     lined = seen + _powers(seen, 2) @ line.weights
     by_gamma, by_line = (
-        np.minimum(np.abs(fit - signed) / noise, OUTLIER).mean(-1).min() for fit in (gammas, lined)
+        np.minimum(np.abs(fit - signed) / noise, OUTLIER_NOISE_UNITS).mean(-1).min()
+        for fit in (gammas, lined)
     )
 
     blue, red = _cells(content, 1), _cells(content, 2)
@@ -100,8 +111,10 @@ def fitted_tone(content: Content) -> Tone | None:
     terms = np.stack([seen - 128, is_blue, ~is_blue], 1)
     colour = _fitted(terms, seen, signed, noise) if len(seen) else None
     grey = is_grey(seen - 128) and not is_grey((signed - 128) / 2)
-    moved = light.matters(LEAST_SHIFT) or bool(colour and colour.matters(LEAST_COLOUR_SHIFT))
-    if not grey and (not moved or light.outliers > MOST_OUTLIERS):
+    moved = light.matters(MIN_BRIGHTNESS_SHIFT_LEVELS) or bool(
+        colour and colour.matters(MIN_COLOUR_SHIFT_LEVELS)
+    )
+    if not grey and (not moved or light.outliers > MAX_OUTLIER_SHARE):
         return None
     curve = np.arange(256) + _powers(np.arange(256), len(light.weights)) @ light.weights
     if grey or colour is None:
@@ -109,8 +122,10 @@ def fitted_tone(content: Content) -> Tone | None:
     shifts = light.shift, colour.shift
     saturation, cast = 1 + colour.weights[0], colour.weights[1:]
     least, most = PROFILE_SATURATIONS
-    least = LEAST_WITH_GAMMA if light.matters(LEAST_SHIFT) else least
-    like_a_profile = by_gamma < AS_WELL * by_line and np.abs(cast).max() < PROFILE_CAST
+    least = MIN_SATURATION_WITH_GAMMA if light.matters(MIN_BRIGHTNESS_SHIFT_LEVELS) else least
+    like_a_profile = (
+        by_gamma < MAX_GAMMA_ERROR_RATIO * by_line and np.abs(cast).max() < MAX_PROFILE_CAST_LEVELS
+    )
     log.debug(
         "tone: shifts of %.1f and %.1f, saturation %.2f; a gamma misses by %.2f, a line by %.2f",
         *shifts,
@@ -122,16 +137,19 @@ def fitted_tone(content: Content) -> Tone | None:
 
 
 def _within_steps(content: Content) -> bool:
-    """A crop has few cells, and the rounding of those may lean one way by chance."""
+    """Whether every mean is within its signed range.
+
+    A crop has so few cells that their rounding errors can look like a filter, which this rules out.
+    """
     return all(
         excess(*content.planes.means.plane(index, len(plane.steps)), *plane.bounds()).max()
-        < 2 * COPY_NOISE
+        < 2 * COPY_NOISE_LEVELS
         for index, plane in enumerate(content.claim.summary.planes)
     )
 
 
 def is_grey(colours: Array) -> bool:
-    return bool(np.abs(colours).max(initial=0) < GREY)
+    return bool(np.abs(colours).max(initial=0) < GREY_CHROMA_LEVELS)
 
 
 def _powers(levels: Array, count: int) -> Array:
@@ -139,15 +157,15 @@ def _powers(levels: Array, count: int) -> Array:
 
 
 def _fitted(terms: Array, seen: Array, signed: Array, noise: Array) -> _Fit:
-    """Of `signed - seen`, by reweighted least squares, so that a paste does not tilt it."""
+    """Fits `signed - seen` to the terms, with outliers weighted down so a paste cannot bias it."""
     scaled, wanted = terms / noise[:, None], (signed - seen) / noise
 
     def trust(misses: Array) -> Array:
-        return np.asarray(1 / (1 + (misses / OUTLIER) ** 2))
+        return np.asarray(1 / (1 + (misses / OUTLIER_NOISE_UNITS) ** 2))
 
     first = trust(wanted - np.median(wanted))
-    weights = robust_fit(scaled, wanted, lambda misses: trust(misses) ** 2, ROUNDS, first)
+    weights = robust_fit(scaled, wanted, lambda misses: trust(misses) ** 2, FIT_ROUNDS, first)
     left = np.abs(wanted - scaled @ weights)
     shift = np.sqrt(np.average((terms @ weights) ** 2, weights=trust(left) ** 2))
     error = np.median(noise) * np.sqrt(terms.shape[1] / len(seen))
-    return _Fit(weights, float(shift), float(error), float(np.mean(left > OUTLIER)))
+    return _Fit(weights, float(shift), float(error), float(np.mean(left > OUTLIER_NOISE_UNITS)))

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Affine
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.decoding.factors import Factor
 from readme_jax.robust.decoding.message import decode_with_priors
@@ -13,7 +13,6 @@ from readme_jax.robust.decoding.priors import Priors
 from readme_jax.robust.decoding.second_reader import reread_cells
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import belief, fit_of
-from readme_jax.verdict.policy import log
 
 # Decoding is not tried below this mean confidence. Even with help, it needs about 0.3.
 MIN_CONFIDENCE = 0.2
@@ -52,7 +51,7 @@ def _attempts(
     cells = tempered = log_odds.clip(-most, most)
     if backbone.shipped:
         view, scale = alignment.view, alignment.scale * alignment.gain
-        box = Affine.scaling(*np.divide(view.size, view.box[2:])).box(alignment.box)
+        box = view.to_file.box(alignment.box)
         cells = reread_cells(alignment.frame, log_odds, scale, box, beliefs)
     reader = "the second reader's cells" if backbone.shipped else "the decoder's cells"
     for transparent in priors.transparencies:

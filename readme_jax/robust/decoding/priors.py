@@ -158,7 +158,7 @@ class Priors:
         It lists likely longer sides, each with the shorter sides that fit the copy's aspect ratio.
         """
         alignment, view = self._alignment, self._view
-        own = np.multiply(extent(alignment.box), view.size) / view.box[2:]
+        own = np.array(extent(view.to_file.box(alignment.box)))
         error, near = SIDE_ERRORS_PIXELS[not alignment.in_place], np.arange(-2, 3)
         groups = (
             round(own.max()) + (near[2:3] if alignment.in_place else near),

@@ -7,7 +7,19 @@ import cv2
 import numpy as np
 
 from readme_jax.imaging.frame import CELLS, FRAME, Array
-from readme_jax.imaging.geometry import INVERSES, Affine, Box, extent, grown, overlap, turned_box
+from readme_jax.imaging.geometry import (
+    INVERSES,
+    Affine,
+    Box,
+    InFile,
+    InView,
+    Place,
+    Placement,
+    extent,
+    grown,
+    overlap,
+    turned_box,
+)
 from readme_jax.imaging.picture import turned
 from readme_jax.imaging.view import View
 from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, Tilt, inner_box, straightened, warped
@@ -64,23 +76,22 @@ class Alignment:
         return self.tilt.to_source if self.tilt else Affine.scaling(1, 1)
 
     @property
-    def place(self) -> Affine:
+    def place(self) -> Place:
         """The map from the signed picture, as a unit square, to the source's pixels."""
         return Affine.onto(self.box).then(self.to_source)
 
     @cached_property
-    def to_given(self) -> Affine:
+    def to_given(self) -> Affine[InView, InFile]:
         """The map from the view's pixels to those of the picture as it was given."""
         back, source = INVERSES.get(self.orientation, self.orientation), self.source
-        enlarge = Affine.scaling(*np.divide(source.size, source.box[2:]))
-        return self.to_source.then(enlarge).then(Affine.turning(source.size, back))
+        return self.to_source.then(source.to_file).then(Affine.turning(source.size, back))
 
     @property
-    def placement(self) -> Affine:
+    def placement(self) -> Placement:
         """The map from the signed picture, as a unit square, to the given picture's pixels."""
         return Affine.onto(self.box).then(self.to_given)
 
-    def at(self, place: Affine) -> "Alignment":
+    def at(self, place: Place) -> "Alignment":
         """Returns an alignment of the same copy, with the signed picture at another `place`.
 
         `place` maps to the pixels of `source`. If it is tilted, the view is straightened afresh.
@@ -98,7 +109,7 @@ class Alignment:
 
 
 def align(
-    view: View, place: Affine, orientation: int, scale: float, window: Box | None = None
+    view: View, place: Place, orientation: int, scale: float, window: Box | None = None
 ) -> Alignment:
     """Returns the alignment for a place that a search found, with the view turned upright.
 
@@ -122,7 +133,7 @@ def align(
     return whole.at(place.then(Affine.turning(size, orientation)))
 
 
-def frame_at(view: View, place: Affine) -> Array:
+def frame_at(view: View, place: Place) -> Array:
     """Returns the `(1024, 1024)` frame at `place`, without straightening the whole view."""
     if abs(place.tilt) < UPRIGHT_DEGREES:
         return _upright_frame(view, place.box())
@@ -143,7 +154,7 @@ def _upright_frame(view: View, box: Box) -> Array:
     return cv2.transpose(frame_of(cv2.transpose(view.brightness), (top, left, bottom, right)))
 
 
-def overhang(place: Affine, area: Box, reach: float, span: int = CELLS) -> Array:
+def overhang(place: Place, area: Box, reach: float, span: int = CELLS) -> Array:
     """Returns `(64, 64)`: how far each cell's neighbourhood extends outside `area`, in cells.
 
     Args:

@@ -44,7 +44,7 @@ def straightened(source: View, degrees: float, window: Box | None) -> tuple[View
     around = Affine.tilting(-degrees).box(source.box)
     to_source = Affine.moving(*around[:2]).then(Affine.tilting(degrees))
     width, height = np.ceil(extent(around)).astype(int).tolist()
-    size = np.rint(np.multiply((width, height), source.size) / source.box[2:]).astype(int).tolist()
+    size = np.rint(source.to_file.points(np.array([width, height]))).astype(int).tolist()
     rgb = warped(source.rgb, to_source, (width, height))
     alpha = None if source.alpha is None else warped(source.alpha, to_source, (width, height))
     view = replace(source, rgb=rgb, size=tuple(size), alpha=alpha, exact_brightness=None)

@@ -7,17 +7,10 @@ from conftest import ROOT
 from readme_jax import Basis, Verdict
 from readme_jax.batch.rows import VerifyRow, fields_of
 from readme_jax.cli.wording import describe
+from readme_jax.evidence.conditions import Condition, Conditions, Grade
+from readme_jax.evidence.observations import Observation
 from readme_jax.notes import Note
-from readme_jax.verdict.policy import (
-    Condition,
-    Conditions,
-    Grade,
-    Judgement,
-    Observation,
-    Outcome,
-    decide,
-    judge,
-)
+from readme_jax.verifying.policy import EXCUSES, RULES, Judgement, Outcome, decide, judge
 
 
 def finding(words):
@@ -67,9 +60,9 @@ def test_no_condition_lets_a_record_overrule_damage_in_a_textured_place():
 
 
 def test_every_change_and_every_excuse_has_words():
-    excusable = {each for condition in Condition for each in condition.value.excuses}
+    excusable = {each for excuse in EXCUSES.values() for each in excuse.excuses}
     for observation in Observation:
-        rule = observation.value
+        rule = RULES[observation]
         assert rule.note or rule.outcome is not Outcome.CHANGED, observation
         assert rule.excused or observation not in excusable, observation
 

@@ -1,7 +1,7 @@
 """Reading a claim of the paper scheme.
 
-ERPA repairs only the distortion that the signer rehearsed, and harms any other copy. So the bits
-are tried raw and repaired, with the least certain flipped; the signature says which is right.
+ERPA repairs only the errors that the signer saw when it simulated a distortion, and adds errors to
+any other copy. So both the raw and the repaired bits are tried until the signature is valid.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
+from readme_jax.evidence.findings import Reading, Unvouched
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
 from readme_jax.networks.backbone import Backbone
@@ -18,16 +19,19 @@ from readme_jax.paper.claim import FrameSummary, open_signature, summarise
 from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.sign import seen_frame
 from readme_jax.paper.weights import has_shipped_decoder
-from readme_jax.verdict.findings import Reading, Unvouched
 
-FLIPPED_BITS = 9  # 512 tries, which cost less than reading the B patches
-# A signature names no key, so each guess is tried with all. With many, guesses are spared where
-# the shipped decoder's mean log-odds is low: about 1.5 with no mark, and 10 after JPEG 50.
-MANY_KEYS, UNMARKED = 8, 4.0
+FLIPPED_BITS = 9  # gives 512 candidates, which cost less to try than reading the B patches
+# A signature does not name its key, so each candidate is tried with every key. With more keys than
+# this, that is slow enough to skip for a picture that looks unmarked.
+MANY_KEYS = 8
+# The shipped decoder's mean absolute log-odds is about 1.5 with no mark, and 10 after JPEG 50.
+UNMARKED_LOG_ODDS = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class PaperReading(Reading):
+    """A claim whose RSA signature is valid, with the same summary taken from the copy."""
+
     signed: FrameSummary
     seen: FrameSummary
 
@@ -35,6 +39,7 @@ class PaperReading(Reading):
 def read_claim(
     backbone: Backbone, weights: ErpaWeights, view: View, keys: Sequence[RSAPublicKey]
 ) -> PaperReading | Unvouched:
+    """Decodes the signature from the view, and opens it with whichever key made it."""
     frame, alpha = seen_frame(view)
     guesses = _guesses(backbone, weights, frame, len(keys) > MANY_KEYS)
     if (opened := open_signature(guesses, keys)) is None:
@@ -46,17 +51,23 @@ def read_claim(
 def _guesses(
     backbone: Backbone, weights: ErpaWeights, frame: Array, sparing: bool
 ) -> Iterator[bytes]:
-    """Cheapest first: the B patches are read only when the A patches are not enough."""
+    """Yields candidate signatures, the cheapest first.
+
+    The A patches hold the signature. The B patches hold ERPA's error pattern, and are read only if
+    the A patches are not enough. With `sparing`, a picture that looks unmarked gets one candidate.
+    """
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
-    if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED:
+    if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED_LOG_ODDS:
         yield next(_with_flips(raw))
         return
-    mark.error_chances(raw, weights)  # the first picture compiles it, so no later one has to wait
+    # Compiles ERPA on the first picture, so that no later picture has an unexpected delay.
+    mark.error_chances(raw, weights)
     yield from _with_flips(raw)
     chances = mark.error_chances(backbone.decode(error_patches), weights).clip(1e-6, 1 - 1e-6)
     yield np.packbits((raw > 0) ^ (chances > 0.5)).tobytes()
-    # ERPA's chances already hold the share of errors that it was trained on, so that is taken out.
+    # Combines ERPA's odds of an error with the decoder's confidence. ERPA's odds include the error
+    # rate that it was trained on, so that prior is subtracted.
     wrong = _logit(chances) - _logit(np.asarray(weights.noise)) - np.abs(raw)
     yield from _with_flips(-np.sign(raw) * wrong)
 
@@ -66,7 +77,7 @@ def _logit(chances: Array) -> Array:
 
 
 def _with_flips(log_odds: Array) -> Iterator[bytes]:
-    """The likeliest bits, then every other setting of the least certain few."""
+    """Yields the likeliest bits as bytes, and then every other setting of the least certain few."""
     size = log_odds.size
     numbers = [int.from_bytes(np.packbits(log_odds > 0).tobytes())]
     yield numbers[0].to_bytes(size // 8)

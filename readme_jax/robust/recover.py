@@ -1,10 +1,12 @@
-"""Reading a claim: where the mark should be, and failing that, wherever the search suggests."""
+"""Decoding a claim: first with the mark filling the copy, then at places that a search finds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
+from readme_jax.evidence.findings import Unvouched
+from readme_jax.explain import log
 from readme_jax.imaging.colour import to_srgb
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.view import View
@@ -24,27 +26,25 @@ from readme_jax.robust.locate.search import candidates
 from readme_jax.robust.mark.cells import read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
-from readme_jax.verdict.findings import Unvouched
-from readme_jax.verdict.policy import log
 
-MARK_CLEAR = 9.5  # a pilot score so high that the other scale is not worth reading
-MOST_CANDIDATES = 4  # each may cost dozens of reads to improve
-SAME_PLACE = 0.5  # frame pixels: a candidate so near to another would be improved to the same end
+CLEAR_PILOT_SCORE = 9.5  # with a higher score at one scale, the other scale is not read
+MAX_CANDIDATES = 4  # places from the search; improving each may cost dozens of reads
+SAME_PLACE_FRAME_PIXELS = 0.5  # a candidate this near to an earlier one is skipped
 
 
 class Decoded(NamedTuple):
-    """A message that meets the code's checks. Its signature has not been checked yet."""
+    """A message that passes the LDPC code's parity checks. Its signature is not checked yet."""
 
     message: Array
     alignment: Alignment
-    log_odds: Array  # the decoder's own, at that alignment
+    log_odds: Array  # as the decoder read them at that alignment, without priors
     aided: bool = False
 
 
 def read_claim(
     backbone: Backbone, view: View, keys: Keyring, quick: bool
 ) -> RobustReading | Unvouched:
-    """Finds the claim in a picture, and the key that signed it. `quick` forbids a search."""
+    """Decodes the claim and checks its signature. With `quick`, it does not search for it."""
     direct = _read_in_place(backbone, view)
     score = layout.pilot_score(direct[0][1])
     log.debug("pilots: a score of %.1f in place; a mark has over %.1f", score, MARK_PRESENT)
@@ -57,12 +57,12 @@ def read_claim(
 
 
 def _read_in_place(backbone: Backbone, view: View) -> list[tuple[Alignment, Array]]:
-    """Reads the cells as if the mark fills the picture, at one scale or both, the best first."""
+    """Reads the cells as if the mark fills the copy, at one scale or both. The best comes first."""
     readings = []
     for scale in likely_scales(view.size):
         alignment = Alignment(view, view.box, scale)
         readings.append((alignment, read_cells(backbone, alignment.frame, scale)))
-        if layout.pilot_score(readings[-1][1]) > MARK_CLEAR:
+        if layout.pilot_score(readings[-1][1]) > CLEAR_PILOT_SCORE:
             break
     return sorted(readings, key=lambda reading: -layout.pilot_score(reading[1]))
 
@@ -70,7 +70,7 @@ def _read_in_place(backbone: Backbone, view: View) -> list[tuple[Alignment, Arra
 def _candidates(
     backbone: Backbone, direct: list[tuple[Alignment, Array]], quick: bool
 ) -> Iterator[tuple[Alignment, Array]]:
-    """Yields each alignment whose pilots match, with its log-odds."""
+    """Yields each alignment at which the mark's known pilot bits are found, with its log-odds."""
     whole, log_odds = direct[0]
     tried = []
     if layout.pilot_score(log_odds) > MARK_PRESENT:
@@ -80,8 +80,12 @@ def _candidates(
         by_scale = {alignment.scale: cells for alignment, cells in direct}
         scales = [scale for scale in likely_scales(whole.view.size) if scale in by_scale]
         found = candidates(backbone, whole.view, {scale: by_scale[scale] for scale in scales})
-        new = (a for a in found if all(distance(old, a.placement) > SAME_PLACE for old in tried))
-        for alignment in islice(new, MOST_CANDIDATES):
+        new = (
+            a
+            for a in found
+            if all(distance(old, a.placement) > SAME_PLACE_FRAME_PIXELS for old in tried)
+        )
+        for alignment in islice(new, MAX_CANDIDATES):
             tried.append(alignment.placement)
             log.debug("search: the pilots match in the box %s", _rounded_box(alignment))
             yield alignment, read_aligned(backbone, alignment)
@@ -90,7 +94,10 @@ def _candidates(
 def _decode(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
 ) -> Decoded | None:
-    """Decodes plainly, and then with help. With no `hints` of keys, it gives no help."""
+    """Decodes the cells, and if that fails tries again with priors and the second reader.
+
+    `hints` are the prefixes of the keys' ids, used as priors. None skips the second try.
+    """
     message = decode_message(log_odds)
     log.debug(
         "decoding plainly, at scale %.1f and gain %.2f: %s",
@@ -107,9 +114,9 @@ def _decode(
 def _decode_improving(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
 ) -> Decoded | None:
-    """Improves the alignment's gain and place in turn, until its cells hold a message."""
+    """Improves the alignment's gain and place in turn, until its cells decode to a message."""
     decoded = _decode(backbone, alignment, log_odds, hints)
-    # A copy that fills the frame more likely has the wrong gain, and any other the wrong place.
+    # If the mark fills the copy, its gain is the likelier error. Otherwise its place is.
     first, second = (better_gain, refine) if alignment.in_place else (refine, better_gain)
     for improve in (first, second, first):
         if decoded is None:
@@ -122,7 +129,10 @@ def _decode_improving(
 def _decode_through_profiles(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
 ) -> Decoded | None:
-    """Dropping a wide profile scales the mark differently in each colour, so each is put back."""
+    """Tries to decode the mark with each common wide colour profile applied.
+
+    If such a profile was dropped, the mark's strength is off by a factor that varies with colour.
+    """
     view = alignment.view
     for name in PROFILES if alignment.in_place and view.profile is None else ():
         log.debug("reading the mark as if the profile %s had been dropped", name)
@@ -136,14 +146,19 @@ def _decode_through_profiles(
 
 
 def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReading | Unvouched:
-    """Checks the message's signature, which alone makes its claim worth anything."""
+    """Checks the message's signature against the keys, and unpacks the claim if it is valid."""
     if (opened := open_message(decoded.message, keys)) is None:
         log.debug("signature: none of the keys made it")
-        # A weak mark can decode to a neighbour of its own codeword, so it is no sign of a stranger.
-        return Unvouched(notes=(Note.TRACES.worded(),)) if decoded.aided else Unvouched(marked=True)
+        # A weak mark of ours can decode to a wrong message, whose signature then fails. So only a
+        # plainly decoded message is reported as a stranger's.
+        return (
+            Unvouched(notes=(Note.TRACES.worded(),))
+            if decoded.aided
+            else Unvouched(marked_by="robust")
+        )
     body, key = opened
     if (claim := unpack(body)) is None:
-        return Unvouched(marked=True, notes=(Note.NEWER_FORMAT.worded(),))
+        return Unvouched(marked_by="robust", notes=(Note.NEWER_FORMAT.worded(),))
     reading = RobustReading(
         key=key,
         time=claim.time,

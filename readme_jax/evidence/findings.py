@@ -1,0 +1,64 @@
+"""What a scheme returns: the claim that it read, and what its checks found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from readme_jax.evidence.conditions import Conditions
+from readme_jax.evidence.observations import Observation
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Placement, Region
+from readme_jax.notes import Worded
+from readme_jax.schemes import PublicKey, SchemeName
+from readme_jax.sources import Source
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """A signing that one of the keys vouches for, and where its picture lies in the copy.
+
+    Each scheme has a subclass, which adds the claim itself.
+    """
+
+    key: PublicKey
+    time: int  # seconds since 1970, by the signer's clock
+    format_version: int = 1
+    mark_id: str | None = None
+    source: Source | None = None
+    record_made: bool = False
+    aided: bool = False  # the plain decoder failed, and priors or the second reader were needed
+    placement: Placement | None = None
+    # The shares of the signed picture that a crop removed at its left, top, right and bottom.
+    missing: tuple[float, float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Unvouched:
+    """The outcome when none of the keys vouches for the picture."""
+
+    marked_by: SchemeName | None = None  # set if a whole mark was read, which no valid key signed
+    notes: tuple[Worded, ...] = ()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One observation by a check, with the data that the result may need about it."""
+
+    observation: Observation
+    resolution: int | None = None  # the longer side, in pixels, of what was compared
+    regions: tuple[Region, ...] = ()
+    cells: Array | None = None  # a square mask over the signed picture, true where the copy differs
+    reference: Array | None = None  # RGB bytes: the signed picture, as far as the check knows it
+    details: Mapping[str, Any] = field(default_factory=dict)  # fills the fields of its note's text
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a scheme's checks found when they compared a copy with its claim."""
+
+    findings: tuple[Finding, ...] = ()
+    conditions: Conditions = field(default_factory=Conditions)
+    regions: tuple[Region, ...] = ()  # where the changes lie, once they have been located
+
+    def includes(self, observation: Observation) -> bool:
+        return any(finding.observation is observation for finding in self.findings)

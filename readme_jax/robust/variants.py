@@ -1,0 +1,46 @@
+"""The other ways to read one claim's mark. Each returns None where it does not apply."""
+
+from dataclasses import replace
+
+from readme_jax.evidence.conditions import Grade
+from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.compare.content import Content
+from readme_jax.robust.mark.cells import information
+from readme_jax.robust.recover import refined
+
+# The information that a new reading must gain to overrule a shut seal. A search always gains a
+# little by chance, even when the first reading was right.
+MIN_GAIN_BITS_PER_CELL = 0.03
+
+
+def refined_content(backbone: Backbone, content: Content) -> Content | None:
+    """Fits the mark's place and gain to its known bits, unless that has been done already."""
+    if content.reading.refined:
+        return None
+    closer = Content(refined(backbone, content.reading))
+    moved = closer.reading.alignment is not content.reading.alignment
+    return closer if moved and _may_replace(closer, content) else None
+
+
+def windowed_content(backbone: Backbone, content: Content) -> Content | None:
+    """Counts only what lies inside a surrounding page or border as the picture.
+
+    A page that lies where the rest of the picture would be then makes a crop, and not an edit.
+    """
+    reading = content.reading
+    if not (reading.refined and reading.alignment.window):
+        return None
+    inner = Content(replace(reading, windowed=True))
+    return inner if inner.reading.missing and _may_replace(inner, content) else None
+
+
+def _may_replace(new: Content, old: Content) -> bool:
+    """Whether a new reading may take the place of an old one.
+
+    A shut seal in a clean copy proves an edit. A new reading might excuse that by adding a
+    condition, so it must either open the seal or read the mark clearly better.
+    """
+    if not old.seal_is_shut or old.conditions.grade < Grade.CLEAN or not new.seal_is_shut:
+        return True
+    before, after = (information(c.reading.log_odds, c.reading.bits) for c in (old, new))
+    return after > before + MIN_GAIN_BITS_PER_CELL

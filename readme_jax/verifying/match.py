@@ -1,0 +1,52 @@
+"""The values that pass from one step of verifying to the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from readme_jax.evidence.findings import Finding, Reading, Unvouched
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import View
+from readme_jax.interface import Scheme
+from readme_jax.records.record import Record
+from readme_jax.records.signed_picture import SignedPicture
+
+
+@dataclass(frozen=True)
+class Copy:
+    """The picture that is being verified."""
+
+    picture: Picture
+    view: View
+    file: bytes | None = None  # None if it was given as pixels
+
+
+@dataclass(frozen=True)
+class Match:
+    """A signing that one of the keys vouches for, and which the copy may have come from."""
+
+    copy: Copy
+    reading: Reading
+    scheme: Scheme[Any, Any] | None = None  # that decoded the claim; None if only a record is known
+    record: Record | None = None
+    signed: SignedPicture | None = None  # decoded from the record
+    exact: bool = False  # the file is the one whose hash the record signs
+    remarks: tuple[Finding, ...] = ()  # on how it was found, and on any record that was not used
+    in_date: bool = True  # the key was valid at the time of signing
+    by_look: bool = False  # only its fingerprint is similar, so it counts only if the pixels match
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The outcome of one way of searching for the signing."""
+
+    matches: list[Match]
+    otherwise: Unvouched  # what to report if none of them holds, and no later way finds one
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One way to see the copy."""
+
+    match: Match
+    view: View  # what is compared with the record
+    content: Any = None  # the scheme's own object, which it compares with the claim

@@ -1,0 +1,231 @@
+"""Step 4: what each observation counts for, what excuses it, and the verdict.
+
+`judge` weighs one observation against the copy's conditions, and `decide` turns the judgements into
+a verdict. Nothing else may say `verified`.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from readme_jax.evidence.conditions import Condition, Conditions, Grade
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation as Seen
+from readme_jax.notes import Note
+from readme_jax.results import Basis, Verdict
+
+
+class Outcome(Enum):
+    MATCHED = auto()  # the content is what was signed, as far as this check can see
+    CHANGED = auto()
+    UNCONFIRMED = auto()  # nothing proves a change, but something could not be confirmed
+    REMARK = auto()  # worth saying, with no bearing on the verdict
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What an observation counts for.
+
+    Attributes:
+        basis: what the copy was compared with to observe this, if anything.
+        needs: the lowest grade of copy in which this proves a change. In a noisier copy it is only
+            unconfirmed.
+        excused: the note to give if a low grade or a condition excuses the change.
+        made_up_by: a basis that settles the excused change, if the copy matches on it. Any basis
+            that is stronger than `basis` does so too.
+    """
+
+    outcome: Outcome
+    note: Note | None = None
+    basis: Basis | None = None
+    needs: Grade = Grade.UNKNOWN
+    excused: Note | None = None
+    made_up_by: Basis | None = None
+
+
+MATCHED, CHANGED, UNCONFIRMED, REMARK = Outcome
+SUMMARY, SEAL, RECORD, EXACT = Basis
+
+RULES = {
+    Seen.MIRRORED: Rule(CHANGED, Note.MIRRORED),
+    Seen.STRETCHED: Rule(CHANGED, Note.STRETCHED),
+    Seen.CROPPED: Rule(UNCONFIRMED, Note.CROPPED),
+    Seen.TILTED: Rule(UNCONFIRMED, Note.TILTED),
+    Seen.HOLDS_MORE: Rule(UNCONFIRMED, Note.HOLDS_MORE),
+    Seen.TURNED: Rule(REMARK, Note.TURNED),
+    Seen.BORDERED: Rule(REMARK, Note.BORDERED),
+    Seen.PROFILE_DROPPED: Rule(REMARK, Note.PROFILE_DROPPED),
+    Seen.PROFILE_CHANGED_MILDLY: Rule(UNCONFIRMED, Note.PROFILE_CHANGED),
+    Seen.PROFILE_CHANGED: Rule(CHANGED, Note.PROFILE_CHANGED),
+    Seen.RED_BLUE_SWAPPED: Rule(CHANGED, Note.RED_BLUE_SWAPPED),
+    Seen.OTHER_BACKGROUND: Rule(UNCONFIRMED, Note.OTHER_BACKGROUND),
+    Seen.FILTERED: Rule(CHANGED, Note.FILTERED, SUMMARY, excused=Note.COLOUR_DIFFERS),
+    Seen.SEAL_HOLDS_UNFILTERED: Rule(CHANGED, Note.ONLY_COLOUR, SEAL, excused=Note.ONLY_COLOUR),
+    Seen.SEAL_FAILS_UNFILTERED: Rule(CHANGED, Note.PERHAPS_MORE, SEAL, excused=Note.PERHAPS_MORE),
+    Seen.MARK_DAMAGED: Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING),
+    Seen.MARK_SLIGHTLY_DAMAGED: Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING),
+    Seen.FRAGILE_MARK_LOST: Rule(CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING),
+    Seen.FRAGILE_MARK_DAMAGED: Rule(
+        CHANGED, Note.MARK_DAMAGED, excused=Note.MARK_MISSING, made_up_by=RECORD
+    ),
+    Seen.SUMMARY_MATCHES: Rule(MATCHED, basis=SUMMARY),
+    Seen.SUMMARY_DIFFERS: Rule(CHANGED, Note.SUMMARY_DIFFERS, SUMMARY, excused=Note.SUMMARY_STRAYS),
+    Seen.SUMMARY_DRIFTS: Rule(
+        CHANGED, Note.SUMMARY_DIFFERS, SUMMARY, Grade.CLEAN, Note.SUMMARY_STRAYS
+    ),
+    Seen.SEAL_HOLDS: Rule(MATCHED, basis=SEAL),
+    Seen.SEAL_NOT_TRIED: Rule(UNCONFIRMED, Note.SEAL_NEEDS_WHOLE, SEAL),
+    Seen.SEAL_SHUT: Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.CLEAN, Note.SEAL_WORN),
+    # Compression clips vivid edges at any quality. That can shut the seal while the mark stays
+    # clear, so only a lossless copy proves a change.
+    Seen.VIVID_SEAL_SHUT: Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.LOSSLESS, Note.SEAL_WORN),
+    Seen.SEAL_SHUT_IN_ONE_PLACE: Rule(CHANGED, Note.SEAL_BROKEN_LOCALLY, SEAL, Grade.FAIR),
+    Seen.SEAL_STRAYS: Rule(UNCONFIRMED, Note.SEAL_STRAYED, SEAL),
+    Seen.SEAL_STRAYS_CLEARLY: Rule(
+        CHANGED, Note.SEAL_STRAYED, SEAL, Grade.LOSSLESS, Note.SEAL_STRAYED
+    ),
+    Seen.SEAL_STRAYS_FAR: Rule(CHANGED, Note.SEAL_STRAYED, SEAL, Grade.CLEAN, Note.SEAL_STRAYED),
+    Seen.NEW_DETAIL: Rule(UNCONFIRMED, Note.NEW_DETAIL, SEAL),
+    Seen.MUCH_NEW_DETAIL: Rule(CHANGED, Note.NEW_DETAIL, SEAL, Grade.CLEAN, Note.NEW_DETAIL),
+    Seen.NEW_PATTERN: Rule(UNCONFIRMED, Note.FINE_PATTERN, SEAL),
+    Seen.ALPHA_NOT_TRIED: Rule(UNCONFIRMED),
+    Seen.ALPHA_DIFFERS: Rule(CHANGED, Note.ALPHA_CHANGED),
+    Seen.ALPHA_IMPURE: Rule(CHANGED, Note.ALPHA_CHANGED, excused=Note.ALPHA_UNCONFIRMED),
+    Seen.BOTH_SEALS_SHUT: Rule(
+        CHANGED, Note.ALPHA_CHANGED, None, Grade.CLEAN, Note.ALPHA_UNCONFIRMED
+    ),
+    # Alpha is sealed more coarsely than colour. If the colour's seal holds, noise cannot be what
+    # shut the alpha's.
+    Seen.ALPHA_SEAL_SHUT: Rule(
+        CHANGED, Note.ALPHA_CHANGED, None, Grade.WORN, Note.ALPHA_UNCONFIRMED
+    ),
+    Seen.HASH_MATCHES: Rule(MATCHED, Note.PAPER_IS_COARSE, SUMMARY),
+    Seen.HASH_DIFFERS: Rule(CHANGED, Note.PAPER_IS_COARSE, SUMMARY),
+    Seen.SHAPE_UNSIGNED: Rule(REMARK, Note.PAPER_HAS_NO_SHAPE),
+    Seen.EXACT_FILE: Rule(MATCHED, basis=EXACT),
+    Seen.RECORD_MATCHES: Rule(MATCHED, basis=RECORD),
+    Seen.RECORD_DIFFERS: Rule(CHANGED, Note.RECORD_DIFFERS, RECORD, excused=Note.RECORD_IN_DOUBT),
+    Seen.RECORD_IN_DOUBT: Rule(UNCONFIRMED, Note.RECORD_IN_DOUBT, RECORD),
+    Seen.RECORD_FINER_DETAIL: Rule(UNCONFIRMED, Note.RECORD_FINER_DETAIL, RECORD),
+    Seen.RECORD_TOO_COARSE: Rule(REMARK, Note.RECORD_TOO_COARSE),
+    Seen.RECORD_OUT_OF_PLACE: Rule(REMARK, Note.RECORD_OUT_OF_PLACE),
+    Seen.RECORD_PROFILE_DROPPED: Rule(REMARK, Note.RECORD_PROFILE_DROPPED),
+    Seen.RECORD_NOT_FOUND: Rule(REMARK, Note.RECORD_NOT_FOUND),
+    Seen.RECORD_NOT_USED: Rule(REMARK, Note.RECORD_NOT_USED),
+    Seen.RECORD_LOOKUP_FAILED: Rule(REMARK, Note.RECORD_LOOKUP_FAILED),
+    Seen.MATCHED_BY_LOOK: Rule(REMARK, Note.MATCHED_BY_LOOK),
+    Seen.SEVERAL_RECORDS: Rule(REMARK, Note.SEVERAL_RECORDS),
+    # With the basis `record`, only the stronger basis `exact` can settle these two doubts.
+    Seen.VIEWERS_DIFFER: Rule(UNCONFIRMED, Note.VIEWERS_DIFFER, RECORD),
+    Seen.MIRROR_IGNORED: Rule(UNCONFIRMED, Note.MIRROR_IGNORED, RECORD),
+}
+
+
+@dataclass(frozen=True)
+class Excuse:
+    """The observations that one condition of a copy can explain."""
+
+    cause: str  # completes the note's "which may be only because ..."
+    excuses: tuple[Seen, ...] = ()  # these changes then count only as unconfirmed
+    dismisses: tuple[Seen, ...] = ()  # these then count for nothing
+
+
+FRAGILE_DAMAGE = (Seen.FRAGILE_MARK_LOST, Seen.FRAGILE_MARK_DAMAGED)
+SLIGHT_DAMAGE = (*FRAGILE_DAMAGE, Seen.MARK_SLIGHTLY_DAMAGED)
+ANY_DAMAGE = (*SLIGHT_DAMAGE, Seen.MARK_DAMAGED)
+TONE = (Seen.FILTERED, Seen.SEAL_HOLDS_UNFILTERED, Seen.SEAL_FAILS_UNFILTERED)
+
+EXCUSES = {
+    Condition.PALETTE: Excuse(
+        "its colours were cut to a palette", (*ANY_DAMAGE, Seen.ALPHA_IMPURE)
+    ),
+    Condition.PROFILE: Excuse("its colour profile was changed", ANY_DAMAGE),
+    Condition.UNKNOWN_PROFILE: Excuse(
+        "a colour profile was dropped", (*TONE, *SLIGHT_DAMAGE, Seen.RECORD_DIFFERS)
+    ),
+    Condition.DRIFT: Excuse("it was compressed or sharpened", TONE),
+    Condition.BACKGROUND: Excuse(
+        "it lies on another background", (*ANY_DAMAGE, Seen.SUMMARY_DIFFERS, Seen.RECORD_DIFFERS)
+    ),
+    # Tilting resamples every pixel, and common filters move a sharp edge by up to half a pixel.
+    Condition.TILTED: Excuse("it was tilted", SLIGHT_DAMAGE),
+    Condition.CONTRAST: Excuse("it was sharpened or softened", SLIGHT_DAMAGE),
+    Condition.WEAK: Excuse("its mark is very faint", SLIGHT_DAMAGE),
+    Condition.COMPRESSED: Excuse(
+        "it was compressed", SLIGHT_DAMAGE, dismisses=(Seen.FRAGILE_MARK_LOST,)
+    ),
+}
+
+
+class Judgement(NamedTuple):
+    """What one finding counts for in one copy."""
+
+    outcome: Outcome
+    note: Note | None
+    basis: Basis | None
+    cause: str | None = None  # why a change was excused
+    made_up_by: Basis | None = None
+
+
+class Decision(NamedTuple):
+    verdict: Verdict
+    basis: Basis | None
+
+
+def judge(observation: Seen, conditions: Conditions) -> Judgement:
+    """Returns what an observation counts for in a copy with these conditions.
+
+    A change counts only if no condition explains it, and the copy is clean enough to show it.
+    """
+    rule = RULES[observation]
+    excuses = [EXCUSES[each] for each in conditions.present if each in EXCUSES]
+    for excuse in excuses:
+        if observation in excuse.dismisses:
+            return Judgement(REMARK, None, rule.basis, excuse.cause)
+    causes = [excuse.cause for excuse in excuses if observation in excuse.excuses]
+    if conditions.grade < rule.needs:
+        causes.append("the copy is not clean enough to tell")
+    if causes:
+        return Judgement(UNCONFIRMED, rule.excused, rule.basis, causes[0], rule.made_up_by)
+    return Judgement(rule.outcome, rule.note, rule.basis)
+
+
+def judge_all(findings: Iterable[Finding], conditions: Conditions) -> list[Judgement]:
+    """Returns a judgement for each finding, in the same order."""
+    return [judge(finding.observation, conditions) for finding in findings]
+
+
+def changes_among(findings: Iterable[Finding], conditions: Conditions) -> list[Finding]:
+    """Returns the findings that prove a change, because nothing excuses them."""
+    return [each for each in findings if judge(each.observation, conditions).outcome is CHANGED]
+
+
+def decide(judgements: Sequence[Judgement], required: Basis = SUMMARY) -> Decision:
+    """Returns the verdict, and the basis on which it rests."""
+    # 1. Any change that nothing excused makes it `altered`, whatever else matched.
+    if any(each.outcome is CHANGED for each in judgements):
+        made = (each.basis for each in judgements if each.outcome in (MATCHED, CHANGED))
+        return Decision(Verdict.ALTERED, max(made, key=rank))
+    # 2. The basis is the strongest comparison that passed.
+    passed = (each.basis for each in judgements if each.outcome is MATCHED)
+    basis = max(passed, key=rank, default=None)
+    # 3. It is `partial` if that basis is weaker than required, or if a doubt is left open.
+    if rank(basis) < rank(required) or any(stays_open(each, basis) for each in judgements):
+        return Decision(Verdict.PARTIAL, basis)
+    return Decision(Verdict.VERIFIED, basis)
+
+
+def stays_open(judgement: Judgement, passed: Basis | None) -> bool:
+    """Whether this is a doubt that the strongest passed comparison does not settle.
+
+    For example, a seal that could not be confirmed no longer matters once the record matches.
+    """
+    settled = judgement.basis is not None and rank(judgement.basis) < rank(passed)
+    settled |= judgement.made_up_by is not None and rank(judgement.made_up_by) <= rank(passed)
+    return judgement.outcome is UNCONFIRMED and not settled
+
+
+def rank(basis: Basis | None) -> int:
+    """Returns a number that is higher for a stronger basis, and -1 for none."""
+    return -1 if basis is None else list(Basis).index(basis)

@@ -1,0 +1,155 @@
+"""Step 1: finding a signing that one of the keys vouches for.
+
+The mark is tried first. If it cannot be decoded, records are looked up by the copy's fingerprint.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from readme_jax.errors import ReadmeError
+from readme_jax.evidence.findings import Finding, Reading, Unvouched
+from readme_jax.evidence.observations import Observation
+from readme_jax.imaging.geometry import Affine
+from readme_jax.interface import Scheme
+from readme_jax.keys.keyring import Keyring
+from readme_jax.notes import Note
+from readme_jax.records.bindings import FINGERPRINT, MARK, fingerprint
+from readme_jax.records.boxes import Damaged
+from readme_jax.records.embedded import embedded_in
+from readme_jax.records.exact import is_exact
+from readme_jax.records.lookup import Lookup, records_in
+from readme_jax.records.record import Record
+from readme_jax.records.signed_picture import could_be_whole_copy, signed_picture_in
+from readme_jax.timing import stage
+from readme_jax.verifying.match import Copy, Lead, Match
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a verifier may look for a signing."""
+
+    keys: Keyring
+    schemes: Sequence[Scheme[Any, Any]]
+    lookup: Lookup | None  # finds records in the user's store
+    quick: bool  # read the mark only where it should be
+
+
+def recover(copy: Copy, search: Search) -> Iterator[Lead]:
+    """Yields a lead from each way of searching, the surest first. There is always at least one."""
+    lead = _by_mark(copy, search)
+    yield lead
+    if not lead.otherwise.marked_by:  # a picture with a stranger's mark is not searched for further
+        yield _by_fingerprint(copy, search, lead.otherwise)
+
+
+def _match(copy: Copy, reading: Reading, keys: Keyring, **fields: Any) -> Match:
+    """Builds a match, with the check of the key's dates that every way of searching needs."""
+    return Match(copy, reading, in_date=keys.valid_at(reading.key, reading.time), **fields)
+
+
+def _by_mark(copy: Copy, search: Search) -> Lead:
+    """Asks each scheme to decode a claim from the pixels."""
+    otherwise = Unvouched()
+    for scheme in search.schemes:
+        with stage("read the mark"):
+            found = scheme.read(copy.view, search.keys, search.quick)
+        if isinstance(found, Reading):
+            match = _match(copy, found, search.keys, scheme=scheme)
+            if match.in_date:
+                return Lead([_with_its_record(match, search)], otherwise)
+            found = Unvouched(scheme.name, (Note.KEY_OUT_OF_DATE.worded(),))
+        if found.marked_by or (found.notes and not otherwise.marked_by):
+            otherwise = found
+    return Lead([], otherwise)
+
+
+def _with_its_record(match: Match, search: Search) -> Match:
+    """Adds the record of the signing whose claim was decoded, from the file or else the store."""
+    if not match.reading.record_made:
+        return match
+    remarks = []
+    file = match.copy.file
+    embedded = embedded_in(file) if file else None
+    found = _first_own_record(match, [embedded.store], search.keys) if embedded else None
+    if embedded and not found:
+        remarks.append(Finding(Observation.RECORD_NOT_USED, details={"place": "file"}))
+    if search.lookup and not found:
+        try:
+            stored = list(search.lookup(MARK, bytes.fromhex(str(match.reading.mark_id))))
+        except ReadmeError as error:
+            remarks.append(Finding(Observation.RECORD_LOOKUP_FAILED, details={"error": error}))
+        else:
+            found = _first_own_record(match, stored, search.keys)
+            if not stored:
+                remarks.append(Finding(Observation.RECORD_NOT_FOUND))
+            elif not found:
+                remarks.append(Finding(Observation.RECORD_NOT_USED, details={"place": "store"}))
+    exact = bool(found and found.record and file and is_exact(found.record, file, embedded))
+    return replace(found or match, exact=exact, remarks=tuple(remarks))
+
+
+def _first_own_record(match: Match, stores: list[bytes], keys: Keyring) -> Match | None:
+    """Returns the match with the first undamaged record that has its key and its `mark_id`."""
+    wanted = (match.reading.key, match.reading.mark_id)
+    for record in _records_in(stores, keys):
+        if (record.key, record.statement.mark_id) == wanted:
+            try:
+                return replace(match, record=record, signed=signed_picture_in(record))
+            except Damaged:
+                continue
+    return None
+
+
+def _records_in(stores: list[bytes], keys: Keyring) -> Iterator[Record]:
+    """Yields the records in these C2PA manifest stores that one of the keys vouches for."""
+    for store in stores:
+        yield from filter(None, records_in(store, keys))
+
+
+def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
+    """Proposes the store's records that have a similar fingerprint, and any inside the file."""
+    notes, stored = list(otherwise.notes), []
+    if search.lookup:
+        try:
+            stored = list(search.lookup(FINGERPRINT, fingerprint(copy.view.rgb)))
+        except ReadmeError as error:
+            notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=error))
+    embedded = embedded_in(copy.file) if copy.file else None
+    in_file = list(_records_in([embedded.store], search.keys)) if embedded else []
+    if in_file:
+        notes.append(Note.RECORD_NOT_ITS_OWN.worded())
+
+    records = [*_records_in(stored, search.keys), *in_file]
+    distinct = {(each.statement.key_id, each.statement.mark_id): each for each in records}
+    matches = []
+    for record in distinct.values():
+        if could_be_whole_copy(copy.view, record.statement):
+            try:
+                matches.append(_match_by_look(copy, record, search.keys))
+            except Damaged:
+                continue
+    return Lead(matches, replace(otherwise, notes=tuple(notes)))
+
+
+def _match_by_look(copy: Copy, record: Record, keys: Keyring) -> Match:
+    """Builds the match for a record whose picture is assumed to fill the copy, upright."""
+    statement = record.statement
+    reading = Reading(
+        key=record.key,
+        time=statement.time,
+        format_version=statement.format_version,
+        mark_id=statement.mark_id,
+        source=statement.source,
+        record_made=True,
+        placement=Affine.scaling(*copy.picture.size),
+    )
+    return _match(
+        copy,
+        reading,
+        keys,
+        record=record,
+        signed=signed_picture_in(record),
+        remarks=(Finding(Observation.MATCHED_BY_LOOK),),
+        by_look=True,
+    )

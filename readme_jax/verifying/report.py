@@ -1,0 +1,139 @@
+"""Step 5: building the `Verification` that a caller gets."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from readme_jax.evidence.findings import Finding, Unvouched
+from readme_jax.explain import log
+from readme_jax.imaging.geometry import Placement, Region, extent, overlap, whole_pixels
+from readme_jax.keys.identity import key_id
+from readme_jax.keys.keyring import Keyring
+from readme_jax.notes import Note, Worded
+from readme_jax.results import Basis, RecordWords, Verdict, Verification
+from readme_jax.schemes import scheme_of
+from readme_jax.verifying.match import Match
+from readme_jax.verifying.measure import Measured
+from readme_jax.verifying.policy import Decision, Judgement, Outcome, rank, stays_open
+
+HIDDEN_COLOUR = "the colours under its transparent pixels are not vouched for"
+
+
+def report_unvouched(found: Unvouched) -> Verification:
+    """Returns the result for a picture that none of the keys vouches for."""
+    verdict = Verdict.UNKNOWN_KEY if found.marked_by else Verdict.NO_SIGNATURE
+    log.debug("verdict: %s, since none of the keys vouches for it", verdict)
+    return Verification(verdict=verdict, scheme=found.marked_by, **_note_fields(found.notes))
+
+
+def report(
+    measured: Measured,
+    judgements: list[Judgement],
+    decision: Decision,
+    keys: Keyring,
+    required: Basis,
+) -> Verification:
+    """Returns the result for a signed picture. There is one judgement for each of its findings."""
+    reading = measured.reading
+    judged = list(zip(measured.findings, judgements, strict=True))
+    _explain(judged, decision, required)
+    on_basis = [finding for finding, judgement in judged if judgement.basis is decision.basis]
+    notes = [*_finding_notes(judged, decision), *_closing_notes(measured, decision, required)]
+    return Verification(
+        verdict=decision.verdict,
+        scheme=scheme_of(reading.key),
+        key_id=key_id(reading.key),
+        signer=keys.name_of(reading.key, reading.time),
+        signed_at=datetime.fromtimestamp(reading.time, UTC),
+        format_version=reading.format_version,
+        mark_id=reading.mark_id,
+        source=reading.source,
+        basis=decision.basis,
+        resolution=max((each.resolution for each in on_basis if each.resolution), default=None),
+        record=_words_of(measured.match),
+        regions=_regions(measured) if decision.verdict is Verdict.ALTERED else (),
+        missing=reading.missing,
+        reference=next((each.reference for each in on_basis if each.reference is not None), None),
+        **_placement_fields(reading.placement),
+        **_note_fields(notes),
+    )
+
+
+def _words_of(match: Match) -> RecordWords | None:
+    if match.record is None:
+        return None
+    statement = match.record.statement
+    return RecordWords(creator=statement.creator, caption=statement.caption)
+
+
+def _placement_fields(placement: Placement | None) -> dict[str, Any]:
+    """Returns the result's fields that say where the signed picture lies in the file."""
+    if placement is None:
+        return {"angle": 0.0}
+    return {
+        "box": whole_pixels(placement.box()),
+        "corners": tuple(map(tuple, placement.corners().round(1).tolist())),
+        "rotation": placement.rotation,
+        "angle": round(placement.tilt, 2) + 0.0,  # adding zero turns -0.0 into 0.0
+        "mirrored": placement.mirrored,
+    }
+
+
+def _note_fields(notes: Iterable[Worded]) -> dict[str, Any]:
+    distinct = dict.fromkeys(notes)
+    return {
+        "notes": tuple(each.text for each in distinct),
+        "note_codes": tuple(each.note.code for each in distinct),
+    }
+
+
+def _regions(measured: Measured) -> tuple[Region, ...]:
+    """Returns the changed regions. The record's are tighter, and replace any that they touch."""
+    by_record = [region for finding in measured.against_record for region in finding.regions]
+    others = [
+        region
+        for region in measured.against_claim.regions
+        if all(min(extent(overlap(region, tight))) <= 0 for tight in by_record)
+    ]
+    return (*by_record, *others)
+
+
+def _finding_notes(judged: list[tuple[Finding, Judgement]], decision: Decision) -> Iterator[Worded]:
+    """Yields each finding's note, except for doubts that a stronger comparison settled."""
+    for finding, judgement in judged:
+        if judgement.note and not _is_settled_doubt(judgement, decision):
+            yield judgement.note.worded(cause=judgement.cause, **finding.details)
+
+
+def _is_settled_doubt(judgement: Judgement, decision: Decision) -> bool:
+    return judgement.outcome is Outcome.UNCONFIRMED and not stays_open(judgement, decision.basis)
+
+
+def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> Iterator[Worded]:
+    """Yields the notes on what the verdict as a whole does not cover."""
+    verdict, basis = decision
+    match = measured.match
+    if verdict is not Verdict.ALTERED and rank(basis) < rank(required):
+        yield Note.BASIS_TOO_WEAK.worded(required=required, reached=basis or "none")
+    if verdict is not Verdict.ALTERED and rank(basis) <= rank(Basis.SUMMARY):
+        yield Note.MAY_BE_COPIED.worded()
+    if match.reading.record_made and match.signed is None:
+        yield Note.RECORD_UNCHECKED.worded()
+    if basis is not Basis.EXACT:  # the file's hash covers everything that the file holds
+        for part in match.copy.picture.unchecked:
+            yield Note.UNCHECKED_PART.worded(what=part)
+        if match.copy.view.full.hides_colour:
+            yield Note.UNCHECKED_PART.worded(what=HIDDEN_COLOUR)
+
+
+def _explain(judged: list[tuple[Finding, Judgement]], decision: Decision, required: Basis) -> None:
+    """Logs what each distinct finding counted for, and then the verdict."""
+    distinct = dict.fromkeys((finding.observation, judgement) for finding, judgement in judged)
+    for observation, judgement in distinct:
+        counts = judgement.outcome.name.lower()
+        if judgement.cause:
+            counts += f", and not changed, because {judgement.cause}"
+        if _is_settled_doubt(judgement, decision):
+            counts += f"; the {decision.basis} makes up for that"
+        log.debug("finding: %s counts as %s", observation.name.lower().replace("_", " "), counts)
+    log.debug("verdict: %s, on basis %s; %s was required", *decision, required)
