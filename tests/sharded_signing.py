@@ -84,6 +84,8 @@ check(
 with_copies = placed(AxisType.Auto, (2, 2), P("batch"))[1]
 check("vmap with copies", jax.vmap(sign), with_copies, [1] * 4)
 check("an image computed in the step", jax.vmap(lambda image: sign(-image)), with_copies, [1] * 4)
+one_axis = mapped(jax.vmap(sign), with_copies.sharding.mesh, axis_names={"batch"})
+check("shard_map of one automatic axis", one_axis, with_copies, [1] * 4)
 by_picture = placed(AxisType.Auto, (4, 1), P("batch"))[1]
 check("types with no mesh", untyped, by_picture, [1] * 4)
 check("scan over copies", scanned, placed(AxisType.Auto, (2, 2), P())[1], [1] * 4)

@@ -226,7 +226,7 @@ def run(*arguments, **environment):
 
 
 def test_signing_over_four_devices():
-    assert run(ROOT / "tests/sharded_signing.py", **FOUR_DEVICES) == "48 pictures verified\n"
+    assert run(ROOT / "tests/sharded_signing.py", **FOUR_DEVICES) == "52 pictures verified\n"
 
 
 def test_the_flax_example():
