@@ -20,7 +20,7 @@ from torch import Tensor
 from export.reader import SIDE, Reader
 from export.training import arguments, optimisers, photos_in, resume, save_checkpoint
 from export.weak_copies import examples
-from readme_jax.networks.weights import write_folder
+from readme_jax.networks.weights import SHIPPED, read_manifest, write_folder
 from readme_jax.robust.decoding.second_reader import features
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.mark.strength import SMALL_SIDE
@@ -104,7 +104,8 @@ def export(net: Reader, folder: Path) -> None:
             opset_version=18,
             dynamo=False,
         )
-    write_folder(folder, {"reader.onnx": stored.getvalue()})
+    decoder = {"decoder.onnx": read_manifest(SHIPPED / "robust")["sha256"]["decoder.onnx"]}
+    write_folder(folder, {"reader.onnx": stored.getvalue()}, trained_for=decoder)
 
 
 def train(photos: Path, checkpoint: Path, steps: int) -> None:

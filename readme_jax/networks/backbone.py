@@ -20,6 +20,7 @@ from readme_jax.timing import in_network
 
 PIXELS = (3, PATCH, PATCH)  # the shape of one patch, as the networks take it
 HALF_LEVELS = (1, PATCH // 2, PATCH // 2)  # the shape of one grey patch at half resolution
+READER_FOLDER = SHIPPED / "reader"
 HALF_FOLDER = SHIPPED / "half"
 HALF_SLICE_PATCHES = 32  # for each CPU call of the half-resolution networks
 # The block that `_keep_freed_memory` frees. glibc ignores one of more than 32 MiB.
@@ -45,7 +46,6 @@ class Backbone:
         if not isinstance(self.slice_size, int) or self.slice_size < 1:
             raise ReadmeError(f"{self.folder / MANIFEST}: cpu_slice must be 1 or more")
         self.scheme: SchemeName = manifest["scheme"]
-        self.shipped = self.folder == SHIPPED / self.scheme
         self.takes_strength = bool(manifest.get("strength"))
         self.checksums: dict[str, str] = manifest["sha256"]
         self.device = choose_device(device, self.scheme)
@@ -53,6 +53,9 @@ class Backbone:
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
         # Whether there is a faster version of these networks, which works at half resolution.
         self.has_half = self.checksums == read_manifest(HALF_FOLDER)["made_from"]
+        # Whether the second reader, which corrects weak readings, was trained for this decoder.
+        trained_for = read_manifest(READER_FOLDER)["trained_for"]
+        self.has_second_reader = trained_for.items() <= self.checksums.items()
         self._runners: dict[str, Callable[..., Array]] = {}
         self._opening = threading.Lock()
         _loaded.add(self)

@@ -1,10 +1,10 @@
 import logging
 import os
-import shutil
 from bisect import bisect
 from itertools import product
 
 import numpy as np
+import onnx
 import pytest
 from pictures import on_white, photo, posted
 from PIL import Image, ImageDraw
@@ -16,7 +16,7 @@ from readme_jax.imaging.view import view_of
 from readme_jax.keys.keyring import key_hint
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.backbone import load_backbone
-from readme_jax.networks.weights import SHIPPED
+from readme_jax.networks.weights import SHIPPED, write_folder
 from readme_jax.robust.claim import layout
 from readme_jax.robust.decoding import decode_message, second_reader
 from readme_jax.robust.decoding.aided import decode_aided
@@ -167,17 +167,33 @@ def test_the_second_reader_finds_more(signed, read, backbone, kind, quality, lon
     assert information(second, signing.bits) > information(first, signing.bits) + 0.02
 
 
-def test_the_second_reader_serves_only_weak_marks_and_the_shipped_model(
+def test_the_second_reader_serves_only_weak_marks_and_the_shipped_decoder(
     robust, signed_small, weak, tmp_path, caplog
 ):
     second_reader._session.cache_clear()
-    model = shutil.copytree(SHIPPED / "robust", tmp_path / "model")
+    decoder = onnx.load(SHIPPED / "robust/decoder.onnx")
+    decoder.doc_string = "another decoder, as far as its checksum can tell"
+    files = {
+        "encoder.onnx": (SHIPPED / "robust/encoder.onnx").read_bytes(),
+        "decoder.onnx": decoder.SerializeToString(),
+    }
+    write_folder(tmp_path, files, scheme="robust", strength=True)
     assert robust.verify(signed_small)
     assert robust.verify(photo("rocket")).verdict == "no_signature"
     with caplog.at_level(logging.DEBUG, "readme_jax"):
-        readme_jax.Verifier(robust.public, model=model, threads=1).verify(weak)
+        readme_jax.Verifier(robust.public, model=tmp_path, threads=1).verify(weak)
     assert "with priors" in caplog.text and second_reader._session.cache_info().currsize == 0
     assert robust.verify(weak) and second_reader._session.cache_info().currsize == 1
+
+
+def test_a_copy_of_the_shipped_model_gives_the_same_results(robust, weak, tmp_path, caplog):
+    """The manifest is written as the releases had it, since users keep their copies."""
+    files = {path.name: path.read_bytes() for path in (SHIPPED / "robust").glob("*.onnx")}
+    write_folder(tmp_path, files, scheme="robust", strength=True, cpu_slice=16)
+    with caplog.at_level(logging.DEBUG, "readme_jax"):
+        result = readme_jax.Verifier(robust.public, model=tmp_path, threads=1).verify(weak)
+    assert "the second reader's cells" in caplog.text
+    assert result and result.to_dict() == robust.verify(weak).to_dict()
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")

@@ -49,11 +49,11 @@ def _attempts(
     beliefs = 1.0 if alignment.in_place else belief(alignment.place, alignment.source.box)
     most = TEMPERED_BASE_LOG_ODDS * beliefs + TEMPERED_SLOPE * np.abs(log_odds)
     cells = tempered = log_odds.clip(-most, most)
-    if backbone.shipped:
+    if backbone.has_second_reader:
         view, scale = alignment.view, alignment.scale * alignment.gain
         box = view.to_file.box(alignment.box)
         cells = reread_cells(alignment.frame, log_odds, scale, box, beliefs)
-    reader = "the second reader's cells" if backbone.shipped else "the decoder's cells"
+    reader = "the second reader's cells" if backbone.has_second_reader else "the decoder's cells"
     for transparent in priors.transparencies:
         kind = "a transparent" if transparent else "an opaque"
         yield f"{reader}, with priors for {kind} picture", cells, priors.whole_claim(transparent)
