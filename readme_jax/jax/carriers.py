@@ -1,4 +1,7 @@
-"""What carries the bits: a scheme's model in pure JAX, or else onnxruntime through a callback."""
+"""Chooses the carrier: the code that hides and reads bits in a traced image.
+
+The shipped `robust` model runs in pure JAX. Any other runs in onnxruntime, through a callback.
+"""
 
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -22,40 +25,48 @@ BIT_SHAPE = (GRID * GRID, BITS)
 
 
 class Carrier(Protocol):
-    """`Scheme.embed_bits` and `Scheme.read_bits`, for traced arrays."""
+    """The equivalents of `Scheme.embed_bits` and `Scheme.read_bits` for traced arrays."""
 
     def embed_bits(self, pixels: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array: ...
 
     def read_bits(self, image: jax.Array, strength: jax.Array) -> jax.Array: ...
 
 
-# Imported now, so that Flax is never imported in the middle of a caller's trace.
+# The pure JAX carrier of each scheme that has one. These are imported with this module, so that
+# Flax is never imported in the middle of a caller's trace.
 _NATIVE: dict[str, Carrier] = {
     name: import_module(entry.native) for name, entry in SCHEMES.items() if entry.native
 }
 
 
 def carrier_for(name: SchemeName, model: StrPath | None, device: Device, network: str) -> Carrier:
+    """Returns the carrier for a scheme and a model folder, which is None for the shipped model.
+
+    `network` is "encoder" or "decoder": the one that the caller is about to run.
+    """
     check_choice("device", device, get_args(Device))
-    if entry_named(name).native and (model is None or _is_shipped(name, model)):
+    if entry_named(name).native and (model is None or _has_native_weights(name, model)):
         return _NATIVE[name]
     scheme = load_scheme(name, model, device)
     backbone = scheme.backbone
-    backbone.runner(network)  # a callback must not raise, so any fault shows here
+    backbone.runner(network)  # opened now, since a callback cannot report a faulty model
     return _Hosted(scheme, (name, backbone.device, *backbone.checksums.values()))
 
 
-def _is_shipped(name: SchemeName, model: StrPath) -> bool:
+def _has_native_weights(name: SchemeName, model: StrPath) -> bool:
+    """Returns whether the folder holds the same networks as the scheme's pure JAX carrier."""
     given, shipped = (load_backbone(name, folder, "cpu") for folder in (model, None))
     return given.checksums == shipped.checksums
 
 
 @dataclass(frozen=True)
 class _Hosted:
-    """A scheme on onnxruntime, reached through a callback."""
+    """A carrier that runs a scheme's networks in onnxruntime, through a host callback."""
 
     scheme: Scheme[Any, Any] = field(compare=False)
-    identity: tuple[str, ...]  # so that loading a model again compiles nothing
+    # The scheme's name, device and checksums. `jit` compares carriers by this alone, so loading the
+    # same model again does not compile the function again.
+    identity: tuple[str, ...]
 
     def embed_bits(self, pixels: jax.Array, bits: jax.Array, strength: jax.Array) -> jax.Array:
         def embed(marked: Array, pixels: Array, bits: Array, strength: Array) -> None:
