@@ -24,6 +24,7 @@ from readme_jax.records.places import from_anywhere
 from readme_jax.results import Basis, Source
 
 MAX_CAPTION_CHARACTERS = 2000  # IPTC's limit for a caption
+MAX_ID_CHARACTERS = 200
 
 # Takes an option's name and a value other than None. Returns the value to keep, or raises an error.
 Check = Callable[[str, Any], Any]
@@ -56,6 +57,10 @@ def _text(name: str, text: Any, max_characters: int = MAX_CAPTION_CHARACTERS) ->
     except UnicodeEncodeError:
         raise ReadmeError(f"the {name} is not valid UTF-8") from None
     return text
+
+
+def _id(name: str, text: Any) -> str:
+    return _text(name, text, MAX_ID_CHARACTERS)
 
 
 def _quality(name: str, quality: Any) -> Quality:
@@ -126,6 +131,7 @@ class SignOptions(_Options):
     certificate: StrPath | None = _option(None, from_anywhere, needs_record=True)
     caption: str | None = _option(None, _text, per_picture=True, needs_record=True)
     creator: str | None = _option(None, _text, per_picture=True, needs_record=True)
+    id: str | None = _option(None, _id, per_picture=True, needs_record=True)
     source: Source | None = _option(None, partial(_one_of, Source), per_picture=True)
 
     def __post_init__(self) -> None:

@@ -47,8 +47,10 @@ def sign_dataset(
     c2pa: bool = False,
     creator: str | None = None,
     caption: str | None = None,
+    id: str | None = None,
     caption_column: str | None = None,
     creator_column: str | None = None,
+    id_column: str | None = None,
     source_column: str | None = None,
     certificate: StrPath | None = None,
     model: StrPath | None = None,
@@ -65,7 +67,7 @@ def sign_dataset(
         column: a column of pictures' bytes, which are signed in place, so that no file is read or
             written. If the dataset has no such column, it is looked for in Parquet shards.
         workers: the size of the pool; by default it grows to fill the cluster.
-        caption_column, creator_column, source_column: columns that hold each row's own words.
+        caption_column, creator_column, id_column, source_column: columns with each row's own value.
     """
     arguments = dict(locals())
     options = SignOptions.among(arguments)
@@ -102,7 +104,7 @@ def verify_dataset(
 
 @dataclass(kw_only=True)
 class _SignRows(SignJob):
-    word_columns: dict[str, str]  # the column that holds each of the caption, creator and source
+    word_columns: dict[str, str]  # the column for each option that differs from row to row
 
 
 def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
@@ -158,9 +160,11 @@ class _Stage(cluster.Actor):
         return self._with_fields(table, [outcome.row for outcome in outcomes], [])
 
     def _words(self, table: Any) -> list[tuple[tuple[str, str], ...]]:
-        """Gives each row's own words. An empty cell leaves the stage's own in force."""
+        """Returns each row's own caption, id and so on. An empty cell keeps the stage's value."""
         named = getattr(self.job, "word_columns", {})
         cells = {word: table[name].to_pylist() for word, name in named.items()}
+        if "id" in cells:  # often a column of whole numbers
+            cells["id"] = [str(each) if type(each) is int else each for each in cells["id"]]
         return [
             tuple((word, column[row]) for word, column in cells.items() if column[row])
             for row in range(len(table))

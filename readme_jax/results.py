@@ -65,6 +65,7 @@ class RecordWords(_Result):
 
     creator: str | None = None
     caption: str | None = None
+    id: str | None = None  # the signer's own name for this signing, such as an order number
 
 
 @dataclass(frozen=True, kw_only=True)

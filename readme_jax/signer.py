@@ -69,6 +69,7 @@ class Signer:
         records: a folder in which to keep each picture's record, which holds a small copy of it.
         c2pa: put that record inside each signed file, as Content Credentials.
         creator, caption: words for the record.
+        id: your own name for this signing, such as an order number, which the record holds.
         certificate: a PEM chain for the key, shown by C2PA's tools; self-signed by default.
         model: a model folder, used in place of the shipped one.
         device: `auto`, `cpu` or `cuda`.
@@ -91,6 +92,7 @@ class Signer:
         c2pa: bool = False,
         creator: str | None = None,
         caption: str | None = None,
+        id: str | None = None,
         certificate: StrPath | None = None,
         model: StrPath | None = None,
         device: Device = "auto",
@@ -136,6 +138,7 @@ class Signer:
         *,
         caption: str | None = UNCHANGED,
         creator: str | None = UNCHANGED,
+        id: str | None = UNCHANGED,
         source: Source | None = UNCHANGED,
     ) -> "Signer":
         """Returns a copy with these options changed. It is cheap: the key and models are shared.

@@ -125,6 +125,7 @@ def recorded(robust, tmp_path_factory):
     """A JPEG whose record is both inside it and in a store."""
     store = tmp_path_factory.mktemp("store")
     words = {"creator": "Ada Müller", "caption": "Coffee, <b>black</b>\x1b[2J", "source": "capture"}
+    words["id"] = "<b>A-17</b>"
     signer = readme_jax.Signer(robust.key, records=store, c2pa=True, threads=1, **words)
     with repeatable():
         result = signer.sign_bytes(stored(photo("coffee", (1350, 900)), "JPEG", quality=92))

@@ -154,6 +154,8 @@ def _entry(line: int, cells: dict[str, Any]) -> Entry:
     given = {}
     for name in COLUMNS:
         value = cells.get(name)
+        if name == "id" and not isinstance(value, str | None):  # in JSON it is often a number
+            value = json.dumps(value)
         if value is not None and not isinstance(value, str):
             raise _fault(line, f"`{name}` must be text")
         if value and NOT_TEXT.search(value):

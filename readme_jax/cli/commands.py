@@ -60,6 +60,7 @@ def sign(
         run = replace(run, ray=None)
     listed = _listed(run.list_path)
     if not options.makes_record:
+        listed = _without_ids(listed)
         for entry in listed:
             if words := sorted(dict(entry.words).keys() & NEED_RECORD):
                 raise ReadmeError(f"the list gives a {words[0]}, which needs --c2pa or --records")
@@ -100,6 +101,13 @@ def _listed(path: str | None) -> list[lists.Entry]:
         else:
             data = Path(path).read_bytes()  # it may be a pipe
     return lists.parse(data, name)
+
+
+def _without_ids(listed: list[lists.Entry]) -> list[lists.Entry]:
+    """Drops the list's ids with a warning. Many lists have an `id` column for other purposes."""
+    if any("id" in dict(entry.words) for entry in listed):
+        terminal.complain("the list's `id` column is not signed without --c2pa or --records")
+    return [replace(each, words=tuple(w for w in each.words if w[0] != "id")) for each in listed]
 
 
 def _on_cpu(job: AnyJob) -> AnyJob:

@@ -47,6 +47,7 @@ from readme_jax.cli.startup import importing
 @flag("--c2pa", "Put that record in the file, as Content Credentials.")
 @click.option("--creator", metavar="TEXT", help="Who made it, for the record.")
 @click.option("--caption", metavar="TEXT", help="What it shows, for the record.")
+@click.option("--id", metavar="TEXT", help="Your own name for this signing, for the record.")
 @click.option(
     "--certificate", metavar="CHAIN.pem", help="Your key's certificate, for C2PA's tools."
 )

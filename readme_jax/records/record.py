@@ -59,6 +59,7 @@ class Statement:
     source: Source | None = None
     creator: str | None = None
     caption: str | None = None
+    id: str | None = None  # the signer's own name for this signing
     alpha: str | None = None  # a small PNG of the transparency, in base64
     profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
     patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
@@ -82,7 +83,7 @@ NUMBERS = {
 TEXTS = {
     **dict.fromkeys(("key_id", "mark_id", "fingerprint"), HEX),
     **dict.fromkeys(("reference_hash", "file_hash", "parents_hash"), HEX),
-    **dict.fromkeys(("creator", "caption"), UNICODE),
+    **dict.fromkeys(("creator", "caption", "id"), UNICODE),
     **dict.fromkeys(("alpha", "profile", "message", "pattern_levels"), BASE64),
     "source": "|".join(SOURCE_TYPES),
     "patterned": "[A-Za-z0-9+/]{171}=",  # 32×32 bits

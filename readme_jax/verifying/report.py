@@ -63,7 +63,7 @@ def _words_of(match: Match) -> RecordWords | None:
     if match.record is None:
         return None
     statement = match.record.statement
-    return RecordWords(creator=statement.creator, caption=statement.caption)
+    return RecordWords(creator=statement.creator, caption=statement.caption, id=statement.id)
 
 
 def _placement_fields(placement: Placement | None) -> dict[str, Any]:

@@ -44,7 +44,7 @@ def test_a_saved_list_reads_as_the_clean_one(form):
 def test_lines_and_json_lines():
     lines = '\ufeffa, b.jpg\r\n\r\n"C:\\my photos\\c.jpg"'.encode()
     assert parse(lines, "standard input") == [Entry("a, b.jpg"), Entry("C:\\my photos\\c.jpg")]
-    objects = '{"Path": "a.jpg", "caption": "x\u2028y", "output": null, "id": 7}\n\n'.encode()
+    objects = '{"Path": "a.jpg", "caption": "x\u2028y", "output": null, "year": 7}\n\n'.encode()
     assert parse(objects, "a.jsonl") == [Entry("a.jpg", None, (("caption", "x\u2028y"),))]
 
 

@@ -46,7 +46,8 @@ def store(robust, tmp_path):
 def test_the_untouched_file_is_exact_with_no_store(recorded, robust):
     result = robust.verify(recorded.data)
     assert (result.verdict, result.basis, result.resolution) == ("verified", "exact", 1350)
-    assert result.record == RecordWords(creator=recorded.creator, caption=recorded.caption)
+    words = RecordWords(creator=recorded.creator, caption=recorded.caption, id=recorded.id)
+    assert result.record == words
 
 
 def test_a_stripped_copy_finds_its_record_by_its_mark(recorded, robust):

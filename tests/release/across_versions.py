@@ -52,6 +52,7 @@ CASES = {
     "avif with its record": Case("verified", "record", "avif", options=IN_FILE),
     "heic with its record": Case("verified", "record", "heic", options=IN_FILE),
     "stored record": Case("verified", "exact", store=True, options=WORDS),
+    "record with an id": Case("verified", "exact", options=IN_FILE, new_options={"id": "A-17"}),
     "stored record, recompressed": Case("verified", "record", copy="recompressed", store=True),
     "stored record, cropped": Case("partial", "record", copy="cropped", store=True),
     "stored record, edited": Case("altered", "record", copy="edited", store=True),

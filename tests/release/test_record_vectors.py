@@ -24,6 +24,9 @@ EXPECTED = json.loads((VECTORS / "expected.json").read_text())
 def test_a_frozen_record_still_gives_its_verdict(name):
     verifier = readme_jax.Verifier(VECTORS / "records.pub", records=VECTORS / "store", quick=True)
     found = verifier.verify(VECTORS / name).to_dict()
+    if found["record"]:  # words that were added since these were made must be null
+        assert found["record"]["id"] is None
+        found["record"] = {word: found["record"][word] for word in ("creator", "caption")}
     assert {field: found[field] for field in EXPECTED[name]} == EXPECTED[name]
 
 

@@ -136,6 +136,7 @@ def test_names_and_captions_stay_text(results):
     assert results.locator("#results img, #results b, #overview img, #overview b b").count() == 0
     facts = card(results, "record").locator(".facts").inner_text()
     assert "Ada Müller" in facts and "Coffee, <b>black</b>\ufffd[2J" in facts
+    assert "<b>A-17</b>" in facts
 
 
 def test_a_change_is_outlined_and_the_slider_uncovers_what_was_there(results, recorded):

@@ -42,7 +42,8 @@ def test_the_command_finds_records_at_its_url(server, robust, recorded, copies, 
     assert len(done.records) == 2
     for row in done.records:
         assert (row["verdict"], row["basis"]) == ("verified", "record")
-        assert row["record"] == {"creator": recorded.creator, "caption": recorded.caption}
+        words = {"creator": recorded.creator, "caption": recorded.caption, "id": recorded.id}
+        assert row["record"] == words
         answer = server.verify((tmp_path / row["path"]).read_bytes(), name=row["path"])
         assert answer.json() == as_answered(row)
 

@@ -215,6 +215,7 @@ function facts(result, tone) {
     result.source && [`It was ${SOURCES[result.source]}.`],
     words.creator && ["Made by: ", quoted(words.creator)],
     words.caption && ["Caption: ", quoted(words.caption)],
+    words.id && ["Their ID for it: ", quoted(words.id)],
   ].filter(Boolean);
   const checked =
     result.basis && result.verdict !== "altered" && COMPARED[result.basis].checked(result.resolution);
