@@ -229,7 +229,7 @@ class Note(Enum):
 
     # The file that holds the picture.
     VIEWERS_DIFFER = Wording(
-        "some viewers show another picture, since they read its colours or its alpha otherwise",
+        "some viewers may show another picture, since they read the file or its colours otherwise",
         plain="Other programs may show a different picture for this file.",
     )
     MIRROR_IGNORED = Wording(

@@ -23,6 +23,7 @@ from readme_jax.files.metadata import (
     with_axes_swapped,
 )
 from readme_jax.files.names import SUPPORTED, format_of
+from readme_jax.files.plain import disputed_if
 from readme_jax.files.storage import HEAD_BYTES, read_file
 from readme_jax.imaging.colour import disputed
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
@@ -33,7 +34,6 @@ Quality: TypeAlias = int | Literal["keep"] | None
 
 MIRRORING = (2, 4, 5, 7)  # EXIF orientations
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
-LOOK_AT_OUTPUT = "check that the signed copy shows the one that you meant"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
     "its colours depend on a PNG colour tag (gAMA, cHRM or cICP) that many tools drop, "
@@ -106,6 +106,7 @@ def reading(name: str) -> Iterator[None]:
 
 def as_shown(picture: Picture, survey: Survey) -> Picture:
     """Turned upright, with its metadata, and with notes on all else that a viewer may show."""
+    picture = disputed_if(survey.not_plain, picture)
     metadata, parts = survey.metadata, survey.parts()
     orientation = orientation_of(metadata.exif)
     if orientation == 1 and asks_for_a_turn(metadata.exif):
@@ -113,10 +114,6 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     notes = picture.unchecked + inventory.unchecked(parts)
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
-    if survey.not_plain:
-        cause = f"viewers may show different pictures, because {survey.not_plain}"
-        notes += (cause,)
-        picture = replace(picture, disputed=True).noting(f"{cause}; {LOOK_AT_OUTPUT}")
     mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)

@@ -5,6 +5,7 @@ of the screen that each of the two renditions is for. If the stored picture clai
 one, a browser applies the map on every ordinary screen, and the map can draw anything.
 """
 
+import re
 import struct
 
 from readme_jax.files.plain import require
@@ -13,12 +14,39 @@ APPLIED = "its gain map may be applied on an ordinary screen"
 # The start of ISO 21496-1's metadata: the least version that can read it, the writer's version,
 # flags, and then the headroom of the stored picture and of the other rendition, as fractions.
 ISO_HEADER = struct.Struct(">H2xBIIII")
+ISO_VERSION_BYTES = 4
+# Chromium applies the map in full if the two headrooms are equal once they are rounded.
+MIN_HEADROOM_STOPS = 0.001
+UNSIGNED_NUMBER = re.compile(rb"\d{1,32}(?:\.\d*)?(?:[eE][-+]?\d{1,2})?")
 KNOWN_FLAGS = 0xC0  # the map has three channels; it is applied in the picture's colour space
 
 
 def check_iso_metadata(metadata: bytes) -> None:
-    """Requires ISO 21496-1 metadata that gives the stored picture the smaller headroom."""
+    """Requires ISO 21496-1 metadata that is for a standard picture, and an HDR rendition of it."""
     require(len(metadata) >= ISO_HEADER.size, APPLIED)
     version, flags, stored, stored_unit, other, other_unit = ISO_HEADER.unpack_from(metadata)
     require(version == 0 and not flags & ~KNOWN_FLAGS and stored_unit and other_unit, APPLIED)
-    require(stored * other_unit < other * stored_unit, APPLIED)
+    require(stored == 0 and other / other_unit >= MIN_HEADROOM_STOPS, APPLIED)
+
+
+def check_xmp(packets: list[bytes]) -> None:
+    """Requires Adobe's and Google's form of the metadata to call the stored picture standard."""
+    for packet in packets:
+        # UTF-16 text or an XML entity would hide a property from the searches below.
+        require(b"\0" not in packet.rstrip(b"\0") and b"<!ENTITY" not in packet, APPLIED)
+    text = b" ".join(packets)
+    require(set(_values(text, b"BaseRenditionIsHDR")) <= {b"False", b"false"}, APPLIED)
+    least, most = (_values(text, name) for name in (b"HDRCapacityMin", b"HDRCapacityMax"))
+    require(all(UNSIGNED_NUMBER.fullmatch(value) for value in (*least, *most)), APPLIED)
+    starts_at = max(map(float, least), default=0)
+    require(all(float(value) >= starts_at for value in most), APPLIED)
+
+
+def _values(xmp: bytes, name: bytes) -> list[bytes]:
+    """Returns the value after each mention of a property, but for an element's closing tag.
+
+    A value is empty unless it is a plain attribute or the whole text of a plain element.
+    """
+    opened = re.sub(rb"</[\w.:-]*+\s*+>", b"</>", xmp)
+    value = rb"""(?:\s*+=\s*+"([^"]*+)"|\s*+=\s*+'([^']*+)'|>([^<]*+)</>)?"""
+    return [b"".join(groups).strip() for groups in re.findall(name + value, opened)]

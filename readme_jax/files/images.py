@@ -75,16 +75,17 @@ def _from_pillow(image: Image.Image) -> Picture:
             return decode(data)
         picture, metadata = _as_pillow_holds_it(image), from_info(image.info)
         others = [OTHER_IMAGES] if getattr(image, "is_animated", False) else []
+        not_plain = None
         if name == "JPEG":
             survey = jpeg.survey(data)
-            others = list(survey.others)
+            others, not_plain = list(survey.others), survey.not_plain or jpeg.why_damaged(data)
             if (
                 metadata.exif == survey.metadata.exif
             ):  # Pillow takes EXIF's first resolution for both
                 metadata = replace(metadata, dpi=survey.metadata.dpi)
             if IGNORED_COLOUR in others and not jpeg.profile_of(data):
                 picture = replace(picture, profile=None)
-        return as_shown(picture, Survey(metadata, others))
+        return as_shown(picture, Survey(metadata, others, not_plain))
 
 
 def _file_of(image: Image.Image) -> bytes:

@@ -5,6 +5,11 @@ list what is known and reject the rest, because a list of suspect structures is 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+
+from readme_jax.imaging.picture import Picture
+
+OUTSIDE_PALETTE = "some of its pixels have no colour in its palette"
 
 
 class NotPlainError(Exception):
@@ -24,3 +29,15 @@ def why_not_plain(check: Callable[[], None]) -> str | None:
     except NotPlainError as error:
         return str(error)
     return None
+
+
+def disputed_if(cause: str | None, picture: Picture) -> Picture:
+    """Returns the picture marked as disputed if there is a cause, and otherwise unchanged.
+
+    A verifier gets the cause as a note, and a signer as a notice.
+    """
+    if cause is None:
+        return picture
+    note = f"viewers may show different pictures, because {cause}"
+    picture = replace(picture, disputed=True, unchecked=(*picture.unchecked, note))
+    return picture.noting(f"{note}; check that the signed copy shows the one that you meant")

@@ -71,6 +71,11 @@ class Tags:
         count = min(self._number(directory, self._count), MOST_ENTRIES)
         return directory + self._count + self._stride * count
 
+    def listed(self, start: int) -> list[int]:
+        """Returns the tag of every entry in a directory, including repeated and damaged ones."""
+        entries = range(start + self._count, self.link(start), self._stride)
+        return [self._number(at, 2) for at in entries]
+
     def directory(self, start: int) -> Directory:
         entries: Directory = {}
         sizes, last = SIZES | BIG_SIZES, len(self.data) - self._stride
@@ -102,6 +107,11 @@ class Tags:
             if (pointer := found.get(parent, {}).get(tag)) and pointer.number:
                 found[tag] = self.directory(pointer.number)
         return found
+
+
+def number_in(directory: Directory, tag: int, default: int = 0) -> int:
+    """Returns a tag's first number, or `default` if the directory lacks the tag."""
+    return directory[tag].number if tag in directory else default
 
 
 def spans(directory: Directory, starts: int, lengths: int) -> list[slice]:

@@ -9,7 +9,7 @@ from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
 from readme_jax.errors import Refusal
-from readme_jax.files.formats import jpeg, png, webp
+from readme_jax.files.formats import jpeg_segments, png_chunks, webp
 from readme_jax.files.limits import counted
 from readme_jax.files.names import format_of
 from readme_jax.records.boxes import HEAD_BYTES, TYPE_SUFFIX
@@ -58,16 +58,16 @@ def _in_jpeg(data: bytes) -> Embedded | None:
     Every segment after the first repeats the store's box header, which is dropped in joining them.
     """
 
-    def starts_store(segment: jpeg.Segment) -> bool:
-        is_packet = segment.marker == jpeg.APP11 and segment.body.startswith(b"JP")
+    def starts_store(segment: jpeg_segments.Segment) -> bool:
+        is_packet = segment.marker == jpeg_segments.APP11 and segment.body.startswith(b"JP")
         return is_packet and segment.body.startswith(
             STORE_TYPE, PACKET_HEAD_BYTES + STORE_TYPE_OFFSET_BYTES
         )
 
-    segments = dropwhile(lambda segment: not starts_store(segment), jpeg.header_of(data))
+    segments = dropwhile(lambda segment: not starts_store(segment), jpeg_segments.header_of(data))
     if (first := next(segments, None)) is None:
         return None
-    kind = jpeg.APP11, first.body[: len(PACKET_PREFIX)]
+    kind = jpeg_segments.APP11, first.body[: len(PACKET_PREFIX)]
     later = list(takewhile(lambda s: (s.marker, s.body[: len(PACKET_PREFIX)]) == kind, segments))
     store = first.body[PACKET_HEAD_BYTES:] + b"".join(
         s.body[PACKET_HEAD_BYTES + HEAD_BYTES :] for s in later
@@ -83,13 +83,13 @@ def _as_segments(store: bytes) -> bytes:
     for number, start in enumerate(range(0, len(store), PACKET_BYTES), 1):
         repeated = store[:HEAD_BYTES] if start else b""
         body = PACKET_PREFIX + number.to_bytes(4) + repeated + store[start : start + PACKET_BYTES]
-        segments.append(struct.pack(">BBH", 0xFF, jpeg.APP11, 2 + len(body)) + body)
+        segments.append(struct.pack(">BBH", 0xFF, jpeg_segments.APP11, 2 + len(body)) + body)
     return b"".join(segments)
 
 
 def _in_png(data: bytes) -> Embedded | None:
     """Returns the store in a PNG's first `caBX` chunk, or None if there is none."""
-    for chunk in counted(png.chunks_of(data)):
+    for chunk in counted(png_chunks.chunks_of(data)):
         if chunk.kind == b"caBX":
             start, end, whole = chunk.start, chunk.start + len(chunk.whole), memoryview(data)
             return Embedded(chunk.body, (whole[:start], whole[end:]), (start, end), chunk.intact)

@@ -10,6 +10,8 @@ import pytest
 from crafted import avif_coded, chrm, cicp, exif, gama, heif_with, iccp, jpeg, png, raw_text, turn
 from pictures import REC_2020, difference, photo, stored
 from PIL import Image
+from test_plain_formats import with_iso_gain_map
+from test_plain_heif import ANOTHER_PICTURE, small_parts
 from test_plain_viewer import PROFILES, awkward_file
 
 from benchmarks.copies import OFFLINE_BROWSER, browser
@@ -124,6 +126,7 @@ NOTED = {
 }
 # In levels. Colour engines differ on ink, and the two AVIF decoders on how they smooth colour.
 SAMPLE_SLACK = {"Kiara_limited_progressive_four_components.jpg": 9}
+SHOWN_OTHERWISE = ANOTHER_PICTURE.keys() - {"two frames"}  # libvips shows the second frame
 ANIMATED = ("anim.webp", "ball.png")
 
 
@@ -176,6 +179,15 @@ def test_a_pillow_image_is_seen_as_its_file_is(tmp_path, loaded):
 def test_where_the_browser_differs_a_note_says_so(show, name):
     picture = decode(NOTED[name])
     assert apart(picture, show(NOTED[name])) > 3 and picture.unchecked
+
+
+@pytest.mark.parametrize("case", ["JPEG", *sorted(SHOWN_OTHERWISE)])
+def test_where_the_browser_shows_another_picture_the_file_is_disputed(show, case):
+    data = (
+        with_iso_gain_map(4, 0) if case == "JPEG" else ANOTHER_PICTURE[case][0](small_parts("AVIF"))
+    )
+    picture = decode(data)
+    assert apart(picture, show(data)) > 20 and picture.disputed
 
 
 def test_every_real_sample_that_a_browser_opens(show, shared):

@@ -49,7 +49,7 @@ LOST = {
     "second block": jpeg(SMALL, (0xE1, b"Exif\0\0" + WORDS), (0xE1, b"Exif\0\0" + turn(1))),
     "the EXIF is": jpeg(SMALL, (0xE1, b"Exif\0\0damaged")),
     "chunks oFFs, tIME": png(SMALL, (b"oFFs", bytes(9)), late=[(b"tIME", bytes(7))]),
-    "chunk ?? is": png(SMALL, (b"\x1b[  ", b"")),
+    "chunk ?? is": png(SMALL, (b"{\x1b  ", b"")),
     "colour tag": png(SMALL, (b"iCCP", b"name\0\0junk")),
     "WebP chunk PSAI": webp_with(stored(SMALL, "WEBP"), b"PSAI", b"layers"),
     "TIFF tag 65000": tiff((SMALL, {"extratags": [(65000, "s", 0, "private")]})),

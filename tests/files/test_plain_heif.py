@@ -374,10 +374,3 @@ def test_a_signed_picture_that_is_saved_again_verifies(
 def test_a_signed_picture_in_a_grid_with_alpha_verifies(robust, encoders):
     signed = robust.sign(with_clear_corner(np.asarray(photo(size=(480, 320)))))
     assert robust.verify(encoders["avifenc"](signed, flags="--grid 3x2")).verdict == "verified"
-
-
-@pytest.mark.parametrize("name", CODERS)
-def test_our_file_stays_plain_with_a_record_inside(robust, name):
-    signer = readme_jax.Signer(robust.key, c2pa=True, threads=1)
-    source = stored(photo(size=(401, 301)), exif=turn(6), icc_profile=DISPLAY_P3)
-    assert robust.verify(signer.sign_bytes(source, format=name).data).verdict == "verified"

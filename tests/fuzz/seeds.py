@@ -28,10 +28,12 @@ from crafted import (
 )
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from heif_files import ALPHA, Entry, av1_entry, gain_map_metadata, grid, group, heif, hevc_entry
 from pictures import DISPLAY_P3, photo, stored
 from PIL import Image
 
 from readme_jax.files.codec import decode, encode, fitted_to_format
+from readme_jax.files.formats.jpeg_segments import GAIN_MAP_PREFIX
 from readme_jax.files.metadata import iptc_resource
 from readme_jax.hashing import sha256
 from readme_jax.imaging.colour import PRIMARIES
@@ -53,6 +55,26 @@ def _exif(thumbnail):
     struct.pack_into(">I", data, 10 + 12 * struct.unpack_from(">H", data, 8)[0], len(data))
     second = (2, 0x201, 4, 1, len(data) + 30, 0x202, 4, 1, len(thumbnail))
     return bytes(data) + struct.pack(">HHHIIHHII4x", *second) + thumbnail
+
+
+def _tiled(code, rgb):
+    """A grid with alpha and a gain map, in the codec of `code`."""
+    tile, plane = code(rgb.resize((64, 64))), code(rgb.resize((128, 64)).convert("L"))
+    mapped = Entry(b"tmap", b"\0" + gain_map_metadata(0, 2), plane.properties)
+    return heif(
+        grid(1, 2, 128, 64, [2, 3]),
+        tile,
+        tile,
+        plane.having(ALPHA).referring(auxl=[1]),
+        replace(plane, hidden=True),
+        mapped.referring(dimg=[1, 5]),
+        header=group(b"altr", 6, 1),
+    )
+
+
+def _gain_map(rgb):
+    xmp = b'<x hdrgm:HDRCapacityMin="0"><hdrgm:HDRCapacityMax>2</hdrgm:HDRCapacityMax></x>'
+    return jpeg(rgb, (0xE2, GAIN_MAP_PREFIX + gain_map_metadata(0, 2)), xmp=xmp, optimize=True)
 
 
 def pictures():
@@ -82,12 +104,14 @@ def pictures():
     return {
         "JPEG": [
             rich,
+            jpeg(rgb, optimize=True) + _gain_map(rgb),
             jpeg(rgb.convert("L"), progressive=True) + VIDEO,
             jpeg(rgb.convert("CMYK"), optimize=True),
             stored(rgb, "MPO", save_all=True, append_images=[rgb], optimize=True),
         ],
         "PNG": [
             written("PNG"),
+            png(rgb, (b"iDOT", struct.pack(">4I", 1, 0, 16, 28))),
             written("PNG", Picture(deep)),
             png(rgba, gama(50000), chrm(PRIMARIES[9]), raw_text(b"exif", exif)),
             png(rgb.quantize(4), (b"tRNS", b"\0"), iccp(DISPLAY_P3), (b"sRGB", b"\0")),
@@ -109,11 +133,12 @@ def pictures():
         "WebP": [written("WebP"), webp_with(stored(rgba, "WEBP", lossless=True), b"C2PA", b"x")],
         "AVIF": [
             written("AVIF"),
+            _tiled(av1_entry, rgb),
             written("AVIF", ten_bits),
             stored(rgba, "AVIF", alpha_premultiplied=True, exif=exif, speed=10),
             heif_with(avif, properties=[crop, (b"irot", b"\1")], second=(False, b"thmb", [])),
         ],
-        "HEIC": [written("HEIC"), written("HEIC", ten_bits)],
+        "HEIC": [written("HEIC"), written("HEIC", ten_bits), _tiled(hevc_entry, rgb)],
         "GIF": [stored(rgba.quantize(4), "GIF", comment="words")],
         "BMP": [stored(rgb, "BMP"), stored(rgb.quantize(4), "BMP")],
     }

@@ -10,7 +10,7 @@ from pictures import photo, stored
 
 import readme_jax
 from benchmarks.credentials import signed_by_a_stranger
-from readme_jax.files.formats import jpeg, png
+from readme_jax.files.formats import jpeg_segments, png_chunks
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.boxes import box_bytes, manifests_in
 from readme_jax.records.embedded import embedded_in
@@ -41,7 +41,9 @@ def with_store(data, store):
     """A PNG with another store of the same length, and a right checksum."""
     embedded = embedded_in(data)
     assert store != embedded.store and len(store) == len(embedded.store)
-    return data[: embedded.span[0]] + png.chunk_bytes(b"caBX", store) + data[embedded.span[1] :]
+    return (
+        data[: embedded.span[0]] + png_chunks.chunk_bytes(b"caBX", store) + data[embedded.span[1] :]
+    )
 
 
 def unhashed_places(data):
@@ -69,7 +71,9 @@ def test_no_byte_in_or_around_the_store_can_change(name):
         assert not exact(changed), at
         if name.endswith("png") and (found := embedded_in(changed)):
             assert found.store == embedded_in(data).store or not exact(
-                found.rest[0].tobytes() + png.chunk_bytes(b"caBX", found.store) + found.rest[1]
+                found.rest[0].tobytes()
+                + png_chunks.chunk_bytes(b"caBX", found.store)
+                + found.rest[1]
             ), at
 
 
@@ -97,7 +101,9 @@ def test_the_assertions_cannot_change_places():
 
 def test_a_jpegs_store_cannot_be_cut_elsewhere():
     data = sample("jpeg")
-    first, second, *_ = (s for s in jpeg.header_of(data) if s.marker == jpeg.APP11)
+    first, second, *_ = (
+        s for s in jpeg_segments.header_of(data) if s.marker == jpeg_segments.APP11
+    )
     bodies = first.body[:-1], second.body[:16] + first.body[-1:] + second.body[16:]
     segments = b"".join(b"\xff\xeb" + struct.pack(">H", len(body) + 2) + body for body in bodies)
     changed = data[: first.start] + segments + data[second.end :]

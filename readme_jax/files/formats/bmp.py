@@ -5,18 +5,25 @@ import struct
 from dataclasses import replace
 
 import numpy as np
+from PIL import Image
 
 from readme_jax.files import inventory
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import resolution
+from readme_jax.files.plain import OUTSIDE_PALETTE, disputed_if, require, why_not_plain
 from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
 HEADER = 14  # where the second header starts; a profile's offset counts from there
 INCHES_PER_METRE = 1 / 0.0254
 BIT_FIELDS = 3
 UNCOMPRESSED = (0, BIT_FIELDS)
-EMBEDDED, CALIBRATED = b"DEBM", bytes(4)  # kinds of colour space
+WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # of the second header, in each version
+MASK_BYTES = 12  # the first version keeps its bit fields after the header
+
+# Kinds of colour space.
+EMBEDDED = b"DEBM"
+CALIBRATED = bytes(4)
 
 
 def _header(data: bytes) -> bytes:
@@ -55,8 +62,27 @@ def read(data: bytes) -> Picture:
     notes = []
     if header[56:60] == CALIBRATED and any(header[60:108]):
         notes.append("its header gives colours of its own, which only some viewers obey")
-    disputed = picture.alpha is None and header[14] == 32 and _spare_bytes_vary(data, image.size)
-    return replace(picture, unchecked=tuple(notes), disputed=disputed)
+    picture = replace(picture, unchecked=tuple(notes))
+    return disputed_if(why_not_plain(lambda: _check_plain(data, image, picture)), picture)
+
+
+def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
+    """Raises `NotPlainError` unless uncompressed pixels follow a Windows header and its palette."""
+    size, bits, coding, colours = struct.unpack_from("<I10xHI12xI", _header(data))
+    # Run-length coding can skip pixels, which browsers leave transparent and others fill.
+    is_known = size in WINDOWS_HEADER_BYTES and coding in UNCOMPRESSED
+    is_known &= bits in ((32,) if coding == BIT_FIELDS else (1, 4, 8, 24, 32))
+    require(is_known, "its pixels are stored in an unusual way")
+    if bits <= 8:
+        colours = colours or 1 << bits
+        require(colours <= 1 << bits, OUTSIDE_PALETTE)
+        require(image.mode == "1" or np.asarray(image).max() < colours, OUTSIDE_PALETTE)
+    # Some decoders read the pixels from the end of the palette, and not from their stated offset.
+    masks = MASK_BYTES if coding == BIT_FIELDS and size == WINDOWS_HEADER_BYTES[0] else 0
+    palette_end = HEADER + size + masks + 4 * colours
+    require(int.from_bytes(data[10:14], "little") == palette_end, "its pixels are misplaced")
+    if bits == 32 and picture.alpha is None:
+        require(not _spare_bytes_vary(data, image.size), "its unused bytes may be taken for alpha")
 
 
 def _spare_bytes_vary(data: bytes, size: tuple[int, int]) -> bool:

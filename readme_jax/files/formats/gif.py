@@ -1,18 +1,35 @@
 """A still GIF, which is read and never written: its palette cannot hold a mark."""
 
+import io
 import struct
 from collections.abc import Iterator
-from dataclasses import replace
+
+import numpy as np
+from PIL import Image
 
 from readme_jax.errors import Refusal
 from readme_jax.files import inventory
 from readme_jax.files.formats import vips
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size, counted
+from readme_jax.files.plain import (
+    OUTSIDE_PALETTE,
+    NotPlainError,
+    disputed_if,
+    require,
+    why_not_plain,
+)
 from readme_jax.imaging.picture import Picture, Source, from_channels
 
-IMAGE, EXTENSION = b",", b"!"
-CONTROL, COMMENT = b"!\xf9", b"!\xfe"
+DAMAGED = "its coded pixels are damaged"
+CONTROL_BYTES = 8
+
+# What each kind of block starts with.
+IMAGE = b","
+EXTENSION = b"!"
+TRAILER = b";"
+CONTROL = b"!\xf9"  # names the transparent colour
+COMMENT = b"!\xfe"
 LOOP = b"!\xff\x0bNETSCAPE2.0\3"  # how often to repeat, which many tools write in a still too
 
 
@@ -53,10 +70,31 @@ def survey(data: bytes) -> Survey:
 
 
 def read(data: bytes) -> Picture:
-    image = vips.load("gif", data)
-    picture = from_channels(vips.pixels_of(image), source=Source("GIF"))
-    start = next(start for start, _ in _blocks(data) if data.startswith(IMAGE, start))
-    if struct.unpack_from("<4H", data, start + 1) != (0, 0, *struct.unpack_from("<HH", data, 6)):
-        note = "its image does not fit its canvas, so viewers differ on what lies around it"
-        return replace(picture, unchecked=(note,))
-    return picture
+    picture = from_channels(vips.pixels_of(vips.load("gif", data)), source=Source("GIF"))
+    return disputed_if(why_not_plain(lambda: _check_plain(data, picture)), picture)
+
+
+def _check_plain(data: bytes, picture: Picture) -> None:
+    """Raises `NotPlainError` unless the file is one whole image that fills its canvas."""
+    from PIL.GifImagePlugin import GifImageFile
+
+    blocks = list(_blocks(data))
+    image = next(start for start, _ in blocks if data.startswith(IMAGE, start))
+    controls = [(start, end) for start, end in blocks if data.startswith(CONTROL, start)]
+    in_place = all(end <= image and end - start == CONTROL_BYTES for start, end in controls)
+    # Some decoders skip stray bytes, and would find more blocks after them.
+    has_ended = data[blocks[-1][1] :][:1] in (TRAILER, b"")
+    require(len(controls) <= 1 and in_place and has_ended, "it has a repeated or misplaced block")
+    fills_canvas = data[image + 1 : image + 9] == bytes(4) + data[6:10]
+    require(fills_canvas, "its image does not fill its canvas")
+    # libvips leaves missing pixels transparent without an error, so Pillow decodes the image too.
+    try:
+        second = GifImageFile(io.BytesIO(data))
+        indices, colours = np.asarray(second), np.asarray(second.convert("RGBA"))
+    except (OSError, SyntaxError, Image.DecompressionBombError):
+        raise NotPlainError(DAMAGED) from None
+    palette = (_palette_bytes(data[image + 9]) or _palette_bytes(data[10])) // 3
+    is_opaque = colours[..., 3] > 0
+    require(indices.max(initial=0, where=is_opaque) < palette, OUTSIDE_PALETTE)
+    require((is_opaque == (True if picture.alpha is None else picture.alpha > 0)).all(), DAMAGED)
+    require(np.array_equal(colours[is_opaque, :3], picture.pixels[is_opaque]), DAMAGED)

@@ -3,11 +3,10 @@
 import io
 import re
 import struct
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from PIL import Image
@@ -15,9 +14,33 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from readme_jax.errors import Refusal
 from readme_jax.files import inventory
+from readme_jax.files.formats import jpeg_plain
+from readme_jax.files.formats.jpeg_segments import (
+    ADOBE_PREFIX,
+    APP0,
+    APP1,
+    APP2,
+    APP11,
+    APP13,
+    APP14,
+    COMMENT,
+    END,
+    IMAGE_LIST_PREFIX,
+    JFIF_PREFIX,
+    MORE_XMP_PREFIX,
+    PHOTOSHOP_PREFIX,
+    PROFILE_PREFIX,
+    RESTART,
+    SCAN,
+    XMP_PREFIX,
+    Segment,
+    header_of,
+    segments_of,
+)
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_SCANS, check_size, counted
 from readme_jax.files.metadata import EXIF_PREFIX, resolution
+from readme_jax.files.plain import disputed_if, why_not_plain
 from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import (
@@ -31,40 +54,12 @@ from readme_jax.imaging.picture import (
 from readme_jax.imaging.view import edge_to_edge, reduction
 
 STRIP = 32  # rows, copied out of Pillow at a time
-XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
-MORE_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
-PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
-PROFILE_PREFIX = b"ICC_PROFILE\0"
-BASELINE, RESTART, START, END, SCAN, INTERVAL = 0xC0, 0xD0, 0xD8, 0xD9, 0xDA, 0xDD
-APP0, APP1, APP2, APP11, APP13, APP14, COMMENT = 0xE0, 0xE1, 0xE2, 0xEB, 0xED, 0xEE, 0xFE
 END_MARKER = bytes([0xFF, END])
 FILLER = b"".join(b"\xa5" * 64 + bytes([0xFF, RESTART + n]) for n in (*range(8), 0))
-MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")  # those that never lie within a scan
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
+SEQUENTIAL_SCAN = b"\0\x3f\0"  # the end of a scan's header: coefficients 0 to 63, with every bit
+SPARE_BYTES_AT_END = "extraneous bytes before marker 0xd9"  # libjpeg's warning, which is harmless
 JFIF_BYTES = 14  # without a thumbnail
-
-
-class Segment(NamedTuple):
-    marker: int
-    body: bytes
-    start: int
-    end: int
-
-
-def segments_of(data: bytes) -> Iterator[Segment]:
-    """Those of the first image, found as libjpeg finds them."""
-    at = 2
-    while found := MARKER.search(data, at):
-        start, marker = found.start(), data[found.end() - 1]
-        if marker in (START, END) or marker < BASELINE:
-            yield Segment(END, b"", start, start + 2 * (marker == END))
-            return
-        at = start + 2 + max(2, int.from_bytes(data[start + 2 : start + 4]))
-        yield Segment(marker, data[start + 4 : at], start, at)
-
-
-def header_of(data: bytes) -> list[Segment]:
-    return list(takewhile(lambda segment: segment.marker != SCAN, counted(segments_of(data))))
 
 
 def _profile(header: list[Segment]) -> bytes | None:
@@ -96,11 +91,11 @@ def survey(data: bytes) -> Survey:
         early = marker if index < len(header) else None  # viewers read no metadata after a scan
         if marker == END:
             parts += _appended(data[end:], header)
-        elif marker < APP0 or (marker == APP14 and body.startswith(b"Adobe")):
+        elif marker < APP0 or (marker == APP14 and body.startswith(ADOBE_PREFIX)):
             continue
         elif marker == COMMENT:
             comments.append(body)
-        elif early == APP0 and body.startswith((b"JFIF\0", b"JFXX\0")):
+        elif early == APP0 and body.startswith((JFIF_PREFIX, b"JFXX\0")):
             parts += [inventory.THUMBNAIL] * bool(body[JFIF_BYTES:].strip(b"\0"))
             if body.startswith(b"JFIF") and len(body) >= JFIF_BYTES:
                 unit, *density = struct.unpack_from(">BHH", body, 7)
@@ -119,7 +114,7 @@ def survey(data: bytes) -> Survey:
             photoshop.append(body.removeprefix(PHOTOSHOP_PREFIX))
         elif marker == APP2 and body.startswith(PROFILE_PREFIX):
             parts += [] if early and has_profile else [inventory.IGNORED_COLOUR]
-        elif marker == APP2 and body.startswith((b"MPF\0", *GAIN_MAP_SIGNS)):
+        elif marker == APP2 and body.startswith((IMAGE_LIST_PREFIX, *GAIN_MAP_SIGNS)):
             continue  # they describe the images that follow the end
         elif marker == APP11 and (b"c2pa" in body[:64] or body[:4] in manifests):
             manifests.add(body[:4])  # a long one goes on in segments that start alike
@@ -133,7 +128,8 @@ def survey(data: bytes) -> Survey:
         more_xmp = []
     parts += [Part("extended XMP")] * bool(more_xmp) + [inventory.COMMENTS] * bool(comments)
     kept = (*((bytes([APP1]), b) for b in more_xmp), *((bytes([COMMENT]), b) for b in comments))
-    return Survey(Metadata(b"".join(exif) or None, xmp, b"".join(photoshop), dpi, kept), parts)
+    metadata = Metadata(b"".join(exif) or None, xmp, b"".join(photoshop), dpi, kept)
+    return Survey(metadata, parts, why_not_plain(lambda: jpeg_plain.check(data, segments)))
 
 
 def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
@@ -143,7 +139,7 @@ def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
         parts.remove(inventory.OTHER_IMAGES)
         parts.append(inventory.GAIN_MAP)
         parts += [inventory.OTHER_IMAGES] * (len(inventory.JPEG_START.findall(trailer)) > 1)
-    elif not parts and any(segment.body.startswith(b"MPF\0") for segment in header):
+    elif not parts and any(segment.body.startswith(IMAGE_LIST_PREFIX) for segment in header):
         parts.append(Part("list of other images"))
     return parts
 
@@ -167,12 +163,53 @@ def read(data: bytes, side: float | None = None) -> Picture:
     return picture
 
 
+def _without_metadata(data: bytes, header: list[Segment]) -> bytes:
+    """Returns the file with only the segments that are needed to decode its pixels.
+
+    Pillow would refuse or warn of damaged metadata that viewers ignore.
+    """
+    coding = [data[s.start : s.end] for s in header if s.marker <= APP0 or s.marker == APP14]
+    return b"".join([data[:2], *coding, memoryview(data)[header[-1].end if header else 2 :]])
+
+
+def why_damaged(data: bytes) -> str | None:
+    """Returns a cause if libjpeg has to recover from an error in the scans, and otherwise None.
+
+    Decoders recover in different ways. Without simplejpeg nothing is found, since Pillow does not
+    report such errors.
+    """
+    try:
+        import simplejpeg
+    except ImportError:
+        return None
+    bare = bytearray(_without_metadata(data.removesuffix(b"\xff"), header_of(data)) + END_MARKER)
+    segments = list(segments_of(bytes(bare)))
+    if any(segment.marker in jpeg_plain.SEQUENTIAL_FRAMES for segment in segments):
+        # Some cameras leave these fields zero. Decoders ignore them, but libjpeg warns of it, and
+        # only its first warning is reported.
+        for scan in (segment for segment in segments if segment.marker == SCAN):
+            bare[scan.end - len(SEQUENTIAL_SCAN) : scan.end] = SEQUENTIAL_SCAN
+
+    space = "CMYK" if JpegImageFile(io.BytesIO(bare)).mode == "CMYK" else "GRAY"
+
+    def error_from(strict: bool) -> str:
+        try:  # at the smallest size, which still reads every scan
+            simplejpeg.decode_jpeg(bare, space, min_width=1, min_height=1, strict=strict)
+        except (ValueError, KeyError) as error:
+            return str(error)
+        return ""
+
+    warning = error_from(strict=True)
+    # If it fails when it is not strict either, simplejpeg does not support this kind of file.
+    if not warning or warning.endswith(SPARE_BYTES_AT_END) or error_from(strict=False):
+        return None
+    return "its coded pixels are damaged"
+
+
 def _read(data: bytes, side: float | None) -> Picture:
     header = header_of(data)
-    # Pillow gets no metadata, since it refuses or warns of damage there that viewers pass over.
-    coding = [data[s.start : s.end] for s in header if s.marker <= APP0 or s.marker == APP14]
-    plain = b"".join([data[:2], *coding, memoryview(data)[header[-1].end if header else 2 :]])
-    image = JpegImageFile(io.BytesIO(plain))  # `Image.open` would apply Pillow's own pixel limit
+    bare = _without_metadata(data, header)
+    image = JpegImageFile(io.BytesIO(bare))  # `Image.open` would apply Pillow's own pixel limit
     size = image.size
     check_size(*size)
     profile, mode = _profile(header), cast(Mode, image.mode)
@@ -180,7 +217,11 @@ def _read(data: bytes, side: float | None) -> Picture:
     factor = min(8, reduction(size, side)) if side and plain_colours else 1
     if factor > 1:
         image.draft(None, (size[0] // factor, size[1] // factor))
-    picture = from_channels(_samples(image, plain), mode)
+    samples = _samples_if_flawless(image, bare)
+    if samples is None:
+        picture = disputed_if(why_damaged(data), from_channels(_samples(image), mode))
+    else:
+        picture = from_channels(samples, mode)
     if image.size != size:
         small = edge_to_edge(picture.pixels, size, round(size[0] / image.width))
         picture = replace(picture, pixels=small, full_size=size)
@@ -194,8 +235,11 @@ def _read(data: bytes, side: float | None) -> Picture:
     return replace(picture, profile=profile, source=source)
 
 
-def _samples(image: Image.Image, data: bytes) -> Array:
-    """simplejpeg gives Pillow's pixels in half the time, but only of a flawless, usual file."""
+def _samples_if_flawless(image: Image.Image, data: bytes) -> Array | None:
+    """Decodes with simplejpeg, which gives Pillow's pixels in half the time.
+
+    Returns None if the file is damaged or of a kind that simplejpeg does not read.
+    """
     if image.mode != "CMYK":
         with suppress(ImportError, ValueError, KeyError):
             import simplejpeg
@@ -206,7 +250,11 @@ def _samples(image: Image.Image, data: bytes) -> Array:
             )
             if fast.shape[1::-1] == image.size:
                 return fast
-    # In strips, because Pillow's own conversion makes two more copies of the whole.
+    return None
+
+
+def _samples(image: Image.Image) -> Array:
+    """Copies the pixels out of Pillow in strips, since its own conversion makes two more copies."""
     samples = np.empty((image.height, image.width, len(image.mode)), np.uint8)
     for top in range(0, image.height, STRIP):
         strip = samples[top : top + STRIP]

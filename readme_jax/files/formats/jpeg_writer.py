@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from readme_jax.files.formats.jpeg import (
+from readme_jax.files.formats.jpeg_segments import (
     APP1,
     APP13,
     BASELINE,

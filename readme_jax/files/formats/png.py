@@ -2,14 +2,22 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 from readme_jax.errors import Refusal
 from readme_jax.files import inventory
-from readme_jax.files.formats import png_colour, vips
+from readme_jax.files.formats import png_colour, png_plain, vips
+from readme_jax.files.formats.png_chunks import (
+    GREY,
+    PALETTE,
+    PIXEL_CHUNKS,
+    RGB,
+    SIGNATURE,
+    Chunk,
+    chunk_bytes,
+    chunks_of,
+)
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size, counted, inflated
 from readme_jax.files.metadata import (
@@ -19,52 +27,16 @@ from readme_jax.files.metadata import (
     resolution,
     unturned,
 )
-from readme_jax.imaging.picture import Metadata, Part, Picture, Source, from_channels
+from readme_jax.files.plain import disputed_if, why_not_plain
+from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
-PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
 ANIMATION_CHUNKS = (b"acTL", b"fcTL", b"fdAT")  # some viewers show a frame even without the first
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")  # true only of the old file's pixels
 XMP_KEY = b"XML:com.adobe.xmp"
 RAW_KEY = b"Raw profile type "  # how ImageMagick and ExifTool keep EXIF and IPTC in a PNG
 METADATA_KEYS = (XMP_KEY, *(RAW_KEY + name for name in (b"exif", b"APP1", b"iptc", b"8bim")))
-GREY, RGB, PALETTE = 0, 2, 3
 INCHES_PER_METRE = 1 / 0.0254
-ODD_TRANSPARENCY = Part("misplaced or malformed transparency (tRNS)", visible=True)
-
-
-class Chunk(NamedTuple):
-    kind: bytes
-    whole: memoryview
-    start: int
-    early: bool  # browsers obey no chunk after the pixels, nor a `cICP` after the palette
-
-    @property
-    def body(self) -> bytes:
-        return bytes(self.whole[8:-4])
-
-    @property
-    def intact(self) -> bool:
-        return zlib.crc32(self.whole[4:-4]) == int.from_bytes(self.whole[-4:])
-
-
-def chunks_of(data: bytes) -> Iterator[Chunk]:
-    """Yields every chunk up to `IEND`, whether or not its checksum is right."""
-    at, whole, early, kind = len(SIGNATURE), memoryview(data), True, b""
-    has_palette = False
-    while kind != b"IEND":
-        end, kind = at + 12 + int.from_bytes(data[at : at + 4]), data[at + 4 : at + 8]
-        if end > len(data):
-            raise Refusal("is a PNG that is cut short")
-        early, has_palette = early and kind != b"IDAT", has_palette or kind == b"PLTE"
-        yield Chunk(kind, whole[at:end], at, early and not (has_palette and kind == b"cICP"))
-        at = end
-
-
-def chunk_bytes(kind: bytes, body: bytes) -> bytes:
-    """Frames a chunk's body with its length, its kind and its checksum."""
-    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
 
 def _text(chunk: Chunk) -> bytes:
@@ -88,20 +60,19 @@ def _colour_tags(chunks: list[Chunk]) -> list[tuple[bytes, bytes]]:
     return [(c.kind, c.body) for c in chunks if c.kind in png_colour.KINDS and c.early and c.intact]
 
 
-def _transparency(chunks: list[Chunk]) -> tuple[bytes, bool]:
-    """The `tRNS` that browsers obey, and whether every viewer would agree."""
+def _transparency(chunks: list[Chunk]) -> bytes:
+    """Returns the body of the `tRNS` chunk that browsers obey, or empty bytes."""
     colour_type, palette = chunks[0].body[9], 0
-    count = sum(chunk.kind == b"tRNS" for chunk in chunks)
     for chunk in chunks:
         if chunk.kind == b"PLTE":
             palette = len(chunk.body) // 3
         elif chunk.kind == b"tRNS" and chunk.early and chunk.intact:
             body, needed = chunk.body, {GREY: 2, RGB: 6}.get(colour_type)
             if needed and len(body) >= needed:
-                return body[:needed], count == 1 and len(body) == needed
+                return body[:needed]
             if colour_type == PALETTE and len(body) <= palette:
-                return body, count == 1
-    return b"", not count or colour_type > PALETTE
+                return body
+    return b""
 
 
 def survey(data: bytes) -> Survey:
@@ -109,7 +80,6 @@ def survey(data: bytes) -> Survey:
         check_size(*struct.unpack_from(">II", data, 16))
     chunks = list(counted(chunks_of(data)))
     parts = inventory.trailing(data[len(SIGNATURE) + sum(len(c.whole) for c in chunks) :])
-    parts += [ODD_TRANSPARENCY] * (not _transparency(chunks)[1])
     parts += png_colour.parts(_colour_tags(chunks))
     found: dict[bytes, bytes] = {}
     comments, dpi, turns = [], None, False
@@ -151,7 +121,8 @@ def survey(data: bytes) -> Survey:
     if photoshop and not photoshop.startswith(b"8BIM"):
         photoshop = iptc_resource(photoshop)
     exif, xmp = exif if turns else unturned(exif), found.get(XMP_KEY)
-    return Survey(Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments)), parts)
+    metadata = Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments))
+    return Survey(metadata, parts, why_not_plain(lambda: png_plain.check(chunks)))
 
 
 def read(data: bytes) -> Picture:
@@ -163,7 +134,7 @@ def read(data: bytes) -> Picture:
     if chunks[0].kind != b"IHDR" or not places or places[-1] - places[0] >= len(places):
         raise Refusal("is a damaged PNG: its chunks are missing or out of order")
     pieces: list[bytes | memoryview] = [SIGNATURE, *(chunk.whole for chunk in plain if chunk.early)]
-    if transparency := _transparency(chunks)[0]:
+    if transparency := _transparency(chunks):
         pieces.append(chunk_bytes(b"tRNS", transparency))
     pieces += [chunk.whole for chunk in plain if not chunk.early]
     picture = from_channels(vips.pixels_of(vips.load("png", b"".join(pieces))))
@@ -173,6 +144,7 @@ def read(data: bytes) -> Picture:
         picture = picture.noting(
             "the palette cannot hold a mark, so the picture has 8 bits a channel"
         )
+    picture = disputed_if(why_not_plain(lambda: png_plain.check_indices(chunks)), picture)
     return png_colour.tagged(picture, _colour_tags(chunks))
 
 

@@ -11,7 +11,7 @@ from PIL.ExifTags import Base as Tag
 
 from readme_jax.errors import Refusal
 from readme_jax.files import inventory, limits
-from readme_jax.files.formats import vips
+from readme_jax.files.formats import tiff_plain, vips
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_metadata_size, check_size
 from readme_jax.files.metadata import (
@@ -23,6 +23,7 @@ from readme_jax.files.metadata import (
     iptc_resource,
     resources,
 )
+from readme_jax.files.plain import why_not_plain
 from readme_jax.files.tags import (
     BYTE,
     LONG,
@@ -36,6 +37,7 @@ from readme_jax.files.tags import (
     Entry,
     Tags,
     entry_of,
+    number_in,
     structure,
 )
 from readme_jax.files.xmp import without_regions
@@ -83,10 +85,6 @@ SAME_CORNER = 0.002  # of chromaticity: rounding
 UNNAMED_ALPHA = Part("untagged last channel, which was taken for transparency,", visible=True)
 
 
-def _number(directory: Directory, tag: int, default: int = 0) -> int:
-    return directory[tag].number if tag in directory else default
-
-
 def _bytes(directory: Directory, tag: int) -> bytes:
     return bytes(directory[tag].value) if tag in directory else b""
 
@@ -96,13 +94,13 @@ def _only(directory: Directory, tags: set[int]) -> Directory:
 
 
 def _is_lab(main: Directory) -> bool:
-    return _number(main, Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]
+    return number_in(main, Tag.PhotometricInterpretation) == PHOTOMETRIC["LAB"]
 
 
 def _is_bare_ycbcr(main: Directory) -> bool:
     """Not coded as a JPEG, whose decoder would convert it."""
-    is_ycbcr = _number(main, Tag.PhotometricInterpretation) == YCBCR
-    return is_ycbcr and _number(main, Tag.Compression) != JPEG
+    is_ycbcr = number_in(main, Tag.PhotometricInterpretation) == YCBCR
+    return is_ycbcr and number_in(main, Tag.Compression) != JPEG
 
 
 def _colour_parts(main: Directory) -> list[Part]:
@@ -118,23 +116,23 @@ def _colour_parts(main: Directory) -> list[Part]:
 
 def _extra_samples(main: Directory) -> tuple[int, bool]:
     """How many samples follow the colour, and whether the first is alpha. No later one is."""
-    colours = COLOUR_SAMPLES[_number(main, Tag.PhotometricInterpretation, 1)]
-    count = max(0, _number(main, Tag.SamplesPerPixel, 1) - colours)
+    colours = COLOUR_SAMPLES[number_in(main, Tag.PhotometricInterpretation, 1)]
+    count = max(0, number_in(main, Tag.SamplesPerPixel, 1) - colours)
     # OpenCV writes alpha with no tag to say so, and viewers take it for that.
-    return count, count > 0 and _number(main, Tag.ExtraSamples, STRAIGHT_ALPHA) != UNSPECIFIED
+    return count, count > 0 and number_in(main, Tag.ExtraSamples, STRAIGHT_ALPHA) != UNSPECIFIED
 
 
 def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
     if Tag.ImageWidth not in main:
         raise Refusal("is a TIFF that is damaged or cut short")
-    has_main_image = Tag.SubIFDs in main and _number(main, Tag.NewSubfileType)
+    has_main_image = Tag.SubIFDs in main and number_in(main, Tag.NewSubfileType)
     if Tag.DNGVersion in main or data[8:10] == b"CR" or has_main_image:
         raise Refusal("is a camera raw file; export a picture from it first")
-    if (model := _number(main, Tag.PhotometricInterpretation, 1)) not in COLOUR_SAMPLES:
+    if (model := number_in(main, Tag.PhotometricInterpretation, 1)) not in COLOUR_SAMPLES:
         raise Refusal(f"is a TIFF of colour model {model}, which is not read; convert it to RGB")
-    width, height = (_number(main, tag, 1) for tag in SIZE_TAGS)
+    width, height = (number_in(main, tag, 1) for tag in SIZE_TAGS)
     check_size(width, height)
-    samples = _number(main, Tag.SamplesPerPixel, 1)
+    samples = number_in(main, Tag.SamplesPerPixel, 1)
     if samples < COLOUR_SAMPLES[model]:
         raise Refusal(f"is a TIFF whose {samples} channels do not match its tags")
     if samples > MOST_SAMPLES or samples * width * height > 5 * limits.MAX_PIXELS:
@@ -145,11 +143,11 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
             raise Refusal(
                 "is a TIFF with both strips and tiles, and viewers differ on which to show"
             )
-    tile = _number(main, Tag.TileWidth) * _number(main, Tag.TileLength)
+    tile = number_in(main, Tag.TileWidth) * number_in(main, Tag.TileLength)
     if tile > max(SMALL_TILE, 4 * width * height):
         raise Refusal("is a damaged TIFF: its tiles are far larger than its picture")
     # A preview, such as Capture One appends, calls itself a reduced copy.
-    pages = [d for d in later if Tag.ImageWidth in d and not _number(d, Tag.NewSubfileType) & 1]
+    pages = [d for d in later if Tag.ImageWidth in d and not number_in(d, Tag.NewSubfileType) & 1]
     if pages or len(later) == MOST_DIRECTORIES:
         raise Refusal("is a TIFF of several pages; only single pictures are supported")
 
@@ -187,7 +185,7 @@ def survey(data: bytes) -> Survey:
     for tag in sorted(main.keys() - known):
         parts.append(NAMED_TAGS.get(tag) or inventory.tag_part("TIFF tag", tag, main[tag].value))
     xmp = _bytes(main, Tag.XMLPacket)
-    if orientation := _number(main, Tag.Orientation):  # libtiff reads any type of number
+    if orientation := number_in(main, Tag.Orientation):  # libtiff reads any type of number
         done = _is_lab(main) or _is_bare_ycbcr(main)  # by their decoders
         to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
@@ -197,7 +195,7 @@ def survey(data: bytes) -> Survey:
     if iptc := _bytes(main, Tag.IPTCNAA):
         others = (block for number, _, block in resources(photoshop) if number != IPTC_RESOURCE)
         photoshop = iptc_resource(iptc) + b"".join(others)
-    size = {tag: entry_of(tags.order, LONG, [_number(main, tag)]) for tag in SIZE_TAGS}
+    size = {tag: entry_of(tags.order, LONG, [number_in(main, tag)]) for tag in SIZE_TAGS}
     has_exif = len(tree) > 1 or described
     metadata = Metadata(
         exif=structure(tags.order, tree | {MAIN: described}) if has_exif else None,
@@ -206,7 +204,7 @@ def survey(data: bytes) -> Survey:
         dpi=dpi_of(main),
         geo=structure(tags.order, {MAIN: geo | size}) if geo else None,
     )
-    return Survey(metadata, parts)
+    return Survey(metadata, parts, why_not_plain(lambda: tiff_plain.check(tags, main, later)))
 
 
 def _lab_samples(data: bytes) -> Array:
@@ -231,8 +229,8 @@ def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
         return "LAB", _lab_samples(data)
     if _is_bare_ycbcr(main):
         return "RGB", _ycbcr_samples(data)
-    image, bits = vips.load("tiff", data), _number(main, Tag.BitsPerSample, 1)
-    if image.format == "float" and bits in (8, 16) and _number(main, Tag.SampleFormat, 1) == 1:
+    image, bits = vips.load("tiff", data), number_in(main, Tag.BitsPerSample, 1)
+    if image.format == "float" and bits in (8, 16) and number_in(main, Tag.SampleFormat, 1) == 1:
         image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
     if image.interpretation == "cmyk":
         return "CMYK", vips.pixels_of(image)
@@ -240,15 +238,15 @@ def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
 
 
 def _check_coding(main: Directory) -> None:
-    bits, samples = (_number(main, tag, 1) for tag in (Tag.BitsPerSample, Tag.SamplesPerPixel))
+    bits, samples = (number_in(main, tag, 1) for tag in (Tag.BitsPerSample, Tag.SamplesPerPixel))
     extra = _extra_samples(main)[0]
     if _is_lab(main) and (bits != 8 or extra):
         raise Refusal("is a Lab TIFF with 16 bits or alpha; convert it to RGB first")
     if bits not in (1, 2, 4, 8, 16, 32, 64) or (bits < 8 and samples > 1):
         raise Refusal(f"is a TIFF with {bits} bits a channel; save it with 8 or 16")
-    if name := UNREAD_CODINGS.get(_number(main, Tag.Compression)):
+    if name := UNREAD_CODINGS.get(number_in(main, Tag.Compression)):
         raise Refusal(f"is a TIFF compressed with {name}; save it with LZW or Deflate")
-    in_planes = samples > 1 and _number(main, Tag.PlanarConfiguration) == PLANES
+    in_planes = samples > 1 and number_in(main, Tag.PlanarConfiguration) == PLANES
     # The decoders scramble the first two, and fail on the third.
     if in_planes and (_is_lab(main) or samples - extra == 1 or Tag.TileWidth in main):
         raise Refusal("is a Lab, grey or tiled TIFF in separate planes; save it interleaved")
@@ -291,7 +289,7 @@ def write(picture: Picture) -> bytes:
     tree = exif_directories(metadata.exif)
     main = tree[MAIN] = _only(tree.get(MAIN, {}), DESCRIPTIVE_TAGS)
     geo = exif_directories(metadata.geo).get(MAIN, {})
-    if tuple(_number(geo, tag) for tag in SIZE_TAGS) == picture.size:
+    if tuple(number_in(geo, tag) for tag in SIZE_TAGS) == picture.size:
         main |= geo
     strips = list(_strips(samples, order))
     lengths = [len(strip) for strip in strips]

@@ -13,13 +13,26 @@ from readme_jax.files.formats import vips
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import counted
 from readme_jax.files.metadata import EXIF_PREFIX, orientation_of
+from readme_jax.files.plain import require, why_not_plain
 from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels, pillow_image
 
 QUALITY = 97
 MAX_SIDE = 16383
 IMAGE_CHUNKS = (b"VP8 ", b"VP8L")
-HAS_ALPHA, ALPHA_FLAGS = 0x10, {b"VP8X": 0, b"VP8L": 4}  # a flag, and its byte in each chunk
-HAS_PROFILE = 0x20  # a flag in `VP8X`
+# The orders in which the extended header, the alpha plane and the image may come.
+LAYOUTS = (
+    (b"VP8 ",),
+    (b"VP8L",),
+    (b"VP8X", b"VP8 "),
+    (b"VP8X", b"VP8L"),
+    (b"VP8X", b"ALPH", b"VP8 "),
+)
+
+# Flags in the first byte of `VP8X`.
+IS_ANIMATED = 0x02
+HAS_ALPHA = 0x10  # `VP8L` has the same flag
+HAS_PROFILE = 0x20
+ALPHA_FLAG_OFFSETS = {b"VP8X": 0, b"VP8L": 4}  # of the byte that holds the flag, in each chunk
 
 
 def _end(data: bytes) -> int:
@@ -40,6 +53,17 @@ def chunks_of(data: bytes) -> Iterator[Chunk]:
         end = at + 8 + length + length % 2
         yield Chunk(data[at : at + 4], memoryview(data)[at + 8 : at + 8 + length], at, end)
         at = end
+
+
+def _check_plain(data: bytes) -> None:
+    """Raises `NotPlainError` unless the chunks that hold pixels are in a known order."""
+    chunks = list(chunks_of(data))
+    layout = tuple(c.kind for c in chunks if c.kind in (b"VP8X", b"ALPH", *IMAGE_CHUNKS))
+    require(
+        layout in LAYOUTS and chunks[0].kind == layout[0], "it has a repeated or misplaced chunk"
+    )
+    is_animated = layout[0] == b"VP8X" and int.from_bytes(chunks[0].body[:1]) & IS_ANIMATED
+    require(not is_animated, "it calls itself an animation")
 
 
 def survey(data: bytes) -> Survey:
@@ -65,7 +89,8 @@ def survey(data: bytes) -> Survey:
     exif = bytes(found.get(b"EXIF", b"")).removeprefix(EXIF_PREFIX)
     if orientation_of(exif) != 1:  # it is obeyed, as photo editors obey it
         parts.append(inventory.IGNORED_TURN)
-    return Survey(Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None), parts)
+    metadata = Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None)
+    return Survey(metadata, parts, why_not_plain(lambda: _check_plain(data)))
 
 
 def read(data: bytes) -> Picture:
@@ -88,7 +113,7 @@ def _with_alpha_declared(data: bytes) -> tuple[bytes, bool]:
     chunks = {chunk.kind: chunk.start + 8 for chunk in reversed(list(chunks_of(data)))}
     if not chunks.keys() & {b"VP8L", b"ALPH"}:
         return data, True
-    flags = [chunks[kind] + offset for kind, offset in ALPHA_FLAGS.items() if kind in chunks]
+    flags = [chunks[kind] + offset for kind, offset in ALPHA_FLAG_OFFSETS.items() if kind in chunks]
     edited = bytearray(data)
     for at in flags:
         edited[at] |= HAS_ALPHA
