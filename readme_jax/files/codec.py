@@ -1,4 +1,4 @@
-"""From a file's bytes to an upright `Picture`, and back in any supported format."""
+"""Decodes a file's bytes into an upright `Picture`, and encodes one in any supported format."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,7 +32,7 @@ from readme_jax.timing import stage
 
 Quality: TypeAlias = int | Literal["keep"] | None
 
-MIRRORING = (2, 4, 5, 7)  # EXIF orientations
+MIRRORING_ORIENTATIONS = (2, 4, 5, 7)  # in EXIF's numbering
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (
@@ -43,9 +43,12 @@ FRAIL_COLOUR_TAG = (
 
 @dataclass(frozen=True)
 class Format:
+    """One format's functions, and the colour modes, bit depth and alpha that it can write."""
+
     survey: Callable[[bytes], Survey]
     read: Callable[[bytes], Picture]
-    write: Callable[..., bytes] | None = None  # it takes a quality too, if the format is lossy
+    # The encoder, if there is one. A lossy format's also takes `quality`.
+    write: Callable[..., bytes] | None = None
     modes: tuple[str, ...] = ("L", "RGB")
     bits: int = 8
     alpha: bool = True
@@ -77,7 +80,7 @@ def read_picture_file(path: Path) -> bytes:
 
 @stage("decode the file")
 def decode(data: bytes) -> Picture:
-    """Decodes every pixel, as a viewer does."""
+    """Decodes every pixel at full size, and returns the picture upright, as a viewer shows it."""
     name = format_of(data[:HEAD_BYTES])
     with reading(name):
         survey = FORMATS[name].survey(data)
@@ -85,7 +88,11 @@ def decode(data: bytes) -> Picture:
 
 
 def decode_own_output(data: bytes, side: float | None) -> Picture:
-    """For the signer's check of a file that it has just coded, where a reduced decode is safe."""
+    """Decodes a file that the signer has just written, so that the signer can check it.
+
+    A JPEG may be decoded at a reduced size, with a shorter side of at least `side` pixels. That is
+    faster, but is safe only for a file that nobody else could have crafted.
+    """
     if format_of(data[:HEAD_BYTES]) != "JPEG":
         return decode(data)
     with reading("JPEG"):
@@ -94,18 +101,26 @@ def decode_own_output(data: bytes, side: float | None) -> Picture:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
+    """Turns any decoder's error into a `Refusal` that calls the file damaged.
+
+    A failed allocation is raised as a `MemoryError` instead, since the file is not at fault.
+    """
     try:
         yield
     except Refusal:
         raise
-    except Exception as error:  # eight decoders, each with many ways to fail on a damaged file
+    except Exception as error:  # the decoders raise many types of error for a damaged file
         if is_out_of_memory(error):
             raise MemoryError from None
         raise Refusal(f"is a {name} that is damaged or cut short: {reason(error)}") from None
 
 
 def as_shown(picture: Picture, survey: Survey) -> Picture:
-    """Turned upright, with its metadata, and with notes on all else that a viewer may show."""
+    """Combines decoded pixels with the survey of their file.
+
+    The result is turned upright and has the file's metadata. It also has a note for each thing that
+    a viewer may show and that verifying does not check.
+    """
     picture = disputed_if(survey.not_plain, picture)
     metadata, parts = survey.metadata, survey.parts()
     orientation = orientation_of(metadata.exif)
@@ -114,7 +129,7 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
     notes = picture.unchecked + inventory.unchecked(parts)
     if picture.profile and disputed(picture.mode, picture.profile):
         notes += (DISPUTED_PROFILE,)
-    mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING
+    mirror_ignored = inventory.IGNORED_TURN in parts and orientation in MIRRORING_ORIENTATIONS
     metadata = replace(metadata, dpi=metadata.dpi or exif_dpi(metadata.exif))
     source = replace(picture.source, parts=parts)
     return _upright(
@@ -130,6 +145,7 @@ def as_shown(picture: Picture, survey: Survey) -> Picture:
 
 
 def _upright(picture: Picture, orientation: int) -> Picture:
+    """Applies an EXIF orientation to the pixels, and to the metadata that depends on their axes."""
     if orientation == 1:
         return picture
     source, metadata = picture.source, replace(picture.metadata, geo=None)
@@ -149,7 +165,8 @@ def _upright(picture: Picture, orientation: int) -> Picture:
         picture,
         full_size=picture.full_size and picture.full_size[::-1],
         metadata=replace(metadata, exif=exif and with_axes_swapped(exif), dpi=dpi and dpi[::-1]),
-        # Colour that was halved across is now halved down, which 4:2:2 cannot say.
+        # A quarter turn makes 4:2:2 chroma subsampling vertical, which our writer cannot express,
+        # so it becomes 4:4:4. The other two kinds are symmetric and stay.
         source=replace(
             source, tables=tuple(map(tuple, finest)), subsampling=source.subsampling & 2
         ),
@@ -157,13 +174,18 @@ def _upright(picture: Picture, orientation: int) -> Picture:
 
 
 def _writer(name: str) -> Callable[..., bytes]:
+    """Returns the format's encoder, and refuses a format that is only read."""
     if write := FORMATS[name].write:
         return write
     raise Refusal(f"is a {name}, which is read but not written; sign it as {SUPPORTED}")
 
 
 def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Picture:
-    """Gives up what the format cannot hold, with a notice for each, before the mark is made."""
+    """Converts a picture to the colour mode, bit depth and alpha that format `name` can hold.
+
+    It runs before marking, so that encoding does not disturb the mark. Losses get a notice. With
+    `strip`, the metadata is removed too.
+    """
     _writer(name)
     target = FORMATS[name]
     flatten = picture.alpha is not None and not target.alpha
@@ -183,7 +205,8 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
     source = picture.source
     if source.implied_profile and picture.profile:
         picture = picture.noting(FRAIL_COLOUR_TAG)
-    if strip:  # what was asked for is no loss
+    # The user asked to drop the metadata, so its parts get no notice of a loss.
+    if strip:
         parts = tuple(part for part in source.parts if part.visible or part == inventory.MANIFEST)
         return replace(picture, metadata=Metadata(), source=replace(source, parts=parts))
     if "TIFF" in (name, source.format) and has_makers_notes(picture.metadata.exif):
@@ -194,7 +217,10 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
 
 
 def quality_for(picture: Picture, name: str, wanted: Quality) -> Quality:
-    """What is left of a wish: a lossless file has no quality, and only a JPEG has one to keep."""
+    """Returns the quality to encode with, or None for the format's default.
+
+    A lossless output ignores `wanted`, and `keep` applies only from JPEG to JPEG.
+    """
     if wanted == jpeg_writer.KEEP and not (name == "JPEG" and picture.source.tables):
         return None
     return wanted if FORMATS[name].is_lossy(picture) else None
@@ -202,7 +228,10 @@ def quality_for(picture: Picture, name: str, wanted: Quality) -> Quality:
 
 @stage("encode the file")
 def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes, list[str]]:
-    """The file's bytes, and notices. `picture` must have been through `fitted_to_format`."""
+    """Returns the encoded file, and a notice for each part of the input that it lacks.
+
+    `picture` must have been through `fitted_to_format`.
+    """
     write = _writer(name)
     if quality := quality_for(picture, name, quality):
         write = partial(write, quality=quality)
@@ -214,7 +243,7 @@ def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes,
         return data, losses.between(picture.source.parts, written.parts())
     except Refusal:
         raise
-    except Exception as error:  # as in `decode`; damaged metadata is the usual cause
+    except Exception as error:  # usually caused by damaged metadata
         if is_out_of_memory(error):
             raise MemoryError from None
         raise Refusal(f"cannot be written as {name}: {reason(error)}; try --strip") from None

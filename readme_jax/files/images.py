@@ -1,4 +1,4 @@
-"""Arrays and Pillow images, to a `Picture` and back to the kind that was given."""
+"""Converts arrays and Pillow images to a `Picture`, and back to the type that was given."""
 
 import io
 import os
@@ -24,11 +24,13 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, from_channels, pillow_image
 
 FLOAT_SLACK = 0.01  # a resize or a network may overshoot [0, 1] a little
+# The entries of a Pillow image's `info` that affect the picture or its metadata.
 READ_INFO = ("icc_profile", "exif", "xmp", "dpi", "gamma", "chromaticity", "srgb", "transparency")
 SEVERAL_FRAMES = "has several frames; pass one of them, as `image.copy()`"
 
 
 def to_picture(image: Any) -> Picture:
+    """Converts a Pillow image, or an array of uint8, uint16 or floats in [0, 1], to a picture."""
     if isinstance(image, Image.Image):
         return _from_pillow(image)
     if not hasattr(image, "__array__"):
@@ -37,7 +39,8 @@ def to_picture(image: Any) -> Picture:
     if array.ndim not in (2, 3) or (array.ndim == 3 and not 1 <= array.shape[2] <= 4):
         raise Refusal(f"has shape {array.shape}; expected (H, W) or (H, W, 1 to 4 channels)")
     check_size(array.shape[1], array.shape[0])
-    if "float" in array.dtype.name:  # by name, since JAX's bfloat16 is no NumPy float
+    # The name is tested because NumPy does not count JAX's bfloat16 as a float.
+    if "float" in array.dtype.name:
         array = array.astype(np.float32, copy=False)
         if not -FLOAT_SLACK <= array.min() <= array.max() <= 1 + FLOAT_SLACK:
             raise Refusal(
@@ -50,14 +53,21 @@ def to_picture(image: Any) -> Picture:
 
 
 def nearest_levels(floats: Array, black: float = 0, white: float = 1) -> Array:
-    """Scales, rounds and clips float32 to uint8 in one pass. Values must be near the range."""
+    """Maps float32 values from [`black`, `white`] to uint8, rounding and clipping in one pass.
+
+    Values far outside that range would overflow, so the caller must check for them.
+    """
     rows, scale = floats.reshape(len(floats), -1), 255 / (white - black)
     levels = cv2.addWeighted(rows, scale, rows, 0, -black * scale, dtype=cv2.CV_8U)
     return levels.reshape(floats.shape)
 
 
 def _from_pillow(image: Image.Image) -> Picture:
-    """As its file is read, where that can still be had: Pillow passes over much that is shown."""
+    """Converts a Pillow image, by decoding its file again if the image is unmodified.
+
+    Pillow ignores much that a viewer shows, such as some colour tags. Its own pixels are used only
+    for a JPEG, or if the image was modified or its file is gone.
+    """
     check_size(*image.size)
     if getattr(image, "is_animated", False) and image.format not in ("MPO", "TIFF"):
         raise Refusal(SEVERAL_FRAMES)
@@ -68,7 +78,7 @@ def _from_pillow(image: Image.Image) -> Picture:
         raise Refusal(f"has mode {image.mode}, which has no fixed white; convert it first")
     name = sniff(data[:HEAD_BYTES])
     with reading(image.format or "picture"):
-        # Pillow's pixels of a JPEG are already right, and reading them is most of the work.
+        # A JPEG is not decoded again: Pillow's pixels are the same as ours, and decoding is slow.
         as_stored = name not in (None, "JPEG") and _is_as_stored(image, data, untouched)
         image.load()
         if as_stored:
@@ -79,9 +89,9 @@ def _from_pillow(image: Image.Image) -> Picture:
         if name == "JPEG":
             survey = jpeg.survey(data)
             others, not_plain = list(survey.others), survey.not_plain or jpeg.why_damaged(data)
-            if (
-                metadata.exif == survey.metadata.exif
-            ):  # Pillow takes EXIF's first resolution for both
+            # Pillow reports EXIF's horizontal resolution for both axes, so the file's own is
+            # used, unless the program has changed the EXIF.
+            if metadata.exif == survey.metadata.exif:
                 metadata = replace(metadata, dpi=survey.metadata.dpi)
             if IGNORED_COLOUR in others and not jpeg.profile_of(data):
                 picture = replace(picture, profile=None)
@@ -89,14 +99,19 @@ def _from_pillow(image: Image.Image) -> Picture:
 
 
 def _file_of(image: Image.Image) -> bytes:
-    """The bytes that it was opened from; none if they are gone, or it shows a later frame."""
+    """Returns the bytes of the file that the image was opened from.
+
+    They are empty if the file is gone, if the image is at a later frame, or if Pillow has been told
+    to accept truncated files.
+    """
     if (
         not isinstance(image, ImageFile.ImageFile)
         or image.tell()
         or ImageFile.LOAD_TRUNCATED_IMAGES
     ):
         return b""
-    with suppress(AttributeError, OSError, ValueError):  # closed, or let go once it was loaded
+    # Pillow may have closed the file or dropped it after loading. Then it is read by name.
+    with suppress(AttributeError, OSError, ValueError):
         file: Any = image.fp or getattr(image, "_fp", None)
         place = file.tell()
         file.seek(0)
@@ -109,7 +124,11 @@ def _file_of(image: Image.Image) -> bytes:
 
 
 def _is_as_stored(image: Image.Image, data: bytes, untouched: bool) -> bool:
-    """Whether the program has left it as it was, and nobody has replaced the file since."""
+    """Returns whether the image still has the pixels and metadata of the file `data`.
+
+    The program may have edited the image, or the file may have been replaced. `untouched` says that
+    Pillow has not loaded the pixels yet, so that they cannot have been edited.
+    """
     try:
         fresh = type(image)(io.BytesIO(data))  # type: ignore[call-arg]
         if (fresh.size, fresh.mode) != (image.size, image.mode) and untouched:
@@ -128,6 +147,7 @@ def _is_as_stored(image: Image.Image, data: bytes, untouched: bool) -> bool:
 
 
 def _as_pillow_holds_it(image: Image.Image) -> Picture:
+    """Builds a picture from the pixels and colour information in a Pillow image, not its file."""
     info, mode = image.info, image.mode
     if mode.startswith("I;16"):
         array = np.asarray(image).astype(np.uint16)
@@ -143,14 +163,14 @@ def _as_pillow_holds_it(image: Image.Image) -> Picture:
         return picture
     numbers = {b"gAMA": [info["gamma"]], b"cHRM": info.get("chromaticity", [])}
     tags = [
-        (k, np.rint(np.multiply(v, png_colour.UNIT)).astype(">u4").tobytes())
+        (k, np.rint(np.multiply(v, png_colour.FIXED_POINT_ONE)).astype(">u4").tobytes())
         for k, v in numbers.items()
     ]
     return png_colour.tagged(picture, tags)
 
 
 def as_input_type(picture: Picture, image: Any) -> Any:
-    """`picture` as the kind of thing that `image` is, with its type, layout and device."""
+    """Converts `picture` to the type of `image`, keeping an array's dtype, layout and device."""
     array = picture.stacked()
     if isinstance(image, Image.Image):
         return _to_pillow(replace(picture, metadata=freshen(picture.metadata, picture.size)))

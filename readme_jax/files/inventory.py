@@ -1,7 +1,8 @@
-"""What a file holds beside its pixels, as a list of `Part`s.
+"""Lists what a file holds beside its pixels, as `Part`s.
 
-A format's `survey` accounts for every block of the file: what it does not know, it lists by its
-code. A verifier is told of the visible parts, and a signer of those that the output lacks.
+Each format's `survey` accounts for every block in a file, and lists an unknown block by its type
+code. Verifying gives a note for each part that a viewer could show. Signing gives a notice for each
+part that the output lacks.
 """
 
 import re
@@ -24,7 +25,8 @@ from readme_jax.files.xmp import kinds_of_regions, points_to_manifest
 from readme_jax.imaging.picture import Metadata, Part
 
 MANIFEST = Part("C2PA manifest")
-EXIF, COMMENTS = Part("EXIF"), Part("text of the comments")
+EXIF = Part("EXIF")
+COMMENTS = Part("text of the comments")
 SECOND_BLOCK = Part("second block of EXIF or XMP")
 GAIN_MAP = Part("HDR gain map", visible=True)
 OTHER_IMAGES = Part("other image (a preview, a depth map or a second view)", visible=True)
@@ -36,41 +38,50 @@ IGNORED_COLOUR = Part("colour tag that browsers ignore", visible=True)
 OBLONG_PIXELS = Part("oblong shape of the pixels", visible=True)
 
 JPEG_START = re.compile(rb"\xff\xd8\xff[\xc4\xdb\xe0-\xef\xfe]")
-PICTURE_STARTS = (b"\x89PNG\r\n", b"WEBPVP8", b"/9j/4AA", b"/9j/2w", b"iVBORw0KGgo")  # base64 too
+# The signatures of PNG and WebP, and those of JPEG and PNG in base64, as XMP embeds them.
+PICTURE_STARTS = (b"\x89PNG\r\n", b"WEBPVP8", b"/9j/4AA", b"/9j/2w", b"iVBORw0KGgo")
 VIDEO_START = re.compile(rb"ftyp(?:mp4|iso|qt  |avc1|3gp|M4V)")
-SQUARE = 0.01  # resolutions across and down that differ by less are rounding
-MOST_NAMED = 12  # of one group, in one line
+SQUARE_PIXEL_TOLERANCE = 0.01  # a share; two densities that differ by less count as equal
+MAX_NAMED_PARTS = 12  # of one group in one message; the rest are only counted
 
 
 @dataclass(frozen=True)
 class Survey:
+    """What a file holds beside its pixels, found without decoding them."""
+
     metadata: Metadata = field(default_factory=Metadata)
-    others: Iterable[Part] = ()  # all that is not in `metadata`
+    others: Iterable[Part] = ()  # the parts that are not in `metadata`
     not_plain: str | None = None  # why viewers may choose different pixels, if they may
 
     def parts(self) -> tuple[Part, ...]:
+        """Returns every part once, including those of the metadata, with the visible ones first."""
         found = dict.fromkeys([*self.others, *_metadata_parts(self.metadata)])
         return tuple(sorted(found, key=lambda part: not part.visible))
 
 
 def holds_picture(data: bytes) -> bool:
+    """Returns whether the bytes contain the start of an embedded picture or video."""
     starts = JPEG_START.search(data) or VIDEO_START.search(data)
     return bool(starts) or any(start in data for start in PICTURE_STARTS)
 
 
 def unknown(group: str, code: bytes, body: bytes | memoryview = b"") -> Part:
-    """A block that is known only by its code, which is made safe to print."""
+    """Returns a part for an unrecognised block, named by a printable form of its type code.
+
+    The part is visible if `body` contains a picture.
+    """
     name = re.sub(rb"[^\w .:/()-]", b"?", code).decode().strip() or "?"
     return Part(name, group, holds_picture(bytes(body)))
 
 
 def tag_part(group: str, tag: int, value: bytes | memoryview = b"") -> Part:
+    """Returns a part for a TIFF or EXIF tag, named by its number and any standard name."""
     names = ExifTags.GPSTAGS if group == "GPS tag" else TiffTags.TAGS | ExifTags.TAGS
     return unknown(group, (f"{tag} ({names[tag]})" if tag in names else str(tag)).encode(), value)
 
 
 def trailing(data: bytes) -> list[Part]:
-    """What follows a picture's end, unless it is only padding."""
+    """Returns the parts for the bytes after a picture's end. Mere padding gives none."""
     if not data.strip(b"\0\xff\r\n"):
         return []
     found = [VIDEO] if VIDEO_START.search(data) else []
@@ -78,20 +89,31 @@ def trailing(data: bytes) -> list[Part]:
 
 
 def pixel_shape(across: float, down: float) -> list[Part]:
-    return [OBLONG_PIXELS] if across and down and abs(across / down - 1) > SQUARE else []
+    """Returns a part if the horizontal and vertical densities say that pixels are not square."""
+    return (
+        [OBLONG_PIXELS]
+        if across and down and abs(across / down - 1) > SQUARE_PIXEL_TOLERANCE
+        else []
+    )
 
 
 def region_parts(xmp: bytes) -> list[Part]:
-    """Lists the XMP's regions, so that a notice names any that could not be turned."""
+    """Returns a part for each kind of region, such as faces, that an XMP packet marks.
+
+    Signing drops regions that it cannot rotate with the pixels, and these let a notice say so.
+    """
     return [Part(f"list of faces or regions ({kind})") for kind in kinds_of_regions(xmp)]
 
 
 def _metadata_parts(metadata: Metadata) -> Iterator[Part]:
+    """Yields a part for each metadata block, EXIF tag, Photoshop resource and thumbnail."""
     if metadata.exif:
         yield EXIF
     for name, directory in exif_directories(metadata.exif).items():
         group = "GPS tag" if name == GPS_DIRECTORY else "EXIF tag"
-        if name != INTEROP_DIRECTORY:  # it says only which rules the old file followed
+        # The interoperability directory only names the standard that the input followed, so losing
+        # it needs no notice.
+        if name != INTEROP_DIRECTORY:
             yield from (tag_part(group, tag) for tag in directory if tag not in PARENTS)
     if metadata.xmp:
         yield Part("XMP")
@@ -119,7 +141,10 @@ def _metadata_parts(metadata: Metadata) -> Iterator[Part]:
 
 
 def subjects(parts: Iterable[Part]) -> Iterator[str]:
-    """The start of a sentence for each part, or for each group: "PNG chunks bKGD, tIME are"."""
+    """Yields a subject and verb for each part, for the caller to complete into a sentence.
+
+    Parts of one group share a subject, such as "PNG chunks bKGD, tIME are".
+    """
     groups: dict[str, list[str]] = {}
     for part in parts:
         if part.group:
@@ -127,12 +152,12 @@ def subjects(parts: Iterable[Part]) -> Iterator[str]:
         else:
             yield f"{part.name} is"
     for group, names in groups.items():
-        more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
-        listed = ", ".join(names[:MOST_NAMED]) + more
+        more = f" and {len(names) - MAX_NAMED_PARTS} more" if len(names) > MAX_NAMED_PARTS else ""
+        listed = ", ".join(names[:MAX_NAMED_PARTS]) + more
         yield f"{group}s {listed} are" if len(names) > 1 else f"{group} {listed} is"
 
 
 def unchecked(parts: Iterable[Part]) -> tuple[str, ...]:
-    """A verifier's notes."""
+    """Returns a note for each part that a viewer could show, saying that it is not verified."""
     visible = (part for part in parts if part.visible)
     return tuple(f"its {subject} not vouched for" for subject in subjects(visible))

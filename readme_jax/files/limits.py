@@ -8,15 +8,20 @@ from readme_jax.errors import Refusal
 
 T = TypeVar("T")
 
-# A server lowers this in its workers, so read it as `limits.MAX_PIXELS`.
+# The server lowers this in its workers. Read it as `limits.MAX_PIXELS`, since a copy made by `from
+# limits import` would miss that change.
 MAX_PIXELS = 300_000_000  # the largest phone photos have 200 million
 MAX_SIDE = 65_500  # JPEG's own limit
 MAX_FILE_BYTES = 2 << 30
 MAX_METADATA_BYTES = 64 << 20  # after decompression
-MAX_BLOCKS = 500_000  # segments, chunks or boxes; the largest PNG in 8 KiB chunks has half that
-MAX_SCANS = 100  # of a progressive JPEG, each a pass over all its pixels; browsers stop here too
+# Segments, chunks or boxes in a file. The largest allowed PNG, in the usual 8 KiB chunks, has half
+# as many.
+MAX_BLOCKS = 500_000
+# Scans in a progressive JPEG. Each costs a pass over all the pixels. Browsers have the same limit.
+MAX_SCANS = 100
 MAX_KEY_BYTES = 64 << 10
-MIN_SIDE = 256  # to sign: four pixels to a cell
+# The shorter side needed for signing, which makes each of the mark's cells 4 pixels wide.
+MIN_SIDE = 256
 
 
 def check_size(width: int, height: int) -> None:
@@ -35,6 +40,7 @@ def check_metadata_size(length: int) -> None:
 
 
 def counted(blocks: Iterable[T]) -> Iterator[T]:
+    """Yields the blocks, and refuses the file if there are more than `MAX_BLOCKS`."""
     for count, block in enumerate(blocks):
         if count == MAX_BLOCKS:
             raise Refusal(f"is made of more than {MAX_BLOCKS:,} blocks")
@@ -42,7 +48,7 @@ def counted(blocks: Iterable[T]) -> Iterator[T]:
 
 
 def inflated(data: bytes) -> bytes:
-    """A compressed block of metadata; empty if it is damaged."""
+    """Decompresses a zlib block of metadata. Returns empty bytes if it is damaged."""
     inflater = zlib.decompressobj()
     try:
         result = inflater.decompress(data, MAX_METADATA_BYTES + 1)

@@ -9,7 +9,9 @@ C2PA = "the C2PA manifest is not kept: new pixels would make it invalid"
 
 
 def between(before: Collection[Part], after: Collection[Part]) -> list[str]:
-    # Nearly every camera's file has a thumbnail, which is always removed and can be made again.
+    """Returns a notice for each part of the input (`before`) that the output (`after`) lacks."""
+    # A lost thumbnail gets no notice: nearly every camera writes one, we always remove it, and it
+    # can be made again.
     no_loss = {*after, THUMBNAIL}
     lost = [part for part in before if part not in no_loss]
     if EXIF in lost:

@@ -1,4 +1,4 @@
-"""Editing EXIF and Photoshop resources so that nothing in them is stale after signing."""
+"""Reads EXIF and Photoshop resources, and updates them to describe the signed picture."""
 
 import struct
 from collections.abc import Iterator
@@ -11,19 +11,32 @@ from readme_jax.files.xmp import fresh_xmp
 from readme_jax.imaging.picture import Metadata
 
 EXIF_PREFIX = b"Exif\0\0"
-ORIENTATION, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 0x0112, 0x011A, 0x011B, 0x0128
+
+# EXIF tags.
+ORIENTATION = 0x0112
+X_RESOLUTION = 0x011A
+Y_RESOLUTION = 0x011B
+RESOLUTION_UNIT = 0x0128
 MAKERS_NOTES = 0x927C
+WIDTHS = (0x0100, 0xA002)  # in the main directory, and in the EXIF directory
+HEIGHTS = (0x0101, 0xA003)
+# The tags for a thumbnail's offset and length: first as a JPEG, and then as TIFF strips.
+THUMBNAIL_SPANS = ((0x0201, 0x0202), (0x0111, 0x0117))
+
+# Values of the resolution unit.
 INCH = 2
-PER_INCH = {INCH: 1, 3: 2.54}  # by the unit's code
-WIDTHS, HEIGHTS = (0x0100, 0xA002), (0x0101, 0xA003)
-THUMBNAIL_SPANS = ((0x0201, 0x0202), (0x0111, 0x0117))  # where it starts, and its length
+CENTIMETRE = 3
+UNITS_PER_INCH = {INCH: 1, CENTIMETRE: 2.54}
+
+# The numbers of Photoshop resources.
 IPTC_RESOURCE = 0x0404
 THUMBNAIL_RESOURCES = (0x0409, 0x040C)
-STALE_RESOURCES = (*THUMBNAIL_RESOURCES, 0x0422, 0x0424)  # and old copies of EXIF and XMP
+# Those that signing removes: thumbnails, and Photoshop's own copies of EXIF and XMP.
+STALE_RESOURCES = (*THUMBNAIL_RESOURCES, 0x0422, 0x0424)
 
 
 def exif_directories(exif: bytes | None) -> dict[int, Directory]:
-    """As `Tags.tree` gives them; none if the block is damaged."""
+    """Returns an EXIF block's directories, keyed as in `Tags.tree`. A damaged block has none."""
     try:
         tags = Tags(exif or b"")
         return {} if tags.big else tags.tree()
@@ -32,7 +45,10 @@ def exif_directories(exif: bytes | None) -> dict[int, Directory]:
 
 
 def orientation_of(exif: bytes | None) -> int:
-    """As browsers read it: EXIF's and not XMP's, and only where it is one short number."""
+    """Returns the EXIF orientation that browsers obey, from 1 (upright) to 8.
+
+    They ignore the tag unless it is a single number of type SHORT.
+    """
     directories = exif_directories(exif)
     for directory in (directories.get(MAIN, {}), directories.get(EXIF_DIRECTORY, {})):
         entry = directory.get(ORIENTATION)
@@ -42,13 +58,20 @@ def orientation_of(exif: bytes | None) -> int:
 
 
 def asks_for_a_turn(exif: bytes | None) -> bool:
-    """To a viewer that is less strict than `orientation_of`."""
+    """Returns whether EXIF asks for a rotation or mirroring, in a tag of any integer type.
+
+    Some viewers obey such a tag even where browsers, and `orientation_of`, do not.
+    """
     entry = exif_directories(exif).get(MAIN, {}).get(ORIENTATION)
     return entry is not None and 2 <= entry.number <= 8
 
 
 def _with_numbers(exif: bytes, values: dict[int, int]) -> bytes:
-    """Edits in place, because a maker's notes hold offsets that a rewrite would break."""
+    """Returns the EXIF block with new values for those of the given tags that it has.
+
+    Entries are overwritten where they lie, because a camera maker's notes contain offsets that
+    would break if anything moved.
+    """
     edited, directories = bytearray(exif), exif_directories(exif)
     for directory in (directories.get(MAIN, {}), directories.get(EXIF_DIRECTORY, {})):
         for tag in values.keys() & directory.keys():
@@ -58,11 +81,12 @@ def _with_numbers(exif: bytes, values: dict[int, int]) -> bytes:
 
 
 def unturned(exif: bytes | None) -> bytes | None:
+    """Returns the EXIF block with its orientation set to upright."""
     return exif and _with_numbers(exif, {ORIENTATION: 1})
 
 
 def with_axes_swapped(exif: bytes) -> bytes:
-    """The resolution across becomes that down, and the reverse."""
+    """Returns the EXIF block with its horizontal and vertical resolutions exchanged."""
     main, edited = exif_directories(exif).get(MAIN, {}), bytearray(exif)
     if X_RESOLUTION in main and Y_RESOLUTION in main:
         across, down = (
@@ -73,7 +97,7 @@ def with_axes_swapped(exif: bytes) -> bytes:
 
 
 def exif_thumbnail(exif: bytes | None) -> list[slice]:
-    """Where its bytes lie."""
+    """Returns the byte ranges of the thumbnail inside an EXIF block."""
     try:
         _, second = islice(Tags(exif or b"").chain(), 2)
     except ValueError:
@@ -82,13 +106,17 @@ def exif_thumbnail(exif: bytes | None) -> list[slice]:
 
 
 def fresh_exif(exif: bytes, size: tuple[int, int]) -> bytes | None:
-    """Upright, at `size`, and with the thumbnail wiped. None if it is too damaged to edit."""
+    """Returns the EXIF block for an upright picture of `size`, with its thumbnail erased.
+
+    Returns None if the block is too damaged to edit.
+    """
     if not exif_directories(exif):
         return None
     tags = Tags(exif)
     values = {ORIENTATION: 1} | dict.fromkeys(WIDTHS, size[0]) | dict.fromkeys(HEIGHTS, size[1])
     edited, link = bytearray(_with_numbers(exif, values)), tags.link(tags.first)
-    if link + 4 <= len(exif):  # many writers end the block without a link
+    # Zero the link to the thumbnail's directory. Many writers end the block without that link.
+    if link + 4 <= len(exif):
         edited[link : link + 4] = bytes(4)
     wiped = link + 4
     for span in sorted(exif_thumbnail(exif), key=lambda span: span.start):
@@ -98,12 +126,13 @@ def fresh_exif(exif: bytes, size: tuple[int, int]) -> bytes | None:
 
 
 def dpi_of(directory: Directory) -> tuple[float, float] | None:
+    """Returns a directory's horizontal and vertical resolution in dots per inch, if it has one."""
     if X_RESOLUTION not in directory:
         return None
     unit = directory[RESOLUTION_UNIT].number if RESOLUTION_UNIT in directory else INCH
     across = directory[X_RESOLUTION]
     down = directory.get(Y_RESOLUTION, across)
-    return resolution(*(entry.ratio * PER_INCH.get(unit, 0) for entry in (across, down)))
+    return resolution(*(entry.ratio * UNITS_PER_INCH.get(unit, 0) for entry in (across, down)))
 
 
 def exif_dpi(exif: bytes | None) -> tuple[float, float] | None:
@@ -115,7 +144,7 @@ def has_makers_notes(exif: bytes | None) -> bool:
 
 
 def resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
-    """Each Photoshop resource's number, its content and its whole block."""
+    """Yields each Photoshop resource as its number, its content, and its whole block."""
     return counted(_resources(photoshop))
 
 
@@ -135,15 +164,20 @@ def _resources(photoshop: bytes) -> Iterator[tuple[int, bytes, bytes]]:
 
 
 def iptc_of(photoshop: bytes | None) -> bytes | None:
+    """Returns the IPTC record among the Photoshop resources, if there is one."""
     return next((data for n, data, _ in resources(photoshop or b"") if n == IPTC_RESOURCE), None)
 
 
 def iptc_resource(iptc: bytes) -> bytes:
+    """Wraps an IPTC record as a Photoshop resource."""
     return struct.pack(">4sH2xI", b"8BIM", IPTC_RESOURCE, len(iptc)) + iptc + bytes(len(iptc) % 2)
 
 
 def freshen(metadata: Metadata, size: tuple[int, int]) -> Metadata:
-    """Gives the metadata for pixels that have been turned upright, and are now of `size`."""
+    """Returns the metadata for pixels that have been turned upright and are now of `size`.
+
+    Thumbnails, and anything else that described only the input file, are removed.
+    """
     blocks, orientation = resources(metadata.photoshop or b""), orientation_of(metadata.exif)
     return replace(
         metadata,
@@ -154,7 +188,7 @@ def freshen(metadata: Metadata, size: tuple[int, int]) -> Metadata:
 
 
 def from_info(info: dict) -> Metadata:
-    """From a Pillow image's `info`."""
+    """Returns the EXIF, XMP and resolution in a Pillow image's `info` dictionary."""
     exif, xmp, dpi = info.get("exif"), info.get("xmp"), info.get("dpi")
     return Metadata(
         exif=exif.removeprefix(EXIF_PREFIX) if isinstance(exif, bytes) else None,
@@ -164,4 +198,5 @@ def from_info(info: dict) -> Metadata:
 
 
 def resolution(across: float, down: float) -> tuple[float, float] | None:
+    """Returns a pair of dots per inch, or None if either is outside what a JPEG can store."""
     return (float(across), float(down)) if 1 <= across < 65535 and 1 <= down < 65535 else None

@@ -1,4 +1,4 @@
-"""Telling formats apart, by content for input and by extension for output."""
+"""Identifies a format: an input's by its content, and an output's by its extension."""
 
 import os
 
@@ -13,9 +13,11 @@ EXTENSIONS = {
     "HEIC": (".heic", ".heif", ".hif"),
 }
 BY_EXTENSION = {suffix: name for name, suffixes in EXTENSIONS.items() for suffix in suffixes}
-# These include pictures that cannot be written, where silence would hide that they went unsigned.
+# These include formats that we cannot write, so that a batch reports such a picture as an error and
+# does not silently leave it unsigned.
 PICTURE_EXTENSIONS = {*BY_EXTENSION, ".bmp", ".gif", ".jxl"}
-# Camera raw files start as a TIFF does, and sit beside the JPEGs that were made from them.
+# Camera raw files start like a TIFF, but a batch skips them: they usually lie beside the JPEGs that
+# were made from them.
 RAW_EXTENSIONS = {".3fr", ".arw", ".cr2", ".dng", ".erf", ".iiq", ".nef", ".nrw", ".pef", ".srw"}
 READ_ONLY = ("GIF", "BMP")
 SUPPORTED = "JPEG, PNG, WebP, TIFF, AVIF or HEIC"
@@ -25,7 +27,8 @@ MAGIC = {
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "GIF": (b"GIF87a", b"GIF89a"),
 }
-BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)  # "BM" alone starts too much text
+# A BMP is recognised by its header's size as well, since plain text can start with "BM" too.
+BMP_HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 UNSUPPORTED = {
     "a PDF": (b"%PDF",),
     "a Photoshop document": (b"8BPS",),
@@ -34,6 +37,7 @@ UNSUPPORTED = {
 
 
 def sniff(head: bytes) -> str | None:
+    """Returns the name of the format that a file's first bytes indicate, or None."""
     if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
         return "WebP"
     if head[:2] == b"BM" and int.from_bytes(head[14:18], "little") in BMP_HEADER_SIZES:
@@ -52,12 +56,13 @@ def suffix_of(name: str) -> str:
 
 
 def is_picture(name: str, head: bytes) -> bool:
-    """Whether a batch takes this file for a picture, by its extension or its first bytes."""
+    """Returns whether a batch should treat a file as a picture, by its extension or first bytes."""
     suffix = suffix_of(name)
     return suffix in PICTURE_EXTENSIONS or (suffix not in RAW_EXTENSIONS and bool(sniff(head)))
 
 
 def format_of(head: bytes) -> str:
+    """Returns the format that a file's first bytes indicate, and refuses an unsupported file."""
     if name := sniff(head):
         return name
     if not head:
@@ -69,7 +74,7 @@ def format_of(head: bytes) -> str:
 
 
 def format_named(name: str) -> str:
-    """From an extension or a format's name, in any case, with or without the dot."""
+    """Returns the output format for an extension or a name, in any case, with or without a dot."""
     if found := BY_EXTENSION.get("." + name.lower().lstrip(".")):
         return found
     if (upper := name.upper().lstrip(".")) in READ_ONLY:

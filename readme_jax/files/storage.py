@@ -1,4 +1,4 @@
-"""Reading and writing whole files, so that no failure leaves part of one behind."""
+"""Reads files, and writes them atomically, so that a failure never leaves a partial file."""
 
 import contextlib
 import errno
@@ -14,15 +14,19 @@ from readme_jax.errors import ReadmeError, Refusal, StorageFailure, Unreadable, 
 
 StrPath: TypeAlias = str | os.PathLike[str]
 
-HEAD_BYTES = 64  # enough to tell any format
+HEAD_BYTES = 64  # enough to identify any supported format
 
 
 class AlreadyExists(ReadmeError):
-    """A file is in the way, and was not to be replaced."""
+    """The output path already exists, and replacing it was not allowed."""
 
 
 def read_file(path: Path, limit: int, check_head: Callable[[bytes], object] | None = None) -> bytes:
-    """The file's bytes. `check_head` may refuse a large file by its first few."""
+    """Returns a file's bytes, and refuses a file of more than `limit` bytes.
+
+    `check_head` is called with the first few bytes, so that it can refuse a large file before the
+    rest is read.
+    """
     with refusing_unreadable(), open_file(path, buffering=0) as file:
         if (size := os.fstat(file.fileno()).st_size) > limit:
             raise Refusal(f"has {size:,} bytes; the limit is {limit:,}")
@@ -44,16 +48,19 @@ def open_file(path: Path, buffering: int = -1) -> BinaryIO:
 
 @contextlib.contextmanager
 def refusing_unreadable() -> Iterator[None]:
+    """Turns an error from opening or reading a file into a `Refusal` that gives the cause."""
     try:
         yield
     except FileNotFoundError:
         raise Refusal("does not exist") from None
     except (OSError, ValueError) as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:
+            raise MemoryError from None
         raise Unreadable(f"cannot be read: {reason(error)}") from None
 
 
 def same_file(a: Path, b: Path) -> bool:
-    """Through links, and on a disk that ignores letter case."""
+    """Returns whether two paths name one file, even through a link or in different letter case."""
     try:
         return a.samefile(b)
     except OSError:
@@ -61,17 +68,18 @@ def same_file(a: Path, b: Path) -> bool:
 
 
 def write_file(path: Path, data: bytes, *, replace: bool = False, mode: int = 0o666) -> None:
-    """Makes `path` appear whole or not at all."""
+    """Writes a file atomically: `path` appears with all of `data`, or not at all."""
     with drafting(path, replace=replace, mode=mode) as file:
         file.write(data)
 
 
 @contextlib.contextmanager
 def drafting(path: Path, *, replace: bool = False, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """Gives a file to write and read, which becomes `path` only if the block ends without error."""
+    """Yields a temporary file, which becomes `path` only if the block ends without an error."""
     draft = path.with_name(f".readme-jax-{secrets.token_hex(8)}.part")
     try:
-        with contextlib.suppress(FileExistsError):  # a file in the way is named by the next step
+        # If the parent is a file, opening the draft below fails with a clearer error.
+        with contextlib.suppress(FileExistsError):
             path.parent.mkdir(parents=True, exist_ok=True)
         unnamed = _unnamed_file(path.parent, mode)
         with unnamed or _new_file(draft, mode) as file:
@@ -96,7 +104,10 @@ def drafting(path: Path, *, replace: bool = False, mode: int = 0o666) -> Iterato
 
 
 def _unnamed_file(folder: Path, mode: int) -> BinaryIO | None:
-    """On Linux, a file can be named once it is complete, so that even SIGKILL leaves no draft."""
+    """Opens a file in `folder` that has no name yet, or returns None where that is unsupported.
+
+    Linux can give it a name once it is complete, so even SIGKILL leaves no temporary file.
+    """
     if not hasattr(os, "O_TMPFILE"):
         return None
     try:
@@ -116,7 +127,7 @@ def _sync(file: BinaryIO) -> None:
 
 
 def _link(unnamed: BinaryIO, path: Path) -> bool:
-    """Gives the file its name, or returns False where the system cannot."""
+    """Gives an unnamed file the name `path`. Returns False if the system cannot do that."""
     try:
         descriptors = os.open("/proc/self/fd", os.O_RDONLY)
         try:
@@ -131,6 +142,7 @@ def _link(unnamed: BinaryIO, path: Path) -> bool:
 
 
 def _move_unless_taken(draft: Path, path: Path) -> None:
+    """Gives the draft the name `path`, and raises `FileExistsError` if that name is taken."""
     try:
         os.link(draft, path)
     except FileExistsError:

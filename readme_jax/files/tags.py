@@ -1,4 +1,7 @@
-"""The directories of tags that TIFF and EXIF share. Values stay bytes, so none is changed."""
+"""Reads and writes the directories of tags that TIFF and EXIF share.
+
+Values are kept as raw bytes, so that copying a tag never changes it.
+"""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -6,21 +9,35 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-BYTE, SHORT, LONG, RATIONAL, UNDEFINED, UTF8 = 1, 3, 4, 5, 7, 129
+# The types of an entry's value.
+BYTE = 1
+SHORT = 3
+LONG = 4
+RATIONAL = 5
+UNDEFINED = 7
+UTF8 = 129
+# The bytes in one value of each type, in TIFF and then in the types that BigTIFF adds.
 SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, UTF8: 1}
-BIG_SIZES = {16: 8, 17: 8, 18: 8}  # BigTIFF's own types
-WHOLE_NUMBERS = (1, 3, 4, 6, 8, 9, 13, *BIG_SIZES)
-MAIN, EXIF_DIRECTORY, GPS_DIRECTORY, INTEROP_DIRECTORY = 0, 0x8769, 0x8825, 0xA005
+BIG_SIZES = {16: 8, 17: 8, 18: 8}
+INTEGER_TYPES = (1, 3, 4, 6, 8, 9, 13, *BIG_SIZES)
+
+# A directory is named by the tag that points to it. Nothing points to the main one.
+MAIN = 0
+EXIF_DIRECTORY = 0x8769
+GPS_DIRECTORY = 0x8825
+INTEROP_DIRECTORY = 0xA005
 PARENTS = {EXIF_DIRECTORY: MAIN, GPS_DIRECTORY: MAIN, INTEROP_DIRECTORY: EXIF_DIRECTORY}
-MOST_ENTRIES = 4096  # in a directory; libtiff refuses more
+MAX_ENTRIES = 4096  # in a directory; libtiff refuses more
 
 
 class Entry(NamedTuple):
-    order: str  # "<" or ">"
+    """The type and raw value of one tag."""
+
+    order: str  # the byte order, "<" or ">"
     kind: int
     value: bytes | memoryview
-    at: int = 0  # where the entry lies in what was read
-    end: int = 0  # and where its value ends
+    at: int = 0  # the entry's offset in the data that it was read from
+    end: int = 0  # the offset at which its value ends
 
     @property
     def length(self) -> int:
@@ -28,7 +45,8 @@ class Entry(NamedTuple):
 
     @property
     def numbers(self) -> np.ndarray:
-        if self.kind not in WHOLE_NUMBERS:
+        """The values as unsigned integers; empty if the type is not an integer."""
+        if self.kind not in INTEGER_TYPES:
             return np.zeros(0, int)
         return np.frombuffer(self.value, f"{self.order}u{(SIZES | BIG_SIZES)[self.kind]}")
 
@@ -38,6 +56,7 @@ class Entry(NamedTuple):
 
     @property
     def ratios(self) -> np.ndarray:
+        """The values as numbers, with fractions divided out. A zero denominator gives 0."""
         if self.kind != RATIONAL:
             return self.numbers
         above, below = np.frombuffer(self.value, f"{self.order}u4").reshape(-1, 2).T
@@ -52,14 +71,15 @@ Directory: TypeAlias = dict[int, Entry]
 
 
 class Tags:
-    """Reads a TIFF structure, passing over entries that lie outside it."""
+    """Reads a TIFF structure. An entry whose value lies outside the data is skipped."""
 
     def __init__(self, data: bytes) -> None:
         if data[:2] not in (b"II", b"MM") or len(data) < 8:
             raise ValueError("it has no TIFF header")
         self.data, self.order = memoryview(data), "<" if data[:2] == b"II" else ">"
         self.big = b"+" in data[2:4]
-        self._word, self._count = (8, 8) if self.big else (4, 2)  # sizes in bytes
+        # The bytes in an offset, and in a directory's count of entries.
+        self._word, self._count = (8, 8) if self.big else (4, 2)
         self._stride = 4 + 2 * self._word
         self.first = self._number(self._word, self._word)
 
@@ -67,8 +87,8 @@ class Tags:
         return int.from_bytes(self.data[at : at + size], "little" if self.order == "<" else "big")
 
     def link(self, directory: int) -> int:
-        """Where the offset of the next directory lies."""
-        count = min(self._number(directory, self._count), MOST_ENTRIES)
+        """Returns the position of the field that points from a directory to the next one."""
+        count = min(self._number(directory, self._count), MAX_ENTRIES)
         return directory + self._count + self._stride * count
 
     def listed(self, start: int) -> list[int]:
@@ -77,6 +97,7 @@ class Tags:
         return [self._number(at, 2) for at in entries]
 
     def directory(self, start: int) -> Directory:
+        """Returns the entries of the directory at offset `start`, by their tags."""
         entries: Directory = {}
         sizes, last = SIZES | BIG_SIZES, len(self.data) - self._stride
         layout = struct.Struct(self.order + ("HHQQ" if self.big else "HHII"))
@@ -86,12 +107,15 @@ class Tags:
             offset = offset if size > self._word else at + 4 + self._word
             if kind in sizes and offset + size <= len(self.data):
                 value = self.data[offset : offset + size]
-                # Of two alike, libtiff and browsers take the first.
+                # If a tag is repeated, keep the first, as libtiff and browsers do.
                 entries.setdefault(tag, Entry(self.order, kind, value, at, offset + size))
         return entries
 
     def chain(self) -> Iterator[Directory]:
-        """The first directory and those linked after it: pages, or EXIF's thumbnail."""
+        """Yields the first directory and each one linked after it.
+
+        The later ones are a TIFF's further pages, or the thumbnail in EXIF.
+        """
         at, seen = self.first, set()
         while 8 <= at < len(self.data) and at not in seen:
             seen.add(at)
@@ -99,7 +123,10 @@ class Tags:
             at = self._number(self.link(at), self._word)
 
     def tree(self) -> dict[int, Directory]:
-        """The first directory as `MAIN`, and those under it by the tag that points to each."""
+        """Returns the first directory and its EXIF, GPS and interoperability subdirectories.
+
+        The first has the key `MAIN`. Each other's key is the tag that points to it.
+        """
         if not 8 <= self.first <= len(self.data) - self._count:
             raise ValueError("its tags lie outside it")
         found = {MAIN: self.directory(self.first)}
@@ -115,22 +142,23 @@ def number_in(directory: Directory, tag: int, default: int = 0) -> int:
 
 
 def spans(directory: Directory, starts: int, lengths: int) -> list[slice]:
-    """The bytes that a pair of tags points to, such as a picture's strips."""
+    """Returns the byte ranges given by a tag of offsets and a tag of lengths, such as strips."""
     if starts not in directory or lengths not in directory:
         return []
     pairs = zip(
-        *(directory[t].numbers[:MOST_ENTRIES].tolist() for t in (starts, lengths)), strict=False
+        *(directory[t].numbers[:MAX_ENTRIES].tolist() for t in (starts, lengths)), strict=False
     )
     return [slice(start, start + length) for start, length in pairs]
 
 
 def entry_of(order: str, kind: int, numbers: Sequence[int]) -> Entry:
+    """Builds an entry from integers. A `RATIONAL` takes numerators and denominators in turn."""
     size = 4 if kind == RATIONAL else SIZES[kind]
     return Entry(order, kind, np.array(numbers, f"{order}u{size}").tobytes())
 
 
 def structure(order: str, tree: dict[int, Directory]) -> bytes:
-    """A TIFF structure, from directories as `Tags.tree` gives them."""
+    """Serialises directories, keyed as in `Tags.tree`, as TIFF in byte order `order`."""
     data = bytearray((b"II*\0" if order == "<" else b"MM\0*") + struct.pack(order + "I", 8))
 
     def append(name: int) -> None:

@@ -1,8 +1,10 @@
-"""Whether another viewer would show another picture, by treating its colours in another way.
+"""Tests whether a viewer that handles colour profiles differently would show another picture.
 
-We convert as browsers do. Other viewers ignore a profile, use another part of it, obey one that
-browsers refuse, keep 16 bits, or shrink before they convert. Each of those renderings must be a
+We convert colours as browsers do. Other viewers ignore a profile, use another part of it, obey one
+that browsers refuse, keep 16 bits, or shrink before they convert. Each such rendering must be a
 smooth recolouring of ours. The pixels are tested, since no list of suspect profiles is complete.
+
+Renderings are compared in *squares*: the small blocks of pixels that `FullView` averages.
 """
 
 from collections.abc import Iterator
@@ -19,26 +21,34 @@ from readme_jax.imaging.light import mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit
 from readme_jax.imaging.view import FullView, on_white
 
-DEGREE = 4  # of the polynomial that takes our colours to the other viewer's
-RIDGE = 1e-5  # pulls the fit towards no change, so that it cannot magnify a few levels
-FITTED, REFITTED, ROUNDS = 6000, 200, 3  # squares: evenly spaced, and then those that missed
-NOTICED = TO_YCBCR * [[1], [0.7], [0.7]]  # the eye notices colour less than brightness
-# Levels by which a square may miss the fit: anywhere; for each level of fine pattern in it; where
-# it is half transparent; and where its colour is beyond sRGB, which clips many colours to one.
-PLAY, PATTERN_PLAY, ALPHA_PLAY, VIVID_PLAY = 10.0, 2.0, 30.0, 0.3
-SHADOW_PLAY = 6.0  # and in black, to which a plain gamma crushes the darkest codes
-CLIPPED = 10  # levels from either end of a channel
-LEAST_SQUARES = 12  # that must miss; fewer could not spell anything
-LEAST_CONTRAST = 0.3  # of ours: a rendering with less is blank, or a negative
+POLYNOMIAL_DEGREE = 4  # of the fit that maps our colours to the other viewer's
+RIDGE_WEIGHT = 1e-5  # pulls the fit towards no change, so that it cannot magnify small differences
+FITTED_SQUARES = 6000  # evenly spaced over the picture, for the first fit
+REFITTED_SQUARES = 200  # of those that miss a fit, added to the sample for the next
+FIT_ROUNDS = 3
+# Converts RGB to YCbCr, with less weight on colour, which the eye notices less than brightness.
+TO_WEIGHTED_YCBCR = TO_YCBCR * [[1], [0.7], [0.7]]
+
+# A square may miss the fit by the sum of these tolerances.
+BASE_TOLERANCE_LEVELS = 10.0
+TOLERANCE_PER_PATTERN_LEVEL = 2.0  # for each level of brightness that a fine pattern adds
+ALPHA_TOLERANCE_LEVELS = 30.0  # where the square is half transparent
+# Where a channel is clipped, for each level of saturation. Many colours outside sRGB clip to one.
+TOLERANCE_PER_SATURATION_LEVEL = 0.3
+SHADOW_TOLERANCE_LEVELS = 6.0  # near black, where a pure gamma curve merges the darkest values
+
+CLIPPED_WITHIN_LEVELS = 10  # a channel this near to 0 or 255 counts as clipped
+MIN_MISSED_SQUARES = 12  # for a difference to count; fewer could not spell anything
+MIN_CONTRAST_SHARE = 0.3  # of our contrast; a rendering with less is blank or a negative
 
 
 def viewers_differ(picture: Picture, full: FullView) -> bool:
-    """Whether some viewer would show more than a recolouring of `full`."""
+    """Returns whether some viewer's rendering differs from `full` by more than a recolouring."""
     return any(not _is_recolouring(other, full) for other in _renderings(picture, full))
 
 
 def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
-    """Each is reduced in light to the squares of `full`."""
+    """Yields the picture as each other kind of viewer shows it, with one RGB value per square."""
     pixels, mode, profile = picture.pixels, picture.mode, picture.profile
     if not profile or mode == "LAB":
         return
@@ -58,54 +68,65 @@ def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
 
 
 def _is_recolouring(other: Array, full: FullView) -> bool:
+    """Returns whether one polynomial maps our colours to `other`'s in nearly every square."""
     ours = full.levels + full.pattern
     before, after = (each.reshape(-1, 3) / np.float32(127.5) - 1 for each in (ours, other))
-    sample = np.linspace(0, len(before) - 1, FITTED).astype(int)
+    sample = np.linspace(0, len(before) - 1, FITTED_SQUARES).astype(int)
     spread = np.cov(before[sample].mean(1), after[sample].mean(1))
-    if spread[0, 1] < LEAST_CONTRAST * (spread[0, 0] - (PLAY / 127.5) ** 2):
+    if spread[0, 1] < MIN_CONTRAST_SHARE * (spread[0, 0] - (BASE_TOLERANCE_LEVELS / 127.5) ** 2):
         return False
-    play = _play(full).reshape(-1, 1) / np.float32(127.5)
-    change = cv2.transform((after - before)[None], NOTICED)[0]
-    if len(_misses(change, play)) < LEAST_SQUARES:
+    tolerance = _tolerances(full).reshape(-1, 1) / np.float32(127.5)
+    change = cv2.transform((after - before)[None], TO_WEIGHTED_YCBCR)[0]
+    if len(_misses(change, tolerance)) < MIN_MISSED_SQUARES:
         return True
     terms = _powers(before)
-    for _ in range(ROUNDS):
+    for _ in range(FIT_ROUNDS):
         chosen = terms[:, sample].astype(np.float64)
-        weighted = chosen * (play.min() / play[sample, 0]) ** 2
-        ridge = RIDGE * weighted[0].sum() * np.eye(len(terms))
+        weighted = chosen * (tolerance.min() / tolerance[sample, 0]) ** 2
+        ridge = RIDGE_WEIGHT * weighted[0].sum() * np.eye(len(terms))
         fit = np.linalg.solve(weighted @ chosen.T + ridge, weighted @ change[sample])
-        misses = _misses(change - terms.T @ fit.astype(np.float32), play)
-        if len(misses) < LEAST_SQUARES:
+        misses = _misses(change - terms.T @ fit.astype(np.float32), tolerance)
+        if len(misses) < MIN_MISSED_SQUARES:
             return True
-        # A rare colour may miss only because the sample held none of it.
-        sample = np.r_[sample, misses[:: 1 + len(misses) // REFITTED]]
+        # A rare colour may miss only because the sample lacked it, so add some misses and refit.
+        sample = np.r_[sample, misses[:: 1 + len(misses) // REFITTED_SQUARES]]
     return False
 
 
-def _misses(errors: Array, play: Array) -> Array:
-    beyond = np.abs(errors) > play
+def _misses(errors: Array, tolerance: Array) -> Array:
+    """Returns the indices of the squares whose error exceeds their tolerance in any channel."""
+    beyond = np.abs(errors) > tolerance
     return np.flatnonzero(beyond[:, 0] | beyond[:, 1] | beyond[:, 2])
 
 
-def _play(full: FullView) -> Array:
-    """For each square, the levels by which it may miss the fit."""
+def _tolerances(full: FullView) -> Array:
+    """Returns, for each square, the number of levels by which it may miss the fit."""
     red, green, blue = cv2.split(full.levels)
     most, least = cv2.max(cv2.max(red, green), blue), cv2.min(cv2.min(red, green), blue)
-    vivid = np.where((most >= 255 - CLIPPED) | (least <= CLIPPED), most - least, 0)
-    play = PLAY + PATTERN_PLAY * np.maximum.reduce(cv2.split(full.pattern)).clip(0)
-    play += VIVID_PLAY * cv2.dilate(vivid.astype(np.float32), np.ones((3, 3)))
-    play += SHADOW_PLAY * (most <= CLIPPED)
+    vivid = np.where(
+        (most >= 255 - CLIPPED_WITHIN_LEVELS) | (least <= CLIPPED_WITHIN_LEVELS), most - least, 0
+    )
+    tolerance = BASE_TOLERANCE_LEVELS + TOLERANCE_PER_PATTERN_LEVEL * np.maximum.reduce(
+        cv2.split(full.pattern)
+    ).clip(0)
+    tolerance += TOLERANCE_PER_SATURATION_LEVEL * cv2.dilate(
+        vivid.astype(np.float32), np.ones((3, 3))
+    )
+    tolerance += SHADOW_TOLERANCE_LEVELS * (most <= CLIPPED_WITHIN_LEVELS)
     if full.alpha is not None:
         opacity = mean_levels(full.alpha, full.cell) / np.float32(255)
-        play += ALPHA_PLAY * 4 * opacity * (1 - opacity)
-    return np.asarray(play, np.float32)
+        tolerance += ALPHA_TOLERANCE_LEVELS * 4 * opacity * (1 - opacity)
+    return np.asarray(tolerance, np.float32)
 
 
 def _powers(colours: Array) -> Array:
-    """`(terms, n)`: every product of up to `DEGREE` channels of `(n, 3)` colours."""
+    """Returns the polynomial's terms, `(terms, n)`, for `(n, 3)` colours.
+
+    The terms are 1 and every product of up to `POLYNOMIAL_DEGREE` channels.
+    """
     channels = np.ascontiguousarray(colours.T)
     products: dict[tuple[int, ...], Array] = {(): np.ones(len(colours), np.float32)}
-    for degree in range(1, DEGREE + 1):
+    for degree in range(1, POLYNOMIAL_DEGREE + 1):
         for chosen in combinations_with_replacement(range(3), degree):
             products[chosen] = products[chosen[:-1]] * channels[chosen[-1]]
     return np.stack(list(products.values()))

@@ -1,17 +1,18 @@
-"""Editing XMP so that nothing in it is stale after signing.
+"""Updates an XMP packet to describe the signed picture.
 
-The packet is edited as bytes. Parsing and writing it again would refuse the many that are not
-well formed, and would change those that need no change.
+The packet is edited as bytes. An XML parser would refuse the many packets that are not well formed,
+and writing them out again would change even those that need no edit.
 """
 
 import re
 from collections.abc import Iterator
 
-# Thumbnails, and pointers to the gain maps and videos that phones append to a JPEG.
+# The properties that signing removes: thumbnails, and pointers to the gain maps and videos that
+# phones append to a JPEG.
 STALE = rb"(?:xmp|xap):Thumbnails|Container:Directory|(?:hdrgm|HDRGainMap|GImage):\w+"
 STALE += rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*"
 ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))[2-8]""")
-# A property has a usual prefix, but a packet may bind any other to its namespace.
+# Each namespace, by its usual prefix. A packet may bind any other prefix to it.
 NAMESPACES = {
     b"dcterms": b"purl.org/dc/terms/",
     b"mwg-rs": b"metadataworkinggroup.com/schemas/regions/",
@@ -21,10 +22,12 @@ NAMESPACES = {
     b"Iptc4xmpExt": b"iptc.org/std/Iptc4xmpExt/2008-02-29/",
     b"acdsee-rs": b"ns.acdsee.com/regions/",
 }
-MOST_PREFIXES = 8  # for one namespace
-# C2PA keeps the address of a manifest in `dcterms:provenance`, where a museum keeps prose.
+MAX_PREFIXES = 8  # for one namespace
+# Matches a value that is an address. C2PA puts a manifest's address in `dcterms:provenance`, while
+# museums use the same property for prose, which must be kept.
 ADDRESS = re.compile(rb"""["'>]\s*+(?:https?://|self#jumbf)""", re.IGNORECASE)
-# Regions, such as faces, in the Metadata Working Group's form, and in those that are not turned.
+# Properties that mark regions such as faces, as a prefix and a name. We can rotate the Metadata
+# Working Group's form, but not the others.
 REGIONS = (b"mwg-rs", b"Regions")
 OTHER_REGIONS = (
     (b"MP", b"RegionInfo"),
@@ -32,26 +35,30 @@ OTHER_REGIONS = (
     (b"acdsee-rs", b"Regions"),
 )
 NUMBER = rb"[-+]?(?:\d{1,32}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,2})?"
-# For each EXIF orientation, the coordinates of the stored picture that run backwards once shown.
-REVERSED = {2: b"x", 3: b"xy", 4: b"y", 6: b"y", 7: b"xy", 8: b"x"}
-SWAPPED = {b"x": b"y", b"y": b"x", b"w": b"h", b"h": b"w"}
-FIRST_SIDEWAYS = 5  # from this orientation on, width and height change places
+# For each EXIF orientation, the axes of the stored picture that are reversed when it is shown.
+REVERSED_AXES = {2: b"x", 3: b"xy", 4: b"y", 6: b"y", 7: b"xy", 8: b"x"}
+SWAPPED_AXES = {b"x": b"y", b"y": b"x", b"w": b"h", b"h": b"w"}
+FIRST_SIDEWAYS_ORIENTATION = 5  # from this orientation on, width and height change places
 
 
 def fresh_xmp(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
-    """Gives the packet for a picture that was turned upright from `orientation`, to `size`."""
+    """Returns the packet for a picture that was turned upright from EXIF `orientation`.
+
+    `size` is the upright size. Regions are turned with the pixels. Thumbnails, and pointers to
+    anything that signing drops, are removed.
+    """
     xmp = _with_regions_upright(xmp, orientation, size)
     xmp = _without(xmp, _manifest_pointers(xmp))
     return _without(ORIENTATION.sub(rb"\g<1>1", xmp), _properties(xmp, STALE))
 
 
 def points_to_manifest(xmp: bytes) -> bool:
-    """Tells whether a C2PA validator would follow this packet to a manifest."""
+    """Returns whether the packet holds the address of a C2PA manifest."""
     return any(_manifest_pointers(xmp))
 
 
 def kinds_of_regions(xmp: bytes) -> list[str]:
-    """Names the properties that place faces or other regions on the picture."""
+    """Returns the names of the packet's properties that mark faces or other regions."""
     held = (kind for kind in (REGIONS, *OTHER_REGIONS) if any(_named(xmp, *kind)))
     return [b":".join(kind).decode() for kind in held]
 
@@ -64,21 +71,24 @@ def without_regions(xmp: bytes, kinds: tuple[tuple[bytes, bytes], ...] | None = 
 
 
 def _manifest_pointers(xmp: bytes) -> Iterator[slice]:
+    """Yields the byte range of each `dcterms:provenance` property whose value is an address."""
     found = _named(xmp, b"dcterms", b"provenance")
     return (span for span in found if ADDRESS.search(re.sub(rb"xmlns:\S++", b"", xmp[span])))
 
 
 def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
-    """Turns regions with the pixels. Any that cannot be placed with confidence are removed."""
+    """Rotates and mirrors the regions with the pixels, and removes any whose place is uncertain."""
     if orientation != 1:
         xmp = without_regions(xmp, OTHER_REGIONS)
-    elif ORIENTATION.search(xmp):  # something else turned the pixels, and perhaps not the regions
+    # Only XMP asks for a rotation. Another tool may have turned the pixels and not the regions.
+    elif ORIENTATION.search(xmp):
         return without_regions(xmp)
     if not (span := next(_named(xmp, *REGIONS), None)):
         return xmp
-    regions, sideways = xmp[span], orientation >= FIRST_SIDEWAYS
+    regions, sideways = xmp[span], orientation >= FIRST_SIDEWAYS_ORIENTATION
     stated = {found[2]: float(found[4]) for found in _numbers(xmp, b"stDim").finditer(regions)}
-    # This is positive if the regions were drawn on a picture of the upright shape.
+    # Positive if the size that the regions state and the upright size are both landscape or both
+    # portrait.
     agreement = (stated.get(b"w", 0) - stated.get(b"h", 0)) * (size[0] - size[1])
     if not sideways and agreement < 0:
         return without_regions(xmp)
@@ -87,44 +97,50 @@ def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -
 
     def turned(found: re.Match[bytes]) -> bytes:
         before, axis, between, number = found.groups()
-        if axis in REVERSED.get(orientation, b""):
+        if axis in REVERSED_AXES.get(orientation, b""):
             number = b"%.6f" % (1 - float(number))
-        return before + (SWAPPED[axis] if sideways else axis) + between + number
+        return before + (SWAPPED_AXES[axis] if sideways else axis) + between + number
 
     for prefix in (b"stArea", b"stDim"):
         regions = _numbers(xmp, prefix).sub(turned, regions)
         if sideways:
             closing = rb"(</%b)([xywh])\b" % _name(xmp, prefix, b"")
-            regions = re.sub(closing, lambda found: found[1] + SWAPPED[found[2]], regions)
-    # Lightroom adds each face's angle in the stored picture.
+            regions = re.sub(closing, lambda found: found[1] + SWAPPED_AXES[found[2]], regions)
+    # Lightroom also records each face's angle in the stored picture, which turning makes wrong.
     regions = _without(regions, _properties(regions, _name(xmp, b"mwg-rs", b"Rotation")))
     return xmp[: span.start] + regions + xmp[span.stop :]
 
 
 def _numbers(xmp: bytes, prefix: bytes) -> re.Pattern[bytes]:
-    """Matches a coordinate or a length as four groups: prefix, letter, punctuation and number."""
+    """Returns a pattern for the properties x, y, w and h in the namespace of `prefix`.
+
+    Its four groups are the prefix, the letter, the punctuation that follows, and the number.
+    """
     parts = _name(xmp, prefix, b""), NUMBER
     return re.compile(rb"""([<\s]%b)([xywh])(\s*+=\s*+["']\s*+|>\s*+)(%b)""" % parts)
 
 
 def _name(xmp: bytes, prefix: bytes, local: bytes) -> bytes:
-    """Gives a pattern for a property's name, under each prefix that the packet may give it."""
+    """Returns a pattern for a property's name, under every prefix bound to its namespace."""
     address = re.escape(NAMESPACES[prefix])
     bound = re.findall(
         rb"""xmlns:([\w.-]{1,64})\s*+=\s*+["']https?://(?:www\.)?%b["']""" % address, xmp
     )
-    prefixes = list(dict.fromkeys([prefix, *bound]))[:MOST_PREFIXES]
+    prefixes = list(dict.fromkeys([prefix, *bound]))[:MAX_PREFIXES]
     return rb"(?:%b):%b" % (b"|".join(map(re.escape, prefixes)), local)
 
 
 def _named(xmp: bytes, prefix: bytes, local: bytes) -> Iterator[slice]:
-    """Yields where each property of one name lies. Most packets are settled at a glance."""
+    """Yields the byte range of each property called `local` in the namespace of `prefix`.
+
+    A plain search comes first, because most packets lack the name and the pattern is slower.
+    """
     if b":" + local in xmp:
         yield from _properties(xmp, _name(xmp, prefix, local))
 
 
 def _properties(xmp: bytes, name: bytes) -> Iterator[slice]:
-    """Yields where each property with such a name lies, be it an attribute or an element."""
+    """Yields the byte range of each attribute or element whose name matches the pattern `name`."""
     attribute = rb"""\s(?:%b)\s*+=\s*+(?:"[^"<]*+"|'[^'<]*+')""" % name
     start = re.compile(rb"%b|<(%b)(?=[\s/>])[^<>]*+>" % (attribute, name))
     at = 0
@@ -139,6 +155,7 @@ def _properties(xmp: bytes, name: bytes) -> Iterator[slice]:
 
 
 def _without(xmp: bytes, spans: Iterator[slice]) -> bytes:
+    """Returns the packet with the given byte ranges removed. They must be in order."""
     kept, at = [], 0
     for span in spans:
         kept.append(xmp[at : span.start])

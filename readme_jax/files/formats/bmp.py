@@ -14,11 +14,12 @@ from readme_jax.files.metadata import resolution
 from readme_jax.files.plain import OUTSIDE_PALETTE, disputed_if, require, why_not_plain
 from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
-HEADER = 14  # where the second header starts; a profile's offset counts from there
+# The info header follows this. A profile's offset counts from there.
+FILE_HEADER_BYTES = 14
 INCHES_PER_METRE = 1 / 0.0254
-BIT_FIELDS = 3
+BIT_FIELDS = 3  # a coding in which masks say where each channel lies in a pixel
 UNCOMPRESSED = (0, BIT_FIELDS)
-WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # of the second header, in each version
+WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # of the info header, in each version
 MASK_BYTES = 12  # the first version keeps its bit fields after the header
 
 # Kinds of colour space.
@@ -27,14 +28,17 @@ CALIBRATED = bytes(4)
 
 
 def _header(data: bytes) -> bytes:
-    """As the fifth version has it, with zeros for what an earlier one lacks."""
-    size = int.from_bytes(data[HEADER : HEADER + 4], "little")
-    return (data[HEADER : HEADER + size] if size >= 40 else b"").ljust(124, b"\0")
+    """Returns the info header, padded with zeros to the 124 bytes of its fifth version."""
+    size = int.from_bytes(data[FILE_HEADER_BYTES : FILE_HEADER_BYTES + 4], "little")
+    return (data[FILE_HEADER_BYTES : FILE_HEADER_BYTES + size] if size >= 40 else b"").ljust(
+        124, b"\0"
+    )
 
 
 def _profile_span(header: bytes) -> slice:
+    """Returns the byte range of the embedded colour profile, which is empty if there is none."""
     start, length = struct.unpack_from("<II", header, 112) if header[56:60] == EMBEDDED else (0, 0)
-    return slice(HEADER + start, HEADER + start + length)
+    return slice(FILE_HEADER_BYTES + start, FILE_HEADER_BYTES + start + length)
 
 
 def survey(data: bytes) -> Survey:
@@ -57,7 +61,8 @@ def read(data: bytes) -> Picture:
     picture = from_channels(
         samples, profile=data[_profile_span(header)] or None, source=Source("BMP")
     )
-    if picture.alpha is not None and not picture.alpha.any():  # browsers take it to be unused
+    # Browsers ignore alpha that is all zero.
+    if picture.alpha is not None and not picture.alpha.any():
         picture = replace(picture, alpha=None)
     notes = []
     if header[56:60] == CALIBRATED and any(header[60:108]):
@@ -79,15 +84,19 @@ def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
         require(image.mode == "1" or np.asarray(image).max() < colours, OUTSIDE_PALETTE)
     # Some decoders read the pixels from the end of the palette, and not from their stated offset.
     masks = MASK_BYTES if coding == BIT_FIELDS and size == WINDOWS_HEADER_BYTES[0] else 0
-    palette_end = HEADER + size + masks + 4 * colours
+    palette_end = FILE_HEADER_BYTES + size + masks + 4 * colours
     require(int.from_bytes(data[10:14], "little") == palette_end, "its pixels are misplaced")
     if bits == 32 and picture.alpha is None:
         require(not _spare_bytes_vary(data, image.size), "its unused bytes may be taken for alpha")
 
 
 def _spare_bytes_vary(data: bytes, size: tuple[int, int]) -> bool:
-    """Whether the unused byte of each 32-bit pixel holds a picture, which some take for alpha."""
+    """Returns whether the unused bits of 32-bit pixels vary. Some viewers show them as alpha."""
     start, header = int.from_bytes(data[10:14], "little"), _header(data)
     pixels = np.frombuffer(data, "<u4", size[0] * size[1], start)
-    masks = np.frombuffer(data, "<u4", 3, HEADER + 40) if header[16] == BIT_FIELDS else [0xFFFFFF]
+    masks = (
+        np.frombuffer(data, "<u4", 3, FILE_HEADER_BYTES + 40)
+        if header[16] == BIT_FIELDS
+        else [0xFFFFFF]
+    )
     return bool(np.ptp(pixels & ~np.bitwise_or.reduce(np.asarray(masks, np.uint32))))

@@ -1,4 +1,4 @@
-"""A still GIF, which is read and never written: its palette cannot hold a mark."""
+"""Reads a still GIF. It is never written, because a palette is too coarse to hold a mark."""
 
 import io
 import struct
@@ -30,15 +30,17 @@ EXTENSION = b"!"
 TRAILER = b";"
 CONTROL = b"!\xf9"  # names the transparent colour
 COMMENT = b"!\xfe"
-LOOP = b"!\xff\x0bNETSCAPE2.0\3"  # how often to repeat, which many tools write in a still too
+# A count of loops, which many tools write even in a still picture.
+LOOP = b"!\xff\x0bNETSCAPE2.0\3"
 
 
 def _palette_bytes(flags: int) -> int:
+    """Returns the length of the palette that a descriptor's flags announce, or 0 for none."""
     return 6 << (flags & 7) if flags & 0x80 else 0
 
 
 def _blocks(data: bytes) -> Iterator[tuple[int, int]]:
-    """Where each image or extension starts and ends."""
+    """Yields the start and end offsets of each image and extension block."""
     at = 13 + _palette_bytes(data[10])
     while (kind := data[at : at + 1]) in (IMAGE, EXTENSION):
         start = at

@@ -1,4 +1,4 @@
-"""AVIF and HEIC, which share a container. HEIC needs the `heic` extra."""
+"""Reads and writes AVIF and HEIC, which share a container. HEIC needs the `heic` extra."""
 
 import io
 import struct
@@ -33,7 +33,8 @@ from readme_jax.imaging.picture import (
     unpremultiplied,
 )
 
-QUALITY, HEIC_QUALITY = 92, 72  # x265's scale is far steeper
+AVIF_QUALITY = 92
+HEIC_QUALITY = 72  # x265 reaches a similar fidelity at a much lower number
 C2PA_UUID = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
 IMAGE_KINDS = (
     b"av01",
@@ -47,18 +48,32 @@ IMAGE_KINDS = (
     b"iovl",
     b"iden",
 )
-# The properties that are read, or that say only how the pixels are coded.
-CODING = (b"ispe", b"pixi", b"av1C", b"hvcC", b"colr", b"irot", b"imir", b"a1lx", b"a1op", b"lsel")
+# Properties that we apply, or that only describe the coding. They are not listed as parts.
+CODING_PROPERTIES = (
+    b"ispe",
+    b"pixi",
+    b"av1C",
+    b"hvcC",
+    b"colr",
+    b"irot",
+    b"imir",
+    b"a1lx",
+    b"a1op",
+    b"lsel",
+)
 CROPPED_EDGE = Part("cropped edge, which some viewers show,", visible=True)
 SONY_BRAND = b"SHIF"
 FULL_RANGE = b"\x80"  # the last byte of an `nclx` property
 WRONG_RANGE = "its header misstates its range of levels, so some viewers show it with more contrast"
-SAME_PIXELS = 3  # levels: two decoders differ by rounding, and at edges by how they smooth colour
-# Both AVIF writers rewrite the EXIF that they are given, so this holds its place.
-STAND_IN = EXIF_PREFIX + b"MM\0*\0\0\0\x08\0\1\1\x31\0\2\0\0\0\2x\0\0\0\0\0\0\0"
+# How far libavif and libheif may differ, through rounding and their upsampling of chroma.
+DECODER_TOLERANCE_LEVELS = 3
+# Both AVIF encoders rewrite the EXIF that they are given. So they get this minimal block, and
+# `_with_exif` then replaces it with the real one.
+PLACEHOLDER_EXIF = EXIF_PREFIX + b"MM\0*\0\0\0\x08\0\1\1\x31\0\2\0\0\0\2x\0\0\0\0\0\0\0"
 
 
 def _with_tiles(file: Container, numbers: set[int]) -> set[int]:
+    """Returns the given item numbers, and those of all the items that they are derived from."""
     found, new = set(numbers), numbers
     while new:
         new = {tile for n in new for tile in file.items[n].references.get(b"dimg", ())} - found
@@ -67,7 +82,7 @@ def _with_tiles(file: Container, numbers: set[int]) -> set[int]:
 
 
 def _picture_items(file: Container) -> set[int]:
-    """Those that are decoded: the primary one, its alpha, and the tiles of both."""
+    """Returns the numbers of the items that are decoded: the picture, its alpha and their tiles."""
     colour = _with_tiles(file, {file.primary})
     alphas = {
         number
@@ -79,17 +94,18 @@ def _picture_items(file: Container) -> set[int]:
 
 
 def _property(file: Container, kind: bytes, *starts: bytes) -> bytes:
-    """The picture's own, or else its first tile's."""
+    """Returns a property of the primary item, or of its first tile if the item lacks it."""
     primary = file.items[file.primary]
     items = [primary, *(file.items[n] for n in primary.references.get(b"dimg", [])[:1])]
     return next(filter(None, (item.property(kind, *starts) for item in items)), b"")
 
 
 def _property_parts(item: Item) -> Iterator[Part]:
+    """Yields a part for each property that viewers may apply differently, or that is unknown."""
     for kind, body in item.properties:
         if kind == b"pasp":
             yield from inventory.pixel_shape(*struct.unpack_from(">II", body))
-        elif kind not in (*CODING, b"clap"):
+        elif kind not in (*CODING_PROPERTIES, b"clap"):
             yield inventory.unknown("HEIF property", kind, body)
     # Every HEIC viewer applies a crop, but browsers ignore most crops of an AVIF.
     if pixels_cut(item) > (hevc.MAX_PADDING_PIXELS if item.kind == b"hvc1" else 0):
@@ -97,6 +113,7 @@ def _property_parts(item: Item) -> Iterator[Part]:
 
 
 def _box_parts(file: Container) -> Iterator[Part]:
+    """Yields a part for each top-level box beside the picture, and for data after the last box."""
     for kind, start, end in file.boxes[1:]:
         if kind == b"uuid" and file.data.startswith(C2PA_UUID, start):
             yield inventory.MANIFEST
@@ -110,7 +127,11 @@ def _box_parts(file: Container) -> Iterator[Part]:
 
 
 def _image_parts(file: Container, others: dict[int, Item]) -> Iterator[Part]:
-    """`others` are the images that are no part of the picture."""
+    """Yields a part for each gain map, thumbnail or other image among `others`.
+
+    `others` are the image items that are not decoded as the picture. The file is refused if one of
+    them is a second picture in its own right.
+    """
     tiles = {tile for item in file.items.values() for tile in item.references.get(b"dimg", ())}
     pictures = 1
     for number, item in others.items():
@@ -173,29 +194,38 @@ def survey(data: bytes) -> Survey:
         exif = with_axes_swapped(exif)
     if xmp and (any(primary.property(b"irot")) or primary.property(b"imir")):
         parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
-    # The container's own properties turn the pixels, and viewers pass over EXIF's orientation.
+    # The `irot` and `imir` properties turn the pixels. Viewers ignore EXIF's orientation, so it is
+    # reset here to keep it from being applied as well.
     metadata = Metadata(unturned(exif) or None, xmp or None)
     return Survey(metadata, parts, _why_not_plain(_with_range_corrected(file)))
 
 
 def _coloured(picture: Picture, file: Container) -> Picture:
+    """Returns the picture with the file's ICC profile, or with one built from its colour codes."""
     if embedded := _property(file, b"colr", b"prof", b"rICC")[4:]:
         return replace(picture, profile=embedded)
     if codes := _property(file, b"colr", b"nclx"):
         primaries, curve = struct.unpack_from(">4xHH", codes)
         return replace(picture, profile=coded_profile(primaries, curve, picture.mode))
-    if picture.source.format == "AVIF":  # browsers then look in the coded picture itself
+    # With no colour in the boxes, browsers use the colour in the AV1 stream.
+    if picture.source.format == "AVIF":
         return replace(picture, unchecked=("its header names no colours, so sRGB's were assumed",))
     return picture
 
 
 def _stretched(samples: Array, bits: int) -> Array:
-    """libheif shifts deep samples up, which would leave opaque just short of it."""
+    """Scales 10-bit or 12-bit samples to the whole 16-bit range.
+
+    libheif only shifts them left, which leaves white and opaque slightly below the maximum.
+    """
     return np.ascontiguousarray(samples | samples >> bits if bits > 8 else samples)
 
 
 def read_avif(data: bytes) -> Picture:
-    """Through libavif, as browsers read it. Pillow gives only eight bits of that."""
+    """Decodes an AVIF with libavif, through Pillow, which matches what browsers show.
+
+    Pillow returns only 8 bits, so a deeper file is also decoded with libheif.
+    """
     from PIL.AvifImagePlugin import AvifImageFile
 
     file, image = Container(data), AvifImageFile(io.BytesIO(data))
@@ -210,22 +240,32 @@ def read_avif(data: bytes) -> Picture:
 
 
 def _deepened(picture: Picture, file: Container, bits: int) -> Picture:
-    """With all its bits, from libheif. No pixel may stray far from what a browser shows."""
+    """Adds the low bits of a 10-bit or 12-bit AVIF, from libheif, to its 8-bit `picture`.
+
+    Each sample is clamped near to the 8-bit one, so the result stays what a browser shows. If the
+    two decoders disagree overall, the 8-bit picture is returned with a notice.
+    """
     deep = from_channels(_stretched(vips.pixels_of(vips.load("heif", file.data)), bits))
     if b"prem" in file.items[file.primary].references:
         deep = unpremultiplied(deep)
     shown = picture.stacked()
     samples = replace(deep, pixels=deep.pixels[..., : len(picture.mode)]).stacked()
-    if shown.shape != samples.shape or cv2.absdiff(shown, eight_bit(samples)).mean() > SAME_PIXELS:
+    if (
+        shown.shape != samples.shape
+        or cv2.absdiff(shown, eight_bit(samples)).mean() > DECODER_TOLERANCE_LEVELS
+    ):
         return picture.noting(
             f"written with 8 bits a channel: its {bits} could not be read reliably"
         )
-    least = (shown.clip(min=SAME_PIXELS) - SAME_PIXELS) * np.uint16(257)
-    most = (shown.clip(max=255 - SAME_PIXELS) + SAME_PIXELS) * np.uint16(257)
+    least = (shown.clip(min=DECODER_TOLERANCE_LEVELS) - DECODER_TOLERANCE_LEVELS) * np.uint16(257)
+    most = (shown.clip(max=255 - DECODER_TOLERANCE_LEVELS) + DECODER_TOLERANCE_LEVELS) * np.uint16(
+        257
+    )
     return from_channels(samples.clip(least, most), source=replace(picture.source, bits=bits))
 
 
 def _with_exif(data: bytes, exif: bytes | None) -> bytes:
+    """Returns the encoded file with its placeholder EXIF replaced by `exif`."""
     if not exif:
         return data
     file = Container(data)
@@ -234,11 +274,11 @@ def _with_exif(data: bytes, exif: bytes | None) -> bytes:
 
 
 def is_lossy(picture: Picture) -> bool:
-    """Whether it will be written so. Alpha is exact only in a lossless file."""
+    """Returns whether the output will be lossy. With alpha it is lossless, to keep alpha exact."""
     return picture.alpha is None
 
 
-def write_avif(picture: Picture, quality: int = QUALITY) -> bytes:
+def write_avif(picture: Picture, quality: int = AVIF_QUALITY) -> bytes:
     exif, xmp = picture.metadata.exif, picture.metadata.xmp
     if picture.pixels.dtype == np.uint8:
         stored = io.BytesIO()
@@ -249,13 +289,13 @@ def write_avif(picture: Picture, quality: int = QUALITY) -> bytes:
             subsampling="4:0:0" if picture.mode == "L" and picture.alpha is None else "4:4:4",
             speed=8,
             icc_profile=picture.profile,
-            exif=STAND_IN if exif else b"",
+            exif=PLACEHOLDER_EXIF if exif else b"",
             xmp=xmp,
         )
         return _with_exif(stored.getvalue(), exif)
     image = vips.image_of(picture)
     blobs = {"icc-profile-data": picture.profile, "xmp-data": xmp}
-    for name, blob in (blobs | {"exif-data": exif and STAND_IN}).items():
+    for name, blob in (blobs | {"exif-data": exif and PLACEHOLDER_EXIF}).items():
         if blob:
             image.set_type(vips.library().GValue.blob_type, name, blob)
     options = {"Q": quality} if is_lossy(picture) else {"lossless": True}

@@ -1,4 +1,4 @@
-"""JPEG, and MPO, whose first image is an ordinary JPEG."""
+"""Reads JPEG, and MPO, whose first image is an ordinary JPEG."""
 
 import io
 import re
@@ -53,17 +53,18 @@ from readme_jax.imaging.picture import (
 )
 from readme_jax.imaging.view import edge_to_edge, reduction
 
-STRIP = 32  # rows, copied out of Pillow at a time
+STRIP_ROWS = 32  # copied out of Pillow at a time
 END_MARKER = bytes([0xFF, END])
+# Arbitrary scan data with every restart marker, which a truncated scan would decode as pixels.
 FILLER = b"".join(b"\xa5" * 64 + bytes([0xFF, RESTART + n]) for n in (*range(8), 0))
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
 SEQUENTIAL_SCAN = b"\0\x3f\0"  # the end of a scan's header: coefficients 0 to 63, with every bit
 SPARE_BYTES_AT_END = "extraneous bytes before marker 0xd9"  # libjpeg's warning, which is harmless
-JFIF_BYTES = 14  # without a thumbnail
+JFIF_BYTES = 14  # the length of a JFIF segment's body, without a thumbnail
 
 
 def _profile(header: list[Segment]) -> bytes | None:
-    """None unless the pieces are numbered from 1 to their count."""
+    """Joins the pieces of the ICC profile. Returns None unless they are numbered 1 to N of N."""
     pieces = sorted(
         body.removeprefix(PROFILE_PREFIX)
         for marker, body, *_ in header
@@ -88,7 +89,8 @@ def survey(data: bytes) -> Survey:
     xmp, dpi, has_profile = None, None, _profile(header) is not None
     parts: list[Part] = []
     for index, (marker, body, _, end) in enumerate(segments):
-        early = marker if index < len(header) else None  # viewers read no metadata after a scan
+        # The marker if the segment precedes the first scan, since viewers ignore later metadata.
+        early = marker if index < len(header) else None
         if marker == END:
             parts += _appended(data[end:], header)
         elif marker < APP0 or (marker == APP14 and body.startswith(ADOBE_PREFIX)):
@@ -115,9 +117,10 @@ def survey(data: bytes) -> Survey:
         elif marker == APP2 and body.startswith(PROFILE_PREFIX):
             parts += [] if early and has_profile else [inventory.IGNORED_COLOUR]
         elif marker == APP2 and body.startswith((IMAGE_LIST_PREFIX, *GAIN_MAP_SIGNS)):
-            continue  # they describe the images that follow the end
+            continue  # these describe appended images, which `_appended` lists
         elif marker == APP11 and (b"c2pa" in body[:64] or body[:4] in manifests):
-            manifests.add(body[:4])  # a long one goes on in segments that start alike
+            # A long manifest continues in further segments with the same first four bytes.
+            manifests.add(body[:4])
             parts.append(inventory.MANIFEST)
         else:
             label = re.split(rb"[^ -~]", body[:32])[0]
@@ -133,6 +136,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
+    """Returns the parts for the data after the first image, such as a gain map or a video."""
     parts = inventory.trailing(trailer)
     blocks = (trailer, *(segment.body for segment in header))
     if inventory.OTHER_IMAGES in parts and any(s in b for s in GAIN_MAP_SIGNS for b in blocks):
@@ -145,17 +149,21 @@ def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
 
 
 def read(data: bytes, side: float | None = None) -> Picture:
-    """With `side`, an sRGB file is decoded at a reduced size that keeps that shorter side.
+    """Decodes a JPEG, including one that lacks only its end marker.
 
-    That averages samples before it clamps them, so it must never be used on a stranger's file.
+    With `side`, an sRGB file may be decoded at a reduced size, with a shorter side of at least that
+    many pixels. Reduced decoding averages samples before it clamps them, which a crafted file can
+    exploit, so use it only on our own output.
     """
     try:
         return _read(data, side)
     except OSError:
         if any(segment.marker == END for segment in segments_of(data)):
             raise
-    # Viewers show a file that lacks its end marker. Given one, libjpeg would also make up whatever
-    # else is missing, so the file is whole only if further data changes no pixel.
+    # Viewers show a file that lacks only its end marker. But if we add one, libjpeg also invents
+    # any.
+    # Missing pixels. So decode twice, once with filler before the marker: the pixels are equal only
+    # if none was missing.
     data = data.removesuffix(b"\xff")
     picture = _read(data + END_MARKER, side)
     if not np.array_equal(picture.pixels, _read(data + FILLER + END_MARKER, side).pixels):
@@ -209,7 +217,8 @@ def why_damaged(data: bytes) -> str | None:
 def _read(data: bytes, side: float | None) -> Picture:
     header = header_of(data)
     bare = _without_metadata(data, header)
-    image = JpegImageFile(io.BytesIO(bare))  # `Image.open` would apply Pillow's own pixel limit
+    # `Image.open` is avoided, since it would apply Pillow's own limit on pixels.
+    image = JpegImageFile(io.BytesIO(bare))
     size = image.size
     check_size(*size)
     profile, mode = _profile(header), cast(Mode, image.mode)
@@ -256,7 +265,7 @@ def _samples_if_flawless(image: Image.Image, data: bytes) -> Array | None:
 def _samples(image: Image.Image) -> Array:
     """Copies the pixels out of Pillow in strips, since its own conversion makes two more copies."""
     samples = np.empty((image.height, image.width, len(image.mode)), np.uint8)
-    for top in range(0, image.height, STRIP):
-        strip = samples[top : top + STRIP]
+    for top in range(0, image.height, STRIP_ROWS):
+        strip = samples[top : top + STRIP_ROWS]
         strip[:] = np.atleast_3d(np.asarray(image.crop((0, top, image.width, top + len(strip)))))
     return samples

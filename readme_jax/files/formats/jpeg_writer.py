@@ -1,4 +1,4 @@
-"""Writing a JPEG: its tables, its metadata, and its pixels in bands."""
+"""Writes a JPEG: chooses its quantisation tables, adds its metadata and encodes its pixels."""
 
 import io
 import os
@@ -33,12 +33,15 @@ from readme_jax.imaging.picture import (
     pillow_image,
 )
 
-QUALITY = 92  # coarser tables than this erase a faint mark
+QUALITY = 92  # the lowest default, since coarser quantisation erases a faint mark
 NEW_QUALITY = 95  # for a picture that was not a JPEG before
-KEEP = "keep"  # as a quality: the source's own tables
-MOST_OPTIMISED = 1 << 25  # pixels; fitting the Huffman codes holds them all twice more
-SEGMENT_BYTES = 65533
-BAND = 1 << 19  # pixels, written at a time; their blocks must number under 65,536
+KEEP = "keep"  # a value of `quality` that reuses the input's quantisation tables
+# Larger pictures get the standard Huffman codes, since optimising them takes two more copies in
+# memory.
+MAX_OPTIMISED_PIXELS = 1 << 25
+MAX_SEGMENT_BYTES = 65533
+# Pixels encoded at a time. A band is one restart interval, which holds at most 65,535 blocks.
+BAND_PIXELS = 1 << 19
 OPENCV_SUBSAMPLINGS = (
     cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
     cv2.IMWRITE_JPEG_SAMPLING_FACTOR_422,
@@ -48,6 +51,7 @@ OPENCV_SUBSAMPLINGS = (
 
 @cache
 def _standard_tables(quality: int) -> list[list[int]]:
+    """Returns libjpeg's luma and chroma quantisation tables for a quality."""
     stored = io.BytesIO()
     Image.new("RGB", (8, 8)).save(stored, "JPEG", quality=quality)
     stored.seek(0)
@@ -55,7 +59,11 @@ def _standard_tables(quality: int) -> list[list[int]]:
 
 
 def _tables(picture: Picture, quality: int | str | None) -> list[list[int]]:
-    """Unless a quality is asked for, no step is coarser than the source's."""
+    """Returns the quantisation tables to encode with.
+
+    A number gives that quality's standard tables, and `KEEP` gives the input's. By default each
+    step is the finer of the input's and the default quality's.
+    """
     own = picture.source.tables
     usual = QUALITY if own else NEW_QUALITY
     brightness, colour = _standard_tables(quality if isinstance(quality, int) else usual)
@@ -74,24 +82,30 @@ def _segment(marker: int, body: bytes) -> bytes:
 
 
 def _metadata_segments(metadata: Metadata) -> Iterator[bytes]:
+    """Yields the segments for the metadata. EXIF or XMP too long for one segment is left out."""
     for prefix, body in ((EXIF_PREFIX, metadata.exif), (XMP_PREFIX, metadata.xmp)):
-        if body and len(prefix + body) <= SEGMENT_BYTES:
+        if body and len(prefix + body) <= MAX_SEGMENT_BYTES:
             yield _segment(APP1, prefix + body)
-    room, photoshop = SEGMENT_BYTES - len(PHOTOSHOP_PREFIX), metadata.photoshop or b""
+    room, photoshop = MAX_SEGMENT_BYTES - len(PHOTOSHOP_PREFIX), metadata.photoshop or b""
     for start in range(0, len(photoshop), room):
         yield _segment(APP13, PHOTOSHOP_PREFIX + photoshop[start : start + room])
     yield from (_segment(marker[0], body) for marker, body in metadata.comments)
 
 
 def _scratch_file() -> IO[bytes]:
-    """Pillow lets other threads run only while it writes to a real file. Linux has one in RAM."""
+    """Returns an in-memory file for Pillow to encode into.
+
+    On Linux it has a real file descriptor, because only then does Pillow release the GIL.
+    """
     with suppress(AttributeError, OSError):
         return open(os.memfd_create("jpeg"), "w+b", buffering=0)
     return io.BytesIO()
 
 
 def _coded(pixels: Array, mode: str, **options: Any) -> bytes:
-    if mode == "RGB":  # Pillow's own layout, which it takes without a slower copy
+    """Encodes pixels as a whole JPEG with Pillow."""
+    # Pillow stores RGB in four bytes a pixel, and accepts that layout without a slow copy.
+    if mode == "RGB":
         pixels, mode = cv2.cvtColor(pixels, cv2.COLOR_RGB2RGBA), "RGBX"
     with _scratch_file() as file:
         pillow_image(pixels, mode).save(file, "JPEG", **options)
@@ -100,9 +114,10 @@ def _coded(pixels: Array, mode: str, **options: Any) -> bytes:
 
 
 def _band_coder(mode: str, tables: list[list[int]], subsampling: int) -> Callable[[Array], bytes]:
-    """OpenCV codes Pillow's very bytes in less time, but only with the standard tables.
+    """Returns a function that encodes one band of rows as a JPEG.
 
-    simplejpeg is no use here: below quality 96 it always takes the inexact transform.
+    OpenCV gives the same bytes as Pillow in less time, but supports only the standard tables.
+    simplejpeg is not used, because below quality 96 it always takes the less accurate DCT.
     """
     quality = next((q for q in range(QUALITY, 101) if tables == _standard_tables(q)), None)
     if mode != "RGB" or not quality:
@@ -117,13 +132,17 @@ def _band_coder(mode: str, tables: list[list[int]], subsampling: int) -> Callabl
 
 
 def write(picture: Picture, quality: int | str | None = None) -> bytes:
-    """In bands joined by restart markers: the same pixels, with no second copy of them all.
+    """Encodes a picture as a baseline JPEG.
 
-    Whoever asks for a `quality` wants a small file, so it then gets its own Huffman codes.
+    By default it is encoded in bands of rows, which are joined by restart markers. That decodes to
+    the same pixels, and avoids a second copy of the whole picture in memory.
+
+    An explicit `quality` suggests that size matters, so the picture is then encoded in one piece
+    with optimised Huffman codes, unless it is very large.
     """
     (width, height), metadata = picture.size, picture.metadata
     subsampling = picture.source.subsampling if picture.mode == "RGB" else 0
-    tables, rows = _tables(picture, quality), max(16, BAND // max(width, 256) // 16 * 16)
+    tables, rows = _tables(picture, quality), max(16, BAND_PIXELS // max(width, 256) // 16 * 16)
     with_header = partial(
         _coded,
         mode=picture.mode,
@@ -133,7 +152,7 @@ def write(picture: Picture, quality: int | str | None = None) -> bytes:
         qtables=tables,
         subsampling=subsampling,
     )
-    if quality and width * height <= MOST_OPTIMISED:
+    if quality and width * height <= MAX_OPTIMISED_PIXELS:
         with suppress(OSError):  # noise at a high quality overflows Pillow's buffer
             return with_header(picture.pixels, optimize=True)
     first = with_header(picture.pixels[:rows])

@@ -1,4 +1,7 @@
-"""PNG: pixels through libvips, and the chunks around them by hand, as browsers read them."""
+"""Reads and writes PNG. libvips codes the pixels, and this module handles the other chunks.
+
+Where decoders differ on a chunk, it follows browsers.
+"""
 
 import struct
 import zlib
@@ -30,17 +33,20 @@ from readme_jax.files.metadata import (
 from readme_jax.files.plain import disputed_if, why_not_plain
 from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
-ANIMATION_CHUNKS = (b"acTL", b"fcTL", b"fdAT")  # some viewers show a frame even without the first
+# Any of these marks an animation, since some viewers show a frame even without `acTL`.
+ANIMATION_CHUNKS = (b"acTL", b"fcTL", b"fdAT")
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
-CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")  # true only of the old file's pixels
+# These describe how the input's pixels were coded, so they are dropped without a notice.
+CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")
 XMP_KEY = b"XML:com.adobe.xmp"
-RAW_KEY = b"Raw profile type "  # how ImageMagick and ExifTool keep EXIF and IPTC in a PNG
+# ImageMagick and ExifTool keep EXIF and IPTC in text chunks whose keys start with this.
+RAW_KEY = b"Raw profile type "
 METADATA_KEYS = (XMP_KEY, *(RAW_KEY + name for name in (b"exif", b"APP1", b"iptc", b"8bim")))
 INCHES_PER_METRE = 1 / 0.0254
 
 
 def _text(chunk: Chunk) -> bytes:
-    """Empty if it is damaged."""
+    """Returns a text chunk's text, decompressed if need be, or empty bytes if it is damaged."""
     rest = chunk.body.partition(b"\0")[2]
     if chunk.kind == b"iTXt":
         text = rest[2:].split(b"\0", 2)[-1]
@@ -49,6 +55,7 @@ def _text(chunk: Chunk) -> bytes:
 
 
 def _value(key: bytes, chunk: Chunk) -> bytes:
+    """Returns the metadata in a text chunk: XMP as it is, or a raw profile decoded from hex."""
     if key == XMP_KEY:
         return _text(chunk)
     with suppress(ValueError, IndexError):
@@ -57,6 +64,7 @@ def _value(key: bytes, chunk: Chunk) -> bytes:
 
 
 def _colour_tags(chunks: list[Chunk]) -> list[tuple[bytes, bytes]]:
+    """Returns the type and body of each colour chunk that is intact and early enough to count."""
     return [(c.kind, c.body) for c in chunks if c.kind in png_colour.KINDS and c.early and c.intact]
 
 

@@ -1,4 +1,4 @@
-"""Which of a PNG's five colour chunks a browser obeys, and the profile that they stand for."""
+"""Decides which of a PNG's five colour chunks a browser obeys, and builds a profile from it."""
 
 import struct
 from collections.abc import Iterable
@@ -13,11 +13,11 @@ from readme_jax.files.limits import inflated
 from readme_jax.imaging import colour
 from readme_jax.imaging.picture import Mode, Part, Picture
 
-Tags: TypeAlias = Iterable[tuple[bytes, bytes]]  # chunks, by their type
+Tags: TypeAlias = Iterable[tuple[bytes, bytes]]  # each chunk's type and body
 
 KINDS = (b"cICP", b"iCCP", b"sRGB", b"gAMA", b"cHRM")  # in PNG's order of precedence
 LENGTHS = {b"cICP": 4, b"sRGB": 1, b"gAMA": 4, b"cHRM": 32}
-UNIT = 100_000  # of `gAMA` and `cHRM`
+FIXED_POINT_ONE = 100_000  # the integer that stands for 1.0 in `gAMA` and `cHRM`
 CURVES = (
     colour.SRGB_CODE,
     *colour.GAMMAS,
@@ -25,14 +25,17 @@ CURVES = (
     *colour.ODD_CURVES,
     *colour.HDR_CURVES,
 )
-GAMMA_SLACK = 0.03  # writers mean sRGB's curve by 1 / 2.2, which they round to as few as two places
-LONE_GAMMA_SLACK = 0.05  # a share: browsers take a lone `gAMA` this near to 1 / 2.2 for sRGB
-STEEPEST = 30_000  # a profile holds no larger gamma, and all is black long before
+# A gamma this near to 2.2 is read as sRGB's curve. Writers store 1 / 2.2 to mean that curve, and
+# round it to as few as two decimal places.
+SRGB_GAMMA_TOLERANCE = 0.03
+# Browsers treat the picture as sRGB if `gAMA` has no `cHRM` and is within this share of 1 / 2.2.
+LONE_GAMMA_TOLERANCE_SHARE = 0.05
+MAX_GAMMA = 30_000  # an ICC profile cannot store much more, and the picture is black anyway
 VIDEO_CURVE = "its tone curve is a video's, whose shadows viewers show differently; sRGB's was used"
 
 
 def _usable(tags: Tags) -> dict[bytes, bytes]:
-    """The first of each kind that is well formed."""
+    """Returns the body of the first well-formed chunk of each type."""
     found: dict[bytes, bytes] = {}
     for kind, body in tags:
         out_of_range = (kind == b"sRGB" and body > b"\3") or (kind == b"gAMA" and not any(body))
@@ -44,12 +47,16 @@ def _usable(tags: Tags) -> dict[bytes, bytes]:
 
 
 def _embedded(body: bytes) -> bytes:
+    """Returns the ICC profile in an `iCCP` chunk, or empty bytes if the chunk is malformed."""
     name, _, rest = body.partition(b"\0")
     return inflated(rest[1:]) if 0 < len(name) < 80 and rest[:1] == b"\0" else b""
 
 
 def _codes(found: dict[bytes, bytes]) -> tuple[int, int] | None:
-    """Browsers pass over a `cICP` of narrow range, or with a code that they do not know."""
+    """Returns the codes for the primaries and tone curve in `cICP`, if browsers obey that chunk.
+
+    They ignore one that states a narrow range, or a code that they do not know.
+    """
     if b"cICP" not in found:
         return None
     primaries, curve, matrix, full_range = found[b"cICP"]
@@ -60,10 +67,13 @@ def _codes(found: dict[bytes, bytes]) -> tuple[int, int] | None:
 
 
 def _corners(found: dict[bytes, bytes]) -> tuple[float, ...] | None:
-    """None where they span no colours, as when all are zero."""
+    """Returns the x, y chromaticities of white, red, green and blue: `cHRM`'s, or else sRGB's.
+
+    Returns None if they define no colour space, as when all are zero.
+    """
     if b"cHRM" not in found:
         return colour.PRIMARIES[1]
-    corners = tuple(np.frombuffer(found[b"cHRM"], ">u4") / UNIT)
+    corners = tuple(np.frombuffer(found[b"cHRM"], ">u4") / FIXED_POINT_ONE)
     try:
         with np.errstate(all="raise"):
             colour.matrix_profile(corners, 1.0, "RGB")
@@ -73,15 +83,19 @@ def _corners(found: dict[bytes, bytes]) -> tuple[float, ...] | None:
 
 
 def _implied(found: dict[bytes, bytes], mode: Mode) -> bytes | None:
+    """Returns the profile that `gAMA` and `cHRM` describe, or None if browsers would use sRGB."""
     if not (corners := _corners(found)):
         return None
-    gamma = min(UNIT / int.from_bytes(found[b"gAMA"]), STEEPEST)
-    if b"cHRM" not in found and abs(2.2 / gamma - 1) < LONE_GAMMA_SLACK:
+    gamma = min(FIXED_POINT_ONE / int.from_bytes(found[b"gAMA"]), MAX_GAMMA)
+    if b"cHRM" not in found and abs(2.2 / gamma - 1) < LONE_GAMMA_TOLERANCE_SHARE:
         return None
-    return colour.matrix_profile(corners, None if abs(gamma - 2.2) < GAMMA_SLACK else gamma, mode)
+    return colour.matrix_profile(
+        corners, None if abs(gamma - 2.2) < SRGB_GAMMA_TOLERANCE else gamma, mode
+    )
 
 
 def parts(tags: list[tuple[bytes, bytes]]) -> list[Part]:
+    """Returns a part if browsers ignore any of the colour chunks, since others may obey it."""
     found = _usable(tags)
     malformed = any(found.get(kind) != body for kind, body in tags)
     passed_over = (b"cICP" in found and not _codes(found)) or not _corners(found)
@@ -89,7 +103,10 @@ def parts(tags: list[tuple[bytes, bytes]]) -> list[Part]:
 
 
 def tagged(picture: Picture, tags: Tags) -> Picture:
-    """`picture` with the profile that `tags` give it, and with those that its output keeps."""
+    """Returns the picture with the profile that its colour chunks give it.
+
+    The chunks that a PNG output should keep are recorded in its `source`.
+    """
     found, profile, implied = _usable(tags), None, False
     if codes := _codes(found):
         profile, implied = colour.coded_profile(*codes, picture.mode), True

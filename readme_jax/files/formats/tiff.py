@@ -1,4 +1,4 @@
-"""TIFF: pixels read through libvips, and a plain writer for any depth."""
+"""Reads TIFF, mostly through libvips, and writes it in Deflate strips of 8 or 16 bits."""
 
 import io
 import zlib
@@ -46,29 +46,43 @@ from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Metadata, Mode, Part, Picture, Source, eight_bit
 
 PHOTOMETRIC: dict[Mode, int] = {"L": 1, "RGB": 2, "CMYK": 5, "LAB": 8}
-YCBCR, PLANES = 6, 2
-# For each colour model that is read: those, inverted grey (0) and a palette (3).
+YCBCR = 6  # another value of PhotometricInterpretation
+# The colour samples in a pixel, for each PhotometricInterpretation that is read.
+# 0 is inverted grey, and 3 is a palette.
 COLOUR_SAMPLES = {0: 1, 3: 1, YCBCR: 3} | {code: len(mode) for mode, code in PHOTOMETRIC.items()}
-JPEG, DEFLATE, DIFFERENCES = 7, 8, 2
-UNSPECIFIED, PREMULTIPLIED, STRAIGHT_ALPHA = 0, 1, 2  # what an extra sample is
+
+# Values of Compression.
+JPEG = 7
+DEFLATE = 8
 UNREAD_CODINGS = {34712: "JPEG 2000", 34887: "LERC", 34925: "LZMA", 50000: "Zstandard"}
+
+# Values of ExtraSamples.
+UNSPECIFIED = 0
+STRAIGHT_ALPHA = 2
+
+HORIZONTAL_PREDICTOR = 2
 ROWS_PER_STRIP = 64
-MOST_DIRECTORIES = 64  # a pyramid of previews has under twenty
-MOST_SAMPLES = 16  # to a pixel
-SMALL_TILE = 4096 * 4096  # pixels; a tile may be larger than its picture, but not by any amount
-# The first directory's tags that describe the photo, and not how this file stores its pixels.
-DESCRIPTIVE = (269, 270, 271, 272, 274, 285, 305, 306, 315, 316, 18246, 18249, 33432)
-DESCRIPTIVE_TAGS = {*DESCRIPTIVE, *range(40091, 40096)}
-GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844}  # and GDAL's
+MAX_DIRECTORIES = 64  # a pyramid of previews has fewer than twenty
+MAX_SAMPLES_PER_PIXEL = 16
+# A tile of up to this area is accepted even in a tiny picture. Decoders allocate a whole tile.
+ALWAYS_ALLOWED_TILE_PIXELS = 4096 * 4096
+
+# The main directory's tags that describe the photo, such as its camera, author and date.
+# They are carried over as EXIF.
+DESCRIPTIVE_TAGS = {
+    *(269, 270, 271, 272, 274, 285, 305, 306, 315, 316, 18246, 18249, 33432),
+    *range(40091, 40096),  # Windows' title, comment, author, keywords and subject
+}
+# The tags of GeoTIFF and GDAL, which place the picture on a map.
+GEO_TAGS = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844}
 SIZE_TAGS = (Tag.ImageWidth, Tag.ImageLength)
-# Those that say how the pixels are stored, which the writer says anew.
-CODING = (*range(254, 260), 262, 266, 273, *range(277, 285), 292, 293, 296, 297, 317, 320)
+# The tags that say how the pixels are stored. The writer sets its own, so these are not copied.
 CODING_TAGS = {
-    *CODING,
+    *(262, 266, 273, 292, 293, 296, 297, 317, 320, 332, 347),
+    *range(254, 260),
+    *range(277, 285),
     *range(322, 326),
-    332,
     *range(338, 342),
-    347,
     *range(512, 522),
     *range(529, 533),
 }
@@ -81,7 +95,7 @@ NAMED_TAGS = {
 }
 EXTRA_CHANNEL = Part("extra channel, which is neither colour nor transparency,", visible=True)
 RARE_COLOUR = Part("colour tag that only some viewers obey", visible=True)
-SAME_CORNER = 0.002  # of chromaticity: rounding
+CHROMATICITY_TOLERANCE = 0.002  # allows for rounding in the tags
 UNNAMED_ALPHA = Part("untagged last channel, which was taken for transparency,", visible=True)
 
 
@@ -90,6 +104,7 @@ def _bytes(directory: Directory, tag: int) -> bytes:
 
 
 def _only(directory: Directory, tags: set[int]) -> Directory:
+    """Returns the directory's entries for the given tags, except those of BigTIFF's own types."""
     return {tag: entry for tag, entry in directory.items() if tag in tags and entry.kind in SIZES}
 
 
@@ -98,31 +113,43 @@ def _is_lab(main: Directory) -> bool:
 
 
 def _is_bare_ycbcr(main: Directory) -> bool:
-    """Not coded as a JPEG, whose decoder would convert it."""
+    """Returns whether the samples are YCbCr with no JPEG coding, whose decoder would give RGB."""
     is_ycbcr = number_in(main, Tag.PhotometricInterpretation) == YCBCR
     return is_ycbcr and number_in(main, Tag.Compression) != JPEG
 
 
 def _colour_parts(main: Directory) -> list[Part]:
-    """Few viewers obey these tags, and none beside a profile. ImageMagick always writes sRGB's."""
+    """Returns a part if colour tags, which few viewers obey, state something other than sRGB.
+
+    They do not count beside an ICC profile, since every viewer then ignores them. sRGB's own values
+    are allowed because ImageMagick always writes them.
+    """
     wanted = (PRIMARIES[1][:2], PRIMARIES[1][2:], ())
     for tag, usual in zip(COLOUR_TAGS, wanted, strict=True):
         if tag in main and Tag.InterColorProfile not in main:
             found = main[tag].ratios
-            if not usual or len(found) != len(usual) or np.abs(found - usual).max() > SAME_CORNER:
+            if (
+                not usual
+                or len(found) != len(usual)
+                or np.abs(found - usual).max() > CHROMATICITY_TOLERANCE
+            ):
                 return [RARE_COLOUR]
     return []
 
 
 def _extra_samples(main: Directory) -> tuple[int, bool]:
-    """How many samples follow the colour, and whether the first is alpha. No later one is."""
+    """Returns the number of samples after a pixel's colour, and whether the first is alpha.
+
+    A later extra sample is never treated as alpha.
+    """
     colours = COLOUR_SAMPLES[number_in(main, Tag.PhotometricInterpretation, 1)]
     count = max(0, number_in(main, Tag.SamplesPerPixel, 1) - colours)
-    # OpenCV writes alpha with no tag to say so, and viewers take it for that.
+    # OpenCV writes alpha without an ExtraSamples tag, and viewers treat such a sample as alpha.
     return count, count > 0 and number_in(main, Tag.ExtraSamples, STRAIGHT_ALPHA) != UNSPECIFIED
 
 
 def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
+    """Refuses a TIFF that is damaged, camera raw, too large, ambiguous or of several pages."""
     if Tag.ImageWidth not in main:
         raise Refusal("is a TIFF that is damaged or cut short")
     has_main_image = Tag.SubIFDs in main and number_in(main, Tag.NewSubfileType)
@@ -135,7 +162,7 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
     samples = number_in(main, Tag.SamplesPerPixel, 1)
     if samples < COLOUR_SAMPLES[model]:
         raise Refusal(f"is a TIFF whose {samples} channels do not match its tags")
-    if samples > MOST_SAMPLES or samples * width * height > 5 * limits.MAX_PIXELS:
+    if samples > MAX_SAMPLES_PER_PIXEL or samples * width * height > 5 * limits.MAX_PIXELS:
         raise Refusal(f"has {samples} channels, too many for its size")
     if Tag.StripOffsets in main and Tag.TileOffsets in main:
         strips, tiles = (main[tag].numbers for tag in (Tag.StripOffsets, Tag.TileOffsets))
@@ -144,16 +171,17 @@ def _check(data: bytes, main: Directory, later: list[Directory]) -> None:
                 "is a TIFF with both strips and tiles, and viewers differ on which to show"
             )
     tile = number_in(main, Tag.TileWidth) * number_in(main, Tag.TileLength)
-    if tile > max(SMALL_TILE, 4 * width * height):
+    if tile > max(ALWAYS_ALLOWED_TILE_PIXELS, 4 * width * height):
         raise Refusal("is a damaged TIFF: its tiles are far larger than its picture")
-    # A preview, such as Capture One appends, calls itself a reduced copy.
+    # A later directory that is flagged as a reduced copy is a preview, not a page. Capture One
+    # appends one.
     pages = [d for d in later if Tag.ImageWidth in d and not number_in(d, Tag.NewSubfileType) & 1]
-    if pages or len(later) == MOST_DIRECTORIES:
+    if pages or len(later) == MAX_DIRECTORIES:
         raise Refusal("is a TIFF of several pages; only single pictures are supported")
 
 
 def _end(tags: Tags, tree: dict[int, Directory]) -> int:
-    """Where the last thing lies that the first directory accounts for."""
+    """Returns the offset just past the last tag, value or strip of the main picture."""
     entries = [entry for directory in tree.values() for entry in directory.values()]
     ends = [max(entry.end, entry.at + (28 if tags.big else 16)) for entry in entries]
     for pair in ((Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)):
@@ -166,10 +194,10 @@ def _end(tags: Tags, tree: dict[int, Directory]) -> int:
 
 def survey(data: bytes) -> Survey:
     tags = Tags(data)
-    tree, later = tags.tree(), list(islice(tags.chain(), 1, 1 + MOST_DIRECTORIES))
+    tree, later = tags.tree(), list(islice(tags.chain(), 1, 1 + MAX_DIRECTORIES))
     main = tree[MAIN]
     _check(data, main, later)
-    # Many entries can point to one long value.
+    # Bound the total size of the values, since many entries can point to the same long one.
     values = [e.value for d in tree.values() for tag, e in d.items() if tag not in NAMED_TAGS]
     check_metadata_size(sum(map(len, values)) - len(data))
     if any(later) or Tag.SubIFDs in main:
@@ -185,11 +213,14 @@ def survey(data: bytes) -> Survey:
     for tag in sorted(main.keys() - known):
         parts.append(NAMED_TAGS.get(tag) or inventory.tag_part("TIFF tag", tag, main[tag].value))
     xmp = _bytes(main, Tag.XMLPacket)
-    if orientation := number_in(main, Tag.Orientation):  # libtiff reads any type of number
-        done = _is_lab(main) or _is_bare_ycbcr(main)  # by their decoders
+    # libtiff accepts an orientation of any integer type, so it is rewritten as EXIF's SHORT.
+    if orientation := number_in(main, Tag.Orientation):
+        # The decoders for these two turn the pixels themselves.
+        done = _is_lab(main) or _is_bare_ycbcr(main)
         to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
-        if to_do != orientation:  # no later step will know of the turn
+        # The later step that rotates XMP's regions will see no orientation, so drop them here.
+        if to_do != orientation:
             parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
     photoshop = _bytes(main, Tag.ImageResources)
     if iptc := _bytes(main, Tag.IPTCNAA):
@@ -208,7 +239,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _lab_samples(data: bytes) -> Array:
-    """Through Pillow, which also turns them upright; libvips does not read them."""
+    """Decodes a Lab TIFF with Pillow, since libvips cannot. Pillow also turns it upright."""
     from PIL.TiffImagePlugin import TiffImageFile
 
     image = TiffImageFile(io.BytesIO(data))
@@ -217,7 +248,10 @@ def _lab_samples(data: bytes) -> Array:
 
 
 def _ycbcr_samples(data: bytes) -> Array:
-    """As upright RGB, through OpenCV; libvips and Pillow would each leave some unconverted."""
+    """Decodes a YCbCr TIFF to upright RGB with OpenCV.
+
+    libvips and Pillow each leave some kinds of YCbCr unconverted.
+    """
     vips.load("tiff", data)  # checks the size as libtiff reads it
     if (pixels := cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)) is None:
         raise ValueError("its YCbCr pixels cannot be read")
@@ -225,19 +259,22 @@ def _ycbcr_samples(data: bytes) -> Array:
 
 
 def _samples(data: bytes, main: Directory) -> tuple[Mode, Array]:
+    """Returns the colour mode, and all samples as an `(H, W, channels)` array."""
     if _is_lab(main):
         return "LAB", _lab_samples(data)
     if _is_bare_ycbcr(main):
         return "RGB", _ycbcr_samples(data)
     image, bits = vips.load("tiff", data), number_in(main, Tag.BitsPerSample, 1)
     if image.format == "float" and bits in (8, 16) and number_in(main, Tag.SampleFormat, 1) == 1:
-        image = image.rint().cast("uchar" if bits == 8 else "ushort")  # libvips unpremultiplied it
+        # libvips returns floats after it has undone premultiplied alpha.
+        image = image.rint().cast("uchar" if bits == 8 else "ushort")
     if image.interpretation == "cmyk":
         return "CMYK", vips.pixels_of(image)
     return "L" if image.bands - _extra_samples(main)[0] < 3 else "RGB", vips.pixels_of(image)
 
 
 def _check_coding(main: Directory) -> None:
+    """Refuses a depth, compression or layout that our decoders cannot read faithfully."""
     bits, samples = (number_in(main, tag, 1) for tag in (Tag.BitsPerSample, Tag.SamplesPerPixel))
     extra = _extra_samples(main)[0]
     if _is_lab(main) and (bits != 8 or extra):
@@ -246,8 +283,10 @@ def _check_coding(main: Directory) -> None:
         raise Refusal(f"is a TIFF with {bits} bits a channel; save it with 8 or 16")
     if name := UNREAD_CODINGS.get(number_in(main, Tag.Compression)):
         raise Refusal(f"is a TIFF compressed with {name}; save it with LZW or Deflate")
-    in_planes = samples > 1 and number_in(main, Tag.PlanarConfiguration) == PLANES
-    # The decoders scramble the first two, and fail on the third.
+    in_planes = (
+        samples > 1 and number_in(main, Tag.PlanarConfiguration) == tiff_plain.SEPARATE_PLANES
+    )
+    # In separate planes, our decoders scramble Lab and grey pictures, and fail on tiled ones.
     if in_planes and (_is_lab(main) or samples - extra == 1 or Tag.TileWidth in main):
         raise Refusal("is a Lab, grey or tiled TIFF in separate planes; save it interleaved")
 
@@ -271,6 +310,7 @@ def read(data: bytes) -> Picture:
 
 
 def _strips(samples: Array, order: str) -> Iterator[bytes]:
+    """Yields each strip of rows, after the horizontal predictor and Deflate."""
     for top in range(0, len(samples), ROWS_PER_STRIP):
         rows = samples[top : top + ROWS_PER_STRIP]
         differences = np.diff(rows, axis=1, prepend=np.zeros_like(rows[:, :1]))
@@ -284,7 +324,7 @@ def write(picture: Picture) -> bytes:
         samples = np.dstack([samples, eight_bit(extra) if samples.itemsize == 1 else extra])
         kinds += [UNSPECIFIED] * extra.shape[2]
     height, width, channels = samples.shape
-    # Values are copied as bytes, so the file takes the byte order that they have.
+    # Tags are copied as raw bytes, so the output must use the byte order that they came in.
     order = ">" if (metadata.exif or metadata.geo or b"").startswith(b"MM") else "<"
     tree = exif_directories(metadata.exif)
     main = tree[MAIN] = _only(tree.get(MAIN, {}), DESCRIPTIVE_TAGS)
@@ -301,13 +341,14 @@ def write(picture: Picture) -> bytes:
         (Tag.ImageLength, LONG, [height]),
         (Tag.BitsPerSample, SHORT, [8 * samples.itemsize] * channels),
         (Tag.Compression, SHORT, [DEFLATE]),
-        (Tag.Predictor, SHORT, [DIFFERENCES]),
+        (Tag.Predictor, SHORT, [HORIZONTAL_PREDICTOR]),
         (Tag.PhotometricInterpretation, SHORT, [PHOTOMETRIC[picture.mode]]),
         (Tag.SamplesPerPixel, SHORT, [channels]),
         (Tag.ExtraSamples, SHORT, kinds),
         (Tag.RowsPerStrip, LONG, [ROWS_PER_STRIP]),
         (Tag.StripByteCounts, LONG, lengths),
-        (Tag.StripOffsets, LONG, lengths),  # holds their place until the tags' length is known
+        # A placeholder of the right length. The offsets are known once the tags are laid out.
+        (Tag.StripOffsets, LONG, lengths),
         (Tag.XResolution, RATIONAL, across),
         (Tag.YResolution, RATIONAL, down),
         (Tag.ResolutionUnit, SHORT, [INCH] if metadata.dpi else []),

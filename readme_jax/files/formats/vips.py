@@ -1,4 +1,4 @@
-"""libvips, for the formats in which Pillow would lose depth. It is imported on first use."""
+"""Wraps libvips, which codes the formats whose 16-bit samples Pillow would reduce to 8."""
 
 import logging
 import os
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from readme_jax.errors import Refusal, reason
+from readme_jax.errors import Refusal, is_out_of_memory, reason
 from readme_jax.files.limits import check_size
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
@@ -16,9 +16,13 @@ from readme_jax.imaging.picture import Picture
 
 @cache
 def library() -> Any:
+    """Imports pyvips on first use, configures it and returns it."""
     try:
         import pyvips
-    except Exception as error:  # or a broken install would be blamed on the user's file
+    # Report a broken installation as such, or the caller would call the user's file damaged.
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError from None
         raise Refusal(f"needs pyvips, which does not load: {reason(error)}") from None
 
     pyvips.cache_set_max(0)  # its cache would keep whole pictures alive
@@ -28,12 +32,15 @@ def library() -> Any:
 
 @cache
 def _threads_process() -> int:
-    """The one in which libvips first worked on pixels."""
+    """Returns the ID of the process that first used libvips on pixels, and so owns its threads."""
     return os.getpid()
 
 
 def _refuse_after_fork() -> None:
-    """A child would hand its work to threads that it did not inherit, and wait for ever."""
+    """Refuses to use libvips in a child that was forked after its parent had used it.
+
+    The child would wait for ever on worker threads that it did not inherit.
+    """
     if os.getpid() != _threads_process():
         raise Refusal(
             "needs libvips, whose threads do not survive a fork; start workers with `spawn`, "
@@ -41,15 +48,19 @@ def _refuse_after_fork() -> None:
         )
 
 
-def load(loader: str, data: bytes, **options: Any) -> Any:
-    """Reads the header only."""
+def load(loader: str, data: bytes) -> Any:
+    """Opens a file's bytes with a libvips loader such as "png", and checks the picture's size.
+
+    No pixel is decoded until `pixels_of` is called.
+    """
     open_buffer = getattr(library().Image, f"{loader}load_buffer")
-    image = open_buffer(data, access="sequential", fail_on="error", **options)
+    image = open_buffer(data, access="sequential", fail_on="error")
     check_size(image.width, image.height)
     return image
 
 
 def pixels_of(image: Any) -> Array:
+    """Decodes a libvips image into an `(H, W, channels)` array of uint8 or uint16."""
     _refuse_after_fork()
     if image.format not in ("uchar", "ushort"):
         raise Refusal("has floating-point, signed or 32-bit samples; save it with 8 or 16 bits")
@@ -58,6 +69,7 @@ def pixels_of(image: Any) -> Array:
 
 
 def image_of(picture: Picture) -> Any:
+    """Wraps a picture's colour and alpha as a libvips image."""
     _refuse_after_fork()
     stacked = np.ascontiguousarray(picture.stacked())
     height, width, bands = stacked.shape
@@ -70,12 +82,17 @@ def image_of(picture: Picture) -> Any:
 
 
 def to_srgb(picture: Picture) -> Array | None:
-    """Converts all 16 bits through the picture's profile, or gives None if libvips cannot."""
+    """Converts a 16-bit picture to 8-bit sRGB through its profile, at full precision.
+
+    Returns None if libvips cannot use the profile.
+    """
     image = image_of(replace(picture, alpha=None))
     if picture.mode == "CMYK":
         image = image.copy(interpretation="cmyk")
     image.set_type(library().GValue.blob_type, "icc-profile-data", picture.profile)
     try:
         return pixels_of(image.icc_transform("srgb", embedded=True, intent="perceptual", depth=8))
-    except library().Error:
+    except library().Error as error:
+        if is_out_of_memory(error):
+            raise MemoryError from None
         return None

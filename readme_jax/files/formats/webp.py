@@ -1,4 +1,4 @@
-"""WebP, lossy and lossless."""
+"""Reads and writes WebP, both lossy and lossless."""
 
 import io
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ ALPHA_FLAG_OFFSETS = {b"VP8X": 0, b"VP8L": 4}  # of the byte that holds the flag
 
 
 def _end(data: bytes) -> int:
+    """Returns the file's length according to its RIFF header."""
     return 8 + int.from_bytes(data[4:8], "little")
 
 
@@ -87,7 +88,8 @@ def survey(data: bytes) -> Survey:
     if b"ICCP" in found and not int.from_bytes(found.get(b"VP8X", b"")[:1]) & HAS_PROFILE:
         parts.append(inventory.IGNORED_COLOUR)
     exif = bytes(found.get(b"EXIF", b"")).removeprefix(EXIF_PREFIX)
-    if orientation_of(exif) != 1:  # it is obeyed, as photo editors obey it
+    # We apply the orientation, as photo editors do, but browsers ignore it.
+    if orientation_of(exif) != 1:
         parts.append(inventory.IGNORED_TURN)
     metadata = Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None)
     return Survey(metadata, parts, why_not_plain(lambda: _check_plain(data)))
@@ -96,7 +98,8 @@ def survey(data: bytes) -> Survey:
 def read(data: bytes) -> Picture:
     from PIL.WebPImagePlugin import WebPImageFile
 
-    vips.load("webp", data)  # checks the size; Pillow's decoder allocates as soon as it opens
+    # Check the size first, since Pillow's decoder allocates the picture as soon as it opens.
+    vips.load("webp", data)
     data, declared = _with_alpha_declared(data)
     image = WebPImageFile(io.BytesIO(data))
     source = Source("WebP", lossless=any(kind == b"VP8L" for kind, *_ in chunks_of(data)))
@@ -109,7 +112,10 @@ def read(data: bytes) -> Picture:
 
 
 def _with_alpha_declared(data: bytes) -> tuple[bytes, bool]:
-    """Sets each flag for alpha, and says whether all were set. Some viewers do not ask them."""
+    """Returns the file with its "has alpha" flags set, and whether they were all set already.
+
+    Some viewers show alpha data whatever the flags say. Setting them makes Pillow decode it too.
+    """
     chunks = {chunk.kind: chunk.start + 8 for chunk in reversed(list(chunks_of(data)))}
     if not chunks.keys() & {b"VP8L", b"ALPH"}:
         return data, True
@@ -121,7 +127,7 @@ def _with_alpha_declared(data: bytes) -> tuple[bytes, bool]:
 
 
 def is_lossy(picture: Picture) -> bool:
-    """Whether it will be written so. A lossless WebP stays lossless."""
+    """Returns whether the output will be lossy, which it is unless the input is a lossless WebP."""
     return not (picture.source.lossless and picture.source.format == "WebP")
 
 
@@ -134,7 +140,7 @@ def write(picture: Picture, quality: int = QUALITY) -> bytes:
         stored,
         "WEBP",
         lossless=lossless,
-        quality=25 if lossless else quality,  # when lossless, this is only the effort
+        quality=25 if lossless else quality,  # in lossless mode, `quality` sets only the effort
         exact=True,
         icc_profile=picture.profile or b"",
         exif=picture.metadata.exif or b"",
