@@ -13,7 +13,13 @@ from PIL import Image
 
 import readme_jax
 from readme_jax.files.codec import decode
-from readme_jax.files.formats.jpeg_segments import GAIN_MAP_PREFIX, SCAN, XMP_PREFIX, segments_of
+from readme_jax.files.formats.jpeg_segments import (
+    GAIN_MAP_PREFIX,
+    MORE_XMP_PREFIX,
+    SCAN,
+    XMP_PREFIX,
+    segments_of,
+)
 from readme_jax.files.tags import LONG, SHORT
 
 SMALL, OTHER = photo(size=(96, 64)), photo("chelsea", (96, 64))
@@ -54,6 +60,12 @@ def with_xmp_gain_map(attributes, elements=b"", encoding="utf-8"):
         elements,
     )
     return with_gain_map(SMALL, (0xE1, main), (0xE1, XMP_PREFIX + packet.decode().encode(encoding)))
+
+
+def with_extended_xmp(*pieces):
+    """A JPEG that is followed by another, whose XMP is in pieces of `(offset, text)`."""
+    start = MORE_XMP_PREFIX + b"A" * 32 + (99).to_bytes(4)
+    return jpeg(SMALL) + jpeg(GREY, *((0xE1, start + at.to_bytes(4) + text) for at, text in pieces))
 
 
 def scan_starts(data):
@@ -160,6 +172,10 @@ NOT_PLAIN = {
         "gain map",
     ),
     "JPEG: a negative headroom": (with_xmp_gain_map(b'hdrgm:HDRCapacityMin="-9"'), "gain map"),
+    "JPEG: a property split around a decoy": (
+        with_extended_xmp((0, b"BaseRendition"), (5, b"decoy"), (13, b'IsHDR="True"')),
+        "gain map",
+    ),
     "JPEG: a table after a scan": (jpeg_with_late_table(), "misplaced segment"),
     "JPEG: two pictures' scans": (jpeg_of_two_pictures(), "more than once"),
     "JPEG: both RGB and YCbCr": (jpeg(SMALL, (0xEE, b"Adobe\0\x64" + bytes(5))), "RGB or YCbCr"),
@@ -211,6 +227,7 @@ PLAIN = {
     "JPEG: XMP gain map in elements": with_xmp_gain_map(
         b"", b"<hdrgm:HDRCapacityMin>0.5</hdrgm:HDRCapacityMin>"
     ),
+    "JPEG: extended XMP": with_extended_xmp((13, b'IsHDR="False"'), (0, b"BaseRendition")),
     "JPEG: progressive": jpeg(SMALL, progressive=True),
     "JPEG: RGB": jpeg(SMALL, keep_rgb=True),
     "JPEG: CMYK": jpeg(SMALL.convert("CMYK")),

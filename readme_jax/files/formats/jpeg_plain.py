@@ -35,7 +35,8 @@ QUANTISATION = 0xDB
 ANYWHERE = {*ENTROPY_TABLES, INTERVAL, SCAN, END, COMMENT, *range(APP0, APP15 + 1)}
 COEFFICIENTS = 64  # in a block
 START_OF_IMAGE = b"\xff\xd8"
-EXTENDED_XMP_HEADER_BYTES = 40  # the packet's digest and length, and this piece's offset
+XMP_DIGEST = slice(0, 32)  # in a piece of extended XMP; it identifies the packet
+XMP_OFFSET = slice(36, 40)  # of the piece in its packet
 RGB_TRANSFORM = b"\0"  # in Adobe's segment; otherwise the samples are YCbCr
 
 REPEATED_SCAN = "its scans code the same pixels more than once"
@@ -95,9 +96,25 @@ def _check_gain_maps(data: bytes) -> None:
     for metadata in _bodies_after(GAIN_MAP_PREFIX, data):
         if len(metadata) > gain_maps.ISO_VERSION_BYTES:  # the main image states only a version
             gain_maps.check_iso_metadata(metadata)
-    pieces = sorted(_bodies_after(MORE_XMP_PREFIX, data))
-    extended = b"".join(piece[EXTENDED_XMP_HEADER_BYTES:] for piece in pieces)
-    gain_maps.check_xmp([*_bodies_after(XMP_PREFIX, data), extended])
+    gain_maps.check_xmp([*_bodies_after(XMP_PREFIX, data), _extended_xmp(data)])
+
+
+def _extended_xmp(data: bytes) -> bytes:
+    """Joins the pieces of every XMP packet that is split over several segments.
+
+    Pieces may not overlap, or a decoy could be joined into the middle of a property's name.
+    """
+    pieces = {
+        (body[XMP_DIGEST], int.from_bytes(body[XMP_OFFSET]), body[XMP_OFFSET.stop :])
+        for body in _bodies_after(MORE_XMP_PREFIX, data)
+    }
+    ends: dict[bytes, int] = {}
+    texts = []
+    for digest, offset, text in sorted(pieces):
+        require(offset >= ends.get(digest, 0), gain_maps.APPLIED)
+        ends[digest] = offset + len(text)
+        texts.append(text)
+    return b"".join(texts)
 
 
 def _bodies_after(prefix: bytes, data: bytes) -> Iterator[bytes]:
