@@ -25,6 +25,7 @@ from readme_jax.keys.files import load_public_key
 TIMEOUT_SECONDS = 30.0
 SIGNATURE_BYTES = 64
 MAX_OUTPUT_BYTES = 4096  # the most that we read of a command's stdout or stderr
+ON_WINDOWS = os.name == "nt"
 
 # From the SSH agent protocol.
 AGENT_VARIABLE = "SSH_AUTH_SOCK"
@@ -78,6 +79,7 @@ class ExternalKey:
         """Signs by running a command, without a shell, for each signature.
 
         The command reads the bytes on standard input, and writes the 64 bytes of their signature.
+        A string is split into arguments as a shell would. On Windows, backslashes are kept.
         """
         return cls(public_key, _Command(_arguments_of(command), os.getcwd(), timeout))
 
@@ -174,6 +176,7 @@ def _ssh_string(data: bytes) -> bytes:
 
 
 def _receive(connection: socket.socket, length: int, deadline: float) -> bytes:
+    """Reads exactly `length` bytes, or raises `TimeoutError` at the deadline."""
     data = b""
     while len(data) < length:
         if (left := deadline - time.monotonic()) <= 0:
@@ -237,11 +240,26 @@ class _Command:
 def _arguments_of(command: str | Sequence[str]) -> tuple[str, ...]:
     """Splits a command into its arguments, and checks that its program can be found."""
     try:
-        words = shlex.split(command) if isinstance(command, str) else [*map(os.fspath, command)]
+        words = _split(command) if isinstance(command, str) else [*map(os.fspath, command)]
     except ValueError as error:
         raise ReadmeError(f"the key command cannot be split into words: {reason(error)}") from None
     if not words:
         raise ReadmeError("the key command is empty")
-    if not shutil.which(words[0]):
+    if not (program := shutil.which(words[0])):
         raise KeyFailure(f"the key command {words[0]} was not found, or cannot be run")
+    if ON_WINDOWS:
+        # Without a shell, Windows finds a script such as `gcloud.cmd` only by its full name.
+        words[0] = os.path.abspath(program)
     return tuple(words)
+
+
+def _split(command: str) -> list[str]:
+    """Splits a command line into arguments, by the rules that this system's users expect."""
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split = True
+    lexer.commenters = ""
+    if ON_WINDOWS:
+        # There a backslash separates folders, and an apostrophe is an ordinary character.
+        lexer.escape = ""
+        lexer.quotes = '"'
+    return list(lexer)

@@ -18,6 +18,7 @@ from benchmarks.credentials import accepted, certificate_for, signed_by_a_strang
 from readme_jax import ExternalKey, ReadmeError, Signer, generate_key, save_key
 from readme_jax.cli.credentials import unlock
 from readme_jax.errors import KeyFailure
+from readme_jax.keys import external
 from readme_jax.records.certificate import own_certificate
 
 CAT = stored(photo("chelsea"), "JPEG", quality=92)
@@ -160,3 +161,11 @@ def test_whichever_signature_fails_the_key_is_blamed_and_nothing_is_kept(robust,
 def test_a_wrong_key_is_found_before_any_picture_when_records_are_made(robust):
     with pytest.raises(KeyFailure, match="not its public key's"):
         Signer(ExternalKey(robust.public, generate_key().sign), c2pa=True)
+
+
+def test_a_command_keeps_its_windows_paths(monkeypatch):
+    line = r"""C:\Tools\sign.exe --key "C:\My Keys\a.key" \\vault\O'Brien\#1"""
+    assert external._split(r"sign a\ b 'c d' #1") == ["sign", "a b", "c d", "#1"]
+    monkeypatch.setattr(external, "ON_WINDOWS", True)
+    words = [r"C:\Tools\sign.exe", "--key", r"C:\My Keys\a.key", r"\\vault\O'Brien\#1"]
+    assert external._split(line) == words
