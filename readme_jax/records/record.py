@@ -9,12 +9,13 @@ import re
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, get_args
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from readme_jax.errors import KeyFailure
 from readme_jax.files.limits import MAX_SIDE
 from readme_jax.hashing import sha256
 from readme_jax.keys.identity import key_id
@@ -25,6 +26,12 @@ from readme_jax.sources import Source
 LABEL = "org.readme-jax.record"
 CONTEXT = b"readme-jax record\0"  # prefixed, so that no other signature by the key can pass as this
 VERSION = 1
+# In version 2 the key signs the statement's hash. It is written only for a key service that refuses
+# to sign the statement itself, because earlier releases cannot read it.
+HASHED_VERSION = 2
+HASHED_CONTEXT = b"readme-jax record hash\0"
+# Every known key service signs a message of this length. It is AWS KMS's limit.
+ALWAYS_SIGNED_BYTES = 4096
 ASSERTIONS, WORDS, THUMBNAIL = "c2pa.assertions", "cawg.metadata", "c2pa.thumbnail.claim"
 # These addresses are names, and are never fetched.
 VOCABULARIES = {
@@ -74,7 +81,7 @@ UNICODE = "[^\ud800-\udfff]*"  # excludes lone surrogates, which JSON allows and
 BASE64 = "(?:[A-Za-z0-9+/]{4})*+(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?"
 # What each of a statement's fields may hold, when it is not null.
 NUMBERS = {
-    "version": range(VERSION, VERSION + 1),
+    "version": range(VERSION, HASHED_VERSION + 1),
     "time": range(253_402_300_800),  # to the end of the year 9999
     "format_version": range(1, 256),
     "width": range(1, MAX_SIDE + 1),
@@ -101,12 +108,23 @@ class Record:
 
 
 def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
-    """Signs a statement, and returns it as a C2PA assertion.
+    """Signs a statement, and returns its JSON text with the signature.
 
-    The JSON is stored as text, so a reader checks those very bytes and need not serialise it again.
+    The text is stored as it was signed, so a reader never has to reproduce its exact spelling. If
+    a key service refuses the statement as too long, its hash is signed instead, as version 2.
     """
-    text = json.dumps(asdict(statement), ensure_ascii=False, separators=(",", ":"))
-    return {"statement": text, "signature": b64encode(key.sign(CONTEXT + text.encode())).decode()}
+    try:
+        return _signed(statement, key)
+    except KeyFailure:
+        if len(_message_for(_as_json(statement).encode(), VERSION)) <= ALWAYS_SIGNED_BYTES:
+            raise
+    # Services word their refusals differently, so the length is tested as the cause: it is to blame
+    # if the key signs the short hash, and then refuses the long statement a second time.
+    hashed = _signed(replace(statement, version=HASHED_VERSION), key)
+    try:
+        return _signed(statement, key)
+    except KeyFailure:
+        return hashed
 
 
 def words_of(statement: Statement) -> dict[str, Any] | None:
@@ -142,9 +160,24 @@ def opened(manifest: Superbox, keys: Keyring) -> Record | None:
         said = json.loads(text)
         for key in keys.hinted(int(said["key_id"][:HINT_DIGITS], 16)):
             if isinstance(key, Ed25519PublicKey) and key_id(key) == said["key_id"]:
-                key.verify(signature, CONTEXT + text)
+                key.verify(signature, _message_for(text, said.get("version")))
                 return _whole(manifest, key, said)
     return None
+
+
+def _signed(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
+    text = _as_json(statement)
+    signature = key.sign(_message_for(text.encode(), statement.version))
+    return {"statement": text, "signature": b64encode(signature).decode()}
+
+
+def _as_json(statement: Statement) -> str:
+    return json.dumps(asdict(statement), ensure_ascii=False, separators=(",", ":"))
+
+
+def _message_for(text: bytes, version: object) -> bytes:
+    """Returns the bytes that the key signs, for a statement's JSON of this version."""
+    return HASHED_CONTEXT + sha256(text) if version == HASHED_VERSION else CONTEXT + text
 
 
 def _signed_text(manifest: Superbox) -> tuple[bytes, bytes]:

@@ -24,11 +24,15 @@ from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate, users_chain
 from readme_jax.records.patterns import blocks_text, levels_text
 from readme_jax.records.places import is_url, path_text
-from readme_jax.records.record import Statement, opened
+from readme_jax.records.record import HASHED_VERSION, Statement, opened
 from readme_jax.records.reference import alpha_of, encoded_profile, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
 
 BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
+HASH_SIGNED = (
+    "the key refused the record's statement as too long, and signed its hash instead; "
+    "verifiers before 0.4 will ignore this record"
+)
 
 
 @dataclass(frozen=True)
@@ -134,10 +138,11 @@ class Recorder:
         written = self._writer.write(statement, reference, file or reference, embed, source)
         if len(written.store) > MAX_RECORD_BYTES:
             raise Refusal("has a C2PA manifest too large to be a record's parent; try --strip")
-        if not opened(manifests_in(written.store)[0], self._keys):
+        if not (record := opened(manifests_in(written.store)[0], self._keys)):
             raise Refusal("was given a record that could not be read back")
         kept = (n for n in notices if n != losses.C2PA or not written.has_parent)
-        return Draft(statement, written.store, written.file, (*kept, *written.notices))
+        hashed = [HASH_SIGNED] if record.statement.version == HASHED_VERSION else []
+        return Draft(statement, written.store, written.file, (*kept, *written.notices, *hashed))
 
     def keep(self, draft: Draft) -> Path | None:
         """Writes the record to the store, if there is one, and gives its path."""
