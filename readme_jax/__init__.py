@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         Verification,
     )
     from readme_jax.signer import Signer, sign
+    from readme_jax.tracing.indexing import index_records
     from readme_jax.verifier import Verifier, verify
 
 __version__ = "0.3.0"
@@ -38,6 +39,7 @@ __all__ = [
     "Verification",
     "Verifier",
     "generate_key",
+    "index_records",
     "load_private_key",
     "load_public_key",
     "save_key",
@@ -49,7 +51,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in __all__:
         lightest_first = ("errors", "keys.external", "keys.files", "results", "verifier", "signer")
-        for module in lightest_first:
+        for module in (*lightest_first, "tracing.indexing"):
             if found := getattr(import_module(f"readme_jax.{module}"), name, None):
                 return found
     raise AttributeError(f"module 'readme_jax' has no attribute {name!r}")

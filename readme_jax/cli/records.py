@@ -1,18 +1,20 @@
 """The arguments of `records`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
 from readme_jax.cli import terminal
 
-if TYPE_CHECKING:
-    from readme_jax.records.store import Store
+index_option = click.option(
+    "--index",
+    "index_file",
+    metavar="FILE",
+    help="The landmark index, if it is not landmarks.sqlite in the store's folder.",
+)
 
 
-@click.group(short_help="Look after a folder of records.", no_args_is_help=False)
+@click.group(short_help="Look after a store of records.", no_args_is_help=False)
 def records() -> None:
-    """Look after a folder of records, as `sign --records DIR` makes.
+    """Look after a store of records, as `sign --records` makes.
 
     \b
     Examples:
@@ -21,29 +23,37 @@ def records() -> None:
     """
 
 
-@records.command(short_help="Rebuild the index from the records.")
-@click.argument("folder", metavar="DIR")
-def index(folder: str) -> int:
-    """Rebuild the index from the records, as after merging two folders.
+@records.command(short_help="Index the records, so that crops can be traced.")
+@click.argument("store", metavar="STORE")
+@index_option
+def index(store: str, index_file: str | None) -> int:
+    """Bring the store's fingerprints and its landmark index up to date.
 
-    Exits with 1 if any record is damaged.
+    Run it after signing, so that `verify` can trace crops and other pieces, and after merging two
+    stores. Only new records are added to the landmark index, and it can be interrupted. Exits with
+    1 if any record is damaged.
 
     \b
     Example:
       readme-jax records index store/
     """
-    count, damaged = _store(folder).rebuild_index()
-    for path in damaged:
+    from readme_jax.tracing.indexing import update_indexes
+
+    done = update_indexes(store, index_file, terminal.progress)
+    for path in done.damaged:
         terminal.complain(f"{path} is damaged, or is not the record that its name says")
-    print(f"indexed  {count:,} record{'s' * (count != 1)}")
-    return int(bool(damaged))
+    print(f"indexed  {done.records:,} record{'s' * (done.records != 1)}")
+    if done.index is None:
+        terminal.complain("no landmark index was made; to trace a store at a URL, give --index")
+    return int(bool(done.damaged))
 
 
 @records.command(short_help="Withdraw records.")
-@click.argument("folder", metavar="DIR")
+@click.argument("store", metavar="STORE")
 @click.argument("mark_ids", metavar="MARK_ID...", nargs=-1, required=True)
-def remove(folder: str, mark_ids: tuple[str, ...]) -> int:
-    """Withdraw records, and with them the store's copies of those pictures.
+@index_option
+def remove(store: str, mark_ids: tuple[str, ...], index_file: str | None) -> int:
+    """Withdraw records, and with them the store's copies and landmarks of those pictures.
 
     A MARK_ID is as `sign --json` or `verify --json` gave it.
 
@@ -51,20 +61,15 @@ def remove(folder: str, mark_ids: tuple[str, ...]) -> int:
     Example:
       readme-jax records remove store/ d870db3bf47253daed306c20edfc8d73
     """
+    from readme_jax.tracing.indexing import remove_records
+
     wanted = list(dict.fromkeys(map(_canonical, mark_ids)))
-    _store(folder).remove(wanted)
+    remove_records(store, wanted, index_file)
     for mark_id in wanted:
         print(f"removed  {mark_id}")
     return 0
 
 
 def _canonical(mark_id: str) -> str:
-    """Anything but an id keeps its case, by which a key's text is known and withheld."""
+    """Puts an id in lower case. Other text keeps its case, by which a key's text is withheld."""
     return mark_id.lower() if len(mark_id) == 32 else mark_id
-
-
-def _store(folder: str) -> "Store":
-    from readme_jax.records.places import path_text
-    from readme_jax.records.store import Store
-
-    return Store(path_text("records", folder))

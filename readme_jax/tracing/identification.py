@@ -1,0 +1,104 @@
+"""Deciding which signing's mark a copy's cells show, among all signings of its picture."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array
+from readme_jax.records.record import Record
+from readme_jax.tracing.results import Outcome, Placement, Trace
+from readme_jax.tracing.scoring import (
+    MARK_SEEN_SCORE,
+    PASS_SCORE,
+    cell_bits,
+    is_well_ahead,
+    score,
+    shared_score,
+)
+
+# Two traces are of one piece of the copy if each outline fills this much of their hull.
+SAME_PIECE_SHARE = 0.6
+
+
+def identify(
+    readings: Array,
+    placement: Placement,
+    lookalike: Record,
+    messages: Mapping[str, bytes],
+    read_record: Callable[[str], Record | None],
+) -> Trace:
+    """Scores every signing, and names the highest if it passes and is well ahead.
+
+    Args:
+        readings: `(n, 64, 64)` log-odds. Each signing is scored on the one that suits it best.
+        lookalike: the record on whose reference the copy was placed.
+        messages: by `mark_id`, of every signing that the copy might be from.
+        read_record: gives a signing's record, or None if it was withdrawn.
+    """
+    scores = {name: score(readings, cell_bits(message)) for name, message in messages.items()}
+    ranked = sorted(scores, key=lambda name: -scores[name].max())
+    leaders: list[tuple[float, Record]] = []
+    for name in ranked:
+        its_score = float(scores[name].max())
+        if is_well_ahead(leaders[0][0], its_score) if leaders else its_score < PASS_SCORE:
+            break
+        if record := lookalike if name == lookalike.statement.mark_id else read_record(name):
+            leaders.append((its_score, record))
+
+    record = leaders[0][1] if leaders else lookalike
+    name = record.statement.mark_id
+    bits = cell_bits(messages[name]) if name in messages else None
+    own_scores = scores.get(name, np.zeros(len(readings)))
+    if leaders:
+        outcome = Outcome.NAMED if len(leaders) == 1 else Outcome.SEVERAL
+    elif bits is not None and _shows_another_signing(readings, bits, own_scores):
+        outcome = Outcome.OTHER_SIGNING
+    else:
+        outcome = Outcome.UNMARKED
+    return Trace(
+        outcome=outcome,
+        record=record,
+        rivals=tuple(rival for _, rival in leaders[1:]),
+        score=float(own_scores.max()),
+        placement=placement,
+        log_odds=readings[own_scores.argmax()],
+        bits=bits,
+    )
+
+
+def _shows_another_signing(readings: Array, bits: Array, own_scores: Array) -> bool:
+    """A worn copy of this very signing scores more on the signature's cells, which are many."""
+    return bool(shared_score(readings, bits).max() >= max(MARK_SEEN_SCORE, own_scores.max()))
+
+
+def largest_piece(passed: Sequence[Trace]) -> Trace:
+    """Merges traces that passed at different placements into one, of the copy's largest piece.
+
+    One piece passes at two placements if a signed picture was cropped and signed again. Those
+    signings are rivals, just as two at one placement are.
+    """
+    largest = max(passed, key=lambda each: each.placement.area)
+    same = [each for each in passed if _is_same_piece(each.placement, largest.placement)]
+    best = max(same, key=lambda each: each.score)
+    close = [each for each in same if not is_well_ahead(best.score, each.score)]
+    rivals = {
+        record.statement.mark_id: record
+        for each in sorted(close, key=lambda each: -each.score)
+        for record in (each.record, *each.rivals)
+    }
+    del rivals[best.record.statement.mark_id]
+    return replace(
+        best,
+        outcome=Outcome.SEVERAL if rivals else Outcome.NAMED,
+        rivals=tuple(rivals.values()),
+        more_pictures=len(same) < len(passed),
+    )
+
+
+def _is_same_piece(first: Placement, second: Placement) -> bool:
+    # The hull of both stands in for their union, since OpenCV's intersection of polygons is not
+    # reliable where their edges coincide.
+    hull = cv2.convexHull(np.vstack([first.outline, second.outline]).astype(np.float32))
+    return min(first.area, second.area) >= SAME_PIECE_SHARE * cv2.contourArea(hull)

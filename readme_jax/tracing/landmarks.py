@@ -1,0 +1,129 @@
+"""Landmarks: RootSIFT points, and the short codes under which an index files them.
+
+RootSIFT is from Arandjelović and Zisserman, "Three things everyone should know to improve object
+retrieval" (2012). A code is the signs of a trained projection, as in Strecha et al., "LDAHash".
+"""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import Array, resize
+from readme_jax.networks.weights import SHIPPED, read_checked, read_manifest
+
+PROJECTION_FOLDER = SHIPPED / "landmarks"
+PROJECTION_FILE = "projection.npz"
+
+DESCRIPTOR_LENGTH = 128
+# A fifth of OpenCV's default, so that skies and dim corners have points too.
+CONTRAST_THRESHOLD = 0.008
+# Points are taken in turn from the squares of a grid with this side, so that any crop holds some.
+SPREAD_GRID = 6
+MIN_SIDE_PIXELS = 16
+MAX_ENLARGEMENT = 2.0
+
+# A code's first bits are its key, which a lookup must hit exactly. The rest confirm the hit.
+CODE_BITS = 62
+KEY_BITS = 32
+CHECK_BITS = CODE_BITS - KEY_BITS
+BIT_VALUES = 1 << np.arange(CODE_BITS, dtype=np.int64)[::-1]
+# A copy's key is looked up with this many of its least certain bits flipped in every way.
+FLIPPED_BITS = 4
+
+# The descriptor of a mirrored point is this permutation of the point's own. OpenCV orders it as
+# 4 rows, 4 columns and 8 directions, and a mirror reverses the rows and the directions.
+MIRROR = np.arange(DESCRIPTOR_LENGTH).reshape(4, 4, 8)[::-1, :, -np.arange(8)].ravel()
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """A picture's points, the most useful first."""
+
+    points: Array  # (n, 2): x and y in the picture's pixels, counted from its top left corner
+    extents: Array  # (n,) complex: each point's diameter in those pixels, and its direction
+    descriptors: Array  # (n, 128), each of length 1
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def find_landmarks(grey: Array, count: int, pixels: int) -> Landmarks:
+    """Finds up to `count` points in `(h, w)` grey levels, once resized to about `pixels`."""
+    height, width = grey.shape
+    scale = min((pixels / max(grey.size, 1)) ** 0.5, MAX_ENLARGEMENT)
+    size = round(width * scale), round(height * scale)
+    found: Sequence[cv2.KeyPoint] = ()
+    if min(size) >= MIN_SIDE_PIXELS:
+        # Stretching the levels makes a dark or washed-out copy give the same points.
+        small = resize(grey.astype(np.float32), size)
+        small = cv2.normalize(small, small, 0, 255, cv2.NORM_MINMAX).round().astype(np.uint8)
+        sift = cv2.SIFT.create(contrastThreshold=CONTRAST_THRESHOLD, enable_precise_upscale=True)
+        found, descriptors = sift.compute(small, _spread(list(sift.detect(small)), size, count))
+    if not found:
+        return Landmarks(np.zeros((0, 2)), np.zeros(0, complex), np.zeros((0, DESCRIPTOR_LENGTH)))
+    points = (np.array([each.pt for each in found]) + 0.5) * np.divide((width, height), size)
+    diameters, degrees = np.array([(each.size, each.angle) for each in found]).T
+    rooted = np.sqrt(descriptors / (descriptors.sum(1, keepdims=True) + 1e-6))
+    return Landmarks(points, diameters / scale * np.exp(1j * np.radians(degrees)), rooted)
+
+
+def _spread(found: list[cv2.KeyPoint], size: tuple[int, int], count: int) -> list[cv2.KeyPoint]:
+    """Picks the best point of each square of a grid, then the second best of each, and so on."""
+    # Large points outlast shrinking and compression, so size counts as well as contrast.
+    found.sort(key=lambda each: -each.response * each.size**0.5)
+    taken = np.zeros((SPREAD_GRID + 1, SPREAD_GRID + 1), int).tolist()
+    turns = []
+    for each in found:
+        column = int(each.pt[0] * SPREAD_GRID / size[0])
+        row = int(each.pt[1] * SPREAD_GRID / size[1])
+        turns.append(taken[row][column])
+        taken[row][column] += 1
+    return [found[index] for index in np.argsort(turns, kind="stable")[:count]]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Turns descriptors into codes that are the same for a point and for its mirror image.
+
+    Each axis is even or odd: a mirror keeps its value, or negates it. The first axis is odd and is
+    not part of the code. Where it is negative the point is mirrored first, so that one lookup
+    serves both a copy and its mirror image.
+    """
+
+    mean: Array  # (128,)
+    axes: Array  # (128, 1 + CODE_BITS)
+
+    def codes(self, descriptors: Array) -> Array:
+        """Gives each descriptor's code, as `(n,)` integers."""
+        values = (descriptors - self.mean) @ self.axes
+        return self._packed(values > 0)
+
+    def probes(self, descriptors: Array) -> Array:
+        """Gives `(n, 2 ** FLIPPED_BITS)` codes: those that each point may have been filed under."""
+        values = (descriptors - self.mean) @ self.axes
+        uncertain = np.argsort(np.abs(values[:, : 1 + KEY_BITS]))[:, :FLIPPED_BITS]
+        patterns = np.arange(1 << FLIPPED_BITS)[:, None] >> np.arange(FLIPPED_BITS) & 1
+        flips = np.zeros((len(values), len(patterns), 1 + CODE_BITS), bool)
+        np.put_along_axis(flips, uncertain[:, None], patterns.astype(bool)[None], 2)
+        return self._packed((values > 0)[:, None] ^ flips)
+
+    def _packed(self, signs: Array) -> Array:
+        is_odd = (self.axes[MIRROR] * self.axes).sum(0) < 0
+        canonical = signs ^ (is_odd & ~signs[..., :1])
+        return np.asarray(canonical[..., 1:] @ BIT_VALUES)
+
+
+@cache
+def shipped_projection() -> Projection:
+    """Loads the projection that `export/train_landmarks.py` made."""
+    with np.load(io.BytesIO(read_checked(PROJECTION_FOLDER, PROJECTION_FILE))) as arrays:
+        return Projection(arrays["mean"], arrays["axes"])
+
+
+def projection_checksum() -> str:
+    """Names the shipped projection. Codes that another one made mean nothing to it."""
+    return str(read_manifest(PROJECTION_FOLDER)["sha256"][PROJECTION_FILE])

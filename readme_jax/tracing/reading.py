@@ -1,0 +1,89 @@
+"""Reading the mark in a placed copy.
+
+Only the copy's own pixels may vote. The reference carries a mark itself, so it gives only a dozen
+numbers for the tone and one for the sharpness. It is never subtracted, and never fills a gap.
+"""
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELLS, FRAME, Array, resize
+from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.mark.cells import HALF, read_cells
+from readme_jax.robust.mark.strength import COARSE_SCALE
+from readme_jax.tracing.registration import Copy, Reference
+from readme_jax.tracing.results import Placement
+from readme_jax.tracing.tone import fit_robustly, lighting_terms
+from readme_jax.tracing.warping import scaling, warped
+
+# The tone is fitted to means on a grid with this side, after a blur that removes the mark.
+TONE_GRID = 128
+TONE_BLUR_PIXELS = 1.0
+CURVE_DEGREE = 4
+CURVE_POINTS = 256
+
+# A filter for the mark's carrier wave, which has a period of 10 pixels at half resolution.
+CARRIER_TAPS = np.arange(-9, 10)
+CARRIER = np.sin(2 * np.pi * CARRIER_TAPS / 10) * np.cos(np.pi * CARRIER_TAPS / 20) ** 2
+MIN_GAIN = 0.25
+MAX_GAIN = 2.5
+
+
+def read_placed(
+    backbone: Backbone, copy: Copy, reference: Reference, placement: Placement
+) -> Array:
+    """Gives `(readings, 64, 64)` log-odds, with 0 in the cells that the copy does not cover.
+
+    There is one reading for each scale of mark, since signings of one picture may differ in that.
+    """
+    covered = placement.covered
+    if not covered.any():
+        return np.zeros((1, CELLS, CELLS), np.float32)
+    focus = (np.argwhere(covered).mean(0)[::-1] + 0.5) * FRAME / CELLS
+    to_copy = placement.homography @ scaling(1 / FRAME, 1 / FRAME)
+    levels = warped(copy.grey, to_copy, (FRAME, FRAME), focus)
+    signed = resize(reference.grey, (HALF, HALF))
+    # Cells beside the outline see what lies beyond it, so they are left out of the fits.
+    inner = cv2.erode(covered.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
+    inner = inner if inner.any() else covered
+    toned = _in_signed_tone(levels, signed, inner)
+    frame, gain = toned / 127.5 - 1, _gain(resize(toned, (HALF, HALF)), signed, inner)
+    readings = [read_cells(backbone, frame, scale * gain) for scale in (1.0, COARSE_SCALE)]
+    return np.asarray(np.stack(readings) * covered)
+
+
+def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
+    """Undoes the copy's tone curve and uneven light, which scale the mark."""
+    seen, wanted = (
+        cv2.GaussianBlur(resize(plane, (TONE_GRID, TONE_GRID)), (0, 0), TONE_BLUR_PIXELS)
+        for plane in (levels, signed)
+    )
+    chosen = np.flatnonzero(np.kron(cells, np.ones((TONE_GRID // CELLS,) * 2)))
+    unit = seen / 128 - 1
+    powers = np.vander(unit.ravel(), CURVE_DEGREE + 1)[:, :-1].T
+    lighting = lighting_terms(unit)
+    factors = fit_robustly(np.vstack([powers, lighting])[:, chosen], wanted.flat[chosen])
+    curve, light = np.append(factors[:CURVE_DEGREE], np.float32(0)), factors[CURVE_DEGREE:]
+    # The lighting is linear in the level, so its values at black and at white give all others.
+    at_black, at_white = (
+        resize(
+            (light @ lighting_terms(np.full_like(unit, end))).reshape(unit.shape), (FRAME, FRAME)
+        )
+        for end in (-1, 1)
+    )
+    # Beyond the levels that it was fitted on, the curve goes on as a straight line.
+    full = levels / 128 - 1
+    within = full.clip(unit.flat[chosen].min(), unit.flat[chosen].max())
+    curved = np.polyval(curve, within) + np.polyval(np.polyder(curve), within) * (full - within)
+    return np.asarray(curved + at_black + (at_white - at_black) * (levels / 256), np.float32)
+
+
+def _gain(seen: Array, signed: Array, cells: Array) -> float:
+    """Measures by how much blurring or sharpening scaled detail at the carrier's frequency."""
+    step = HALF // CELLS
+    chosen = np.kron(cells, np.ones((step // 2,) * 2)) > 0
+    theirs, ours = (
+        cv2.sepFilter2D(plane, -1, CARRIER, CARRIER)[::2, ::2][chosen] for plane in (seen, signed)
+    )
+    gain = fit_robustly(ours[None], theirs)[0]
+    return float(np.clip(gain, MIN_GAIN, MAX_GAIN))

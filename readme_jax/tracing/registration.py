@@ -1,0 +1,170 @@
+"""Placing a copy on a reference: by landmarks, then on the pixels, and then finding its outline."""
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.imaging.view import View
+from readme_jax.records.record import Record
+from readme_jax.records.reference import reference_pixels
+from readme_jax.tracing.coverage import matching_polygon
+from readme_jax.tracing.landmarks import MIRROR, Landmarks, find_landmarks
+from readme_jax.tracing.refinement import COARSE_GRID, FINE_GRIDS, refine
+from readme_jax.tracing.results import Placement
+from readme_jax.tracing.warping import (
+    UNIT_SQUARE,
+    filled,
+    is_plausible,
+    projected,
+    scaling,
+    visible_polygon,
+)
+
+COPY_LANDMARKS = 1500
+COPY_PIXELS = 200_000
+REFERENCE_LANDMARKS = 1500
+MIN_REFERENCE_PIXELS = 40_000
+MAX_REFERENCE_PIXELS = 200_000
+# A rough placement is widened by this share of the copy on every side, before it picks the part of
+# the reference in which to look.
+ROUGH_MARGIN = 0.15
+
+# Lowe's test: a match must be this much nearer than the second best.
+MAX_DISTANCE_RATIO = 0.82
+MIN_INLIERS = 5
+INLIER_PIXELS = 2.5  # at `COPY_PIXELS`
+# A homography has four more parameters than a similarity, so it must explain more points.
+HOMOGRAPHY_GAIN = 1.1
+HOMOGRAPHY_EXTRA_INLIERS = 4
+
+
+class Copy:
+    """The picture that is being traced. Its landmarks are found once, and only if needed."""
+
+    def __init__(self, view: View) -> None:
+        self.grey = cv2.cvtColor(view.rgb.astype(np.float32), cv2.COLOR_RGB2GRAY)
+        self.size: tuple[int, int] = view.box[2:]
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        return find_landmarks(self.grey, COPY_LANDMARKS, COPY_PIXELS)
+
+
+class Reference:
+    """A record's copy of the signed picture.
+
+    Raises:
+        Damaged: if it cannot be decoded.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self.rgb = reference_pixels(record.reference)
+        self.grey = cv2.cvtColor(self.rgb.astype(np.float32), cv2.COLOR_RGB2GRAY)
+        self.size = np.array(self.grey.shape[::-1])
+
+
+def place(view: View, record: Record) -> Placement | None:
+    """Finds where a known record's picture lies in a copy, or gives None. It reads no mark.
+
+    Raises:
+        Damaged: if the record's reference cannot be decoded.
+    """
+    return register(Copy(view), Reference(record))
+
+
+def register(copy: Copy, reference: Reference, rough: Array | None = None) -> Placement | None:
+    """Places a copy by its landmarks.
+
+    Args:
+        rough: a guess at the homography, which says where to look and whether it is mirrored.
+    """
+    if rough is not None and not is_plausible(rough):
+        return None
+    landmarks = _landmarks_in_view(copy, reference, rough)
+    mirrorings = (False, True) if rough is None else (bool(np.linalg.det(rough) < 0),)
+    fits = [_fit_landmarks(copy, landmarks, mirrored) for mirrored in mirrorings]
+    inliers, homography = max(fits, key=lambda fit: fit[0])
+    if inliers >= MIN_INLIERS:
+        return settle(copy, reference, homography @ scaling(*reference.size), FINE_GRIDS)
+    return None if rough is None else settle(copy, reference, rough)
+
+
+def settle(
+    copy: Copy,
+    reference: Reference,
+    homography: Array,
+    grids: tuple[int, ...] = (COARSE_GRID, *FINE_GRIDS),
+) -> Placement | None:
+    """Places a copy from a homography that is nearly right, if their detail then agrees."""
+    refined = refine(reference.grey, copy.grey, homography, grids)
+    if refined is None:
+        return None
+    polygon = matching_polygon(reference.rgb, copy.grey, refined)
+    return None if polygon is None else placement_of(copy, refined, polygon)
+
+
+def placement_of(copy: Copy, homography: Array, polygon: Array | None = None) -> Placement:
+    """Describes a copy that shows this polygon of the unit square, or else all that fits in it."""
+    if polygon is None:
+        polygon = visible_polygon(homography, copy.size)
+    outline = projected(homography, polygon).clip(0, copy.size)
+    return Placement(homography, outline, filled(polygon * CELLS, (CELLS, CELLS)))
+
+
+def _landmarks_in_view(copy: Copy, reference: Reference, rough: Array | None) -> Landmarks:
+    """Finds landmarks in the part of the reference that the copy shows, at the copy's scale."""
+    if rough is None:
+        return find_landmarks(reference.grey, REFERENCE_LANDMARKS, MAX_REFERENCE_PIXELS)
+    widened = ((1 + 2 * ROUGH_MARGIN) * UNIT_SQUARE - ROUGH_MARGIN) * copy.size
+    corners = projected(np.linalg.inv(rough), widened).clip(0, 1)
+    left, top = np.floor(corners.min(0) * reference.size).astype(int)
+    right, bottom = np.ceil(corners.max(0) * reference.size).astype(int)
+    share_of_copy = np.ptp(corners, 0).prod() * abs(np.linalg.det(rough)) / copy.grey.size
+    pixels = np.clip(share_of_copy * COPY_PIXELS, MIN_REFERENCE_PIXELS, MAX_REFERENCE_PIXELS)
+    found = find_landmarks(reference.grey[top:bottom, left:right], REFERENCE_LANDMARKS, int(pixels))
+    return Landmarks(np.add(found.points, (left, top)), found.extents, found.descriptors)
+
+
+def _fit_landmarks(copy: Copy, ours: Landmarks, mirrored: bool) -> tuple[int, Array]:
+    """Gives a homography from the reference's pixels to the copy's, after its count of inliers."""
+    own, other = _matches(ours.descriptors[:, MIRROR] if mirrored else ours.descriptors, copy)
+    if len(own) < MIN_INLIERS:
+        return 0, np.eye(3)
+    # OpenCV's estimators refuse a reflection, so they are given mirrored points.
+    flip = scaling(-1 if mirrored else 1, 1)
+    sources = projected(flip, ours.points[own]).astype(np.float32)
+    targets = copy.landmarks.points[other].astype(np.float32)
+    tolerance = INLIER_PIXELS * max(1, np.sqrt(copy.grey.size / COPY_PIXELS))
+    best = 0, np.eye(3)
+    similarity, agreeing = cv2.estimateAffinePartial2D(
+        sources, targets, ransacReprojThreshold=tolerance
+    )
+    if similarity is not None:
+        best = _distinct(sources, agreeing), np.vstack([similarity, [0, 0, 1]]) @ flip
+    homography, agreeing = cv2.findHomography(sources, targets, cv2.USAC_MAGSAC, tolerance)
+    if homography is not None:
+        inliers = _distinct(sources, agreeing)
+        if inliers > HOMOGRAPHY_GAIN * best[0] + HOMOGRAPHY_EXTRA_INLIERS:
+            best = inliers, homography @ flip
+    return best
+
+
+def _matches(descriptors: Array, copy: Copy) -> tuple[Array, Array]:
+    """Pairs descriptors with the copy's, where each is clearly the other's nearest."""
+    if len(descriptors) < 2 or not len(copy.landmarks):
+        return np.zeros(0, int), np.zeros(0, int)
+    # For vectors of length 1, this is half of the squared distance.
+    distances = 1 - copy.landmarks.descriptors @ descriptors.T
+    others, nearest = np.arange(len(distances)), distances.argmin(1)
+    is_mutual = distances.argmin(0)[nearest] == others
+    least = distances[others, nearest]
+    distances[others, nearest] = np.inf
+    kept = is_mutual & (least < MAX_DISTANCE_RATIO**2 * distances.min(1))
+    return nearest[kept], others[kept]
+
+
+def _distinct(points: Array, chosen: Array) -> int:
+    """Counts the chosen points. SIFT gives one point twice if it has two strong directions."""
+    return len(np.unique(points[chosen.ravel() > 0], axis=0))

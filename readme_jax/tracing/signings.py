@@ -1,0 +1,88 @@
+"""The signings in a store that the caller's keys vouch for, and their messages."""
+
+import threading
+from collections.abc import Mapping
+
+from readme_jax.keys.keyring import Keyring
+from readme_jax.networks.backbone import Backbone
+from readme_jax.records.bindings import FINGERPRINT, MARK
+from readme_jax.records.lookup import lookup_in, records_in
+from readme_jax.records.places import is_url
+from readme_jax.records.record import Record
+from readme_jax.records.store import Store
+from readme_jax.tracing.messages import decoded_message, is_vouched, stated_message
+
+MAX_LOOKALIKES = 100_000
+# Decoding a reference takes far longer than reading a record, so this many results are kept.
+MAX_DECODED_KEPT = 4096
+
+
+class Signings:
+    """Reads a folder or a URL of records, or none. Threads may share one.
+
+    Attributes:
+        store: None for a web host, which can be asked but cannot be listed.
+    """
+
+    def __init__(self, place: str | None, keys: Keyring, backbone: Backbone) -> None:
+        self._keys, self._backbone = keys, backbone
+        self._lookup = None if place is None else lookup_in(place)
+        self.store = None if place is None or is_url(place) else Store(place)
+        self._decoded: dict[str, bytes | None] = {}
+        self._keeping = threading.Lock()
+
+    def holds(self, mark_id: str) -> bool:
+        """Tells whether the store has a record of this name, whoever signed it."""
+        return bool(self._manifests(MARK, bytes.fromhex(mark_id)))
+
+    def record(self, mark_id: str) -> Record | None:
+        """Reads a record from the store, if it is there and one of the keys vouches for it."""
+        found = self._vouched(MARK, bytes.fromhex(mark_id))
+        return next((each for each in found if each.statement.mark_id == mark_id), None)
+
+    def lookalikes(self, fingerprint: bytes, most: int = MAX_LOOKALIKES) -> list[str]:
+        """Gives the ids of records with a similar fingerprint, the nearest first."""
+        if self.store:
+            return self.store.by_binding(FINGERPRINT, fingerprint, most)
+        return [each.statement.mark_id for each in self._vouched(FINGERPRINT, fingerprint)][:most]
+
+    def message_of(self, record: Record, cached: bytes | None = None) -> bytes | None:
+        """Gives a record's message, or None if it cannot be recovered.
+
+        Args:
+            cached: what an index says it is. It is used only if the key signed it.
+        """
+        said = record.statement
+        for message in (stated_message(said.message, said.mark_id), cached):
+            if is_vouched(message, said.mark_id, self._keys):
+                return message
+        message = self._decoded.get(said.mark_id, b"")
+        if message == b"":
+            message = decoded_message(self._backbone, record.reference, said.key_id, said.mark_id)
+            with self._keeping:
+                if len(self._decoded) >= MAX_DECODED_KEPT:
+                    del self._decoded[next(iter(self._decoded))]
+                self._decoded[said.mark_id] = message
+        return message if is_vouched(message, said.mark_id, self._keys) else None
+
+    def messages(self, cached: Mapping[str, bytes | None]) -> dict[str, bytes]:
+        """Gives the messages that the keys signed, for these ids and what an index says of each.
+
+        A record is read only if its cached message will not do. So a withdrawn signing may still
+        be here, and its record must be read before it is named.
+        """
+        found = {}
+        for mark_id, message in cached.items():
+            if not is_vouched(message, mark_id, self._keys):
+                record = self.record(mark_id)
+                message = self.message_of(record) if record else None
+            if message:
+                found[mark_id] = message
+        return found
+
+    def _vouched(self, algorithm: str, value: bytes) -> list[Record]:
+        manifests = self._manifests(algorithm, value)
+        return [record for each in manifests for record in records_in(each, self._keys) if record]
+
+    def _manifests(self, algorithm: str, value: bytes) -> list[bytes]:
+        return list(self._lookup(algorithm, value)) if self._lookup else []
