@@ -18,7 +18,7 @@ from benchmarks.photos import by_size, photos_in, spread
 from benchmarks.report import Report
 from readme_jax.batch import ledger, receipts
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.plan import Task
+from readme_jax.batch.tasks import Task
 from readme_jax.options import SignOptions
 
 SIZES = (1000, 1_000_000)

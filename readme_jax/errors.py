@@ -3,7 +3,7 @@
     PictureError      the picture; trying it again would fail in the same way
     StorageFailure    a disk, a bucket or a store of records
     KeyFailure        a key that is held by an agent, a token or a service
-    OutOfMemory       this process; the picture may succeed with more memory
+    InternalFailure   this process, as when it runs out of memory
 
 A plain `ReadmeError` is a mistake in the arguments. Any other exception is a bug of ours.
 """
@@ -47,7 +47,11 @@ class KeyFailure(ReadmeError):
     """A key that is held elsewhere did not sign. The picture is not at fault."""
 
 
-class OutOfMemory(ReadmeError, MemoryError):
+class InternalFailure(ReadmeError):
+    """The work failed within this process. Neither the picture nor the user is at fault."""
+
+
+class OutOfMemory(InternalFailure, MemoryError):
     """The process ran out of memory. The picture is not at fault."""
 
 

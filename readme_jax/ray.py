@@ -10,9 +10,10 @@ from typing import Any
 
 from readme_jax.batch import cluster, locations
 from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
-from readme_jax.batch.plan import Task, to_named_output
+from readme_jax.batch.plan import to_named_output
 from readme_jax.batch.rows import PATH_FIELDS, Row, SignRow, VerifyRow, arrow_columns
 from readme_jax.batch.shards.parquet import picture_column, picture_in, with_pictures
+from readme_jax.batch.tasks import Task
 from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.storage import StrPath
 from readme_jax.interface import Strength

@@ -18,9 +18,9 @@ import cv2
 from readme_jax.batch.jobs import CRASHED, AnyJob, with_options
 from readme_jax.batch.locations import absolute
 from readme_jax.batch.pipeline import Pipeline
-from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import PATH_FIELDS, Row
-from readme_jax.batch.workers import MOST_DEATHS, Workers
+from readme_jax.batch.tasks import Task
+from readme_jax.batch.workers import MAX_DEATHS, Workers
 from readme_jax.errors import ReadmeError, Refusal, reason
 from readme_jax.hashing import sha256
 from readme_jax.networks.device import choose_device, usable_cores
@@ -80,7 +80,7 @@ class DeathWatch:
     @contextmanager
     def __call__(self, task: Task) -> Iterator[None]:
         picture = sha256(task.data or b"")  # one in a column has no name
-        if self._deaths[picture] >= MOST_DEATHS:
+        if self._deaths[picture] >= MAX_DEATHS:
             raise Refusal(CRASHED)
         self._note(self._deaths + Counter([picture]))  # true unless it is taken back
         try:

@@ -1,7 +1,7 @@
 """The work for one picture, as an object that can be sent to another process or machine.
 
-A job never raises for a picture. It gives a row, the one that `--json` prints. Calling a job reads
-the picture, has `work` done on it, and writes the output. Only `work` needs a core to itself.
+A job never raises an error for a picture. It returns a row, the one that `--json` prints. Calling a
+job reads the picture, has `work` done on it, and writes the output. Only `work` needs a CPU core.
 """
 
 import os
@@ -16,12 +16,16 @@ from typing import Any, NamedTuple, TypeAlias
 from cryptography.hazmat.primitives import serialization
 
 from readme_jax.batch import locations
+from readme_jax.batch.exclusions import matching_patterns
 from readme_jax.batch.maps import draw_map
-from readme_jax.batch.plan import Task
 from readme_jax.batch.receipts import Receipt, Receipts, Settings
-from readme_jax.batch.rows import Row, SignRow, VerifyRow, fields_of
+from readme_jax.batch.rows import Fault, Row, SignRow, VerifyRow, fields_of
+from readme_jax.batch.tasks import Task
+from readme_jax.batch.versions import Hashes, VersionNotes
 from readme_jax.errors import (
     NEEDS_MEMORY,
+    InternalFailure,
+    KeyFailure,
     PictureError,
     ReadmeError,
     Refusal,
@@ -30,7 +34,8 @@ from readme_jax.errors import (
     reason,
 )
 from readme_jax.files.codec import decode, encode
-from readme_jax.files.storage import AlreadyExists
+from readme_jax.files.names import format_named, format_of
+from readme_jax.files.storage import HEAD_BYTES, AlreadyExists
 from readme_jax.hashing import sha256
 from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key, refuse_key_text
@@ -41,6 +46,7 @@ from readme_jax.records.places import is_url
 from readme_jax.results import Verdict
 from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
+from readme_jax.urls import without_credentials
 from readme_jax.verifier import Verifier
 
 CRASHED = "crashed its worker, or used up the memory"
@@ -48,7 +54,7 @@ NO_RECEIPT = "no receipt shows that it is this input, signed with this key and t
 
 
 class Outcome(NamedTuple):
-    """What the work on a picture in memory gave."""
+    """The result of the work on one picture in memory."""
 
     row: Any
     data: bytes | None = None  # the signed file, or the map
@@ -56,11 +62,12 @@ class Outcome(NamedTuple):
 
 
 Work: TypeAlias = Callable[[Task], Outcome]
-# Surrounds the work on each picture, and may refuse one by raising.
+# Returns a context manager to put around the work on one picture. It may refuse it by raising.
 Watch: TypeAlias = Callable[[Task], AbstractContextManager[Any]]
 
 
 def message_for(task: Task, error: Exception) -> str:
+    """Returns the one line that a row's `error` holds."""
     if is_out_of_memory(error):
         return f"{task.name} {NEEDS_MEMORY}; try a lower --jobs"
     if isinstance(error, ReadmeError):
@@ -73,8 +80,20 @@ def _blames_picture(error: Exception) -> bool:
     return isinstance(error, PictureError | Refusal) and not isinstance(error, StorageFailure)
 
 
+def _fault_of(error: Exception) -> Fault:
+    """Returns whose failure this is, or None if it concerns only this picture or its arguments."""
+    for fault in (KeyFailure, StorageFailure, InternalFailure):
+        if isinstance(error, fault):
+            return fault
+    return None if isinstance(error, ReadmeError) else InternalFailure
+
+
 def _in_memory(task: Task) -> Task:
-    return replace(task, data=locations.read_picture(task.path)) if task.data is None else task
+    """Returns the task with its picture read."""
+    if task.data is not None:
+        return task
+    data, version = locations.read_picture(task.path)
+    return replace(task, data=data, version=version)
 
 
 @dataclass(kw_only=True)
@@ -84,15 +103,17 @@ class Job:
     column: str | None = None  # of pictures, in a Parquet shard
     excluded: tuple[str, ...] = ()  # patterns for the members of a shard that are left alone
     watch: Watch = nullcontext
+    # Those of `excluded` that have matched a member so far, so that the rest can get a warning.
+    matched_exclusions: set[str] = field(default_factory=set)
 
     def __call__(self, task: Task, work: Work | None = None) -> Any:
-        """Gives the picture's row. `work` stands in for the method, to run it somewhere else."""
+        """Returns the picture's row. If `work` is given, it is called in place of `self.work`."""
         started = time.perf_counter()
         try:
             row = self._run(task, work or self.work)
         except Exception as error:  # one bad file never stops the rest
-            row = self.failure(task, message_for(task, error))
-        # With the work elsewhere, the clock here would also count the wait for a free core.
+            row = self.failure_from(task, error)
+        # Work that ran elsewhere keeps its own time, as ours includes the wait for a free core.
         return row if work and row.seconds else _timed(row, started)
 
     def work(self, task: Task) -> Outcome:
@@ -102,16 +123,32 @@ class Job:
             with self.watch(task):
                 outcome = self._work(task, task.data or b"")
         except Exception as error:
-            row = self.failure(task, message_for(task, error))
+            row = self.failure_from(task, error)
             outcome = Outcome(row, retry=not _blames_picture(error))
         return outcome._replace(row=_timed(outcome.row, started))
 
     def load(self) -> str:
-        """Loads the keys and the models, and gives the device."""
+        """Loads the keys and the models, and returns the name of the device that they run on."""
         raise NotImplementedError
 
     def failure(self, task: Task, message: str) -> Any:
+        """Returns the row of a picture that failed."""
         raise NotImplementedError
+
+    def failure_from(self, task: Task, error: Exception) -> Any:
+        """Returns the row of a picture that failed with this exception."""
+        row = self.failure(task, without_credentials(message_for(task, error)))
+        return replace(row, fault=_fault_of(error))
+
+    def exclusions_of(self, member: str) -> list[str]:
+        """Returns the `--exclude` patterns that match the name of a shard's member."""
+        patterns = matching_patterns(member, self.excluded)
+        self.matched_exclusions.update(patterns)
+        return patterns
+
+    def shard_choices(self) -> list[Any]:
+        """Returns every argument that `ShardWork.selection` depends on, as JSON can hold them."""
+        return [self.column, self.excluded]
 
     def _run(self, task: Task, work: Work) -> Row:
         raise NotImplementedError
@@ -125,13 +162,17 @@ def _timed(row: Row, started: float) -> Row:
 
 
 def _for_schemes(device: Device, schemes: Any) -> Device:
-    """`robust` spends a tenth of its time in networks, so processes on the CPU beat a GPU."""
+    """Returns the device to use, which is the CPU if `auto` was asked for and no key is `paper`.
+
+    The robust scheme spends only a tenth of its time in networks, so it gains more from a process
+    on each core than from sharing a GPU.
+    """
     return "cpu" if device == "auto" and "paper" not in schemes else device
 
 
 @dataclass
 class SignJob(Job):
-    key: bytes | str | ExternalKey = field(repr=False)  # bytes are PEM, and text is a path
+    key: bytes | str | ExternalKey = field(repr=False)  # a PEM key's bytes, or its path
     options: SignOptions
     force: bool = False
     strip: bool = False
@@ -139,7 +180,7 @@ class SignJob(Job):
 
     def __post_init__(self) -> None:
         if isinstance(self.key, str):
-            refuse_key_text(self.key)  # here, or it would travel to every worker first
+            refuse_key_text(self.key)  # now, before the job is sent to any worker
 
     @cached_property
     def signer(self) -> Signer:
@@ -147,7 +188,8 @@ class SignJob(Job):
         options = replace(self.options, device=self._device_for(key))
         store = options.records
         if self.dry_run and store and not is_url(str(store)) and not os.path.lexists(store):
-            options = replace(options, records=None, c2pa=True)  # the same checks, but no folder
+            # A dry run must not create the store. Embedded records need the same checks.
+            options = replace(options, records=None, c2pa=True)
         return Signer(key, **options.chosen())
 
     @cached_property
@@ -157,7 +199,7 @@ class SignJob(Job):
     def wanted_device(self) -> Device:
         try:
             return self._device_for(self._opened_key())
-        except ReadmeError:  # only a cluster's workers may have the key's file
+        except ReadmeError:  # the key's file may exist only on a cluster's workers
             return _for_schemes(self.options.device, ())
 
     def _device_for(self, key: Any) -> Device:
@@ -182,10 +224,10 @@ class SignJob(Job):
         return Receipts(str(task.output), task.single, self.dry_run)
 
     def row(self, task: Task, status: Any, receipt: Receipt | None = None) -> SignRow:
-        """Gives the row of a picture on which no work was done."""
+        """Returns the row of a picture that was not signed in this run."""
         receipt = receipt or Receipt()
         return SignRow(
-            path=task.path,
+            path=task.shown_path,
             member=task.member,
             status=status,
             output=task.output,
@@ -194,12 +236,34 @@ class SignJob(Job):
             device=self.signer.device,
             format_version=receipt.format_version,
             mark_id=receipt.mark_id,
-            record=Path(str(self.options.records), receipt.record) if receipt.record else None,
+            record=self.record_of(receipt),
             seconds=0.0,
         )
 
     def failure(self, task: Task, message: str) -> SignRow:
         return replace(self.row(task, "error"), output=None, error=message)
+
+    def planned(self, task: Task) -> SignRow:
+        """Returns a dry run's row, which is an error if the output's format cannot be written."""
+        try:
+            head = locations.read_head(task.path) if task.data is None else task.data[:HEAD_BYTES]
+            input_format = format_of(head)
+        except Refusal as error:
+            return self.failure_from(task, error)
+        try:
+            format_named(task.format or input_format)
+        except ReadmeError as error:
+            return self.failure(task, f"{task.name} needs --format: {error}")
+        return self.row(task, "planned")
+
+    def record_of(self, receipt: Receipt) -> Path | None:
+        """Returns where the record that a receipt names should be."""
+        return Path(str(self.options.records), receipt.record) if receipt.record else None
+
+    def has_record(self, receipt: Receipt) -> bool:
+        """Returns whether the store still holds the receipt's record, or the receipt names none."""
+        record = self.record_of(receipt)
+        return record is None or record.exists()
 
     def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
         record = os.path.relpath(row.record, str(self.options.records)) if row.record else None
@@ -210,21 +274,40 @@ class SignJob(Job):
         try:
             return self.work(_in_memory(task))
         except ReadmeError as error:
-            return Outcome(self.failure(task, message_for(task, error)))
+            return Outcome(self.failure_from(task, error))
 
     def wrote(self, path: str, task: Task | None) -> bool:
-        """Whether the file is an output of an earlier run. `task` is the one whose name it has."""
+        """Returns whether a file is an output of an earlier run, as its receipt shows.
+
+        Args:
+            task: the one whose output has this path, if any. Version 0.1's receipts can be found
+                only with the input.
+        """
         with suppress(ReadmeError):
-            data = locations.read_if_there(path) or b""
-            if Receipts(path, read_only=self.dry_run).of_output("signed", data):
+            data, output = locations.read_if_there(path) or (b"", locations.Existing())
+            output_hash = sha256(data)
+            receipts = Receipts(path, read_only=self.dry_run)
+            if receipts.of_output("signed", output_hash, output.labels):
                 return True
-            return bool(task and self._receipt(_in_memory(task), data))  # as version 0.1 filed it
+            if task:
+                hashes = Hashes(sha256(_in_memory(task).data or b""), output_hash)
+                return self._receipt(task, hashes, output) is not None
         return False
 
-    def check_apart(self, task: Task) -> None:
-        """The plan checks this for all inputs at once, but a Ray dataset has no plan."""
-        if task.data is None and locations.same(task.path, str(task.output)):
-            raise ReadmeError(f"{task.output} is an input; an output never replaces one")
+    def prepare(self, task: Task) -> locations.Existing | None:
+        """Makes the checks that come before any reading, and returns the existing output if any."""
+        output = str(task.output)
+        if task.error:
+            raise ReadmeError(task.error)
+        self.signer_for(task)
+        locations.check_bucket(output)
+        if task.new:
+            return None
+        # A plan has compared every input with every output, but a Ray dataset has no plan.
+        if task.data is None and locations.same(task.path, output):
+            raise ReadmeError(f"{output} is an input; an output never replaces one")
+        # If the store denies us an answer, the conditional write still protects an existing file.
+        return locations.existing(output, denial_means_missing=True)
 
     def check_replaceable(self, task: Task, why: str, equals_input: bool) -> None:
         """Raises an error unless an output that is in the way may be replaced."""
@@ -236,57 +319,88 @@ class SignJob(Job):
                 raise ReadmeError(
                     f"{output} may be its input by another URL, so it is not replaced"
                 )
+        if task.new:
+            raise ReadmeError(f"{output} was written by another run meanwhile, and {why}")
         if not self.force:
             raise ReadmeError(f"{output} already exists, and {why}; --force replaces it")
 
     def _work(self, task: Task, data: bytes) -> Outcome:
         signer = self.signer_for(task)
         signed = signer.sign_bytes(data, format=task.format, strip=self.strip, name=task.name)
-        place: dict[str, Any] = {"path": task.path, "member": task.member, "output": task.output}
+        place: dict[str, Any] = {
+            "path": task.shown_path,
+            "member": task.member,
+            "output": task.output,
+        }
         return Outcome(SignRow(status="signed", **place, **fields_of(signed)), signed.data)
 
     def _run(self, task: Task, work: Work) -> SignRow:
-        if task.error:
-            raise ReadmeError(task.error)
-        self.check_apart(task)
-        self.signer_for(task)
-        if self.dry_run and task.new and is_url(task.path) and locations.exists(task.path):
-            return self.row(task, "planned")  # which saves the download
-        task = _in_memory(task)
-        if not task.new and (done := self._done(task)):
-            return done
+        existing = self.prepare(task)
+        if existing:
+            hashes = VersionNotes(task, self.receipts_for(task)).recall(existing)
+            task = task if hashes else _in_memory(task)
+            if row := self._skipped(task, hashes, existing) if hashes else self._compared(task):
+                return row
         if self.dry_run:
-            return self.row(task, "planned")
-        row, data, _ = work(task)
-        if data is not None:
-            origin = self._settings_for(task).origin(sha256(task.data or b""), task.format)
-            receipt = self.receipt_of(row, origin)
+            return self.planned(task)
+        task = _in_memory(task)
+        outcome = work(task)
+        signed: SignRow = outcome.row
+        if outcome.data is not None:
             try:
-                self.receipts_for(task).write_with(data, "signed", receipt, self.force)
-            except AlreadyExists:  # another worker, or this task's first try, was quicker
-                if done := self._done(task):
-                    return done
-                raise
-        return row
+                self._write(task, signed, outcome.data, replace=bool(existing))
+            except AlreadyExists:  # another run, or an earlier try at this task, was quicker
+                if row := self._compared(task):
+                    return row
+                self._write(task, signed, outcome.data, replace=self.force and not task.new)
+        return signed
+
+    def _write(self, task: Task, row: SignRow, data: bytes, replace: bool) -> None:
+        """Writes the signed picture with its receipt, and a note of versions if it needs one."""
+        source_hash, receipts = sha256(task.data or b""), self.receipts_for(task)
+        receipt = self.receipt_of(row, self._settings_for(task).origin(source_hash, task.format))
+        if not task.is_remote:
+            receipts.write_with(data, "signed", receipt, replace)
+            return
+        notes, hashes = VersionNotes(task, receipts), Hashes(source_hash, sha256(data))
+        # If the output's version can be predicted, the note goes along in the same request.
+        predicted = None
+        if receipts.is_label:
+            predicted = locations.store_for(receipts.output).predicted_version(data)
+        labels = notes.labels(hashes, task.version, predicted) if predicted else None
+        version = receipts.write_with(data, "signed", receipt, replace, labels)
+        if not predicted or version != predicted:
+            notes.keep(hashes, task.version, version)
 
     def _settings_for(self, task: Task) -> Settings:
         return self.settings.including(dict(task.words))
 
-    def _receipt(self, task: Task, existing: bytes) -> Receipt | None:
-        settings = self._settings_for(task)
-        return self.receipts_for(task).of_signing(task.data or b"", existing, settings, task.format)
+    def _receipt(self, task: Task, hashes: Hashes, output: locations.Existing) -> Receipt | None:
+        return self.receipts_for(task).of_signing(
+            hashes.source, hashes.output, output.labels, self._settings_for(task), task.format
+        )
 
-    def _done(self, task: Task) -> SignRow | None:
-        """Gives the row for an output that is done, or None if the output may be written."""
-        existing, why = locations.read_if_there(str(task.output)), NO_RECEIPT
-        if existing is None:
+    def _compared(self, task: Task) -> SignRow | None:
+        """Reads and hashes the existing output, and then answers as `_skipped` does."""
+        found = locations.read_if_there(str(task.output))
+        if found is None:
+            self.check_replaceable(task, "it cannot be read", equals_input=False)
             return None
-        if receipt := self._receipt(task, existing):
-            row = self.row(task, "skipped", receipt)
-            if row.record is None or row.record.exists():
-                return row
+        data, output = found
+        return self._skipped(task, Hashes(sha256(task.data or b""), sha256(data)), output)
+
+    def _skipped(self, task: Task, hashes: Hashes, output: locations.Existing) -> SignRow | None:
+        """Returns the row for an output that is done, or None if the output may be replaced.
+
+        Raises:
+            ReadmeError: if it is not done, and may not be replaced.
+        """
+        why = NO_RECEIPT
+        if receipt := self._receipt(task, hashes, output):
+            if self.has_record(receipt):
+                return self.row(task, "skipped", receipt)
             why = f"its record is not in {self.options.records}"
-        self.check_replaceable(task, why, existing == task.data)
+        self.check_replaceable(task, why, hashes.output == hashes.source)
         return None
 
 
@@ -308,13 +422,14 @@ class VerifyJob(Job):
         return self.verifier.device
 
     def failure(self, task: Task, message: str) -> VerifyRow:
-        place: dict[str, Any] = {"path": task.path, "member": task.member}
+        place: dict[str, Any] = {"path": task.shown_path, "member": task.member}
         return VerifyRow(verdict=Verdict.ERROR, error=message, seconds=0.0, **place)
 
     def wrote(self, path: str, task: Task | None) -> bool:
-        """Whether the file is a map from an earlier run."""
+        """Returns whether a file is a map from an earlier run, as its receipt shows."""
         with suppress(ReadmeError):
-            return bool(Receipts(path).of_output("map", locations.read_if_there(path) or b""))
+            data, output = locations.read_if_there(path) or (b"", locations.Existing())
+            return bool(Receipts(path).of_output("map", sha256(data), output.labels))
         return False
 
     def with_map(self, task: Task, outcome: Outcome) -> VerifyRow:
@@ -326,14 +441,14 @@ class VerifyJob(Job):
         try:
             if task.error:
                 raise ReadmeError(task.error)
-            if not self.force and locations.exists(output):
+            if not self.force and locations.existing(output, denial_means_missing=True):
                 raise ReadmeError(f"{output} already exists; --force replaces it")
-            if task.among_inputs:  # so that no later run verifies it
+            if task.among_inputs:  # the receipt keeps a later run from taking it for an input
                 Receipts(output).write_with(outcome.data, "map", Receipt(), self.force)
             else:
                 locations.write(output, outcome.data, self.force)
         except Exception as error:
-            return replace(row, error=message_for(task, error))
+            return replace(row, error=message_for(task, error), fault=_fault_of(error))
         return replace(row, map=output)
 
     def _run(self, task: Task, work: Work) -> VerifyRow:
@@ -343,12 +458,12 @@ class VerifyJob(Job):
 
     def _work(self, task: Task, data: bytes) -> Outcome:
         result = self.verifier.verify(data, name=task.name)
-        row = VerifyRow(path=task.path, member=task.member, **fields_of(result))
-        if not (task.output and result.key_id):  # nothing is drawn that no key vouches for
+        row = VerifyRow(path=task.shown_path, member=task.member, **fields_of(result))
+        if not (task.output and result.key_id):  # a map is drawn only if a key vouches
             return Outcome(row)
         try:
             return Outcome(row, encode(draw_map(decode(data), result), str(task.format))[0])
-        except Exception as error:  # the verdict stands
+        except Exception as error:  # a failure to draw the map does not change the verdict
             return Outcome(replace(row, error=message_for(task, error)))
 
 

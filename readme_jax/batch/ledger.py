@@ -1,8 +1,8 @@
-"""A file of lines that each end in a hash, to which many machines append and look up at once.
+"""A ledger: a file of lines that each end in a hash, which is the key to look the line up by.
 
-A long ledger gets a sorted index beside it, so that a lookup takes a few small reads in any
-process, with nothing to load first. The index only says where to look: it can be stale or lost, and
-is then made again.
+Many processes and machines may append and look up at once. A long ledger gets a sorted index beside
+it, so that a lookup takes a few small reads, with nothing to load first. The index only says where
+to look. If it is stale, cut short or lost, it is made again.
 """
 
 import contextlib
@@ -21,17 +21,22 @@ from readme_jax.errors import ReadmeError
 from readme_jax.files.storage import write_file
 from readme_jax.hashing import sha256
 
-KEY_DIGITS = 64
-LONGEST_LINE = 1024
-MOST_UNINDEXED = 256 << 10  # bytes: searching these costs less than reading one small picture
-CHUNK = 1 << 20
+KEY_DIGITS = 64  # in hexadecimal
+MAX_LINE_BYTES = 1024
+# The end of a ledger that its index does not cover is searched directly. Searching this much costs
+# less than reading one small picture.
+MAX_UNINDEXED_BYTES = 256 << 10
+CHUNK_BYTES = 1 << 20
 LOCK_SECONDS = 60
-# An entry is the start of a key, then its offset in the ledger, so that entries sort as numbers.
+# An entry of the index is one number. Its high bits are the first digits of a key, and its low bits
+# are that key's offset in the ledger, so that sorting the numbers sorts the keys.
 ENTRY = np.dtype("<u8")
-PREFIX_DIGITS, OFFSET_BITS = 7, 36
-HEADER_BYTES = 8 + 32  # how many of the ledger's bytes are covered, and a hash of the last of them
+PREFIX_DIGITS = 7
+OFFSET_BITS = 36
+# The index starts with the number of the ledger's bytes that it covers, and then a checksum.
+HEADER_BYTES = 8 + 32
 
-_unsaved: dict[Path, bytes] = {}  # the indexes of folders that cannot be written
+_unsaved: dict[Path, bytes] = {}  # indexes that are kept in memory, as they could not be written
 
 
 def append(ledger: Path, text: bytes, key: bytes) -> None:
@@ -43,14 +48,14 @@ def append(ledger: Path, text: bytes, key: bytes) -> None:
 
 
 def find(ledger: Path, key: bytes, read_only: bool = False) -> list[bytes]:
-    """Gives what stands before `key`, on each line that has it."""
+    """Returns the text before `key` on each line that ends in it."""
     try:
         with (
             ledger.open("rb", buffering=0) as file,
             _index_of(ledger, file, read_only) as (index, covered),
         ):
             offsets = [*_indexed(index, key), *_unindexed(file, covered, key)]
-            lines = (_before(file, offset + KEY_DIGITS, LONGEST_LINE) for offset in offsets)
+            lines = (_before(file, offset + KEY_DIGITS, MAX_LINE_BYTES) for offset in offsets)
             return [line.rpartition(b"\n")[2][:-KEY_DIGITS] for line in lines if line.endswith(key)]
     except OSError:
         return []
@@ -58,7 +63,7 @@ def find(ledger: Path, key: bytes, read_only: bool = False) -> list[bytes]:
 
 @contextlib.contextmanager
 def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[BinaryIO, int]]:
-    """Gives an index that is true of the ledger's first bytes, and how many those are."""
+    """Yields a valid index of the start of the ledger, and the number of bytes that it covers."""
     path = ledger.with_name(f"{ledger.name}.index")
     index: BinaryIO = io.BytesIO(_unsaved.get(path, b""))
     with contextlib.ExitStack() as stack:
@@ -68,9 +73,11 @@ def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[B
         header = index.read(HEADER_BYTES)
         covered = int.from_bytes(header[:8])
         size = file.seek(0, os.SEEK_END)
-        if not 0 < covered <= size or header != _header(file, covered):
+        entry_bytes = index.seek(0, os.SEEK_END) - HEADER_BYTES
+        index.seek(HEADER_BYTES)
+        if not 0 < covered <= size or header != _header(file, covered, entry_bytes):
             index, covered = io.BytesIO(), 0
-        if size - covered > MOST_UNINDEXED:
+        if size - covered > MAX_UNINDEXED_BYTES:
             # One worker extends the index, while the others go on with the old one.
             with contextlib.suppress(OSError), contextlib.ExitStack() as turn:
                 if not read_only and os.access(ledger, os.W_OK):
@@ -82,32 +89,43 @@ def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[B
         yield index, covered
 
 
-def _header(file: BinaryIO, covered: int) -> bytes:
-    return covered.to_bytes(8) + sha256(_before(file, covered, LONGEST_LINE))
+def _header(file: BinaryIO, covered: int, entry_bytes: int) -> bytes:
+    """Returns an index's header.
+
+    The checksum is of the last covered bytes, which shows if the ledger was replaced, and of the
+    entries' length, which shows if the index was cut short.
+    """
+    ledger_end = _before(file, covered, MAX_LINE_BYTES)
+    return covered.to_bytes(8) + sha256(ledger_end, str(entry_bytes).encode())
 
 
 def _extended(entries: bytes, file: BinaryIO, covered: int, size: int) -> bytes:
+    """Returns a whole index, from the old entries and the ledger's lines after `covered`."""
     parts = [np.frombuffer(entries, ENTRY, len(entries) // ENTRY.itemsize)]
     while covered < size:
         file.seek(covered)
-        chunk = file.read(CHUNK)
-        # A last line may be half written. A whole chunk with no line in it is damage.
-        whole = chunk.rfind(b"\n") + 1 or (CHUNK if len(chunk) == CHUNK else 0)
+        chunk = file.read(CHUNK_BYTES)
+        # Stop before a last line that is still being written. A full chunk with no line break in it
+        # is damaged, and is skipped.
+        whole = chunk.rfind(b"\n") + 1 or (CHUNK_BYTES if len(chunk) == CHUNK_BYTES else 0)
         if not whole:
             break
         parts.append(_entries(np.frombuffer(chunk, np.uint8, whole), covered))
         covered += whole
-    return _header(file, covered) + np.sort(np.concatenate(parts)).astype(ENTRY).tobytes()
+    entries = np.sort(np.concatenate(parts)).astype(ENTRY).tobytes()
+    return _header(file, covered, len(entries)) + entries
 
 
 def _entries(text: np.ndarray, offset: int) -> np.ndarray:
+    """Returns the index entries for a chunk of whole lines that starts at `offset`."""
     ends = np.flatnonzero(text == ord("\n"))
     starts = ends - KEY_DIGITS - (text[ends - 1] == ord("\r"))
     starts = starts[starts >= 0]
     prefixes = np.zeros(len(starts), ENTRY)
     for place in range(PREFIX_DIGITS):
         digit = text[starts + place]
-        prefixes = prefixes << 4 | (digit & 15) + 9 * (digit >> 6)  # `0` is 0x30, and `a` 0x61
+        # The value of a hexadecimal digit in ASCII: `0` is 0x30, and `a` is 0x61.
+        prefixes = prefixes << 4 | (digit & 15) + 9 * (digit >> 6)
     return prefixes << OFFSET_BITS | (starts + offset).astype(ENTRY)
 
 
@@ -120,6 +138,8 @@ def _save(path: Path, data: bytes, read_only: bool) -> None:
 
 
 def _indexed(index: BinaryIO, key: bytes) -> Iterator[int]:
+    """Yields the offsets of the keys that start as this one does, by a binary search."""
+
     def entry(place: int) -> int:
         index.seek(HEADER_BYTES + place * ENTRY.itemsize)
         return int.from_bytes(index.read(ENTRY.itemsize), "little")
@@ -134,14 +154,15 @@ def _indexed(index: BinaryIO, key: bytes) -> Iterator[int]:
 
 
 def _unindexed(file: BinaryIO, start: int, key: bytes) -> Iterator[int]:
+    """Yields the key's offsets in the part of the ledger that the index does not cover."""
     while True:
         file.seek(start)
-        chunk, found = file.read(CHUNK), -1
+        chunk, found = file.read(CHUNK_BYTES), -1
         while (found := chunk.find(key, found + 1)) >= 0:
             yield start + found
-        if len(chunk) < CHUNK:
+        if len(chunk) < CHUNK_BYTES:
             return
-        start += CHUNK - KEY_DIGITS + 1
+        start += CHUNK_BYTES - KEY_DIGITS + 1
 
 
 def _before(file: BinaryIO, end: int, most: int) -> bytes:
@@ -151,14 +172,15 @@ def _before(file: BinaryIO, end: int, most: int) -> bytes:
 
 @contextlib.contextmanager
 def _locked(ledger: Path, wait: bool) -> Iterator[BinaryIO]:
-    """Gives the ledger, locked and open for appending, which is the only way that NFS locks it.
+    """Yields the ledger, locked and open for appending. NFS locks only files open for writing.
 
     Raises:
         BlockingIOError: if another holds the lock, and `wait` is false.
     """
     with ledger.open("ab") as file, contextlib.ExitStack() as stack:
         if not _flock(file, wait):
-            import filelock  # slow to import, and it needs a second file, so it comes second
+            # This is only the fallback, as it is slow to import and needs a second file.
+            import filelock
 
             kind = filelock.FileLock if sys.platform == "win32" else filelock.SoftFileLock
             try:

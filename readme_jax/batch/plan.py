@@ -12,6 +12,7 @@ from readme_jax.batch import locations
 from readme_jax.batch.lists import OBJECTS, TABLES, Entry, leads_outside
 from readme_jax.batch.search import Omission, expand, head_on_disk, is_excluded, is_pattern, search
 from readme_jax.batch.shards import is_shard
+from readme_jax.batch.tasks import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
 from readme_jax.errors import ReadmeError
 from readme_jax.files.names import (
     BY_EXTENSION,
@@ -23,40 +24,7 @@ from readme_jax.files.names import (
 )
 from readme_jax.records.places import is_url
 
-STREAM = "-"  # standard input or output
-STANDARD_INPUT, STANDARD_OUTPUT = 0, 1
 COMPRESSED_SHARDS = (".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst")
-
-
-@dataclass(frozen=True, slots=True)
-class Task:
-    """One picture, or one shard of them."""
-
-    path: str
-    output: str | None = None
-    format: str | None = None  # None keeps the input's
-    error: str | None = None  # known before any work is done
-    data: bytes | None = field(default=None, repr=False)  # the picture, once it is in memory
-    member: str | None = None  # the picture's name within the shard at `path`
-    words: tuple[tuple[str, str], ...] = ()  # its own caption, creator or source
-    single: bool = False  # it is the only input, and the user named its output
-    among_inputs: bool = False  # its output lies in a folder that is searched
-    new: bool = False  # its output folder was empty at the start, which saves asking for the output
-
-    @property
-    def name(self) -> str:
-        """What a message calls it."""
-        if self.member is not None:
-            return f"{self.path} [{self.member}]"
-        return "standard input" if self.path == STREAM else self.path
-
-    @property
-    def is_shard(self) -> bool:
-        return self.member is None and is_shard(locations.name_of(self.path))
-
-    @property
-    def is_remote(self) -> bool:
-        return is_url(self.path) or is_url(self.output or "")
 
 
 @dataclass

@@ -1,7 +1,7 @@
-"""Knowing which files we wrote, and from what, so that a run can be repeated.
+"""Receipts, which record what each output was made from, so that a second run can skip it.
 
-A receipt is filed under a hash of the output's bytes, and holds one of the input's bytes, the key
-and the options. It is written before the output, so a kill between the two costs only that picture.
+A receipt is filed under the hash of the output's bytes. It holds a hash of the input's bytes, the
+key and the options. It is written before the output, so every output that we wrote has one.
 
 On a disk, pictures' receipts are lines in a ledger. An object store can neither append nor lock, so
 there a receipt is a label on the object itself, or else a small file of its own. A shard's receipt
@@ -11,7 +11,7 @@ is always a file of its own, with a line for each picture.
 import copy
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, TypeAlias
@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives import hashes
 from readme_jax.batch import ledger, locations
 from readme_jax.errors import ReadmeError, StorageFailure, naming, reason
 from readme_jax.files.limits import MAX_FILE_BYTES
-from readme_jax.files.storage import read_file, refusing_unreadable
+from readme_jax.files.storage import read_file
 from readme_jax.hashing import sha256
 from readme_jax.options import SignOptions
 from readme_jax.records.places import is_url
@@ -29,11 +29,15 @@ from readme_jax.signer import Signer
 
 Kind: TypeAlias = Literal["signed", "map"]
 
-NAME = ".readme-jax-receipts"
-ENCODER, DECODER = "encoder.onnx", "decoder.onnx"
-ERPA = "decoder.npz"
-UNCOUNTED_OPTIONS = ("model", "device", "threads")  # the model counts by its decoder
-# Version 0.1's receipts hashed its encoders too. Here they are, by their decoders.
+NAME = ".readme-jax-receipts"  # of a ledger, and the start of every other receipt file's name
+LABEL = "readme-jax"  # the entry in an S3 object's metadata that holds its receipt
+ENCODER = "encoder.onnx"
+DECODER = "decoder.onnx"
+ERPA = "decoder.npz"  # the weights of the paper scheme's error correction
+# Options that a receipt ignores. The model counts by its decoder's hash, and not by its path.
+UNCOUNTED_OPTIONS = ("model", "device", "threads")
+# Version 0.1's receipts included the encoder's hash. This maps each decoder's hash to the hash of
+# the encoder that was shipped with it then.
 FIRST_ENCODERS = {
     "5d852d820bd872d35bda1752f55b052339bce17571641acaec39ff2cde04697a": (
         "197aca25c9e301c5b22f508889308caa7605f56f7f5446524e04cc2186f83c90"
@@ -46,20 +50,20 @@ FIRST_ENCODERS = {
 
 @dataclass(frozen=True)
 class Receipt:
-    origin: str = ""  # `Settings.origin`
+    origin: str = ""  # a hash of the input and the settings, from `Settings.origin`
     format_version: int | None = None
     mark_id: str | None = None
-    record: str | None = None  # within the folder of records
-    member: str | None = None  # for a picture in a shard
+    record: str | None = None  # the record's path within the store of records
+    member: str | None = None  # the picture's name, if it is in a shard
     error: str | None = None  # why that picture was copied unsigned
 
 
 class Settings:
-    """All that decides a signed file, but for its input, the encoder, the device and the time."""
+    """The key, model and options that an output must have been signed with to count as done."""
 
     def __init__(self, signer: Signer, options: SignOptions, strip: bool) -> None:
         self._key_id, self._checksums, self._strip = signer.key_id, signer.model_checksums, strip
-        # An option at its default is left out, so that adding one keeps every receipt good.
+        # An option at its default is left out, so that a new option leaves old receipts valid.
         self._chosen = {
             name: _counted(name, value)
             for name, value in options.chosen().items()
@@ -67,19 +71,23 @@ class Settings:
         }
 
     def including(self, more: dict[str, Any]) -> "Settings":
-        """Gives a copy in which one task's own choices count too, where it has any."""
+        """Returns a copy that also counts one task's own choices, such as its caption."""
         other = copy.copy(self)
         other._chosen = self._chosen | {name: value for name, value in more.items() if value}
         return other
 
     def origin(self, source_hash: bytes, format_name: str | None) -> str:
+        """Returns the hash of an input together with these settings and the output's format."""
         parts = [self._key_id, self._checksums[DECODER], self._strip, format_name, self._chosen]
         if ERPA in self._checksums:  # a model with its own ERPA writes marks that only it reads
             parts.append(self._checksums[ERPA])
         return sha256(source_hash, json.dumps(parts, sort_keys=True).encode()).hex()
 
     def as_first_released(self, format_name: str | None) -> list[str]:
-        """Gives the texts that version 0.1 may have hashed, if it had all of these options."""
+        """Returns these settings as version 0.1 wrote them, once for each encoder it may have had.
+
+        The list is empty if an option is in use that version 0.1 lacked.
+        """
         chosen = dict(self._chosen)
         strength, keep_size = chosen.pop("strength", None), chosen.pop("keep_size", False)
         if chosen or strength not in (None, "strong"):
@@ -92,11 +100,15 @@ class Settings:
 
 
 def _counted(name: str, value: Any) -> Any:
-    """Paths may change between runs and machines, so what they lead to counts instead."""
+    """Returns an option's value as a receipt counts it.
+
+    A path may differ between runs and machines, so none counts. A certificate counts by its
+    content. A store counts only as being in use, and the job checks that it holds the record.
+    """
     if name == "certificate":
         with naming(f"the certificate {value}"):
             return sha256(read_file(Path(value), MAX_FILE_BYTES)).hex()
-    return True if name == "records" else value  # the job looks for the record itself
+    return True if name == "records" else value
 
 
 @dataclass(frozen=True)
@@ -105,82 +117,121 @@ class Receipts:
 
     Args:
         single: the output is the run's only one. Its receipt then goes to the user's cache if it
-            can, so that one file leaves no litter.
-        read_only: looking must write nothing, not even an index.
+            can, so that no hidden file appears beside the output.
+        read_only: a lookup must write nothing, not even a ledger's index.
     """
 
     output: str
     single: bool = False
     read_only: bool = False
 
-    def write_with(self, data: bytes, kind: Kind, receipt: Receipt, replace: bool) -> None:
-        """Writes the receipt, and then the output."""
-        text, key, label = _as_text(receipt), _key(kind, sha256(data)), None
+    @property
+    def is_label(self) -> bool:
+        """Whether a picture's receipt is stored in the output's own metadata."""
+        return is_url(self.output) and locations.store_for(self.output).takes_labels
+
+    def write_with(
+        self,
+        data: bytes,
+        kind: Kind,
+        receipt: Receipt,
+        replace: bool,
+        more_labels: Mapping[str, str] | None = None,
+    ) -> str | None:
+        """Writes the receipt and then the output. Returns the output's version, if it has one."""
+        text, key, labels = _as_text(receipt), _key(kind, sha256(data)), None
         if not is_url(self.output):
             self._append(text, key)
-        elif locations.remote().takes_labels(self.output):
-            label = f"{text.decode()} {key}"
+        elif self.is_label:
+            labels = {LABEL: f"{text.decode()} {key}", **(more_labels or {})}
         else:
             locations.write(self._own_files(key)[0], text, replace=True)
-        locations.write(self.output, data, replace, label)
+        return locations.write(self.output, data, replace, labels)
 
-    def of_output(self, kind: Kind, data: bytes) -> list[Receipt]:
-        """Gives the receipts for these bytes. Any of them shows that we wrote the output."""
-        key = _key(kind, sha256(data))
+    def of_output(self, kind: Kind, output_hash: bytes, labels: Mapping[str, str]) -> list[Receipt]:
+        """Returns the receipts for an output with this hash. Any of them shows that we wrote it."""
+        key = _key(kind, output_hash)
         if not is_url(self.output):
-            # The tab parts a receipt from a line before it that a full disk cut short.
-            texts = [line.rpartition(b"\t")[2] for line in self._find(key)]
-        elif locations.remote().takes_labels(self.output):
-            with naming(self.output), refusing_unreadable():
-                text, _, labelled = locations.remote().label(self.output).rpartition(" ")
-            texts = [text.encode()] if labelled == key else []
+            texts = self._texts_in_ledgers(key)
+        elif self.is_label:
+            text, _, labelled_key = labels.get(LABEL, "").rpartition(" ")
+            texts = [text.encode()] if labelled_key == key else []
         else:
-            texts = [locations.read_if_there(self._own_files(key)[0]) or b""]
+            texts = [self._read_own_file(key)]
         return list(_parsed(texts))
 
     def of_signing(
-        self, source: bytes, data: bytes, settings: Settings, format_name: str | None
+        self,
+        source_hash: bytes,
+        output_hash: bytes,
+        labels: Mapping[str, str],
+        settings: Settings,
+        format_name: str | None,
     ) -> Receipt | None:
-        """Gives the receipt which shows that `data` is `source`, signed with these settings."""
-        source_hash = sha256(source)
+        """Returns the receipt which shows that the output is this input, with these settings."""
         origin = settings.origin(source_hash, format_name)
-        for receipt in self.of_output("signed", data):
+        for receipt in self.of_output("signed", output_hash, labels):
             if receipt.origin == origin:
                 return receipt
         for text in [] if is_url(self.output) else settings.as_first_released(format_name):
-            if self._find(sha256(source_hash, sha256(data), text.encode()).hex()):
+            if self._find(sha256(source_hash, output_hash, text.encode()).hex()):
                 return Receipt(origin, format_version=1)
         return None
+
+    def keep_note(self, key: str, text: bytes, for_shard: bool) -> None:
+        """Stores a note of `VersionNotes`, in a ledger or in a file of its own as a receipt is."""
+        if for_shard or is_url(self.output):
+            locations.write(self._own_files(key)[0], text, replace=True)
+        else:
+            self._append(text, key)
+
+    def note(self, key: str, for_shard: bool) -> bytes:
+        """Returns the note that `keep_note` stored, or no bytes if there is none."""
+        if for_shard or is_url(self.output):
+            return self._read_own_file(key)
+        return next(iter(self._texts_in_ledgers(key)), b"")
 
     def write_for_shard(
         self, origin: str, output_hash: bytes, receipts: Callable[[], Iterable[Receipt]]
     ) -> None:
-        """Keeps a receipt for each of a shard's pictures."""
+        """Stores a receipt for each of a shard's pictures, in the first place that can take it."""
         places = self._own_files(_key(origin, output_hash))
         for place in places:
             try:
-                with locations.drafting(place, replace=True) as file:
-                    file.writelines(_as_text(receipt) + b"\n" for receipt in receipts())
+                with locations.drafting(place, replace=True) as draft:
+                    draft.file.writelines(_as_text(receipt) + b"\n" for receipt in receipts())
                 return
             except ReadmeError:
                 if place == places[-1]:
                     raise
 
     def of_shard(self, origin: str, output_hash: bytes) -> Iterator[Receipt]:
-        """Gives the receipts that were kept for this output and origin, if there are any."""
+        """Yields the receipts that were stored for this output and origin, if there are any."""
         places = self._own_files(_key(origin, output_hash))
-        if place := next(filter(locations.exists, places), None):
+        if place := next(filter(_is_there, places), None):
             with naming(place), locations.opened(place) as file:
                 yield from _parsed(file)
 
+    def _read_own_file(self, key: str) -> bytes:
+        place = self._own_files(key)[0]
+        found = locations.read_if_there(place) if _is_there(place) else None
+        return found[0] if found else b""
+
+    def _texts_in_ledgers(self, key: str) -> list[bytes]:
+        # Each text starts with a tab, which separates it from a line that a full disk cut short.
+        return [line.rpartition(b"\t")[2] for line in self._find(key)]
+
     def _own_files(self, key: str) -> list[str]:
-        """Gives the places for a receipt that is a file of its own, the best first."""
+        """Returns where a receipt that is a file of its own may lie, in order of preference."""
         beside = locations.join(os.path.dirname(self.output), f"{NAME}-{key}")
         cached = self.single and not is_url(self.output)
         return [str(_cache() / f"receipts-{key}"), beside] if cached else [beside]
 
     def _ledgers(self) -> list[Path]:
-        """Gives the ledgers, the best first. The last serves if a colleague owns the other."""
+        """Returns the ledgers that may hold the receipt, in order of preference.
+
+        The last one is this user's own, for a folder whose shared ledger another user owns.
+        """
         shared = Path(self.output).parent / NAME
         own = shared.with_name(f"{NAME}-{os.getuid() if hasattr(os, 'getuid') else 'more'}")
         return [_cache() / "receipts", shared, own] if self.single else [shared, own]
@@ -199,13 +250,17 @@ class Receipts:
         return [line for lines in found for line in lines]
 
 
+def _is_there(receipt_file: str) -> bool:
+    return locations.existing(receipt_file, denial_means_missing=True) is not None
+
+
 def _as_text(receipt: Receipt) -> bytes:
     fields = {name: value for name, value in asdict(receipt).items() if value not in (None, "")}
     return json.dumps(fields, separators=(",", ":")).encode()
 
 
 def _parsed(texts: Iterable[bytes]) -> Iterator[Receipt]:
-    """Passes over any text that is no receipt."""
+    """Yields the receipt that each text holds, and skips any text that is not one."""
     for text in texts:
         try:
             receipt = Receipt(**json.loads(text))
@@ -215,10 +270,10 @@ def _parsed(texts: Iterable[bytes]) -> Iterator[Receipt]:
 
 
 def hash_of(file: BinaryIO) -> bytes:
-    """Gives the SHA-256 of a file of any size."""
+    """Returns the SHA-256 of a file of any size."""
     digest = hashes.Hash(hashes.SHA256())
     file.seek(0)
-    while chunk := file.read(ledger.CHUNK):
+    while chunk := file.read(ledger.CHUNK_BYTES):
         digest.update(chunk)
     return digest.finalize()
 

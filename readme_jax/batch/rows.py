@@ -1,11 +1,21 @@
 """The row that a batch gives for each picture, which becomes a JSON line or Arrow columns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, is_dataclass
+import contextlib
+import pickle
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAlias, Union, get_args, get_origin, get_type_hints
 
+from readme_jax.errors import ReadmeError, StorageFailure, reason
 from readme_jax.results import Signing, Verification
+
+MAX_SPOOLED_BYTES = 1 << 18  # rows that take more than this move from memory to a temporary file
+
+# Whose failure an error was, if it was not the picture's or the user's: `KeyFailure`,
+# `StorageFailure` or `InternalFailure`. It is not printed, but a run of them stops a batch.
+Fault: TypeAlias = type[ReadmeError] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,8 +25,9 @@ class SignRow(Signing):
     output: str | None
     psnr: float | None = None  # type: ignore[assignment]
     error: str | None = None
-    member: str | None = None  # within the shard at `path`
+    member: str | None = None  # the picture's name within the shard at `path`
     seconds: float | None = None
+    fault: Fault = field(default=None, repr=False)
 
     @property
     def outcome(self) -> str:
@@ -27,8 +38,9 @@ class SignRow(Signing):
 class VerifyRow(Verification):
     path: str
     map: str | None = None
-    member: str | None = None  # within the shard at `path`
+    member: str | None = None  # the picture's name within the shard at `path`
     seconds: float | None = None
+    fault: Fault = field(default=None, repr=False)
 
     @property
     def outcome(self) -> str:
@@ -39,13 +51,38 @@ Row: TypeAlias = SignRow | VerifyRow
 PATH_FIELDS = ("path", "output", "map")
 
 
+class SpooledRows:
+    """A shard's rows, held back in bounded memory until the shard is sure not to be abandoned."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(MAX_SPOOLED_BYTES)  # noqa: SIM115
+        self.count = 0
+
+    def add(self, row: Row) -> None:
+        try:
+            pickle.dump(row, self._file)
+            self._file.flush()
+        except OSError as error:
+            folder = tempfile.gettempdir()
+            raise StorageFailure(f"cannot write in {folder}: {reason(error)}") from None
+        self.count += 1
+
+    def __iter__(self) -> Iterator[Row]:
+        self._file.seek(0)
+        return (pickle.load(self._file) for _ in range(self.count))
+
+    def __del__(self) -> None:
+        with contextlib.suppress(OSError):
+            self._file.close()
+
+
 def fields_of(result: Signing | Verification) -> dict[str, Any]:
-    """Gives what a row takes from a result, which is all but the bulky fields."""
-    return {field.name: getattr(result, field.name) for field in fields(result) if field.repr}
+    """Returns a result's fields for its row, leaving out bulky ones such as the file's bytes."""
+    return {each.name: getattr(result, each.name) for each in fields(result) if each.repr}
 
 
 def arrow_columns(rows: Sequence[Row], row_type: type) -> dict[str, Any]:
-    """Gives a column for each field, typed from the field's annotation.
+    """Returns an Arrow column for each field, typed from the field's annotation.
 
     Arrow would otherwise guess from the values, and a block whose errors are all null would get
     another type than the next.
@@ -73,5 +110,5 @@ def arrow_columns(rows: Sequence[Row], row_type: type) -> dict[str, Any]:
 
 
 def _as_utf8(value: Any) -> Any:
-    """A tar member's name may hold bytes that Arrow's strings cannot."""
+    """Escapes what is not UTF-8, which a tar member's name may hold but Arrow's strings cannot."""
     return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
-from fnmatch import fnmatchcase
 
 from readme_jax.batch import locations, shards
+from readme_jax.batch.exclusions import matching_patterns
 from readme_jax.errors import naming, reason
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.names import PICTURE_EXTENSIONS, is_picture, suffix_of
@@ -47,11 +47,7 @@ class Found:
 
 
 def is_excluded(name: str, patterns: Sequence[str]) -> bool:
-    """Whether a pattern matches the relative path, a part of it, or a folder that it lies in."""
-    parts = [part for part in name.replace(os.sep, "/").split("/") if part != "."]
-    names = [*parts, *("/".join(parts[:end]) for end in range(2, len(parts) + 1))]
-    tidied = (each.replace(os.sep, "/").removeprefix("./").rstrip("/") for each in patterns)
-    return any(fnmatchcase(each, pattern) for pattern in tidied for each in names)
+    return bool(matching_patterns(name, patterns))
 
 
 def is_pattern(given: str) -> bool:
@@ -67,7 +63,10 @@ def expand(pattern: str) -> list[tuple[str, str]]:
     """Gives each match, with its name below the pattern's last folder that has no wildcard."""
     with naming(pattern), refusing_unreadable():
         if is_url(pattern):
-            paths = locations.remote().matches(pattern)
+            import fsspec
+
+            system, path = fsspec.core.url_to_fs(pattern, use_listings_cache=False)
+            paths = [pattern.rstrip("/").removesuffix(path) + n for n in sorted(system.glob(path))]
         else:
             paths = sorted(glob.glob(pattern, recursive=True))
     fixed = WILDCARD.split(pattern)[0]
@@ -112,7 +111,7 @@ def _search_disk(top: str, excluded: Sequence[str]) -> Found:
 def _search_url(top: str, excluded: Sequence[str]) -> Found:
     """Only a file with no extension is judged by its content, since each look costs a request."""
     with naming(top), refusing_unreadable():
-        sizes = locations.remote().listing(top)
+        sizes = {entry.name: entry.size for entry in locations.store_for(top).listing(top)}
     found, kept, folders = Found(), [], set()
     for name in sizes:
         for folder in _folders_above(name):
@@ -181,5 +180,5 @@ def head_on_disk(path: str) -> bytes | None:
 
 def _head_at_url(url: str) -> bytes | None:
     with suppress(OSError):
-        return bytes(locations.remote().read(url, HEAD_BYTES))
+        return locations.store_for(url).read(url, HEAD_BYTES)[0]
     return None

@@ -13,7 +13,8 @@ import cv2
 
 from readme_jax.batch import lists, locations
 from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob, with_options
-from readme_jax.batch.plan import STREAM, Plan, Task, plan
+from readme_jax.batch.plan import Plan, plan
+from readme_jax.batch.tasks import STREAM, Task
 from readme_jax.cli import streams, terminal
 from readme_jax.cli.credentials import unlock
 from readme_jax.errors import ReadmeError, naming

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from readme_jax.batch.plan import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
+from readme_jax.batch.tasks import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
 from readme_jax.errors import ReadmeError, Refusal, reason
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.names import format_of

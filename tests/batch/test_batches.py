@@ -14,7 +14,7 @@ from folders import assert_all_signed, fill, start, statuses, wait_for_outputs
 from readme_jax import ReadmeError
 from readme_jax.batch.jobs import SignJob, VerifyJob
 from readme_jax.batch.pipeline import Pipeline
-from readme_jax.batch.plan import Task
+from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.files import storage
 from readme_jax.keys.lists import keyring_of

@@ -9,7 +9,7 @@ from folders import files_in, statuses
 from readme_jax import load_private_key
 from readme_jax.batch import locations
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.plan import Task
+from readme_jax.batch.tasks import Task
 from readme_jax.keys.files import private_pem
 from readme_jax.options import SignOptions
 
@@ -32,7 +32,12 @@ def test_a_receipt_at_a_url_still_skips_its_picture(s3, store):
     label = (folder / "label.txt").read_text().strip() if store == "s3" else None
     for name in files_in(folder):
         if store == "memory" or name.endswith(".jpg"):
-            locations.write(f"{store}://frozen/{name}", (folder / name).read_bytes(), True, label)
+            locations.write(
+                f"{store}://frozen/{name}",
+                (folder / name).read_bytes(),
+                True,
+                {"readme-jax": label},
+            )
     job = SignJob(
         private_pem(load_private_key(VECTORS / "locked.key", passphrase=PASSPHRASE)), SignOptions()
     )

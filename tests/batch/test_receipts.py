@@ -13,8 +13,8 @@ from PIL import Image
 from readme_jax import ReadmeError, load_private_key
 from readme_jax.batch import ledger, receipts
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.plan import Task
 from readme_jax.batch.rows import SignRow
+from readme_jax.batch.tasks import Task
 from readme_jax.cli import terminal
 from readme_jax.hashing import sha256
 from readme_jax.keys.files import private_pem
@@ -73,6 +73,15 @@ def test_an_index_is_never_believed_over_its_ledger(tmp_path):
     assert holds(path, [7, 5001]) == [7]
 
 
+def test_an_index_that_was_cut_short_is_made_again(tmp_path):
+    (path := tmp_path / "ledger").write_bytes(lines(range(5000)))
+    assert holds(path, [1]) == [1]
+    whole = (index := tmp_path / "ledger.index").read_bytes()
+    index.write_bytes(whole[: len(whole) // 16 * 8])
+    assert holds(path, range(0, 5000, 50)) == list(range(0, 5000, 50))
+    assert index.read_bytes() == whole
+
+
 def test_an_index_that_cannot_be_saved_is_made_once(tmp_path, monkeypatch):
     (path := tmp_path / "ledger").write_bytes(lines(range(5000)))
     (tmp_path / "ledger.index").mkdir()
@@ -87,9 +96,9 @@ def test_a_receipt_after_one_that_was_cut_short(tmp_path):
     kept.write_with(b"first", "signed", receipt, replace=True)
     path.write_bytes(path.read_bytes()[:30])
     kept.write_with(b"second", "signed", receipt, replace=True)
-    assert kept.of_output("signed", b"second") == [receipt]
-    assert kept.of_output("signed", b"first") == []
-    assert kept.of_output("map", b"second") == []
+    assert kept.of_output("signed", sha256(b"second"), {}) == [receipt]
+    assert kept.of_output("signed", sha256(b"first"), {}) == []
+    assert kept.of_output("map", sha256(b"second"), {}) == []
 
 
 @pytest.fixture

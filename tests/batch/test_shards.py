@@ -13,8 +13,9 @@ from folders import files_in, jpeg, start, statuses, tar, untar
 from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.pipeline import Pipeline
-from readme_jax.batch.plan import Task, plan
+from readme_jax.batch.plan import plan
 from readme_jax.batch.shards import open_shard
+from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.files import limits
 from readme_jax.options import SignOptions
@@ -273,7 +274,7 @@ def test_a_shard_is_opened_only_when_named_and_keeps_its_kind(tmp_path):
 @pytest.mark.parametrize("error", [MemoryError, RuntimeError("can't start new thread")], ids=repr)
 def test_a_failure_of_our_own_leaves_the_shard_for_the_next_run(sign, tmp_path, error):
     data = tar({"0.jpg": jpeg()})
-    step = "files.codec.as_shown" if error is MemoryError else "signer.view_of"
+    step = "files.codec.as_shown" if error is MemoryError else "signer.psnr"
     with patch(f"readme_jax.{step}", side_effect=error):
         (row,) = sign(data)
     assert "is left for the next run" in row.error and files_in(tmp_path) == ["a.tar"]

@@ -1,4 +1,3 @@
-import io
 from itertools import count
 
 import pytest
@@ -7,7 +6,8 @@ from folders import files_in, jpeg, statuses, tar, untar
 from readme_jax import ReadmeError
 from readme_jax.batch import locations
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.plan import Task, plan
+from readme_jax.batch.plan import plan
+from readme_jax.batch.tasks import Task
 from readme_jax.options import SignOptions
 
 
@@ -102,7 +102,7 @@ def test_a_failure_that_the_client_gives_up_on_is_retried(s3):
     s3.fill("busy", {"a.jpg": b"picture"})
     tries = count()
     s3.refuse = lambda method, path: 503 if next(tries) < 2 else None
-    assert locations.read_picture(f"{s3.url}/busy/a.jpg") == b"picture"
+    assert locations.read_picture(f"{s3.url}/busy/a.jpg")[0] == b"picture"
     s3.requests.clear()
     assert not locations.exists(f"{s3.url}/busy/gone.jpg") and len(s3.requests) <= 2
 
@@ -110,7 +110,7 @@ def test_a_failure_that_the_client_gives_up_on_is_retried(s3):
 def test_an_output_that_appears_meanwhile_is_not_replaced(s3, robust):
     s3.fill("race", {"a.jpg": jpeg(), "b.jpg": b"a colleague's"})
     job = SignJob(str(robust.private), SignOptions(threads=1))
-    assert "already exists" in job(Task("s3://race/a.jpg", "s3://race/b.jpg", new=True)).error
+    assert "by another run" in job(Task("s3://race/a.jpg", "s3://race/b.jpg", new=True)).error
     assert s3.objects("race")["b.jpg"].value == b"a colleague's"
 
 
@@ -128,10 +128,10 @@ def test_a_large_upload_appears_whole_or_not_at_all(s3, random):
 
 
 def test_a_store_without_labels_keeps_each_receipt_as_a_file(robust):
-    locations.remote().upload("memory://photos/a.jpg", io.BytesIO(jpeg()))
+    locations.write("memory://photos/a.jpg", jpeg(), replace=True)
     job = SignJob(str(robust.private), SignOptions(threads=1))
     (task,) = plan(["memory://photos"], "memory://signed").tasks
     first = job(task)
     again = job(*plan(["memory://photos"], "memory://signed").tasks)
     assert (first.status, again.status, again.mark_id) == ("signed", "skipped", first.mark_id)
-    assert robust.verify(locations.read_picture("memory://signed/a.jpg"))
+    assert robust.verify(locations.read_picture("memory://signed/a.jpg")[0])

@@ -1,0 +1,77 @@
+"""Matching `--exclude` patterns against names and paths."""
+
+import os
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from readme_jax.batch import locations
+from readme_jax.records.places import is_url
+
+WILDCARD = re.compile(r"[*?[]")
+
+
+def matching_patterns(name: str, patterns: Sequence[str]) -> list[str]:
+    """Returns the patterns that match a relative path, one part of it, or a folder on it."""
+    if not patterns:
+        return []
+    parts = [part for part in _with_slashes(name).split("/") if part != "."]
+    candidates = [*parts, *_with_parents(parts)]
+    return [pattern for pattern in patterns if _matches_any(candidates, _tidied(pattern))]
+
+
+class Exclusions:
+    """The patterns of one run, and which of them have matched something so far."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self.patterns = patterns
+        self.matched: set[str] = set()
+        # A pattern such as `./photos/private/` may also be a path from the working folder.
+        self._as_paths = {each: _absolute(each) for each in patterns if _may_be_a_path(each)}
+
+    def excludes(self, location: str, *names: str) -> bool:
+        """Returns whether a pattern matches the location as a whole, or one of its `names`.
+
+        A name is a relative path, such as the path below the folder that is being searched. The
+        folders above that one are not matched singly, or `--exclude data` would exclude everything
+        in `/data/photos`.
+        """
+        if not self.patterns:
+            return False
+        found = [each for name in names for each in matching_patterns(name, self.patterns)]
+        if self._as_paths:
+            paths = _with_parents(_absolute(location).split("/"))
+            found += [each for each, path in self._as_paths.items() if _matches_any(paths, path)]
+        self.matched.update(found)
+        return bool(found)
+
+
+def _may_be_a_path(pattern: str) -> bool:
+    """Returns whether the pattern has a slash, and starts at a definite folder or URL."""
+    first, has_slash, _ = _with_slashes(pattern).partition("/")
+    return bool(has_slash) and (not WILDCARD.search(first) or os.path.isdir(first))
+
+
+def _absolute(location: str) -> str:
+    location = locations.parsed(location)
+    return location.rstrip("/") if is_url(location) else _with_slashes(os.path.abspath(location))
+
+
+def _matches_any(candidates: Sequence[str], pattern: str) -> bool:
+    """Returns whether the pattern matches a candidate. Its brackets may also be meant as text."""
+    literal_brackets = pattern.replace("[", "[[]")
+    forms = {pattern, literal_brackets}
+    return any(fnmatchcase(candidate, form) for form in forms for candidate in candidates)
+
+
+def _with_parents(parts: Sequence[str]) -> list[str]:
+    """Returns `a/b` and `a/b/c` for the parts `a`, `b` and `c`."""
+    return ["/".join(parts[:end]) for end in range(2, len(parts) + 1)]
+
+
+def _tidied(pattern: str) -> str:
+    return _with_slashes(pattern).removeprefix("./").rstrip("/")
+
+
+def _with_slashes(path: str) -> str:
+    return path.replace(os.sep, "/")
