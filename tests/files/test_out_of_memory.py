@@ -8,6 +8,7 @@ import pytest
 import pyvips
 from pictures import DISPLAY_P3, photo, stored
 
+from readme_jax import ReadmeError
 from readme_jax.files import codec, storage
 from readme_jax.files.formats import vips
 from readme_jax.imaging.picture import Picture
@@ -41,3 +42,10 @@ def test_in_loading_libvips(monkeypatch):
 def test_in_reading_a_file():
     with pytest.raises(MemoryError), storage.refusing_unreadable():
         raise OSError(errno.ENOMEM, "Cannot allocate memory")
+
+
+def test_a_tiff_tag_of_impossible_length_is_the_files_fault():
+    compression = b"\x03\x01\x03\0"  # the tag and its type, before its count
+    data = stored(SMALL, "TIFF").replace(compression + b"\1\0\0\0", compression + b"\1\0\0\4", 1)
+    with pytest.raises(ReadmeError, match="damaged TIFF"):
+        codec.decode(data)

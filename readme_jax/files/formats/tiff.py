@@ -291,9 +291,24 @@ def _check_coding(main: Directory) -> None:
         raise Refusal("is a Lab, grey or tiled TIFF in separate planes; save it interleaved")
 
 
+def _check_opens(tags: Tags, main: Directory, data: bytes) -> None:
+    """Refuses a TIFF that has a damaged entry, if libtiff cannot open it.
+
+    libtiff says "out of memory" for a value that is longer than the file. That must not be taken
+    for a real shortage, or a batch would try the file again on every run.
+    """
+    if not _is_lab(main) and len(tags.listed(tags.first)) != len(main):
+        try:
+            vips.load("tiff", data)
+        except vips.library().Error:
+            raise Refusal("is a damaged TIFF: one of its tags cannot be read") from None
+
+
 def read(data: bytes) -> Picture:
-    main = Tags(data).tree()[MAIN]
+    tags = Tags(data)
+    main = tags.tree()[MAIN]
     _check_coding(main)
+    _check_opens(tags, main, data)
     count, has_alpha = _extra_samples(main)
     mode, samples = _samples(data, main)
     pixels, rest = np.split(samples, [len(mode)], axis=2)
