@@ -51,9 +51,10 @@ class Attempt:
 class Variation(Enum):
     """The other ways to see a copy that did not verify at first."""
 
+    LOST_PROFILE = auto()  # with the colour profile that it was signed with, and has lost
     REFINED = auto()  # with the mark's place and gain fitted to its known bits
     WINDOWED = auto()  # with a surrounding page or border left out
-    RECOLOURED = auto()  # with a change to all of its colours undone
+    RECOLOURED = auto()  # with a filter, or another change to all of its colours, undone
 
 
 class Scheme(ABC, Generic[ReadingT, ContentT]):
@@ -89,6 +90,14 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
     def vary(self, content: ContentT, variation: Variation) -> ContentT | None:
         """Returns the content seen in another way, or None if that way does not apply."""
         return None
+
+    def with_profile(self, content: ContentT, profile: bytes) -> ContentT:
+        """Returns the content as it would be if the copy had this colour profile."""
+        return content
+
+    def colour_misfit(self, content: ContentT) -> float:
+        """Returns how far the copy's coarse colours are from the signed ones. Lower is nearer."""
+        return 0.0
 
     @abstractmethod
     def measure(self, content: ContentT) -> Evidence:

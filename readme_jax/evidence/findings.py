@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from readme_jax.evidence.conditions import Conditions
 from readme_jax.evidence.observations import Observation
@@ -11,6 +11,13 @@ from readme_jax.imaging.geometry import Placement, Region
 from readme_jax.notes import Worded
 from readme_jax.schemes import PublicKey, SchemeName
 from readme_jax.sources import Source
+
+
+class NamedProfile(NamedTuple):
+    """One of the common colour profiles that a claim can name."""
+
+    name: str
+    icc: bytes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +33,7 @@ class Reading:
     mark_id: str | None = None
     source: Source | None = None
     record_made: bool = False
+    profile: NamedProfile | None = None  # the signed picture's, if the claim names it
     aided: bool = False  # the plain decoder failed, and priors or the second reader were needed
     placement: Placement | None = None
     # The shares of the signed picture that a crop removed at its left, top, right and bottom.
@@ -47,6 +55,7 @@ class Finding:
     observation: Observation
     resolution: int | None = None  # the longer side, in pixels, of what was compared
     regions: tuple[Region, ...] = ()
+    share: float = 0.0  # of the picture that differs, where the check measures that
     cells: Array | None = None  # a square mask over the signed picture, true where the copy differs
     reference: Array | None = None  # RGB bytes: the signed picture, as far as the check knows it
     details: Mapping[str, Any] = field(default_factory=dict)  # fills the fields of its note's text

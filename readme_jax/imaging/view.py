@@ -187,6 +187,19 @@ def _paletted(picture: Picture) -> bool:
     return True
 
 
+def with_profile(view: View, profile: bytes) -> View:
+    """Returns the view of an untagged copy as it would look if it had this colour profile.
+
+    Its `full` stays as the copy is really shown, so that a fine pattern cannot hide among the
+    colours that the conversion clips.
+    """
+    if profile[16:20] == b"GRAY":
+        rgb = to_srgb(cv2.cvtColor(view.rgb, cv2.COLOR_RGB2GRAY)[..., None], "L", profile)
+    else:
+        rgb = to_srgb(view.rgb, "RGB", profile)
+    return replace(view, rgb=rgb, profile=profile)
+
+
 def without_profile(rgb: Array, profile: bytes) -> Array:
     """Converts sRGB pixels back to the stored values, as if the profile were ignored."""
     own = ImageCms.ImageCmsProfile(io.BytesIO(profile))

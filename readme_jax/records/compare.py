@@ -1,6 +1,5 @@
 """Comparing a copy with the reference in its record."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
@@ -10,7 +9,6 @@ from readme_jax.evidence.conditions import Condition
 from readme_jax.evidence.findings import Evidence, Finding, Reading
 from readme_jax.evidence.observations import Observation
 from readme_jax.explain import log
-from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import (
     Affine,
@@ -21,8 +19,7 @@ from readme_jax.imaging.geometry import (
     overlap,
     whole_pixels,
 )
-from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import View, view_of
+from readme_jax.imaging.view import View
 from readme_jax.records import bounds
 from readme_jax.records.align import MAX_SHIFT_GRID_PIXELS, Pair, grid_for, paired, plane_on_grid
 from readme_jax.records.differences import (
@@ -59,8 +56,8 @@ class _Position(NamedTuple):
 
 
 def compare_marked(
-    signed: SignedPicture, picture: Picture, view: View, reading: Reading, evidence: Evidence
-) -> list[Finding]:
+    signed: SignedPicture, view: View, reading: Reading, evidence: Evidence
+) -> Finding:
     """Compares a copy whose mark was decoded, at the place that the mark gave."""
     placement = reading.placement or Affine.scaling(*view.size)
     window: Box = (0, 0, *view.size)
@@ -77,35 +74,22 @@ def compare_marked(
         shrunk=Condition.SHRUNK in evidence.conditions.present and reading.missing is None,
         sealed=evidence.includes(Observation.SEAL_HOLDS),
     )
-    return _compared(signed, picture, view, position)
+    return _compare(signed, view, position)
 
 
-def compare_unmarked(signed: SignedPicture, picture: Picture, view: View) -> list[Finding]:
+def compare_unmarked(signed: SignedPicture, view: View) -> Finding:
     """Compares a copy with no readable mark, assuming that it is whole and upright."""
     placement = Affine.scaling(*view.size)
     position = _Position(placement, placement.box(), MAX_UNMARKED_SHIFT_GRID_PIXELS)
-    return _compared(signed, picture, view, position)
+    return _compare(signed, view, position)
 
 
-def _compared(
-    signed: SignedPicture, picture: Picture, view: View, position: _Position
-) -> list[Finding]:
-    found, wrong = _compare(signed, view, position)
-    untagged = transform(picture.mode, picture.profile) is None  # sRGB's profile counts as none
-    if found.observation is not Observation.RECORD_MATCHES and signed.profile and untagged:
-        restored = view_of(replace(picture, profile=signed.profile))
-        again, still_wrong = _compare(signed, restored, position)
-        if still_wrong < wrong:
-            return [again, Finding(Observation.RECORD_PROFILE_DROPPED)]
-    return [found]
-
-
-def _compare(signed: SignedPicture, view: View, position: _Position) -> tuple[Finding, float]:
-    """Returns the finding, and the share of the picture that differs, which is -1 for a match."""
+def _compare(signed: SignedPicture, view: View, position: _Position) -> Finding:
+    """Subtracts the reference from the copy, and returns what the difference shows."""
     reference, placement, window = signed.rgb, position.placement, position.window
     grid = grid_for(reference, view, placement)
     if min(grid) < MIN_COMPARED_SIDE:
-        return Finding(Observation.RECORD_TOO_COARSE), 0
+        return Finding(Observation.RECORD_TOO_COARSE)
     pair = paired(reference, view, placement, window, grid)
     if pair.sharpness < MIN_SHARPNESS:
         pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
@@ -128,8 +112,7 @@ def _compare(signed: SignedPicture, view: View, position: _Position) -> tuple[Fi
     else:
         observation = _confirmation(signed, view, position, pair, found)
     regions = _regions(certain, suspect, pair, window) if certain.any() else ()
-    finding = Finding(observation, max(pair.size), regions, reference=reference)
-    return finding, -1 if observation is Observation.RECORD_MATCHES else suspect.mean()
+    return Finding(observation, max(pair.size), regions, float(suspect.mean()), reference=reference)
 
 
 def _confirmation(

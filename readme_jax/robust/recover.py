@@ -5,11 +5,10 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from readme_jax.evidence.findings import Unvouched
+from readme_jax.evidence.findings import NamedProfile, Unvouched
 from readme_jax.explain import log
-from readme_jax.imaging.colour import to_srgb
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.view import View
+from readme_jax.imaging.view import View, with_profile
 from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone
 from readme_jax.notes import Note
@@ -136,8 +135,7 @@ def _decode_through_profiles(
     view = alignment.view
     for name in PROFILES if alignment.in_place and view.profile is None else ():
         log.debug("reading the mark as if the profile %s had been dropped", name)
-        shown = replace(view, rgb=to_srgb(view.rgb, "RGB", profile_named(name)))
-        restored = replace(alignment, view=shown)
+        restored = replace(alignment, view=with_profile(view, profile_named(name)))
         cells = read_cells(backbone, restored.frame, alignment.scale)
         clearer = fit_of(cells, None).mean() > fit_of(log_odds, None).mean()
         if decoded := _decode(backbone, restored, cells, hints if clearer else None):
@@ -166,6 +164,9 @@ def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReadi
         mark_id=mark_id(decoded.message),
         source=claim.source,
         record_made=claim.record_made,
+        profile=NamedProfile(claim.profile, profile_named(claim.profile))
+        if claim.profile
+        else None,
         claim=claim,
         alignment=decoded.alignment,
         log_odds=decoded.log_odds,

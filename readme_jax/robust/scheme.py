@@ -15,10 +15,11 @@ from readme_jax.robust.compare.checks import evidence_of
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.localisation import located
 from readme_jax.robust.compare.recolouring import recoloured
+from readme_jax.robust.compare.tone import misfit
 from readme_jax.robust.mark.cells import frame_of, grey_patches, read_cells, write_cells
 from readme_jax.robust.mark.strength import scale_of
 from readme_jax.robust.reading import RobustReading
-from readme_jax.robust.variants import refined_content, windowed_content
+from readme_jax.robust.variants import content_with_profile, refined_content, windowed_content
 
 VARIATIONS = {
     Variation.REFINED: refined_content,
@@ -48,6 +49,12 @@ class Robust(Scheme[RobustReading, Content]):
 
     def vary(self, content: Content, variation: Variation) -> Content | None:
         return VARIATIONS[variation](self.backbone, content)
+
+    def with_profile(self, content: Content, profile: bytes) -> Content:
+        return content_with_profile(self.backbone, content, profile)
+
+    def colour_misfit(self, content: Content) -> float:
+        return misfit(content)
 
     def measure(self, content: Content) -> Evidence:
         return evidence_of(content)

@@ -1,10 +1,13 @@
-"""The other ways to read one claim's mark. Each returns None where it does not apply."""
+"""The other ways to read one claim's mark."""
 
 from dataclasses import replace
 
 from readme_jax.evidence.conditions import Grade
+from readme_jax.imaging.view import with_profile
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.compare.content import Content
+from readme_jax.robust.compare.recolouring import reread
+from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.recover import refined
 
@@ -13,11 +16,21 @@ from readme_jax.robust.recover import refined
 MIN_GAIN_BITS_PER_CELL = 0.03
 
 
+def content_with_profile(backbone: Backbone, content: Content, profile: bytes) -> Content:
+    """Reads the mark again through a colour profile, just as if the copy were tagged with it."""
+    reading = reread(backbone, content.reading, with_profile(content.view, profile))
+    if reading.refined:
+        reading = refined(backbone, reading)
+    elif reading.aided:
+        reading = replace(reading, aided=decode_message(reading.log_odds) is None)
+    return Content(reading, untagged=content.view.rgb)
+
+
 def refined_content(backbone: Backbone, content: Content) -> Content | None:
     """Fits the mark's place and gain to its known bits, unless that has been done already."""
     if content.reading.refined:
         return None
-    closer = Content(refined(backbone, content.reading))
+    closer = content.with_reading(refined(backbone, content.reading))
     moved = closer.reading.alignment is not content.reading.alignment
     return closer if moved and _may_replace(closer, content) else None
 
@@ -30,7 +43,7 @@ def windowed_content(backbone: Backbone, content: Content) -> Content | None:
     reading = content.reading
     if not (reading.refined and reading.alignment.window):
         return None
-    inner = Content(replace(reading, windowed=True))
+    inner = content.with_reading(replace(reading, windowed=True))
     return inner if inner.reading.missing and _may_replace(inner, content) else None
 
 

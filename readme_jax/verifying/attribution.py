@@ -15,7 +15,7 @@ def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
     A match by look that fails its comparison is dropped rather than called altered, because the
     record may be of another frame of the same burst.
     """
-    holding = [each for each in measured if not each.match.by_look or _matches_record(each)]
+    holding = [each for each in measured if not each.match.by_look or each.matches_record]
     in_date = [each for each in holding if each.match.in_date]
     if len(in_date) > 1:
         return _earliest_without_details(in_date)
@@ -24,10 +24,6 @@ def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
     if holding:
         return Unvouched(scheme_of(holding[0].reading.key), (Note.KEY_OUT_OF_DATE.worded(),))
     return None
-
-
-def _matches_record(measured: Measured) -> bool:
-    return any(each.observation is Observation.RECORD_MATCHES for each in measured.against_record)
 
 
 def _earliest_without_details(measured: list[Measured]) -> Measured:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from readme_jax.evidence.findings import Finding, Reading, Unvouched
+from readme_jax.imaging.colour import transform
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.interface import Scheme
@@ -34,6 +35,19 @@ class Match:
     in_date: bool = True  # the key was valid at the time of signing
     by_look: bool = False  # only its fingerprint is similar, so it counts only if the pixels match
 
+    @property
+    def lost_profile(self) -> bytes | None:
+        """The signed picture's colour profile, if it is known and the copy has none of its own.
+
+        Such a copy was either converted to sRGB, or lost its profile with no conversion.
+        """
+        picture, named = self.copy.picture, self.reading.profile
+        if self.exact or transform(picture.mode, picture.profile) is not None:
+            return None
+        if self.signed and self.signed.profile:
+            return self.signed.profile
+        return named.icc if named else None
+
 
 @dataclass(frozen=True)
 class Lead:
@@ -50,3 +64,4 @@ class Variant:
     match: Match
     view: View  # what is compared with the record
     content: Any = None  # the scheme's own object, which it compares with the claim
+    profile_restored: bool = False

@@ -89,7 +89,7 @@ def _note_fields(notes: Iterable[Worded]) -> dict[str, Any]:
 
 def _regions(measured: Measured) -> tuple[Region, ...]:
     """Returns the changed regions. The record's are tighter, and replace any that they touch."""
-    by_record = [region for finding in measured.against_record for region in finding.regions]
+    by_record = measured.against_record.regions if measured.against_record else ()
     others = [
         region
         for region in measured.against_claim.regions

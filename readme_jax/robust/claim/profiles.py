@@ -19,9 +19,11 @@ SAME_PROFILE_LEVELS = 1.0  # the mean difference allowed between vendors' versio
 
 
 @cache
-def profile_named(name: str) -> bytes | None:
+def profile_named(name: str) -> bytes:
     """Returns an ICC profile for one of the names in `PROFILES`."""
-    return matrix_profile(*PROFILES[name], "RGB")
+    profile = matrix_profile(*PROFILES[name], "RGB")
+    assert profile is not None, "only sRGB needs no profile"
+    return profile
 
 
 @lru_cache(maxsize=16)

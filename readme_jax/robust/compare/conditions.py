@@ -1,13 +1,17 @@
 """Working out a reading's conditions: what honest handling may have done to this copy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from readme_jax.evidence.conditions import Condition, Conditions, Grade
 from readme_jax.evidence.findings import Finding
 from readme_jax.explain import log
-from readme_jax.imaging.frame import Array
+from readme_jax.imaging.colour import TO_YCBCR
+from readme_jax.imaging.frame import Array, resize
+from readme_jax.robust.claim.bounds import BLOCKS
 from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark.cells import clarity_of, contrast_of, evidence
@@ -21,6 +25,8 @@ MAX_CLARITY_LOST = Clarity(0.05, 0.05)
 STRICT_CLEAN_CLARITY = Clarity(0.92, 0.88)
 FAIR_BITS_PER_CELL = 0.8
 JPEG_75_STEP = 6  # from this quantisation step on, JPEG can round the mark out of a flat area
+# JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
+ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,17 @@ def conditions_of(
     names = ", ".join(each.name.lower() for each in conditions.present) or "none"
     log.debug("conditions: %s; grade: %s", names, conditions.grade.name.lower())
     return conditions
+
+
+def magnified_rounding(convert: Callable[[Array], Array], rgb: Array) -> Array:
+    """Returns `(32, 32, 3)`: how far JPEG's rounding can move Y, Cb and Cr after a conversion.
+
+    Near the limits of sRGB, converting from a wide profile turns an error of one level into dozens.
+    """
+    small = resize(rgb, (BLOCKS, BLOCKS))
+    shifted = (small + ROUNDINGS[:, None, None]).clip(0, 255).astype(np.uint8)
+    converted = convert(np.concatenate([small, *shifted])).reshape(-1, *small.shape) @ TO_YCBCR.T
+    return np.asarray(np.abs(converted[1:] - converted[0]).max(0), np.float32)
 
 
 def is_lossless(reading: RobustReading) -> bool:

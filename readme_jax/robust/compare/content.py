@@ -1,11 +1,12 @@
 """One reading of a copy, with the values that several checks need, each computed once."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import cv2
 import numpy as np
 
 from readme_jax.evidence.conditions import Condition, Conditions
+from readme_jax.imaging.colour import to_srgb
 from readme_jax.imaging.frame import CELLS, Array, resample, resize
 from readme_jax.imaging.geometry import whole_pixels
 from readme_jax.robust.claim import version2
@@ -14,7 +15,7 @@ from readme_jax.robust.claim.planes import Planes, brightness_of
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS, Quantiser
 from readme_jax.robust.claim.seal import Seal
 from readme_jax.robust.compare import inspector
-from readme_jax.robust.compare.conditions import Recolouring, conditions_of
+from readme_jax.robust.compare.conditions import Recolouring, conditions_of, magnified_rounding
 from readme_jax.robust.compare.seal_decoder import DecodedSeal, decode_seal
 from readme_jax.robust.mark.cells import frame_of
 from readme_jax.robust.mark.clipping import shift_by_clipping
@@ -30,11 +31,31 @@ SMEARED_PIXELS = (1.0, 2.0, 0.0)
 
 
 class Content:
-    """What the checks take. `recolouring` is set if a change of colour has been undone."""
+    """What the checks take.
 
-    def __init__(self, reading: RobustReading, recolouring: Recolouring | None = None) -> None:
-        self.reading, self.claim, self.view = reading, reading.claim, reading.alignment.view
-        self.recolouring, self.in_place = recolouring, reading.alignment.in_place
+    Attributes:
+        recolouring: a change of colour that has been undone in the reading's view.
+        untagged: the view's RGB as it was given, if a lost profile has been applied to it.
+    """
+
+    def __init__(
+        self,
+        reading: RobustReading,
+        recolouring: Recolouring | None = None,
+        untagged: Array | None = None,
+    ) -> None:
+        self.reading = reading
+        self.recolouring = recolouring
+        self.untagged = untagged
+        self.claim = reading.claim
+        self.view = reading.alignment.view
+        self.in_place = reading.alignment.in_place
+
+    def with_reading(
+        self, reading: RobustReading, recolouring: Recolouring | None = None
+    ) -> "Content":
+        """Returns the content for another reading of the same copy."""
+        return Content(reading, recolouring, self.untagged)
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -122,10 +143,22 @@ class Content:
 
     def rounding(self, plane: int, side: int) -> Array:
         """Returns, on a square grid, how far a profile may have magnified JPEG's rounding."""
-        if self.recolouring is None or self.recolouring.rounding is None:
+        if self._rounding is None:
             return np.zeros((side, side))
         box = self.view.box_on_square(self.reading.alignment.box, BLOCKS)
-        return resample(self.recolouring.rounding[..., plane], box, (side, side))
+        return resample(self._rounding[..., plane], box, (side, side))
+
+    @cached_property
+    def _rounding(self) -> Array | None:
+        """`(32, 32, 3)`, or None unless the copy is compressed and we converted its colours."""
+        if not self.view.full.coding_step:
+            return None
+        if self.recolouring and self.recolouring.condition is Condition.PROFILE:
+            return self.recolouring.rounding
+        if self.untagged is None:
+            return None
+        convert = partial(to_srgb, mode="RGB", profile=self.view.profile)
+        return magnified_rounding(convert, self.untagged)
 
     @cached_property
     def _clipping(self) -> Array:

@@ -1,13 +1,12 @@
 """Undoing a change to the whole picture's colours, so that it is not taken for many local edits.
 
-A lost or added profile, swapped channels and another background are undone exactly. Failing
-those, a filter is fitted to the claim's summary.
+The guesses are an added profile, a dropped one that nobody signed, swapped channels and another
+background. Failing those, a filter is fitted to the claim's summary.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -18,14 +17,13 @@ from readme_jax.evidence.conditions import Condition, Grade
 from readme_jax.evidence.findings import Finding
 from readme_jax.evidence.observations import Observation
 from readme_jax.explain import log
-from readme_jax.imaging.colour import CODED_PRIMARIES, TO_YCBCR, matrix_profile, to_srgb
+from readme_jax.imaging.colour import CODED_PRIMARIES, matrix_profile, to_srgb
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.view import View, without_profile
 from readme_jax.networks.backbone import Backbone
-from readme_jax.robust.claim.bounds import BLOCKS
 from readme_jax.robust.claim.profiles import PROFILES, profile_named
 from readme_jax.robust.claim.summary import Means
-from readme_jax.robust.compare.conditions import Recolouring
+from readme_jax.robust.compare.conditions import Recolouring, magnified_rounding
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import summary_differs
 from readme_jax.robust.compare.tone import Tone, fitted_tone, misfit
@@ -46,8 +44,6 @@ MIN_FILTER_LEVELS = 2.5  # a low JPEG quality can shift a whole plain picture by
 TRIAL_SIDE = 192  # the guesses are compared on a square reduction with this side
 BACKGROUND_TOLERANCE_LEVELS = 12
 MIN_BACKGROUND_SHARE = 0.2  # of the pixels along the picture's edge
-# JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
-ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 
 class _Guess(NamedTuple):
@@ -74,20 +70,15 @@ def recoloured(backbone: Backbone, content: Content) -> Content | None:
     log.debug(
         "colour: the summary's misfit is %.2f, and %.2f under the best guess", before, ranked[0][0]
     )
-    named = content.view.profile is None and content.claim.profile is not None
     # A worn copy's seal seldom opens under any guess, so only the best guess is tried on it.
     tries = MAX_SEAL_TRIES if content.conditions.grade >= Grade.FAIR else 1
     for after, guess in ranked[:tries] if content.seal and not content.seal_holds else ():
-        plausible = (
-            after < before + MISFIT_MARGIN or guess.cause.observation is Observation.PROFILE_DROPPED
-        )
+        plausible = after < before + MISFIT_MARGIN
         if plausible and (undone := _undone(backbone, content, guess)).seal_holds:
             return undone
     filtered = None if content.seal_holds else _unfiltered(backbone, content)
     least = MAX_MISFIT_RATIO * before
-    if named and content.seal is None:  # a crop has too few cells to show much of a gain
-        least = before + MISFIT_MARGIN
-    elif filtered and not named:
+    if filtered:
         least = min(least, misfit(filtered) + MISFIT_MARGIN)
     after, guess = ranked[0]
     return _undone(backbone, content, guess) if after < least else filtered
@@ -115,20 +106,9 @@ def _undone(backbone: Backbone, content: Content, guess: _Guess) -> Content:
     """Undoes a guess in the view, and reads the mark again."""
     view = replace(content.view, rgb=guess.undo(content.view.rgb))
     magnifies = guess.condition is Condition.PROFILE and view.full.coding_step > 0
-    rounding = _rounding(guess, content.view.rgb) if magnifies else None
+    rounding = magnified_rounding(guess.undo, content.view.rgb) if magnifies else None
     recolouring = Recolouring(guess.cause, guess.condition, rounding=rounding)
-    return Content(_reread(backbone, content.reading, view), recolouring)
-
-
-def _rounding(guess: _Guess, rgb: Array) -> Array:
-    """Returns `(32, 32, 3)`: how far JPEG's rounding can move Y, Cb and Cr, once a guess is undone.
-
-    Near the limits of sRGB, converting from a wide profile turns an error of one level into dozens.
-    """
-    small = resize(rgb, (BLOCKS, BLOCKS))
-    shifted = (small + ROUNDINGS[:, None, None]).clip(0, 255).astype(np.uint8)
-    undone = guess.undo(np.concatenate([small, *shifted])).reshape(-1, *small.shape) @ TO_YCBCR.T
-    return np.asarray(np.abs(undone[1:] - undone[0]).max(0), np.float32)
+    return content.with_reading(reread(backbone, content.reading, view), recolouring)
 
 
 def _guesses(content: Content, small: Array) -> Iterator[_Guess]:
@@ -138,14 +118,11 @@ def _guesses(content: Content, small: Array) -> Iterator[_Guess]:
     def through(profile: bytes | None) -> Callable[[Array], Array]:
         return partial(to_srgb, mode="RGB", profile=profile)
 
-    if view.profile is None and claim.profile:
-        dropped = Finding(Observation.PROFILE_DROPPED, details={"name": claim.profile})
-        yield _Guess(through(profile_named(claim.profile)), dropped)
-    elif view.profile is None:
+    if view.profile is None and claim.profile is None:
         for primaries, gamma in COMMON_PROFILES:
             profile = matrix_profile(CODED_PRIMARIES[primaries], gamma, "RGB")
             yield _Guess(through(profile), Finding(Observation.PROFILE_CHANGED_MILDLY))
-    else:
+    elif view.profile is not None and content.untagged is None:
         undo = partial(without_profile, profile=view.profile)
         mild = cv2.norm(undo(small), small) / np.sqrt(small.size) < MILD_CHANGE_LEVELS
         yield _Guess(
@@ -206,10 +183,10 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     elif _is_slight(tone, content):
         condition = Condition.DRIFT
     cause = Finding(Observation.FILTERED, len(claim.summary.planes[0].steps))
-    guess = _reread(backbone, content.reading, _without_filter(content.view, tone))
+    guess = reread(backbone, content.reading, _without_filter(content.view, tone))
     alignment, log_odds = better_gain(backbone, guess.alignment, guess.log_odds, guess.bits)
     reading = replace(guess, alignment=alignment, log_odds=log_odds)
-    undone = Content(reading, Recolouring(cause, condition, content.view.rgb))
+    undone = content.with_reading(reading, Recolouring(cause, condition, content.view.rgb))
     # If a clean copy's seal stays shut once so slight a change is undone, the cause is an edit.
     unexplained = content.conditions.grade >= Grade.CLEAN and not undone.seal_holds
     return None if condition is Condition.DRIFT and unexplained else undone
@@ -218,7 +195,8 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
 def _is_slight(tone: Tone, content: Content) -> bool:
     """Whether compression or sharpening alone could have moved the means so far."""
     light, colour = tone.shifts
-    light -= content.drift(0, 1).item() / 2
+    light -= content.drift(0, 1).item() / 2 + content.rounding(0, 1).item()
+    colour -= max(content.rounding(plane, 1).item() for plane in (1, 2))
     return max(light, colour) < MIN_FILTER_LEVELS and not summary_differs(content)
 
 
@@ -232,6 +210,7 @@ def _without_filter(view: View, tone: Tone) -> View:
     return replace(view, rgb=rgb, exact_brightness=grey)
 
 
-def _reread(backbone: Backbone, reading: RobustReading, view: View) -> RobustReading:
+def reread(backbone: Backbone, reading: RobustReading, view: View) -> RobustReading:
+    """Reads the mark again at the same place, in a view whose colours have been corrected."""
     alignment = replace(reading.alignment, view=view, gain=1.0)
     return replace(reading, alignment=alignment, log_odds=read_aligned(backbone, alignment))
