@@ -117,7 +117,7 @@ class Signing(_Result):
     notices: tuple[str, ...] = ()
     format_version: int | None = None
     mark_id: str | None = None
-    record: Path | None = None
+    record: Path | str | None = None  # in the store: a path, or for a bucket a URL
 
 
 @dataclass(frozen=True, kw_only=True)

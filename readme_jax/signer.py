@@ -66,7 +66,8 @@ class Signer:
             it is high enough to leave a faint mark whole. A lower one needs a stronger mark.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
         source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
-        records: a folder in which to keep each picture's record, which holds a small copy of it.
+        records: a folder, or a URL such as `s3://bucket/records/`, in which to keep each picture's
+            record. A record holds a small copy of the picture.
         c2pa: put that record inside each signed file, as Content Credentials.
         creator, caption: words for the record.
         id: your own name for this signing, such as an order number, which the record holds.
@@ -218,7 +219,7 @@ class Signer:
     ) -> SignedBytes:
         """Signs a file that is in memory. The result's `data` is the signed file.
 
-        With `records`, its record is safely on disk before this returns.
+        With `records`, its record is safely in the store before this returns.
 
         Args:
             format: such as `png` or `.jpg`; the input's own by default.

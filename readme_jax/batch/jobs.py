@@ -6,7 +6,7 @@ job reads the picture, has `work` done on it, and writes the output. Only `work`
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,6 +43,7 @@ from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.device import Device
 from readme_jax.options import SignOptions, VerifyOptions
 from readme_jax.records.places import is_url
+from readme_jax.records.store import Store, relative_path
 from readme_jax.results import Verdict
 from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
@@ -186,11 +187,20 @@ class SignJob(Job):
     def signer(self) -> Signer:
         key = self._opened_key()
         options = replace(self.options, device=self._device_for(key))
-        store = options.records
-        if self.dry_run and store and not is_url(str(store)) and not os.path.lexists(store):
+        if self.dry_run and options.records and not self._store:
             # A dry run must not create the store. Embedded records need the same checks.
             options = replace(options, records=None, c2pa=True)
         return Signer(key, **options.chosen())
+
+    @cached_property
+    def _store(self) -> Store | None:
+        """The store of records, or None if there is none or a dry run would have to make it."""
+        place = self.options.records
+        if place is None or (
+            self.dry_run and not is_url(str(place)) and not os.path.lexists(place)
+        ):
+            return None
+        return Store(place)
 
     @cached_property
     def settings(self) -> Settings:
@@ -256,17 +266,21 @@ class SignJob(Job):
             return self.failure(task, f"{task.name} needs --format: {error}")
         return self.row(task, "planned")
 
-    def record_of(self, receipt: Receipt) -> Path | None:
-        """Returns where the record that a receipt names should be."""
-        return Path(str(self.options.records), receipt.record) if receipt.record else None
+    def record_of(self, receipt: Receipt) -> Path | str | None:
+        """Returns the path or URL of the record that a receipt names."""
+        store = self._store if receipt.record else None
+        return store.location(str(receipt.mark_id)) if store else None
 
-    def has_record(self, receipt: Receipt) -> bool:
-        """Returns whether the store still holds the receipt's record, or the receipt names none."""
-        record = self.record_of(receipt)
-        return record is None or record.exists()
+    def first_without_record(self, receipts: Iterable[Receipt]) -> Receipt | None:
+        """Returns the first receipt that names a record which the store no longer holds."""
+        by_id = {str(receipt.mark_id): receipt for receipt in receipts if receipt.record}
+        if not by_id:
+            return None
+        missing = self._store.first_missing(by_id) if self._store else next(iter(by_id))
+        return None if missing is None else by_id[missing]
 
     def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
-        record = os.path.relpath(row.record, str(self.options.records)) if row.record else None
+        record = relative_path(str(row.mark_id)) if row.record else None
         return Receipt(origin, row.format_version, row.mark_id, record, row.member)
 
     def in_memory(self, task: Task) -> Outcome:
@@ -397,7 +411,7 @@ class SignJob(Job):
         """
         why = NO_RECEIPT
         if receipt := self._receipt(task, hashes, output):
-            if self.has_record(receipt):
+            if not self.first_without_record([receipt]):
                 return self.row(task, "skipped", receipt)
             why = f"its record is not in {self.options.records}"
         self.check_replaceable(task, why, hashes.output == hashes.source)

@@ -77,9 +77,11 @@ class ShardSigning:
         """
         job, why, rows = self._job, NO_RECEIPT, SpooledRows()
         job.matched_exclusions.update((hashes.selection or {}).get("exclude", ()))
-        for receipt in self._receipts.of_shard(self._origin(hashes), hashes.output):
+        receipts = list(self._receipts.of_shard(self._origin(hashes), hashes.output))
+        lost = job.first_without_record(receipts)
+        for receipt in receipts:
             picture = replace(self._task, member=receipt.member or "")
-            if not job.has_record(receipt):
+            if receipt is lost:
                 why = f"the record of {picture.member} is not in {job.options.records}"
                 break
             if receipt.error:

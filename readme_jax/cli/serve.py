@@ -17,7 +17,9 @@ MILLION = 10**6
 
 @click.command()
 @options.public_keys
-@click.option("--records", metavar="DIR", help="A folder of records to check and to serve.")
+@click.option(
+    "--records", metavar="STORE", help="A folder or bucket of records to check and to serve."
+)
 @options.require("seal")
 @click.option("--host", metavar="ADDRESS", default="127.0.0.1", help="Where to listen.")
 @number("--port", 0, 65535, 8000, "0 picks a free one.")
@@ -49,7 +51,7 @@ def serve(
 ) -> None:
     """Check pictures in a browser, or over HTTP.
 
-    It needs only public keys, keeps no upload and fetches nothing.
+    It needs only public keys, keeps no upload and fetches nothing but its own records.
 
     \b
     Examples:
@@ -62,12 +64,12 @@ def serve(
         raise ReadmeError("--host is empty; for every address, give 0.0.0.0")
     from readme_jax.keys.lists import keyring_of
     from readme_jax.networks.device import usable_cores
-    from readme_jax.records.places import is_url, path_text
     from readme_jax.service import server
     from readme_jax.service.settings import Limits, Settings, default_workers
+    from readme_jax.urls import is_web
 
-    if records is not None and is_url(path_text("records", records)):
-        raise ReadmeError("a server fetches no URL; give --records a folder")
+    if records is not None and is_web(records):
+        raise ReadmeError("a server fetches no URL from the web; give --records a folder or bucket")
     limits = Limits(max_megabytes * MILLION, max_megapixels * MILLION, timeout, queue)
     chosen = {"require": require, "model": model, "device": device, "threads": 1}
     examples = [_example(Path(path), limits.upload_bytes) for path in example]

@@ -42,7 +42,9 @@ from readme_jax.cli.startup import importing
 )
 @choice("--source", "capture generated edited", None, "Its origin, which is signed with it.")
 @click.option(
-    "--records", metavar="DIR", help="Keep a record, with a small copy of each picture, here."
+    "--records",
+    metavar="STORE",
+    help="Keep a record, with a small copy of each picture, in this folder or bucket.",
 )
 @flag("--c2pa", "Put that record in the file, as Content Credentials.")
 @click.option("--creator", metavar="TEXT", help="Who made it, for the record.")

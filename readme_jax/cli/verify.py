@@ -17,9 +17,7 @@ from readme_jax.cli.startup import importing
     help="Draw changes on pictures that a key signed: a file or folder.",
 )
 @options.require("summary")
-@click.option(
-    "--records", metavar="DIR|URL", help="Look here for the signer's record of each picture."
-)
+@click.option("--records", metavar="STORE", help="A folder or URL with the signer's records.")
 @options.flag("--quick", "Do not search for crops, turns or borders.")
 @options.flag("--explain", "Show each step that led to the verdict, on standard error.")
 @options.run

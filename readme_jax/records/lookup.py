@@ -1,37 +1,45 @@
-"""Finding the records that a key vouches for: in the file, and then in the user's store."""
+"""Finding records in the user's store, and checking them against the user's keys."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
-from readme_jax.errors import ReadmeError
 from readme_jax.files.storage import StrPath
 from readme_jax.keys.keyring import Keyring
-from readme_jax.records.places import is_url, path_text
+from readme_jax.records.bindings import MARK
+from readme_jax.records.places import path_text
 from readme_jax.records.record import Record, opened, unchecked_statements
-from readme_jax.records.store import MOST, Store
+from readme_jax.records.store import MOST, Store, UnreadableRecord
+from readme_jax.urls import is_web
 
-Lookup = Callable[[str, bytes], Iterator[bytes] | list[bytes]]  # a soft binding, to manifests
+# Takes a soft binding's algorithm and value, and returns the bytes of each matching record.
+Lookup = Callable[[str, bytes], Iterator[bytes] | list[bytes]]
 
 
 def lookup_in(records: StrPath) -> Lookup:
-    """Gives a function that finds records by a soft binding, in a folder or at a URL."""
+    """Returns a function that finds records in a folder, in a bucket or on a web server."""
     place = path_text("records", records)
-    if is_url(place):
-        from readme_jax.records.remote import Host  # nothing else loads code for the network
+    if is_web(place.lower()):
+        # Imported here, so that verifying with a local store loads no networking code.
+        from readme_jax.records.remote import Host
 
         return Host(place).manifests
-    return partial(_in_folder, Store(place))
+    return partial(_in_store, Store(place))
 
 
 def records_in(store: bytes, keys: Keyring) -> Iterator[Record | None]:
-    """Yields a manifest store's records, with None for each that no key vouches for."""
+    """Yields each record in a C2PA manifest store, or None for one that none of the keys signed."""
     return (opened(manifest, keys) for manifest, _ in islice(unchecked_statements(store), MOST))
 
 
-def _in_folder(store: Store, algorithm: str, value: bytes) -> Iterator[bytes]:
-    for manifest_id in store.by_binding(algorithm, value):
+def _in_store(store: Store, algorithm: str, value: bytes) -> Iterator[bytes]:
+    """Yields the matching records. An unreadable one is empty, so that it hides no others."""
+    # A mark's id is the record's name, so a bucket needs no second request to see if it exists.
+    ids = [value.hex()] if algorithm == MARK else store.by_binding(algorithm, value)
+    for manifest_id in ids:
         try:
-            yield store.manifest(manifest_id) or b""
-        except ReadmeError:  # one unreadable file must not hide the rest
-            yield b""
+            manifest = store.manifest(manifest_id)
+        except UnreadableRecord:
+            manifest = b""
+        if manifest is not None:
+            yield manifest

@@ -1,4 +1,4 @@
-"""The signer's side: making a record of each picture, and keeping it."""
+"""Making a record of each signed picture, and adding it to the store."""
 
 import copy
 import os
@@ -28,7 +28,7 @@ from readme_jax.records.record import HASHED_VERSION, Statement, opened
 from readme_jax.records.reference import alpha_of, encoded_profile, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
 
-BLANK = Picture(np.zeros((8, 8, 3), np.uint8))
+BLANK = Picture(np.zeros((8, 8, 3), np.uint8))  # for a trial record that tests a certificate
 HASH_SIGNED = (
     "the key refused the record's statement as too long, and signed its hash instead; "
     "verifiers before 0.4 will ignore this record"
@@ -37,10 +37,10 @@ HASH_SIGNED = (
 
 @dataclass(frozen=True)
 class Draft:
-    """A record that is not kept yet, since its picture may fail the signer's own check."""
+    """A record that is not in the store yet, because the signed file may still fail to verify."""
 
     statement: Statement
-    manifest: bytes
+    manifest: bytes  # the record as it is stored: a C2PA manifest store
     file: bytes  # the signed file, with the record inside if that was asked for
     notices: tuple[str, ...]
 
@@ -82,18 +82,19 @@ class Recorder:
         else:
             path = path_text("certificate", certificate)
             self._writer = ManifestWriter(key, users_chain(path, key))
-            with naming(f"with the certificate in {path}, a picture"):  # once, and not for each
+            # A trial record finds a chain that C2PA rejects now, before every picture fails on it.
+            with naming(f"with the certificate in {path}, a picture"):
                 self.draft(Attempt(BLANK, BLANK, "00"), 0)
         self._store = None if records is None else _store_in(path_text("records", records))
 
     def with_words(self, words: dict[str, Any]) -> "Recorder":
-        """Gives a copy with other words, which shares the certificate and the store."""
+        """Returns a copy that signs another caption, id and so on, and shares the key and store."""
         other = copy.copy(self)
         other._common = self._common | words
         return other
 
     def accept_pixels(self) -> None:
-        """Refuses bare pixels if there is no store to keep their record."""
+        """Raises an error if there is no store, since an array has no file to hold its record."""
         if self._store is None:
             raise Refusal("has no file to hold its record; pass records=, or use sign_bytes")
 
@@ -108,16 +109,18 @@ class Recorder:
         """Makes the record of a marked picture.
 
         Args:
-            file: the picture's coded file, if there is one.
-            notices: those so far. The draft's are these, corrected for the parent.
-            source: the input's bytes. A manifest in them becomes the parent.
+            time: the time of signing, in seconds since 1970.
+            file: the encoded signed file, or None for an array.
+            notices: the notices for the user so far. The one on a lost C2PA manifest is dropped if
+                the record keeps that manifest.
+            source: the input file. A C2PA manifest in it becomes the record's parent.
         """
         picture, view = attempt.marked, view_of(attempt.marked)
         alpha, profile = alpha_of(view), encoded_profile(picture)
         patterned = patterned_blocks(view)
         pattern_levels = levels_text(view.full, patterned)
-        spent = sum(len(text) for text in (alpha, profile, pattern_levels) if text)
-        reference = reference_of(view, spent)
+        other_bytes = sum(len(text) for text in (alpha, profile, pattern_levels) if text)
+        reference = reference_of(view, other_bytes)
         statement = Statement(
             mark_id=str(attempt.mark_id),
             time=time,
@@ -133,7 +136,8 @@ class Recorder:
             pattern_levels=pattern_levels,
             **self._common,
         )
-        # C2PA binds every manifest to a file, so for bare pixels the reference stands in.
+        # A C2PA manifest must hold some file's hash. An array has no file, so the record's own
+        # small JPEG of the picture is hashed instead.
         embed = self._embed and file is not None
         written = self._writer.write(statement, reference, file or reference, embed, source)
         if len(written.store) > MAX_RECORD_BYTES:
@@ -144,21 +148,20 @@ class Recorder:
         hashed = [HASH_SIGNED] if record.statement.version == HASHED_VERSION else []
         return Draft(statement, written.store, written.file, (*kept, *written.notices, *hashed))
 
-    def keep(self, draft: Draft) -> Path | None:
-        """Writes the record to the store, if there is one, and gives its path."""
+    def keep(self, draft: Draft) -> Path | str | None:
+        """Writes the record to the store, if there is one, and returns its path or URL."""
         if self._store is None:
             return None
-        said = draft.statement
-        return self._store.add(said.mark_id, draft.manifest, bytes.fromhex(said.fingerprint))
+        statement = draft.statement
+        its_fingerprint = bytes.fromhex(statement.fingerprint)
+        return self._store.add(statement.mark_id, draft.manifest, its_fingerprint)
 
 
-def _store_in(folder: str) -> Store:
-    if is_url(folder):
-        raise ReadmeError("signing keeps records in a folder, not at a URL; publish that folder")
+def _store_in(place: str) -> Store:
+    """Opens the store at a URL or in a folder. A folder that does not exist is made."""
     try:
-        if not os.path.lexists(folder):
-            os.makedirs(folder, exist_ok=True)
+        if not is_url(place) and not os.path.lexists(place):
+            os.makedirs(place, exist_ok=True)
     except (OSError, ValueError) as error:
-        cause = reason(error)
-        raise StorageFailure(f"cannot make the store of records {folder}: {cause}") from None
-    return Store(folder)
+        raise StorageFailure(f"cannot make the store of records {place}: {reason(error)}") from None
+    return Store(place)

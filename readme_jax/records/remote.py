@@ -1,6 +1,7 @@
-"""A store at a URL: a static copy of a folder, or C2PA's Soft Binding Resolution API.
+"""Looking records up on a web server.
 
-The host is not trusted. It is sent ids and fingerprints, and nothing that it says is shown.
+The server may offer C2PA's Soft Binding Resolution API, or serve a store's files as they are. It is
+not trusted: it is sent only ids and fingerprints, and no text from it is ever shown to the user.
 """
 
 import json
@@ -26,25 +27,28 @@ from readme_jax.records.store import (
     relative_path,
 )
 
-SECONDS = 10  # for all the requests about one picture
-MAX_REPLY_BYTES = 1 << 20
+TIMEOUT_SECONDS = 10  # for all the requests of one lookup together
+MAX_REPLY_BYTES = 1 << 20  # of the API's list of matches
 MAX_INDEX_BYTES = 64 << 20  # 1.4 million records; a larger store needs the API
-MAX_ID_LENGTH = 256
-INDEX_SECONDS = 60  # for which a static host's index is used again
-MOST_REDIRECTS = 3
-REDIRECTS = (301, 302, 303, 307, 308)
-ABSENT = (400, 404, 405, 410)
-FORBIDDEN = 403
-PORTS = {"http": 80, "https": 443}
-TOO_SLOW = f"its host took more than {SECONDS} seconds"
+MAX_ID_CHARACTERS = 256
+INDEX_CACHE_SECONDS = 60  # how long a downloaded index is reused
+MAX_REDIRECTS = 3
+REDIRECT_STATUSES = (301, 302, 303, 307, 308)
+ABSENT_STATUSES = (400, 404, 405, 410)  # a static server may answer any of these for an API path
+FORBIDDEN_STATUS = 403
+DEFAULT_PORTS = {"http": 80, "https": 443}
+TOO_SLOW = f"its host took more than {TIMEOUT_SECONDS} seconds"
 
 
 class _Forbidden(ReadmeError):
-    """An API says this to a client that it refuses, and a bucket for a file that it lacks."""
+    """The server answered 403. An API means a refusal, but a bucket may mean a missing file."""
 
 
 class Host:
-    """A client for one URL, which learns from the answers what is there. Threads may share one."""
+    """A client for one server's records. Threads may share one.
+
+    It tries the API first, until the answers show that the server only serves static files.
+    """
 
     def __init__(self, url: str) -> None:
         try:
@@ -54,24 +58,25 @@ class Host:
             name.encode("idna")
         except ValueError:
             raise ReadmeError("the URL for records is malformed") from None
-        if scheme not in PORTS:
+        if scheme not in DEFAULT_PORTS:
             raise ReadmeError("the URL for records must begin with http:// or https://")
         if "@" in parts.netloc or parts.query or parts.fragment:
             raise ReadmeError("the URL for records cannot hold a password, a query or a fragment")
         self._base = f"{scheme}://{parts.netloc}{quote(parts.path.rstrip('/'), safe='/%')}/"
         self._is_static = False
-        self._index = (-float("inf"), b"")  # when it was fetched, and its bytes
-        self._opener = urllib.request.OpenerDirector()  # with no handler for redirects or files
+        self._index = (-float("inf"), b"")  # the time of the index's download, and its bytes
+        # Unlike urllib's default opener, this one neither follows redirects nor opens local files.
+        self._opener = urllib.request.OpenerDirector()
         for handler in ("ProxyHandler", "HTTPHandler", "HTTPSHandler", "UnknownHandler"):
             self._opener.add_handler(getattr(urllib.request, handler)())
 
     def manifests(self, algorithm: str, value: bytes) -> list[bytes]:
-        """Gives the records that the host proposes for a soft binding.
+        """Returns the bytes of each record that the server offers for a soft binding.
 
         Raises:
-            ReadmeError: if it cannot be reached, or breaks a limit.
+            ReadmeError: if the server cannot be reached, is too slow, or sends too much.
         """
-        deadline = time.monotonic() + SECONDS
+        deadline = time.monotonic() + TIMEOUT_SECONDS
         refusal = None
         if not self._is_static:
             try:
@@ -82,14 +87,14 @@ class Host:
         return self._from_files(algorithm, value, deadline, refusal)
 
     def _ask_api(self, algorithm: str, value: bytes, deadline: float) -> list[str] | None:
-        """Gives the URLs of the matches, or None if the reply is not the API's."""
+        """Returns the URLs of the matching records, or None if the server has no such API."""
         query = urlencode({"alg": algorithm, "value": b64encode(value), "maxResults": MOST})
         reply = self._get(f"{self._base}matches/byBinding?{query}", MAX_REPLY_BYTES, deadline)
         with suppress(*MALFORMED):
             urls = []
             for match in json.loads(reply or b"")["matches"][:MOST]:
                 name, endpoint = match["manifestId"], match.get("endpoint") or self._base
-                if name.strip(".") and len(name) <= MAX_ID_LENGTH:
+                if name.strip(".") and len(name) <= MAX_ID_CHARACTERS:
                     folder = urljoin(self._base, endpoint).rstrip("/")
                     urls.append(f"{folder}/manifests/{quote(name, safe='')}")
             here = [url for url in dict.fromkeys(urls) if _same_host(self._base, url)]
@@ -101,9 +106,10 @@ class Host:
     def _from_files(
         self, algorithm: str, value: bytes, deadline: float, refusal: _Forbidden | None
     ) -> list[bytes]:
-        """Asks the host as if it served a store's folder.
+        """Downloads the matching records from a server that serves a store's files.
 
-        Its 403 means absence only if it is known to be such a host, by a file that it does serve.
+        A 403 counts as a missing file only once the server has served some file of the store.
+        Until then it is raised, as is `refusal`, the 403 that the request to the API got.
         """
         found = []
         ids = [value.hex()] if algorithm == MARK else self._search_index(value, deadline)
@@ -122,13 +128,18 @@ class Host:
         return [*filter(None, found)]
 
     def _search_index(self, fingerprint: bytes, deadline: float) -> list[str]:
-        if time.monotonic() - self._index[0] > INDEX_SECONDS:
+        """Returns the ids with a similar fingerprint, from a recent copy of the server's index."""
+        if time.monotonic() - self._index[0] > INDEX_CACHE_SECONDS:
             fetched = self._get(self._base + INDEX, MAX_INDEX_BYTES, deadline)
             self._index = time.monotonic(), fetched or b""
         return nearest_in(self._index[1], fingerprint)
 
     def _get(self, url: str, limit: int, deadline: float, method: str = "GET") -> bytes | None:
-        """Fetches in a thread, since a socket's timeout covers neither DNS nor a dripped header."""
+        """Returns the body at a URL, of at most `limit` bytes, or None if nothing is there.
+
+        The request runs in a thread so that the deadline always holds. A socket's own timeout
+        covers neither the DNS lookup nor a server that sends its headers a byte at a time.
+        """
         reply: Future[bytes | None] = Future()
 
         def fetch() -> None:
@@ -142,25 +153,26 @@ class Host:
             return reply.result(deadline - time.monotonic())
         except TimeoutError:
             raise ReadmeError(TOO_SLOW) from None
-        except (HTTPException, ValueError):  # their messages would quote the host
+        except (HTTPException, ValueError):  # their messages may quote the server's reply
             raise ReadmeError("its host's reply is malformed or cut short") from None
         except OSError as error:
             cause = reason(getattr(error, "reason", None) or error)  # type: ignore[arg-type]
             raise ReadmeError(f"its host cannot be reached: {cause}") from None
 
     def _follow(self, url: str, limit: int, deadline: float, method: str) -> bytes | None:
-        for _ in range(1 + MOST_REDIRECTS):
+        """Makes the request, and follows redirects as long as they stay on the same host."""
+        for _ in range(1 + MAX_REDIRECTS):
             request = urllib.request.Request(
                 url, headers={"User-Agent": "readme-jax"}, method=method
             )
-            with self._opener.open(request, timeout=_left(deadline)) as reply:
+            with self._opener.open(request, timeout=_seconds_left(deadline)) as reply:
                 if reply.status == 200:
                     return _body(reply, limit, deadline)
-                if reply.status in ABSENT:
+                if reply.status in ABSENT_STATUSES:
                     return None
-                if reply.status == FORBIDDEN:
-                    raise _Forbidden(f"its host refuses access, with status {FORBIDDEN}")
-                if reply.status not in REDIRECTS:
+                if reply.status == FORBIDDEN_STATUS:
+                    raise _Forbidden(f"its host refuses access, with status {FORBIDDEN_STATUS}")
+                if reply.status not in REDIRECT_STATUSES:
                     raise ReadmeError(f"its host answered with status {reply.status}")
                 before, url = url, urljoin(url, reply.headers.get("Location", ""))
             if not _same_host(before, url):
@@ -169,7 +181,7 @@ class Host:
 
 
 def _same_host(url: str, other: str) -> bool:
-    """Allows the same scheme, name and port, or the usual step from HTTP up to HTTPS."""
+    """Returns whether `other` has the same scheme, host and port, or only upgrades to HTTPS."""
     origin = _origin(url)
     secured = ("https", origin[1], 443) if origin[2] == 80 else origin
     return _origin(other) in (origin, secured) and "@" not in urlsplit(other).netloc
@@ -177,19 +189,21 @@ def _same_host(url: str, other: str) -> bool:
 
 def _origin(url: str) -> tuple[str, str | None, int | None]:
     parts = urlsplit(url)
-    return parts.scheme, parts.hostname, parts.port or PORTS.get(parts.scheme)
+    return parts.scheme, parts.hostname, parts.port or DEFAULT_PORTS.get(parts.scheme)
 
 
-def _left(deadline: float) -> float:
+def _seconds_left(deadline: float) -> float:
+    """Returns the time until the deadline, or raises `TimeoutError` if it has passed."""
     if (seconds := deadline - time.monotonic()) <= 0:
         raise TimeoutError
     return seconds
 
 
 def _body(reply: Any, limit: int, deadline: float) -> bytes:
+    """Reads a reply's body in pieces, checking the size limit and the deadline after each."""
     body = bytearray()
     while len(body) + (reply.length or 0) <= limit:
-        _left(deadline)
+        _seconds_left(deadline)
         if not (part := reply.read1(1 << 16)):
             if reply.length:
                 raise HTTPException

@@ -1,24 +1,23 @@
-"""A folder of records, as plain files that any static web host can serve.
+"""A store of records: plain files in a folder or a bucket, which any static web host can serve.
 
-    ab/ab12….c2pa       a C2PA manifest store, named by its `mark_id`
-    fingerprints.bin    the index, which can be rebuilt from those
+    ab/ab12….c2pa       one record, as a C2PA manifest store, named by its `mark_id`
+    fingerprints.bin    the index of their fingerprints, which can be rebuilt from the records
 
-A manifest's id is its `mark_id`: 32 hex digits in lower case. Nothing here checks a signature, so
-what a store gives is only a proposal until a key vouches for it.
+A record's id is its `mark_id`: 32 hex digits in lower case. Nothing here checks a signature, so a
+caller must check each record against its own keys before trusting it.
 """
 
 import contextlib
-import os
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from readme_jax.errors import ReadmeError, StorageFailure, naming, reason
-from readme_jax.files.storage import StrPath, read_file, write_file
+from readme_jax.errors import ReadmeError, Refusal, StorageFailure, naming
+from readme_jax.files.storage import StrPath
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import view_of
 from readme_jax.records.bindings import (
@@ -30,37 +29,47 @@ from readme_jax.records.bindings import (
     fingerprint,
 )
 from readme_jax.records.boxes import Damaged, active_label
+from readme_jax.records.folder import Folder
+from readme_jax.records.places import is_url, path_text
 from readme_jax.records.record import MALFORMED, unchecked_statements
+from readme_jax.urls import is_web
+
+if TYPE_CHECKING:
+    from readme_jax.records.bucket import Bucket
 
 MANIFEST_ID = re.compile(r"[0-9a-f]{32}")
-MAX_RECORD_BYTES = 32 << 20  # ours are far smaller, but a parent's manifests come with them
-MAX_INDEX_BYTES = 1 << 30  # 22 million records
-MOST = 10  # ids that a lookup gives by default, as in C2PA's Soft Binding Resolution API
+RECORD_SUFFIX = ".c2pa"
+# Our own records are about 100 KB, but one may also hold the C2PA manifests of its input file.
+MAX_RECORD_BYTES = 32 << 20
+MAX_INDEX_BYTES = 4 << 30  # enough for 89 million records
+MOST = 10  # how many ids a lookup returns by default, as in C2PA's Soft Binding Resolution API
 INDEX = "fingerprints.bin"
-ENTRY_BYTES = FINGERPRINT_BYTES + ID_BYTES
-LOCK = ".lock"
-SOFT_LOCK = ".lock-held"  # where the disk has no locks, this file's being there is the lock
-LOCK_SECONDS = 120
+ENTRY_BYTES = FINGERPRINT_BYTES + ID_BYTES  # of one record's entry in the index
+
+
+class UnreadableRecord(StorageFailure):
+    """One record's file cannot be read, though the rest of the store may be sound."""
 
 
 def relative_path(manifest_id: str) -> str:
-    return f"{manifest_id[:2]}/{manifest_id}.c2pa"
+    """Returns the name of a record's file within its store."""
+    return f"{manifest_id[:2]}/{manifest_id}{RECORD_SUFFIX}"
 
 
 def index_entry(fingerprint: bytes, mark_id: str) -> bytes:
-    """Gives a record's entry in the index: its fingerprint and then its id."""
+    """Returns a record's entry in the index: its fingerprint and then its id."""
     return fingerprint + bytes.fromhex(mark_id)
 
 
 def index_entries(index: bytes) -> dict[str, bytes]:
-    """Gives the index's entries by id. One that was cut short is left out."""
+    """Returns the index's entries by id. An incomplete entry at the end is left out."""
     starts = range(0, len(index) - ENTRY_BYTES + 1, ENTRY_BYTES)
     whole = (index[start : start + ENTRY_BYTES] for start in starts)
     return {each[FINGERPRINT_BYTES:].hex(): each for each in whole}
 
 
 def nearest_in(index: bytes, fingerprint: bytes) -> list[str]:
-    """Gives the ids whose fingerprints are near this one, the nearest first."""
+    """Returns the ids whose fingerprints are within the allowed Hamming distance, nearest first."""
     words = np.frombuffer(index, np.uint64, len(index) // ENTRY_BYTES * ENTRY_BYTES // 8)
     table, wanted = words.reshape(-1, ENTRY_BYTES // 8), np.frombuffer(fingerprint, np.uint64)
     distances = np.zeros(len(table), np.uint16)
@@ -72,162 +81,193 @@ def nearest_in(index: bytes, fingerprint: bytes) -> list[str]:
 
 
 class Store:
-    """Threads and processes may share a folder. Each lookup sees all that was added before it.
+    """The records in a folder, or under any fsspec URL except a web server's.
 
-    The algorithms' names are `MARK`, `FINGERPRINT` and `ALGORITHMS`, in `records.bindings`.
+    Many threads, processes and machines may add to one store at once. A new record can be found by
+    its id straight away. In a folder that holds for its fingerprint too. A bucket cannot append to
+    the index, so there the fingerprint is found only after `rebuild_index`.
 
     Raises:
-        ReadmeError: if the folder is not there; from a lookup, if a file in it cannot be read.
+        ReadmeError: if the folder or the bucket does not exist.
+        StorageFailure: from any method, if the store cannot be read or written.
     """
 
-    def __init__(self, folder: StrPath) -> None:
-        self.folder = Path(os.path.abspath(folder))
-        if not os.path.isdir(self.folder):
-            state = "is not a folder" if os.path.lexists(self.folder) else "does not exist"
-            raise ReadmeError(f"the store of records {folder} {state}")
+    def __init__(self, place: StrPath) -> None:
+        self._files = _files_at(path_text("records", place))
+
+    def location(self, manifest_id: str) -> Path | str:
+        """Returns a record's path, or its URL without any password."""
+        return self._files.location(relative_path(manifest_id))
+
+    def holds(self, manifest_id: str) -> bool:
+        is_id = bool(MANIFEST_ID.fullmatch(manifest_id))
+        return is_id and self._files.exists(relative_path(manifest_id))
+
+    def first_missing(self, manifest_ids: Iterable[str]) -> str | None:
+        """Returns the first of these ids that has no record, or None if they all have one."""
+        missing = self._files.map(lambda each: None if self.holds(each) else each, manifest_ids)
+        return next((each for each in missing if each is not None), None)
 
     def manifest(self, manifest_id: str) -> bytes | None:
-        """Gives a record's bytes, or None if there is no such record."""
-        if not self._holds(manifest_id):
+        """Returns a record's bytes, or None if there is no such record."""
+        if not MANIFEST_ID.fullmatch(manifest_id):
             return None
-        with naming(f"the record {manifest_id}", StorageFailure):
-            return read_file(self._path(manifest_id), MAX_RECORD_BYTES)
+        try:
+            return self._files.read(relative_path(manifest_id), MAX_RECORD_BYTES)
+        except Refusal as error:
+            raise UnreadableRecord(f"the record {manifest_id} {error}") from None
 
     def by_binding(self, algorithm: str, value: bytes, most: int = MOST) -> list[str]:
-        """Gives the matching ids, best first. An unknown algorithm or odd value matches none."""
+        """Returns the ids of up to `most` records that match a soft binding, the best first.
+
+        `algorithm` is `MARK` or `FINGERPRINT`, from `records.bindings`. Any other algorithm, or a
+        value of the wrong length, matches nothing.
+        """
         found = []
         if algorithm == MARK:
             found = [value.hex()]
         elif algorithm == FINGERPRINT and len(value) == FINGERPRINT_BYTES:
             found = nearest_in(self.index_bytes(), value)
-        return list(islice(filter(self._holds, found), max(0, min(most, len(found)))))
+        present = compress(found, self._files.map(self.holds, found))
+        return list(islice(present, max(0, min(most, len(found)))))
 
     def by_content(self, picture: Picture, most: int = MOST) -> list[str]:
-        """Gives the ids of records whose fingerprints are near this picture's."""
+        """Returns the ids of records whose fingerprints are near this picture's."""
         return self.by_binding(FINGERPRINT, fingerprint(view_of(picture).rgb), most)
 
-    def add(self, manifest_id: str, manifest: bytes, its_fingerprint: bytes) -> Path:
-        """Adds a record, and gives its path once it and its entry would outlast a power cut."""
-        path = self._path(manifest_id)
-        write_file(path, manifest)
-        with self._locked(), (self.folder / INDEX).open("ab") as file:
-            if torn := file.tell() % ENTRY_BYTES:  # as a full disk leaves it
-                file.truncate(file.tell() - torn)
-            file.write(index_entry(its_fingerprint, manifest_id))
-            file.flush()
-            os.fsync(file.fileno())
-        for folder in (path.parent, self.folder):
-            _sync(folder)
-        return path
+    def labels(self, manifest_ids: Iterable[str]) -> Iterator[tuple[str, str | None]]:
+        """Yields each id with its manifest's `urn:c2pa:` label, or None if that is unreadable."""
 
-    def remove(self, manifest_ids: Sequence[str]) -> None:
-        """Withdraws all of these records, or none if one of them is not there."""
-        for manifest_id in manifest_ids:
-            if not self._holds(manifest_id):
-                raise ReadmeError(f"{self.folder} holds no record {manifest_id!r}")
-        with self._locked():
-            for manifest_id in manifest_ids:
-                self._path(manifest_id).unlink(missing_ok=True)
-            entries = index_entries(self.index_bytes())
-            for manifest_id in manifest_ids:
-                entries.pop(manifest_id, None)
-            write_file(self.folder / INDEX, b"".join(entries.values()), replace=True)
+        def with_label(manifest_id: str) -> tuple[str, str | None]:
+            with (
+                contextlib.suppress(OSError, Refusal, Damaged),
+                self._files.open(relative_path(manifest_id), MAX_RECORD_BYTES) as file,
+            ):
+                return manifest_id, active_label(file)
+            return manifest_id, None
 
-    def rebuild_index(self) -> tuple[int, list[Path]]:
-        """Rebuilds the index. Gives the number of records, and the files that are damaged."""
-        entries, damaged = {}, []
-        for path in sorted(self.folder.glob("??/*.c2pa")):
-            if found := self._fingerprint_in(path):
-                entries[path.stem] = index_entry(found, path.stem)
-            else:
-                damaged.append(path)
-        scanned = entries.keys() | {path.stem for path in damaged}
-        with self._locked():  # writers and removers were free to work during the scan
-            entries |= {
-                n: e for n, e in index_entries(self.index_bytes()).items() if n not in scanned
-            }
-            kept = [entry for name, entry in entries.items() if self._holds(name)]
-            write_file(self.folder / INDEX, b"".join(kept), replace=True)
-        return len(kept), damaged
-
-    def _fingerprint_in(self, path: Path) -> bytes | None:
-        with contextlib.suppress(ReadmeError, *MALFORMED):
-            manifest = self.manifest(path.stem) if path == self._path(path.stem) else None
-            for _, said in unchecked_statements(manifest or b""):
-                found = bytes.fromhex(said["fingerprint"])
-                if said["mark_id"] == path.stem and len(found) == FINGERPRINT_BYTES:
-                    return found
-        return None
-
-    def _path(self, manifest_id: str) -> Path:
-        return self.folder / relative_path(manifest_id)
-
-    def _holds(self, manifest_id: str) -> bool:
-        return bool(MANIFEST_ID.fullmatch(manifest_id)) and os.path.isfile(self._path(manifest_id))
+        return self._files.map(with_label, manifest_ids)
 
     def index_bytes(self) -> bytes:
-        """Gives the whole index, which is empty until a record is added."""
-        path = self.folder / INDEX
+        """Returns the whole index, or no bytes if there is none yet."""
         with naming(f"the store's {INDEX}", StorageFailure):
-            return read_file(path, MAX_INDEX_BYTES) if os.path.lexists(path) else b""
+            return self._files.read_cached(INDEX, MAX_INDEX_BYTES) or b""
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        """Holds the right to change the index. Readers need no lock."""
-        import filelock  # it is slow to import, and verifying never needs it
+    def add(self, manifest_id: str, manifest: bytes, its_fingerprint: bytes) -> Path | str:
+        """Adds a record, and returns its `location` once it would survive a power cut."""
+        self._files.write(relative_path(manifest_id), manifest, replace=False)
+        if isinstance(self._files, Folder):
+            self._files.append(INDEX, index_entry(its_fingerprint, manifest_id))
+        return self.location(manifest_id)
 
-        waiting: dict[str, Any] = {"timeout": LOCK_SECONDS, "poll_interval": 0.005}
-        try:
-            with contextlib.ExitStack() as held:
-                try:
-                    # Its own fallback would take a `LOCK` that a past writer left for a held one.
-                    lock = filelock.FileLock(self.folder / LOCK, fallback_to_soft=False)
-                    held.enter_context(lock.acquire(**waiting))
-                except filelock.Timeout:
-                    raise
-                except (OSError, NotImplementedError):  # some network disks have no locks
-                    marker = filelock.SoftFileLock(self.folder / SOFT_LOCK)
-                    held.enter_context(marker.acquire(**waiting))
-                yield
-        except filelock.Timeout as error:
-            raise StorageFailure(
-                f"cannot write in {self.folder}: it has been locked for {LOCK_SECONDS} seconds; "
-                f"if nothing else is writing there, delete {error.lock_file}"
-            ) from None
-        except OSError as error:
-            raise StorageFailure(f"cannot write in {self.folder}: {reason(error)}") from None
+    def remove(self, manifest_ids: Sequence[str]) -> None:
+        """Deletes these records and their fingerprints. If any is missing, none is deleted."""
+        if (missing := self.first_missing(manifest_ids)) is not None:
+            raise ReadmeError(f"{self._files} holds no record {missing!r}")
+        with self._files.locked():
+            for manifest_id in manifest_ids:
+                self._files.delete(relative_path(manifest_id))
+            entries = index_entries(self.index_bytes())
+            if indexed := entries.keys() & manifest_ids:
+                for manifest_id in indexed:
+                    del entries[manifest_id]
+                self._files.write(INDEX, b"".join(entries.values()), replace=True)
+
+    def rebuild_index(self) -> tuple[int, list[Path | str]]:
+        """Makes the index list exactly the records that are there.
+
+        In a folder every record is read again. In a bucket, where that would be slow and costly,
+        only the records that the index lacks are downloaded.
+
+        Returns:
+            The number of records, and the locations of the files that are damaged.
+        """
+        in_folder = isinstance(self._files, Folder)
+        known = {} if in_folder else index_entries(self.index_bytes())
+        entries, unread, damaged = {}, [], []
+        for name in self._files.names(RECORD_SUFFIX):
+            if (manifest_id := _id_in(name)) in known:
+                entries[manifest_id] = known[manifest_id]
+            else:
+                unread.append(name)
+        for name, entry in zip(unread, self._files.map(self._entry_from, unread), strict=True):
+            if entry:
+                entries[_id_in(name)] = entry
+            else:
+                damaged.append(self._files.location(name))
+        with self._files.locked():
+            if in_folder:
+                entries = self._with_changes_since_scan(entries, set(map(_id_in, unread)))
+            if in_folder or entries != known:
+                self._files.write(INDEX, b"".join(entries.values()), replace=True)
+        return len(entries), damaged
+
+    def _with_changes_since_scan(
+        self, entries: dict[str, bytes], scanned: set[str]
+    ) -> dict[str, bytes]:
+        """Adds and drops the entries of records that others added or removed during the scan."""
+        current = index_entries(self.index_bytes())
+        added = {each: entry for each, entry in current.items() if each not in scanned}
+        return {each: entry for each, entry in (entries | added).items() if self.holds(each)}
+
+    def _entry_from(self, name: str) -> bytes | None:
+        """Returns a file's entry for the index, or None unless it is the record it is named for."""
+        manifest_id = _id_in(name)
+        with contextlib.suppress(UnreadableRecord, *MALFORMED):
+            for _, statement in unchecked_statements(self.manifest(manifest_id) or b""):
+                found = bytes.fromhex(statement["fingerprint"])
+                if statement["mark_id"] == manifest_id and len(found) == FINGERPRINT_BYTES:
+                    return index_entry(found, manifest_id)
+        return None
 
 
 class Labels:
     """Finds a store's records by the `urn:c2pa:` labels of their manifests, as C2PA's tools do.
 
-    The index does not hold labels. So the first lookup reads a few bytes of every record, and later
-    ones read only the records that are new. One thread at a time may use it.
+    The index does not hold labels. So the first lookup reads every record that the index lists,
+    and later ones read only the records that are new. One thread at a time may use it.
     """
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._ids: dict[str, str] = {}
-        self._index_read = b""
+        self._ids_by_label: dict[str, str] = {}
+        self._labelled_ids: set[str] = set()
+        self._last_index = b""
 
     def id_of(self, label: str) -> str:
-        """Gives the id of the record with this label, or an empty string."""
-        if label.lower() not in self._ids:
-            whole = self._store.index_bytes()
-            known = len(self._index_read) if whole.startswith(self._index_read) else 0
-            for manifest_id in index_entries(whole[known:]):
-                path = self._store.folder / relative_path(manifest_id)
-                with contextlib.suppress(OSError, Damaged), path.open("rb") as file:
-                    self._ids[active_label(file).lower()] = manifest_id
-            self._index_read = whole[: len(whole) - len(whole) % ENTRY_BYTES]
-        return self._ids.get(label.lower(), "")
+        """Returns the id of the record with this label, or an empty string."""
+        label = label.lower()
+        if label not in self._ids_by_label:
+            self._read_new_records()
+        return self._ids_by_label.get(label, "")
+
+    def _read_new_records(self) -> None:
+        index = self._store.index_bytes()
+        # If the index has only grown, its earlier entries need not be parsed again.
+        start = len(self._last_index) if index.startswith(self._last_index) else 0
+        new = [each for each in index_entries(index[start:]) if each not in self._labelled_ids]
+        for manifest_id, label in self._store.labels(new):
+            if label is not None:
+                self._ids_by_label[label.lower()] = manifest_id
+                self._labelled_ids.add(manifest_id)
+        self._last_index = index[: len(index) - len(index) % ENTRY_BYTES]
 
 
-def _sync(folder: Path) -> None:
-    """Makes a new file's name as durable as its bytes, where a folder can be opened."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _id_in(name: str) -> str:
+    """Returns the id that a file is named for, or an empty string if it is in the wrong folder."""
+    manifest_id = name.rpartition("/")[2].removesuffix(RECORD_SUFFIX)
+    return manifest_id if name == relative_path(manifest_id) else ""
+
+
+def _files_at(place: str) -> "Folder | Bucket":
+    if not is_url(place):
+        return Folder(place)
+    if is_web(place.lower()):
+        raise ReadmeError(
+            "records on a web server can only be looked up; "
+            "give a folder, or a URL that can be written, such as s3://bucket/records/"
+        )
+    # Imported here, so that a store in a folder needs no network libraries.
+    from readme_jax.records.bucket import Bucket
+
+    return Bucket(place)

@@ -36,7 +36,7 @@ class Checker:
         limits.MAX_PIXELS = min(limits.MAX_PIXELS, settings.limits.pixels)
         cv2.setNumThreads(settings.options["threads"])
         self._verifier = Verifier(settings.keys, records=settings.records, **settings.options)
-        self._records = settings.records
+        self._store = None if settings.records is None else Store(settings.records)
         # Warms up. Networks load on first use, and random noise makes every scheme run its own,
         # because none of them finds a signature in it.
         self._verifier.verify(np.random.default_rng(0).integers(0, 256, NOISE_SHAPE, np.uint8))
@@ -63,7 +63,9 @@ class Checker:
 
         `algorithm` restricts the lookup to the mark or to the fingerprint. None allows both.
         """
-        store, found = Store(str(self._records)), []
+        if (store := self._store) is None:
+            return []
+        found = []
         if algorithm != FINGERPRINT:
             with _as_client_error(UPLOAD):
                 result = self._verifier.verify(data, name=UPLOAD)

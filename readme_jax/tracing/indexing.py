@@ -19,7 +19,7 @@ from readme_jax.records.boxes import Damaged
 from readme_jax.records.places import path_text
 from readme_jax.records.record import ASSERTIONS, MALFORMED, THUMBNAIL, unchecked_statements
 from readme_jax.records.reference import reference_pixels
-from readme_jax.records.store import Store, relative_path
+from readme_jax.records.store import Store
 from readme_jax.tracing.freshness import ANOTHER_STORES, SAMPLED_RECORDS, index_path, listed_ids
 from readme_jax.tracing.index import (
     Entry,
@@ -89,7 +89,7 @@ def update_indexes(records: StrPath, index: StrPath | None, progress: Progress) 
         _discard_if_unusable(path, store, is_in_store=path == index_path(place, None))
         with writing(path) as opened:
             added, failed = _update(opened, store, progress)
-    damaged += tuple(os.path.join(place, relative_path(name)) for name in failed)
+    damaged += tuple(str(store.location(name)) for name in failed)
     return Indexed(count - len(failed), added, damaged, path)
 
 

@@ -7,10 +7,10 @@ from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.backbone import Backbone
 from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.lookup import lookup_in, records_in
-from readme_jax.records.places import is_url
 from readme_jax.records.record import Record
 from readme_jax.records.store import Store
 from readme_jax.tracing.messages import decoded_message, is_vouched, stated_message
+from readme_jax.urls import is_web
 
 MAX_LOOKALIKES = 100_000
 # Decoding a reference takes far longer than reading a record, so this many results are kept.
@@ -27,7 +27,7 @@ class Signings:
     def __init__(self, place: str | None, keys: Keyring, backbone: Backbone) -> None:
         self._keys, self._backbone = keys, backbone
         self._lookup = None if place is None else lookup_in(place)
-        self.store = None if place is None or is_url(place) else Store(place)
+        self.store = None if place is None or is_web(place.lower()) else Store(place)
         self._decoded: dict[str, bytes | None] = {}
         self._keeping = threading.Lock()
 

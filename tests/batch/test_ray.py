@@ -80,11 +80,13 @@ def test_a_local_ray_asks_no_cloud_where_it_is(shared_ray):
     assert os.path.exists(f"{reporter.environ()['HOME']}/ray_bootstrap_config.yaml")
 
 
-def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, tmp_path):
+def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, s3, tmp_path):
+    s3.fill("ray-records", {})
     rows = [row | {"id": n} for n, row in enumerate(rows_for(tmp_path, 3))]
     (tmp_path / "in/02.jpg").write_bytes(b"")
-    both = {"workers": 1, "records": tmp_path / "store"}
-    stage = sign_dataset(ray.data.from_items(rows), robust.private, creator="Ada", **both)
+    both = {"workers": 1, "records": "s3://ray-records/store"}
+    words = {"creator": "Ada", "id_column": "id"}
+    stage = sign_dataset(ray.data.from_items(rows), robust.private, **words, **both)
     signed = stage.take_all()
     outputs = ray.data.from_items([{"path": row["output"]} for row in rows])
     checked = verify_dataset(outputs, robust.public, device="cpu", **both).take_all()
@@ -92,6 +94,7 @@ def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, tmp_path):
     assert sorted(row["verdict"] for row in checked) == ["error", "verified", "verified"]
     found = [(row["basis"], row["record"]["creator"]) for row in checked if row["record"]]
     assert found == [("exact", "Ada")] * 2
+    assert sorted(row["record"]["id"] for row in checked if row["record"]) == ["0", "1"]
 
 
 def mortal_key(robust, folder):

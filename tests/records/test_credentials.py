@@ -223,7 +223,7 @@ def test_a_certificate_that_cannot_serve_is_refused_at_once(robust, tmp_path):
         ({"c2pa": True, "caption": "x" * 2001}, "the limit is 2000"),
         ({"c2pa": True, "creator": 7}, "must be text"),
         ({"c2pa": True, "creator": "\udcff"}, "not valid UTF-8"),
-        ({"records": "ftp://127.0.0.1/"}, "not at a URL"),
+        ({"records": "http://127.0.0.1/"}, "can only be looked up"),
         ({"records": ""}, "is empty"),
         ({"records": __file__}, "is not a folder"),
     ],

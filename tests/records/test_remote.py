@@ -143,7 +143,7 @@ def test_a_reply_that_breaks_a_limit_is_refused(serve, reply, message):
 
 
 def test_a_host_that_never_answers_is_given_up(serve, monkeypatch):
-    monkeypatch.setattr(remote, "SECONDS", 0.2)
+    monkeypatch.setattr(remote, "TIMEOUT_SECONDS", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         host = Host(f"http://127.0.0.1:{silent.getsockname()[1]}")
         with pytest.raises(ReadmeError, match="took more than"):

@@ -129,3 +129,15 @@ def test_a_record_is_fetched_by_its_manifests_label_even_if_it_is_new(robust, tm
         assert manifests_in(fetched(signed.record, returnActiveManifest=True).content) == [active]
         Store(store).remove([frozen.stem])
         assert fetched(VECTORS / "records" / frozen.relative_to(tmp_path)).status_code == 404
+
+
+def test_records_are_served_from_a_bucket(robust, recorded, copies, s3):
+    files = (path for path in recorded.store.rglob("*") if path.is_file())
+    s3.fill("served", {str(path.relative_to(recorded.store)): path.read_bytes() for path in files})
+    address = f"manifests/{recorded.result.mark_id}"
+    with serving("--key", robust.public, "--records", "s3://served/") as server:
+        assert [server.verify(data).json()["basis"] for data in copies.values()] == ["record"] * 2
+        assert server.http.get(address).content == recorded.result.record.read_bytes()
+        s3.refuse = lambda method, path: 403
+        failed = server.http.get(address)
+        assert failed.status_code == 500 and "served" not in failed.text
