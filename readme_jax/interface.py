@@ -54,6 +54,7 @@ class Variation(Enum):
     LOST_PROFILE = auto()  # with the colour profile that it was signed with, and has lost
     REFINED = auto()  # with the mark's place and gain fitted to its known bits
     WINDOWED = auto()  # with a surrounding page or border left out
+    OUTLINED = auto()  # with only the part that looks like the record's reference
     RECOLOURED = auto()  # with a filter, or another change to all of its colours, undone
 
 
@@ -61,6 +62,7 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
     """One way to hide a signed claim in pixels, and to compare a copy with that claim."""
 
     name: ClassVar[SchemeName]
+    makes_records: ClassVar[bool] = False
     format_version: ClassVar[int]  # the one that it writes
     # The signer may check its output at a reduced size, with at least this many pixels along the
     # shorter side. None means that every pixel is needed.

@@ -227,6 +227,56 @@ class Note(Enum):
         terminal=SAME_AS_TEXT,
     )
 
+    SIGNING_UNCONFIRMED = Wording(
+        "it shows no mark that could say which signing it came from, so none is named",
+        plain="It cannot be tied to one signed copy. It may be the unsigned original.",
+    )
+    OTHER_SIGNING = Wording(
+        "its mark belongs to another signing of this picture, so the record's words are withheld",
+        plain=(
+            "It comes from a different signed copy of this picture, which is not on file here. "
+            "No caption or ID is shown."
+        ),
+    )
+
+    # Tracing.
+    TRACED = Wording(
+        "its claim could not be decoded; this signing was identified by what is left of its mark",
+        plain="It was traced to this signer by what is left of the hidden signature.",
+    )
+    PIECE = Wording(
+        "{of_copy} of it comes from the signed picture, and shows {of_signed} of that picture",
+    )
+    IN_PERSPECTIVE = Wording(
+        "it is seen in perspective, as by a camera, so its tone and sharpness were not checked",
+    )
+    RECORD_ROUGHLY_MATCHES = Wording(
+        "it could be compared with its record only roughly, so a small edit may have been missed",
+        plain="It could be compared only roughly, so a small change may have been missed.",
+    )
+    SEVERAL_PICTURES = Wording(
+        "it holds pieces of more than one signed picture; this result is about the largest",
+    )
+    RESEMBLES_RECORD = Wording(
+        "it looks like part of a signed picture, but no signing's mark was found in it; "
+        "it may be the unsigned original, or another photo of the scene",
+        plain=(
+            "It looks like part of a signed picture, but could not be traced to it. "
+            "It may be the unsigned original, or another photo of the scene."
+        ),
+    )
+    INDEX_OUT_OF_DATE = Wording(
+        "some of the store's records are not in its landmark index, so it could not be traced "
+        "to them; run `{command}`",
+        plain="The newest signed pictures could not be searched yet.",
+        terminal=SAME_AS_TEXT,
+    )
+    INDEX_UNUSABLE = Wording(
+        "nothing was traced, because the landmark index {problem}",
+        plain="Pieces of signed pictures could not be searched for.",
+        terminal=SAME_AS_TEXT,
+    )
+
     # The file that holds the picture.
     VIEWERS_DIFFER = Wording(
         "some viewers may show another picture, since they read the file or its colours otherwise",

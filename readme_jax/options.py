@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
 from numbers import Integral
-from typing import Any, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 from readme_jax.errors import ReadmeError, check_choice
 from readme_jax.files.codec import Quality
@@ -74,6 +74,11 @@ def _quality(name: str, quality: Any) -> Quality:
 def _basis(name: str, basis: Any) -> Basis:
     check_choice("basis", basis, list(Basis))
     return Basis(basis)
+
+
+def _index(name: str, index: Any) -> Any:
+    """Makes a landmark index's path absolute. False, which turns tracing off, stays as it is."""
+    return index if index is False else from_anywhere(name, index)
 
 
 def _model(name: str, model: Any) -> Any:
@@ -155,6 +160,12 @@ class VerifyOptions(_Options):
 
     quick: bool = _option(False)
     require: Basis = _option(Basis.SUMMARY, _basis)
+    index: StrPath | Literal[False] | None = _option(None, _index)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.index and self.records is None:
+            raise ReadmeError("an index needs the store that it was made from; give --records too")
 
 
 WORDS = SignOptions.names_with("per_picture")

@@ -94,6 +94,7 @@ def verify_dataset(
     quick: bool = False,
     require: Basis | str = Basis.SUMMARY,
     records: StrPath | None = None,
+    index: StrPath | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
 ) -> Any:

@@ -98,6 +98,13 @@ class Verification(_Result):
     notes: tuple[str, ...] = ()
     note_codes: tuple[str, ...] = ()  # a stable code for each note, in the same order
     error: str | None = None
+    # If the claim could not be decoded: how well the mark agrees with the signing's bits, in
+    # standard deviations of chance.
+    trace_score: float | None = None
+    # For a traced copy: the (x, y) points around the part that comes from the signed picture.
+    traced_outline: tuple[tuple[float, ...], ...] | None = None
+    # The share of the visible bits that were read as they were signed, before error correction.
+    bit_accuracy: float | None = None
     # An RGB array of what the picture was compared with: the seal's thumbnail or the record's copy.
     # It shows the whole signed picture, and lines up when it is stretched over `corners`.
     reference: Any = field(default=None, repr=False, compare=False)

@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from readme_jax.errors import PictureError, ReadmeError, naming
 from readme_jax.explain import log
@@ -19,6 +19,7 @@ from readme_jax.options import VerifyOptions
 from readme_jax.records.lookup import lookup_in
 from readme_jax.results import Basis, Verification
 from readme_jax.schemes import SCHEMES
+from readme_jax.tracing.tracer import Tracer
 from readme_jax.verifying.flow import verify_picture
 from readme_jax.verifying.recover import Search
 
@@ -32,6 +33,8 @@ class Verifier:
         require: the weakest basis on which a picture is `verified`; below it, it is `partial`.
         records: a store's folder or URL, in which to look for each picture's record. A record
             inside a file is always used.
+        index: the landmark index with which to trace pieces of pictures, if it is not
+            `landmarks.sqlite` in the store's folder. False turns tracing off.
         model: a model folder, used in place of the shipped one for the scheme that it serves.
         device: `auto`, `cpu` or `cuda`.
         threads: for each network on the CPU; all cores by default.
@@ -47,6 +50,7 @@ class Verifier:
         quick: bool = False,
         require: Basis | str = Basis.SUMMARY,
         records: StrPath | None = None,
+        index: StrPath | Literal[False] | None = None,
         model: StrPath | None = None,
         device: Device = "auto",
         threads: int | None = None,
@@ -55,7 +59,14 @@ class Verifier:
         keyring, store = keyring_of(keys), self.options.records
         lookup = None if store is None else lookup_in(store)
         schemes = _schemes_for(keyring, self.options)
-        self._search = Search(keyring, schemes, lookup, quick)
+        self._search = Search(
+            keyring,
+            schemes,
+            lookup,
+            _tracer_for(keyring, schemes, self.options),
+            quick=quick,
+            traces=not quick and self.options.index is not False,
+        )
         self.device = "cuda" if any(each.backbone.device == "cuda" for each in schemes) else "cpu"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,6 +90,16 @@ class Verifier:
                 file = bytes(data)
                 return verify_picture(decode(file), file, self._search, self.options.require)
             return verify_picture(to_picture(image), None, self._search, self.options.require)
+
+
+def _tracer_for(
+    keys: Keyring, schemes: list[Scheme[Any, Any]], options: VerifyOptions
+) -> Tracer | None:
+    """Builds the tracer, unless none of the keys belongs to a scheme that makes records."""
+    scheme = next((each for each in schemes if each.makes_records), None)
+    if scheme is None:
+        return None
+    return Tracer(options.records, options.index or None, keys, scheme.backbone)
 
 
 def _schemes_for(keys: Keyring, options: VerifyOptions) -> list[Scheme[Any, Any]]:

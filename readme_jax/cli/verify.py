@@ -18,7 +18,12 @@ from readme_jax.cli.startup import importing
 )
 @options.require("summary")
 @click.option("--records", metavar="STORE", help="A folder or URL with the signer's records.")
-@options.flag("--quick", "Do not search for crops, turns or borders.")
+@click.option(
+    "--index",
+    metavar="FILE",
+    help="Trace pieces with this landmark index. [default: landmarks.sqlite in the store]",
+)
+@options.flag("--quick", "Do not search for crops, turns or borders, and do not trace.")
 @options.flag("--explain", "Show each step that led to the verdict, on standard error.")
 @options.run
 def verify(keys: tuple[str, ...], map_path: str | None, **chosen: Any) -> int:

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from readme_jax.evidence.conditions import Conditions
 from readme_jax.evidence.observations import Observation
 from readme_jax.imaging.frame import Array
-from readme_jax.imaging.geometry import Placement, Region
+from readme_jax.imaging.geometry import Homography, InFile, InFrame, Placement, Region
 from readme_jax.notes import Worded
 from readme_jax.schemes import PublicKey, SchemeName
 from readme_jax.sources import Source
@@ -18,6 +20,21 @@ class NamedProfile(NamedTuple):
 
     name: str
     icc: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The part of a copy that comes from a signed picture, as found from the record's reference."""
+
+    placement: Homography[InFrame, InFile]
+    outline: Array  # (n, 2): a convex polygon in the file's pixels
+
+    @property
+    def missing(self) -> tuple[float, float, float, float]:
+        """The shares of the signed picture to the left of it, above, to the right and below."""
+        polygon = self.placement.inverse.points(self.outline).clip(0, 1)
+        left, top, right, bottom = np.r_[polygon.min(0), 1 - polygon.max(0)].round(4).tolist()
+        return left, top, right, bottom
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +52,7 @@ class Reading:
     record_made: bool = False
     profile: NamedProfile | None = None  # the signed picture's, if the claim names it
     aided: bool = False  # the plain decoder failed, and priors or the second reader were needed
+    bit_accuracy: float | None = None  # the share of the visible bits that were read as signed
     placement: Placement | None = None
     # The shares of the signed picture that a crop removed at its left, top, right and bottom.
     missing: tuple[float, float, float, float] | None = None
@@ -57,7 +75,7 @@ class Finding:
     regions: tuple[Region, ...] = ()
     share: float = 0.0  # of the picture that differs, where the check measures that
     cells: Array | None = None  # a square mask over the signed picture, true where the copy differs
-    reference: Array | None = None  # RGB bytes: the signed picture, as far as the check knows it
+    reference: Array | None = None  # RGB bytes: the signed thumbnail, if it was recovered
     details: Mapping[str, Any] = field(default_factory=dict)  # fills the fields of its note's text
 
 

@@ -14,6 +14,8 @@ class Observation(Enum):
     HOLDS_MORE = auto()
     TURNED = auto()
     BORDERED = auto()
+    PIECE = auto()  # only what lies inside a traced outline was compared
+    IN_PERSPECTIVE = auto()
 
     # A change to all of the copy's colours, which was undone before the other checks ran.
     PROFILE_DROPPED = auto()
@@ -67,6 +69,7 @@ class Observation(Enum):
     # The record.
     EXACT_FILE = auto()
     RECORD_MATCHES = auto()
+    RECORD_ROUGHLY_MATCHES = auto()  # a piece shows no edit, but could not be compared finely
     RECORD_DIFFERS = auto()
     RECORD_IN_DOUBT = auto()
     RECORD_FINER_DETAIL = auto()
@@ -79,7 +82,11 @@ class Observation(Enum):
 
     # How the signing was identified, where its claim could not be decoded.
     MATCHED_BY_LOOK = auto()
+    TRACED = auto()
+    SIGNING_UNCONFIRMED = auto()  # it looks like a record, but shows no mark of that signing
+    OTHER_SIGNING = auto()  # it looks like a record, and has the mark of some other signing
     SEVERAL_RECORDS = auto()
+    SEVERAL_PICTURES = auto()
 
     # The file.
     VIEWERS_DIFFER = auto()

@@ -115,6 +115,31 @@ class Affine(Generic[From, To]):
         return (self.degrees + 45) % 90 - 45
 
 
+class Homography(Affine[From, To]):
+    """A map that may also have perspective. Its matrix's last row need not be `(0, 0, 1)`."""
+
+    def then(self, other: "Affine[To, Next]") -> "Homography[From, Next]":
+        return Homography(other.matrix @ self.matrix)
+
+    @property
+    def inverse(self) -> "Homography[To, From]":
+        return Homography(np.linalg.inv(self.matrix))
+
+    def points(self, points: np.ndarray) -> np.ndarray:
+        depths = points @ self.matrix[2, :2] + self.matrix[2, 2]
+        return np.asarray(super().points(points) / depths[..., None])
+
+    @property
+    def in_perspective(self) -> bool:
+        return bool(self.matrix[2, :2].any())
+
+    @property
+    def degrees(self) -> float:
+        """The clockwise rotation of the unit square's vertical middle line."""
+        top, bottom = self.points(np.array([[0.5, 0], [0.5, 1]]))
+        return math.degrees(math.atan2(top[0] - bottom[0], bottom[1] - top[1]))
+
+
 Place: TypeAlias = Affine[InFrame, InView]  # where the signed picture lies in a view
 Placement: TypeAlias = Affine[InFrame, InFile]  # where it lies in the file
 
@@ -136,6 +161,12 @@ def grown(box: Box, margin: float) -> Box:
 def extent(box: Box) -> tuple[float, float]:
     """Returns the box's width and height."""
     return box[2] - box[0], box[3] - box[1]
+
+
+def polygon_area(points: np.ndarray) -> float:
+    """Returns the area inside `(n, 2)` points, by the shoelace formula."""
+    x, y = points.T
+    return float(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
 
 
 def whole_pixels(box: Box) -> tuple[int, int, int, int]:

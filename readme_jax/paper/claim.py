@@ -68,8 +68,8 @@ def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Arra
 
 def open_signature(
     guesses: Iterable[bytes], keys: Sequence[RSAPublicKey]
-) -> tuple[FrameSummary, int, RSAPublicKey] | None:
-    """Returns the signed summary, time and key of the first valid signature among `guesses`.
+) -> tuple[FrameSummary, int, RSAPublicKey, bytes] | None:
+    """Returns the summary, time, key and bytes of the first valid signature among `guesses`.
 
     Returns None if no guess is a signature of a claim by any of `keys`.
     """
@@ -82,5 +82,5 @@ def open_signature(
                 continue
             if len(signed) == LAYOUT.size and signed.startswith(TAG):
                 _, phash, time, colour = LAYOUT.unpack(signed)
-                return FrameSummary(phash, colour), time, key
+                return FrameSummary(phash, colour), time, key, signature
     return None

@@ -41,23 +41,30 @@ def read_claim(
 ) -> PaperReading | Unvouched:
     """Decodes the signature from the view, and opens it with whichever key made it."""
     frame, alpha = seen_frame(view)
-    guesses = _guesses(backbone, weights, frame, len(keys) > MANY_KEYS)
+    signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
+    raw = backbone.decode(signature_patches)
+    guesses = _guesses(backbone, weights, raw, error_patches, len(keys) > MANY_KEYS)
     if (opened := open_signature(guesses, keys)) is None:
         return Unvouched()
-    summary, time, key = opened
-    return PaperReading(key=key, time=time, signed=summary, seen=summarise(frame, alpha))
+    summary, time, key, signature = opened
+    right = (raw.ravel() > 0) == np.unpackbits(np.frombuffer(signature, np.uint8))
+    return PaperReading(
+        key=key,
+        time=time,
+        bit_accuracy=float(right.mean()),
+        signed=summary,
+        seen=summarise(frame, alpha),
+    )
 
 
 def _guesses(
-    backbone: Backbone, weights: ErpaWeights, frame: Array, sparing: bool
+    backbone: Backbone, weights: ErpaWeights, raw: Array, error_patches: Array, sparing: bool
 ) -> Iterator[bytes]:
     """Yields candidate signatures, the cheapest first.
 
-    The A patches hold the signature. The B patches hold ERPA's error pattern, and are read only if
-    the A patches are not enough. With `sparing`, a picture that looks unmarked gets one candidate.
+    `raw` is the signature as read. The error patches hold ERPA's error pattern, and are decoded
+    only if that is not enough. With `sparing`, a picture that looks unmarked gets one candidate.
     """
-    signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
-    raw = backbone.decode(signature_patches)
     if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED_LOG_ODDS:
         yield next(_with_flips(raw))
         return

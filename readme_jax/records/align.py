@@ -18,6 +18,7 @@ INHERENT_BLUR_PIXELS = 0.35  # the sigma that any sampled picture has already
 COLOUR_STEP = 2  # colour is compared at half the resolution, since nearly every platform halves it
 # Along a cut edge, the two pictures are blurred with different neighbours. This rim is left out.
 RIM_GRID_PIXELS = 2.5
+POLYGON_RIM_PIXELS = 4  # the same along a traced outline, whose place is less sure
 FIT_POINTS = 12_000
 MIN_FIT_POINTS = 100
 MAX_SHIFT_GRID_PIXELS = 8.0  # a fit that moves the picture further has locked onto something else
@@ -65,23 +66,34 @@ def grid_for(reference: Array, view: View, placement: Placement) -> tuple[int, i
 
 
 def paired(
-    reference: Array, view: View, placement: Placement, window: Box, grid: tuple[int, int]
+    reference: Array,
+    view: View,
+    placement: Placement,
+    window: Box,
+    grid: tuple[int, int],
+    polygon: Array | None = None,
 ) -> Pair:
     """Resamples the reference and the copy onto the grid, and fits their position and sharpness.
 
-    Only the part of the file inside `window` counts as the copy.
+    Only the part of the file inside `window` counts as the copy. If a `polygon` is given, in the
+    signed picture's unit square, only the part inside that counts too.
     """
+
+    def seen_on(size: tuple[int, int]) -> Array:
+        seen = _seen(placement, window, size)
+        return seen if polygon is None else seen & polygon_mask(polygon, size, POLYGON_RIM_PIXELS)
+
     ours, theirs = (cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb) for rgb in (reference, view.rgb))
     whole = Affine.scaling(*reference.shape[1::-1])
     signed = _Sampler(ours[..., 0], whole, grid).on_grid(whole)
     source = _Sampler(theirs[..., 0], placement.then(view.from_file), grid)
-    points = _points(signed, _seen(placement, window, grid))
+    points = _points(signed, seen_on(grid))
     copy = source.on_grid(placement.then(view.from_file))
     correction, moved = _fitted_correction(signed, copy, points)
     if MIN_SHIFT_GRID_PIXELS < moved <= MAX_SHIFT_GRID_PIXELS:
         placement = correction.then(placement)
         copy = source.on_grid(placement.then(view.from_file))
-    seen = _seen(placement, window, grid)
+    seen = seen_on(grid)
     signed, sharpness = _filtered_alike(signed, copy, points)
     coarse = -(-grid[0] // COLOUR_STEP), -(-grid[1] // COLOUR_STEP)
     signed_colour = plane_on_grid(ours[..., 1:], whole, coarse)
@@ -90,7 +102,7 @@ def paired(
     signed_colour, _ = _filtered_alike(signed_colour, colour, coarser)
     return Pair(
         Layer(signed, copy, seen),
-        Layer(signed_colour, colour, _seen(placement, window, coarse)),
+        Layer(signed_colour, colour, seen_on(coarse)),
         placement,
         moved,
         sharpness,
@@ -100,6 +112,15 @@ def paired(
 def plane_on_grid(plane: Array, at: Place, grid: tuple[int, int]) -> Array:
     """Resamples the signed picture's part of a plane onto the grid, without aliasing."""
     return _Sampler(plane, at, grid).on_grid(at)
+
+
+def polygon_mask(polygon: Array, size: tuple[int, int], rim: float) -> Array:
+    """Returns a mask of what lies more than `rim` pixels inside a polygon of the unit square."""
+    mask = np.zeros(size[::-1], np.uint8)
+    cv2.fillConvexPoly(mask, np.rint(16 * (polygon * size - 0.5)).astype(np.int32), (1,), shift=4)
+    side = 2 * math.ceil(rim) + 1
+    square = np.ones((side, side), np.uint8)
+    return cv2.erode(mask, square, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)).view(bool)
 
 
 def blurred(array: Array, sigma: float) -> Array:

@@ -26,6 +26,7 @@ from readme_jax.records.differences import (
     MAX_CONFIRMED_NOISE,
     Differences,
     differences,
+    misplacement_error,
     palette_error,
 )
 from readme_jax.records.patterns import pattern_differs
@@ -44,7 +45,7 @@ JOIN_SHARE = 0.012  # of the longer side: changes that are as near as this form 
 MAX_REGIONS = 24
 
 
-class _Position(NamedTuple):
+class Position(NamedTuple):
     """Where the signed picture lies in the copy, and what is known of the copy already."""
 
     placement: Placement
@@ -53,6 +54,7 @@ class _Position(NamedTuple):
     whole: bool = True
     shrunk: bool = False
     sealed: bool = False  # the copy matches its seal
+    polygon: Array | None = None  # for a traced piece: its outline in the unit square
 
 
 def compare_marked(
@@ -66,7 +68,7 @@ def compare_marked(
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
     whole = not (reading.missing or placement.tilt)
-    position = _Position(
+    position = Position(
         placement,
         window,
         max_shift=MAX_WHOLE_SHIFT_GRID_PIXELS if whole else MAX_SHIFT_GRID_PIXELS,
@@ -74,26 +76,29 @@ def compare_marked(
         shrunk=Condition.SHRUNK in evidence.conditions.present and reading.missing is None,
         sealed=evidence.includes(Observation.SEAL_HOLDS),
     )
-    return _compare(signed, view, position)
+    return compare_at(signed, view, position)
 
 
 def compare_unmarked(signed: SignedPicture, view: View) -> Finding:
     """Compares a copy with no readable mark, assuming that it is whole and upright."""
     placement = Affine.scaling(*view.size)
-    position = _Position(placement, placement.box(), MAX_UNMARKED_SHIFT_GRID_PIXELS)
-    return _compare(signed, view, position)
+    position = Position(placement, placement.box(), MAX_UNMARKED_SHIFT_GRID_PIXELS)
+    return compare_at(signed, view, position)
 
 
-def _compare(signed: SignedPicture, view: View, position: _Position) -> Finding:
+def compare_at(signed: SignedPicture, view: View, position: Position) -> Finding:
     """Subtracts the reference from the copy, and returns what the difference shows."""
     reference, placement, window = signed.rgb, position.placement, position.window
     grid = grid_for(reference, view, placement)
     if min(grid) < MIN_COMPARED_SIDE:
         return Finding(Observation.RECORD_TOO_COARSE)
-    pair = paired(reference, view, placement, window, grid)
+    pair = paired(reference, view, placement, window, grid, position.polygon)
     if pair.sharpness < MIN_SHARPNESS:
-        pair = paired(reference, view, placement, window, (grid[0] // 2, grid[1] // 2))
+        half = grid[0] // 2, grid[1] // 2
+        pair = paired(reference, view, placement, window, half, position.polygon)
     doubt = palette_error(reference, view.rgb, pair.size) if view.paletted else None
+    if position.polygon is not None:
+        doubt = misplacement_error(pair) + (0 if doubt is None else doubt)
     found = differences(pair, doubt, position.shrunk)
     changed_alpha = _changed_alpha(signed.alpha, view, pair)
     certain, suspect = found.certain | changed_alpha, found.suspect | changed_alpha
@@ -111,12 +116,13 @@ def _compare(signed: SignedPicture, view: View, position: _Position) -> Finding:
         observation = Observation.RECORD_IN_DOUBT
     else:
         observation = _confirmation(signed, view, position, pair, found)
+    log.debug("record: %s", observation.name.lower().replace("_", " "))
     regions = _regions(certain, suspect, pair, window) if certain.any() else ()
-    return Finding(observation, max(pair.size), regions, float(suspect.mean()), reference=reference)
+    return Finding(observation, max(pair.size), regions, float(suspect.mean()))
 
 
 def _confirmation(
-    signed: SignedPicture, view: View, position: _Position, pair: Pair, found: Differences
+    signed: SignedPicture, view: View, position: Position, pair: Pair, found: Differences
 ) -> Observation:
     """Decides whether a copy that shows no difference was compared well enough to be confirmed."""
     seen = pair.brightness.seen

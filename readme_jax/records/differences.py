@@ -56,6 +56,7 @@ RARE_FILTER_SHARE = 0.4
 THUMBNAILS = ((128, 6.0, 12.0), (32, 6.0, 12.0))
 THUMBNAIL_EDGE_SHARE = 0.15
 
+MISPLACED_GRID_PIXELS = 0.3  # by which parts of a traced piece may be out of place
 PALETTE_STEP = 8  # colours are looked up in cubes with sides of this many levels
 # The reference is softer than the pixels that were mapped to the palette, so the error is spread.
 PALETTE_REACH = np.ones((5, 5), np.uint8)
@@ -201,6 +202,12 @@ def _like(mask: Array, planes: Array) -> Array:
 
 def _stretched(mask: Array, size: tuple[int, int]) -> Array:
     return cv2.resize(mask.view(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT).view(bool)
+
+
+def misplacement_error(pair: Pair) -> Array:
+    """Returns, on the grid, the difference that placing the copy slightly wrongly would cause."""
+    steps = cv2.morphologyEx(pair.brightness.signed, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+    return np.asarray(MISPLACED_GRID_PIXELS / 2 * steps)
 
 
 def palette_error(reference: Array, copy: Array, size: tuple[int, int]) -> Array:

@@ -1,6 +1,7 @@
 """The result of decoding a `robust` mark, which every check takes."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class RobustReading(Reading):
     refined: bool = False  # the alignment has been fitted to those bits
     windowed: bool = False  # only what lies in the alignment's window counts as the picture
     missing: tuple[float, float, float, float] | None = field(init=False)
+    bit_accuracy: float | None = field(init=False)
 
     def __post_init__(self) -> None:
         shares = Affine.onto(self.alignment.box).inverse.box(self.visible)
@@ -34,6 +36,8 @@ class RobustReading(Reading):
         cropped = max(cut[:2] + cut[2:]) > MAX_TRIM_SHARE
         object.__setattr__(self, "missing", tuple(cut.tolist()) if cropped else None)
         object.__setattr__(self, "placement", self.alignment.placement)
+        right = ((self.log_odds > 0) == self.bits)[self.readable]
+        object.__setattr__(self, "bit_accuracy", float(right.mean()) if right.size else None)
 
     @property
     def visible(self) -> Box:
@@ -49,7 +53,7 @@ class RobustReading(Reading):
         """
         return self.missing is None and not self.alignment.tilt
 
-    @property
+    @cached_property
     def readable(self) -> Array:
         """A `(64, 64)` mask of the cells that should read correctly unless they were edited.
 

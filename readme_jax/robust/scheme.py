@@ -30,6 +30,7 @@ VARIATIONS = {
 
 class Robust(Scheme[RobustReading, Content]):
     name = "robust"
+    makes_records = True
     decoding_side = WORKING_SIDE
     format_version = 2
 

@@ -35,7 +35,9 @@ class Checker:
         # is safe because a worker process decodes nothing but uploads.
         limits.MAX_PIXELS = min(limits.MAX_PIXELS, settings.limits.pixels)
         cv2.setNumThreads(settings.options["threads"])
-        self._verifier = Verifier(settings.keys, records=settings.records, **settings.options)
+        self._verifier = Verifier(
+            settings.keys, records=settings.records, index=False, **settings.options
+        )
         self._store = None if settings.records is None else Store(settings.records)
         # Warms up. Networks load on first use, and random noise makes every scheme run its own,
         # because none of them finds a signature in it.

@@ -9,6 +9,7 @@ Looking alike never names a signing. Only the last step can.
 """
 
 import os
+import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ from readme_jax.tracing.results import IndexState, Outcome, Placement, Search, T
 from readme_jax.tracing.signings import Signings
 from readme_jax.tracing.voting import Candidate, rank_candidates
 from readme_jax.tracing.warping import scaling
+from readme_jax.urls import without_credentials
 
 # Candidates that are looked at, and those of them that may be registered, which is the slow step.
 MAX_CANDIDATES = 40
@@ -75,9 +77,19 @@ class Tracer:
     ) -> None:
         place = None if records is None else path_text("records", records)
         self._backbone = backbone
+        # What a user must run to bring the index up to date.
+        self.indexing_command = shlex.join(
+            ["readme-jax", "records", "index", without_credentials(place or "")]
+            + ([] if index is None else ["--index", os.fspath(index)])
+        )
         self._signings = Signings(place, keys, backbone)
         self._path: Path | None = None if place is None else index_path(place, index)
         self._freshness = Freshness(self._signings, is_folder=bool(place and not is_url(place)))
+
+    @property
+    def has_index(self) -> bool:
+        """Whether there is a landmark index to search. It may still turn out to be unusable."""
+        return self._path is not None and os.path.lexists(self._path)
 
     def trace(self, view: View) -> Search:
         """Searches the index for the signed picture that this one holds a piece of."""
@@ -241,7 +253,7 @@ class Tracer:
 
     def _lookalikes_anyway(self, record: Record) -> dict[str, bytes | None]:
         """Does `_lookalikes` with the index if that is usable, and otherwise without it."""
-        if self._path and os.path.lexists(self._path):
+        if self._path and self.has_index:
             with suppress(Unusable, Inaccessible), reading(self._path) as index:
                 return self._lookalikes(record, index)
         return self._lookalikes(record, None)

@@ -1,4 +1,8 @@
-"""Deciding which signing a result may name, once each match has been measured."""
+"""Deciding which signing a result may name, once each match has been measured.
+
+Only the mark can name a signing. Two customers' copies of one photo look the same, and so does the
+unsigned original.
+"""
 
 from dataclasses import replace
 
@@ -6,6 +10,7 @@ from readme_jax.evidence.findings import Finding, Unvouched
 from readme_jax.evidence.observations import Observation
 from readme_jax.notes import Note
 from readme_jax.schemes import scheme_of
+from readme_jax.tracing.results import Outcome
 from readme_jax.verifying.measure import Measured
 
 
@@ -17,23 +22,36 @@ def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
     """
     holding = [each for each in measured if not each.match.by_look or each.matches_record]
     in_date = [each for each in holding if each.match.in_date]
-    if len(in_date) > 1:
-        return _earliest_without_details(in_date)
     if in_date:
-        return in_date[0]
+        return _with_what_is_proved(in_date)
     if holding:
         return Unvouched(scheme_of(holding[0].reading.key), (Note.KEY_OUT_OF_DATE.worded(),))
     return None
 
 
-def _earliest_without_details(measured: list[Measured]) -> Measured:
-    """Returns the earliest of several matches, without what would single out one signing."""
+def _with_what_is_proved(measured: list[Measured]) -> Measured:
+    """Returns the earliest match, without any detail that the copy's mark does not prove."""
     first = min(measured, key=lambda each: each.reading.time)
-    several = Finding(Observation.SEVERAL_RECORDS, details={"count": len(measured)})
+    match, trace = first.match, first.match.trace
+    if match.scheme or (trace and trace.outcome is Outcome.NAMED):
+        return first
+
+    records = [each.match.record for each in measured if each.match.record]
+    if trace and trace.outcome is Outcome.SEVERAL:
+        records = [trace.record, *trace.rivals]
+    if len(records) > 1:
+        remark = Finding(Observation.SEVERAL_RECORDS, details={"count": len(records)})
+    elif trace and trace.outcome is Outcome.OTHER_SIGNING:
+        remark = Finding(Observation.OTHER_SIGNING)
+    else:
+        remark = Finding(Observation.SIGNING_UNCONFIRMED)
+    sources = {record.statement.source for record in records}
+    source = sources.pop() if len(sources) == 1 else None
     match = replace(
-        first.match,
-        reading=replace(first.reading, mark_id=None, source=None),
-        record=None,
-        remarks=(*first.match.remarks, several),
+        match,
+        reading=replace(match.reading, mark_id=None, source=source, bit_accuracy=None),
+        remarks=(*match.remarks, remark),
+        words_withheld=remark.observation is not Observation.SIGNING_UNCONFIRMED,
+        id_withheld=True,
     )
     return replace(first, variant=replace(first.variant, match=match))

@@ -8,6 +8,7 @@
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from readme_jax.evidence.findings import Unvouched
@@ -43,6 +44,7 @@ def verify_picture(
         results.append(_verify_copy(Copy(picture, view, file), search, required))
         if results[-1].verdict is Verdict.VERIFIED:
             break
+        search = replace(search, traces=False)  # the older view has the same landmarks
     return max(results, key=lambda result: LEAST_FAVOURABLE_FIRST.index(result.verdict))
 
 

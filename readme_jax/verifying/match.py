@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from readme_jax.evidence.findings import Finding, Reading, Unvouched
+from readme_jax.evidence.findings import Finding, Piece, Reading, Unvouched
 from readme_jax.imaging.colour import transform
+from readme_jax.imaging.geometry import Homography, InFrame, InView
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View
 from readme_jax.interface import Scheme
 from readme_jax.records.record import Record
 from readme_jax.records.signed_picture import SignedPicture
+from readme_jax.tracing.results import Placement, Trace
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Match:
     remarks: tuple[Finding, ...] = ()  # on how it was found, and on any record that was not used
     in_date: bool = True  # the key was valid at the time of signing
     by_look: bool = False  # only its fingerprint is similar, so it counts only if the pixels match
+    trace: Trace | None = None  # how the copy's mark scored, if its claim could not be decoded
+    piece: Piece | None = None  # set if the landmarks found it
+    traceable: bool = False  # the user has an index, so its landmarks may be used to place it
+    words_withheld: bool = False
+    id_withheld: bool = False
 
     @property
     def lost_profile(self) -> bytes | None:
@@ -65,3 +72,10 @@ class Variant:
     view: View  # what is compared with the record
     content: Any = None  # the scheme's own object, which it compares with the claim
     profile_restored: bool = False
+    piece: Piece | None = None  # if set, only this part of the copy is compared, with the record
+
+
+def piece_at(found: Placement, view: View) -> Piece:
+    """Converts a place that tracing found in a view to the file's pixels."""
+    placement: Homography[InFrame, InView] = Homography(found.homography / found.homography[2, 2])
+    return Piece(placement.then(view.to_file), view.to_file.points(found.outline))

@@ -10,8 +10,10 @@ from readme_jax.evidence.observations import Observation
 from readme_jax.files.viewers import viewers_differ
 from readme_jax.imaging.view import View, without_profile
 from readme_jax.records.compare import compare_marked, compare_unmarked
+from readme_jax.records.pieces import compare_piece
 from readme_jax.records.signed_picture import SignedPicture
 from readme_jax.verifying.match import Copy, Match, Variant
+from readme_jax.verifying.piece_checks import check_piece
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Measured:
     """A variant, with what the checks found in it."""
 
     variant: Variant
-    against_claim: Evidence  # empty if no claim was decoded
+    against_claim: Evidence  # empty for a piece, or if no claim was decoded
 
     @property
     def match(self) -> Match:
@@ -36,43 +38,44 @@ class Measured:
         return self.against_claim.conditions
 
     @cached_property
-    def against_record(self) -> Finding | None:
+    def against_record(self) -> list[Finding]:
         """The comparison with the record, if there is one. It is slow, so it is made on demand."""
-        match, view = self.match, self.variant.view
+        match, view, piece = self.match, self.variant.view, self.variant.piece
         if match.signed is None:
-            return None
+            return []
         if match.exact:
-            side = max(match.signed.size)
-            return Finding(Observation.EXACT_FILE, side, reference=match.signed.rgb)
+            return [Finding(Observation.EXACT_FILE, max(match.signed.size))]
         signed = match.signed
         if self.variant.profile_restored:
             signed, view = _as_shown_without_profile(signed, view)
+        if piece:
+            return [
+                *check_piece(piece, view.size, signed.size),
+                *compare_piece(signed, view, piece.placement, piece.outline),
+            ]
         if match.by_look:
-            found = compare_unmarked(signed, view)
-        else:
-            found = compare_marked(signed, view, self.reading, self.against_claim)
-        return replace(found, reference=match.signed.rgb)
+            return [compare_unmarked(signed, view)]
+        return [compare_marked(signed, view, self.reading, self.against_claim)]
 
     @property
     def matches_record(self) -> bool:
-        found = self.against_record
-        return found is not None and found.observation is Observation.RECORD_MATCHES
+        return any(each.observation is Observation.RECORD_MATCHES for each in self.against_record)
 
     @property
     def share_unlike_record(self) -> float:
-        return self.against_record.share if self.against_record else 0.0
+        return sum(each.share for each in self.against_record)
 
     @property
     def colour_misfit(self) -> float:
-        scheme = self.match.scheme
-        return scheme.colour_misfit(self.variant.content) if scheme else 0.0
+        scheme, content = self.match.scheme, self.variant.content
+        return scheme.colour_misfit(content) if scheme and content else 0.0
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """All of the findings, in the order in which their notes are shown."""
         return (
             *self.against_claim.findings,
-            *([self.against_record] if self.against_record else []),
+            *self.against_record,
             *_check_profile(self.variant),
             *self.match.remarks,
             *_check_file(self.match.copy),
@@ -81,15 +84,16 @@ class Measured:
 
 def measure(variant: Variant) -> Measured:
     """Runs the scheme's checks on a variant."""
-    scheme = variant.match.scheme
-    return Measured(variant, scheme.measure(variant.content) if scheme else Evidence())
+    scheme, content = variant.match.scheme, variant.content
+    return Measured(variant, scheme.measure(content) if scheme and content else Evidence())
 
 
 def locate(measured: Measured, changes: list[Finding]) -> Measured:
     """Adds the regions of the copy in which the given findings lie."""
-    if (scheme := measured.match.scheme) is None:
+    scheme, content = measured.match.scheme, measured.variant.content
+    if not (scheme and content):
         return measured
-    located = scheme.locate(measured.variant.content, measured.against_claim, changes)
+    located = scheme.locate(content, measured.against_claim, changes)
     return replace(measured, against_claim=located)
 
 

@@ -1,16 +1,18 @@
 """Step 1: finding a signing that one of the keys vouches for.
 
-The mark is tried first. If it cannot be decoded, records are looked up by the copy's fingerprint.
+The mark is tried first. If it cannot be decoded, a whole copy may be found by its fingerprint, and
+any piece of one by its landmarks.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from readme_jax.errors import ReadmeError
 from readme_jax.evidence.findings import Finding, Reading, Unvouched
 from readme_jax.evidence.observations import Observation
-from readme_jax.imaging.geometry import Affine
+from readme_jax.imaging.geometry import Affine, Placement
 from readme_jax.interface import Scheme
 from readme_jax.keys.keyring import Keyring
 from readme_jax.notes import Note
@@ -22,7 +24,9 @@ from readme_jax.records.lookup import Lookup, records_in
 from readme_jax.records.record import Record
 from readme_jax.records.signed_picture import could_be_whole_copy, signed_picture_in
 from readme_jax.timing import stage
-from readme_jax.verifying.match import Copy, Lead, Match
+from readme_jax.tracing.results import IndexState, Trace
+from readme_jax.tracing.tracer import Tracer
+from readme_jax.verifying.match import Copy, Lead, Match, piece_at
 
 
 @dataclass(frozen=True)
@@ -32,15 +36,24 @@ class Search:
     keys: Keyring
     schemes: Sequence[Scheme[Any, Any]]
     lookup: Lookup | None  # finds records in the user's store
+    tracer: Tracer | None  # scores a mark against the signings in that store
     quick: bool  # read the mark only where it should be
+    traces: bool  # search the landmark index, if there is one
 
 
 def recover(copy: Copy, search: Search) -> Iterator[Lead]:
     """Yields a lead from each way of searching, the surest first. There is always at least one."""
     lead = _by_mark(copy, search)
     yield lead
-    if not lead.otherwise.marked_by:  # a picture with a stranger's mark is not searched for further
-        yield _by_fingerprint(copy, search, lead.otherwise)
+    if lead.otherwise.marked_by:  # a picture with a stranger's mark is not searched for further
+        return
+    with stage("look it up"):
+        lead = _by_fingerprint(copy, search, lead.otherwise)
+    yield lead
+    if search.tracer and search.traces:
+        with stage("trace it"):
+            lead = _by_landmarks(copy, search.tracer, search.keys, lead.otherwise)
+        yield lead
 
 
 def _match(copy: Copy, reading: Reading, keys: Keyring, **fields: Any) -> Match:
@@ -86,7 +99,8 @@ def _with_its_record(match: Match, search: Search) -> Match:
             elif not found:
                 remarks.append(Finding(Observation.RECORD_NOT_USED, details={"place": "store"}))
     exact = bool(found and found.record and file and is_exact(found.record, file, embedded))
-    return replace(found or match, exact=exact, remarks=tuple(remarks))
+    traceable = bool(found and search.traces and search.tracer and search.tracer.has_index)
+    return replace(found or match, exact=exact, remarks=tuple(remarks), traceable=traceable)
 
 
 def _first_own_record(match: Match, stores: list[bytes], keys: Keyring) -> Match | None:
@@ -120,20 +134,77 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
     if in_file:
         notes.append(Note.RECORD_NOT_ITS_OWN.worded())
 
-    records = [*_records_in(stored, search.keys), *in_file]
+    def whole(records: Iterable[Record]) -> list[Record]:
+        return [each for each in records if could_be_whole_copy(copy.view, each.statement)]
+
+    in_store, in_file = whole(_records_in(stored, search.keys)), whole(in_file)
+    try:
+        trace = _best_score(copy, search.tracer, in_store[:1] + in_file[:1])
+    except ReadmeError as error:
+        notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=error))
+        trace = None
+    records = whole([trace.record, *trace.rivals]) if trace and trace.passed else in_store + in_file
     distinct = {(each.statement.key_id, each.statement.mark_id): each for each in records}
+    placement: Placement = Affine.scaling(*copy.picture.size)
     matches = []
     for record in distinct.values():
-        if could_be_whole_copy(copy.view, record.statement):
-            try:
-                matches.append(_match_by_look(copy, record, search.keys))
-            except Damaged:
-                continue
+        with suppress(Damaged):
+            match = _match_of_record(copy, record, placement, trace, search.keys)
+            remark = Finding(Observation.MATCHED_BY_LOOK)
+            matches.append(replace(match, remarks=(remark,), by_look=True))
     return Lead(matches, replace(otherwise, notes=tuple(notes)))
 
 
-def _match_by_look(copy: Copy, record: Record, keys: Keyring) -> Match:
-    """Builds the match for a record whose picture is assumed to fill the copy, upright."""
+def _best_score(copy: Copy, tracer: Tracer | None, records: list[Record]) -> Trace | None:
+    """Scores a whole copy's mark against every signing of these records' pictures.
+
+    A fingerprint cannot tell two signings of one picture apart, so only this score may name one.
+    """
+    if tracer is None:
+        return None
+    traces = []
+    for record in records:
+        with suppress(Damaged):
+            traces.append(tracer.identify(copy.view, record, Affine.onto(copy.view.box).matrix))
+    return max(traces, key=lambda trace: (trace.passed, trace.score), default=None)
+
+
+def _by_landmarks(copy: Copy, tracer: Tracer, keys: Keyring, otherwise: Unvouched) -> Lead:
+    """Searches the landmark index for a signed picture of which the copy holds a piece."""
+    try:
+        trace, index_state, problem = tracer.trace(copy.view)
+        if trace and trace.passed:
+            return Lead([_match_of_trace(copy, trace, keys)], otherwise)
+    except Damaged:
+        return Lead([], otherwise)
+    except ReadmeError as error:
+        notes = [Note.RECORD_LOOKUP_FAILED.worded(error=error)]
+    else:
+        notes = [Note.RESEMBLES_RECORD.worded()] if trace else []
+        if index_state is IndexState.OUT_OF_DATE:
+            notes.append(Note.INDEX_OUT_OF_DATE.worded(command=tracer.indexing_command))
+        elif index_state is IndexState.UNUSABLE:
+            notes.append(Note.INDEX_UNUSABLE.worded(problem=problem))
+    return Lead([], replace(otherwise, notes=(*otherwise.notes, *notes)))
+
+
+def _match_of_trace(copy: Copy, trace: Trace, keys: Keyring) -> Match:
+    piece = piece_at(trace.placement, copy.view)
+    match = _match_of_record(copy, trace.record, piece.placement, trace, keys)
+    remarks = [Finding(Observation.TRACED)]
+    if trace.more_pictures:
+        remarks.append(Finding(Observation.SEVERAL_PICTURES))
+    return replace(match, piece=piece, remarks=tuple(remarks))
+
+
+def _match_of_record(
+    copy: Copy, record: Record, placement: Placement, trace: Trace | None, keys: Keyring
+) -> Match:
+    """Builds the match for a signing that is known only from its record.
+
+    Raises:
+        Damaged: if the record's images cannot be decoded.
+    """
     statement = record.statement
     reading = Reading(
         key=record.key,
@@ -142,14 +213,8 @@ def _match_by_look(copy: Copy, record: Record, keys: Keyring) -> Match:
         mark_id=statement.mark_id,
         source=statement.source,
         record_made=True,
-        placement=Affine.scaling(*copy.picture.size),
+        bit_accuracy=trace.bit_accuracy if trace else None,
+        placement=placement,
     )
-    return _match(
-        copy,
-        reading,
-        keys,
-        record=record,
-        signed=signed_picture_in(record),
-        remarks=(Finding(Observation.MATCHED_BY_LOOK),),
-        by_look=True,
-    )
+    signed = signed_picture_in(record)
+    return _match(copy, reading, keys, record=record, signed=signed, trace=trace)

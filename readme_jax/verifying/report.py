@@ -6,7 +6,8 @@ from typing import Any
 
 from readme_jax.evidence.findings import Finding, Unvouched
 from readme_jax.explain import log
-from readme_jax.imaging.geometry import Placement, Region, extent, overlap, whole_pixels
+from readme_jax.imaging.frame import Array
+from readme_jax.imaging.geometry import Region, extent, overlap, whole_pixels
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import Keyring
 from readme_jax.notes import Note, Worded
@@ -34,7 +35,7 @@ def report(
     required: Basis,
 ) -> Verification:
     """Returns the result for a signed picture. There is one judgement for each of its findings."""
-    reading = measured.reading
+    match, reading = measured.match, measured.reading
     judged = list(zip(measured.findings, judgements, strict=True))
     _explain(judged, decision, required)
     on_basis = [finding for finding, judgement in judged if judgement.basis is decision.basis]
@@ -50,29 +51,47 @@ def report(
         source=reading.source,
         basis=decision.basis,
         resolution=max((each.resolution for each in on_basis if each.resolution), default=None),
-        record=_words_of(measured.match),
+        record=_words_of(match),
         regions=_regions(measured) if decision.verdict is Verdict.ALTERED else (),
-        missing=reading.missing,
-        reference=next((each.reference for each in on_basis if each.reference is not None), None),
-        **_placement_fields(reading.placement),
+        reference=_reference(measured, decision.basis, on_basis),
+        trace_score=round(match.trace.score, 1) if match.trace and match.trace.passed else None,
+        bit_accuracy=None if reading.bit_accuracy is None else round(reading.bit_accuracy, 4),
+        **_position_fields(measured),
         **_note_fields(notes),
     )
 
 
 def _words_of(match: Match) -> RecordWords | None:
-    if match.record is None:
+    if match.record is None or match.words_withheld:
         return None
     statement = match.record.statement
-    return RecordWords(creator=statement.creator, caption=statement.caption, id=statement.id)
+    signers_id = None if match.id_withheld else statement.id
+    return RecordWords(creator=statement.creator, caption=statement.caption, id=signers_id)
 
 
-def _placement_fields(placement: Placement | None) -> dict[str, Any]:
+def _reference(measured: Measured, basis: Basis | None, on_basis: list[Finding]) -> Array | None:
+    """Returns what the copy was compared with: the record's reference, or the seal's thumbnail."""
+    signed = measured.match.signed
+    if signed and (measured.variant.piece or rank(basis) >= rank(Basis.RECORD)):
+        return signed.rgb
+    return next((each.reference for each in on_basis if each.reference is not None), None)
+
+
+def _points(points: Array) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, points.round(1).tolist()))
+
+
+def _position_fields(measured: Measured) -> dict[str, Any]:
     """Returns the result's fields that say where the signed picture lies in the file."""
+    piece = measured.variant.piece
+    placement = piece.placement if piece else measured.reading.placement
     if placement is None:
         return {"angle": 0.0}
     return {
         "box": whole_pixels(placement.box()),
-        "corners": tuple(map(tuple, placement.corners().round(1).tolist())),
+        "corners": _points(placement.corners()),
+        "missing": piece.missing if piece else measured.reading.missing,
+        "traced_outline": _points(piece.outline) if piece else None,
         "rotation": placement.rotation,
         "angle": round(placement.tilt, 2) + 0.0,  # adding zero turns -0.0 into 0.0
         "mirrored": placement.mirrored,
@@ -89,7 +108,7 @@ def _note_fields(notes: Iterable[Worded]) -> dict[str, Any]:
 
 def _regions(measured: Measured) -> tuple[Region, ...]:
     """Returns the changed regions. The record's are tighter, and replace any that they touch."""
-    by_record = measured.against_record.regions if measured.against_record else ()
+    by_record = [region for finding in measured.against_record for region in finding.regions]
     others = [
         region
         for region in measured.against_claim.regions
@@ -113,9 +132,12 @@ def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> I
     """Yields the notes on what the verdict as a whole does not cover."""
     verdict, basis = decision
     match = measured.match
-    if verdict is not Verdict.ALTERED and rank(basis) < rank(required):
+    # A piece has its own notes on how well it was compared, and no summary to have been copied.
+    is_piece = measured.variant.piece is not None
+    too_weak = rank(basis) < rank(required) and not (is_piece and required is Basis.SUMMARY)
+    if verdict is not Verdict.ALTERED and too_weak:
         yield Note.BASIS_TOO_WEAK.worded(required=required, reached=basis or "none")
-    if verdict is not Verdict.ALTERED and rank(basis) <= rank(Basis.SUMMARY):
+    if verdict is not Verdict.ALTERED and rank(basis) <= rank(Basis.SUMMARY) and not is_piece:
         yield Note.MAY_BE_COPIED.worded()
     if match.reading.record_made and match.signed is None:
         yield Note.RECORD_UNCHECKED.worded()

@@ -9,12 +9,19 @@ from dataclasses import replace
 
 from readme_jax.evidence.observations import Observation
 from readme_jax.explain import log
+from readme_jax.imaging.geometry import polygon_area, whole_pixels
 from readme_jax.imaging.view import with_profile
 from readme_jax.interface import Variation
 from readme_jax.results import Verdict
-from readme_jax.verifying.match import Match, Variant
+from readme_jax.tracing.registration import place
+from readme_jax.tracing.warping import visible_polygon
+from readme_jax.verifying.match import Match, Variant, piece_at
 from readme_jax.verifying.measure import Measured, locate, measure
 from readme_jax.verifying.policy import changes_among, decide, judge_all
+
+# An outline replaces the mark's own edges only if it holds at most this share of what they hold.
+# If it leaves out less, the rest is more likely an edit in a corner.
+MAX_OUTLINED_SHARE = 0.85
 
 
 def verdict_by_claim(measured: Measured) -> Verdict:
@@ -24,7 +31,7 @@ def verdict_by_claim(measured: Measured) -> Verdict:
 
 
 def _claim_is_unconfirmed(measured: Measured) -> bool:
-    return verdict_by_claim(measured) is not Verdict.VERIFIED
+    return bool(measured.variant.content) and verdict_by_claim(measured) is not Verdict.VERIFIED
 
 
 def _claim_shows_a_change(measured: Measured) -> bool:
@@ -38,11 +45,21 @@ def _may_have_lost_its_profile(measured: Measured) -> bool:
     return _claim_is_unconfirmed(measured) or bool(match.signed and not measured.matches_record)
 
 
+def _may_have_unfound_edges(measured: Measured) -> bool:
+    """Whether what looks like a change may be a collage around a piece of the signed picture."""
+    placement, size = measured.reading.placement, measured.match.copy.picture.size
+    if not measured.match.traceable or placement is None:
+        return False
+    fills_copy = whole_pixels(placement.box()) == (0, 0, *size)
+    return not fills_copy and _claim_shows_a_change(measured)
+
+
 # The variations in the order in which they are tried, and when each is worth its cost.
 WORTH_TRYING: dict[Variation, Callable[[Measured], bool]] = {
     Variation.LOST_PROFILE: _may_have_lost_its_profile,
     Variation.REFINED: _claim_is_unconfirmed,
     Variation.WINDOWED: _claim_shows_a_change,
+    Variation.OUTLINED: _may_have_unfound_edges,
     Variation.RECOLOURED: _claim_is_unconfirmed,
 }
 
@@ -50,7 +67,7 @@ WORTH_TRYING: dict[Variation, Callable[[Measured], bool]] = {
 def best_variant(match: Match) -> Measured:
     """Measures the copy as it is, and then each variant that is worth trying. Returns the last."""
     content = match.scheme.content_of(match.reading) if match.scheme else None
-    current = _measured(Variant(match, match.copy.view, content))
+    current = _measured(Variant(match, match.copy.view, content, piece=match.piece))
     for variation, worth_trying in WORTH_TRYING.items():
         if worth_trying(current):
             log.debug("variant: trying %s", variation.name.lower().replace("_", " "))
@@ -63,9 +80,28 @@ def _varied(current: Measured, variation: Variation) -> Measured | None:
     if variation is Variation.LOST_PROFILE:
         restored = _measured(_with_lost_profile(current.variant))
         return restored if _fits_better(restored, current) else None
-    scheme = current.match.scheme
-    content = scheme.vary(current.variant.content, variation) if scheme else None
-    return _measured(replace(current.variant, content=content)) if content else None
+    if variation is Variation.OUTLINED:
+        variant = _outlined(current)
+    else:
+        scheme, content = current.match.scheme, current.variant.content
+        content = scheme.vary(content, variation) if scheme and content else None
+        variant = replace(current.variant, content=content) if content else None
+    return _measured(variant) if variant else None
+
+
+def _outlined(current: Measured) -> Variant | None:
+    """Finds the picture's edges from its record's reference, where the mark's search missed them.
+
+    Returns None if they are about where the mark put them.
+    """
+    view, record, placement = current.variant.view, current.match.record, current.reading.placement
+    assert record and placement
+    if (found := place(view, record)) is None:
+        return None
+    expected = visible_polygon(placement.then(view.from_file).matrix, view.box[2:])
+    if found.covered.mean() > MAX_OUTLINED_SHARE * polygon_area(expected):
+        return None
+    return replace(current.variant, content=None, piece=piece_at(found, view))
 
 
 def _with_lost_profile(variant: Variant) -> Variant:
@@ -76,7 +112,8 @@ def _with_lost_profile(variant: Variant) -> Variant:
     match, profile = variant.match, variant.match.lost_profile
     assert profile is not None
     content = match.scheme.with_profile(variant.content, profile) if match.scheme else None
-    return Variant(match, with_profile(variant.view, profile), content, profile_restored=True)
+    view = with_profile(variant.view, profile)
+    return replace(variant, view=view, content=content, profile_restored=True)
 
 
 def _fits_better(new: Measured, old: Measured) -> bool:

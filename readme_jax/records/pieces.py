@@ -1,0 +1,207 @@
+"""Comparing a piece of a picture with its reference, at any angle and in any perspective.
+
+The piece's place comes from tracing, and is less exact than a decoded mark's. It may also have been
+filtered or photographed. So the reference is first given the piece's tone, and only what then still
+differs is an edit.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from readme_jax.evidence.findings import Finding
+from readme_jax.evidence.observations import Observation
+from readme_jax.explain import log
+from readme_jax.imaging.fitting import robust_fit
+from readme_jax.imaging.frame import Array, resize
+from readme_jax.imaging.geometry import (
+    Affine,
+    Homography,
+    InFile,
+    InFrame,
+    Region,
+    polygon_area,
+    whole_pixels,
+)
+from readme_jax.imaging.picture import Picture
+from readme_jax.imaging.view import FullView, View
+from readme_jax.records.align import MAX_SHIFT_GRID_PIXELS, blurred, polygon_mask
+from readme_jax.records.compare import Position, compare_at
+from readme_jax.records.signed_picture import SignedPicture
+
+# A piece in perspective is compared at no more than this longer side, since its sharpness varies.
+MAX_FLATTENED_SIDE = 512
+TONE_PIXELS = 12_000  # the size of the piece when its tone is fitted
+TONE_BLUR_PIXELS = 1.5  # hides differences of sharpness from that fit
+TONE_ROUNDS = 5
+TONE_OUTLIER_LEVELS = 3.0  # a pixel that is this far from the fit gets a quarter of the weight
+CLIPPED_LEVELS = 6  # a sample this near to 0 or 255 may have been clipped, so it is not fitted
+# If the fitted tone moves the reference by less than this, the reference is compared as it is.
+MIN_TONE_LEVELS = 2.0
+# If it moves it by more than this, the piece was filtered. JPEG 40 and WebP 50 stay under 3.
+FILTER_LEVELS = 4.0
+
+
+class _Tone(NamedTuple):
+    reference: Array  # the whole reference, in the piece's tone
+    shift: float  # by which that moved it: a root mean square in levels, over the piece
+
+
+def compare_piece(
+    signed: SignedPicture, view: View, placement: Homography[InFrame, InFile], outline: Array
+) -> list[Finding]:
+    """Compares the part of a copy inside an outline. The last finding is the comparison itself.
+
+    Args:
+        outline: `(n, 2)`, a convex polygon in the file's pixels.
+    """
+    polygon = placement.inverse.points(outline)
+    tone = _fitted_tone(signed.rgb, view, placement, polygon)
+    log.debug("piece: its tone differs by %.1f levels; a filter is %g", tone.shift, FILTER_LEVELS)
+    retoned = tone.shift > MIN_TONE_LEVELS
+    compared = replace(signed, rgb=tone.reference) if retoned else signed
+    if placement.in_perspective:
+        found = _compare_flattened(compared, view, placement, polygon)
+    else:
+        found = compare_at(compared, view, _position(Affine(placement.matrix), view, polygon))
+
+    unconfirmable = retoned or placement.in_perspective
+    if found.observation in (Observation.RECORD_TOO_COARSE, Observation.RECORD_OUT_OF_PLACE) or (
+        unconfirmable and found.observation is not Observation.RECORD_DIFFERS and not found.share
+    ):
+        observation = Observation.RECORD_ROUGHLY_MATCHES if found.resolution else found.observation
+        found = replace(found, observation=observation)
+    found = replace(found, share=found.share + tone.shift * retoned / 255)
+    if tone.shift > FILTER_LEVELS and not placement.in_perspective:
+        return [Finding(Observation.FILTERED), found]
+    return [found]
+
+
+def _position(placement: Affine[InFrame, InFile], view: View, polygon: Array) -> Position:
+    window = (0, 0, *view.size)
+    return Position(placement, window, MAX_SHIFT_GRID_PIXELS, whole=False, polygon=polygon)
+
+
+def _compare_flattened(
+    signed: SignedPicture, view: View, placement: Homography[InFrame, InFile], polygon: Array
+) -> Finding:
+    """Undoes the perspective, compares, and maps the changed regions back into the file."""
+    size = _grid_size(signed.rgb, view, placement, polygon, np.inf)
+    size = _scaled(size, min(1, MAX_FLATTENED_SIDE / max(size)))
+    rgb = _flattened(view, placement, polygon, size)
+    flat = View(rgb, size, FullView(Picture(rgb)), paletted=view.paletted)
+    found = compare_at(signed, flat, _position(Affine.scaling(*size), flat, polygon))
+
+    def in_file(region: Region) -> Region:
+        box = placement.box(tuple(np.divide(region, size * 2)))
+        return whole_pixels(tuple(np.clip(box, 0, view.size * 2)))
+
+    return replace(found, regions=tuple(map(in_file, found.regions)))
+
+
+def _grid_size(
+    reference: Array,
+    view: View,
+    placement: Homography[InFrame, InFile],
+    polygon: Array,
+    max_pixels: float,
+) -> tuple[int, int]:
+    """Returns a size for the whole signed picture, at which the piece has at most `max_pixels`.
+
+    It is no finer than the reference, or than the copy's view of the piece.
+    """
+    size = reference.shape[1], reference.shape[0]
+    in_reference = polygon_area(polygon * size)
+    in_view = polygon_area(view.from_file.points(placement.points(polygon)))
+    return _scaled(size, min(1, np.sqrt(min(in_view, max_pixels) / in_reference)))
+
+
+def _scaled(size: tuple[int, int], factor: float) -> tuple[int, int]:
+    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))
+
+
+def _flattened(
+    view: View, placement: Homography[InFrame, InFile], polygon: Array, size: tuple[int, int]
+) -> Array:
+    """Resamples the copy to where it lies in the signed picture, on a grid of this size."""
+    to_view = view.from_file.matrix @ placement.matrix
+    step = np.sqrt(polygon_area(Homography(to_view).points(polygon)) / polygon_area(polygon * size))
+    small = resize(view.rgb, _scaled(view.box[2:], min(1, 1.5 / step)))  # warping alone aliases
+    to_small = Affine.scaling(*np.divide(small.shape[1::-1], view.box[2:])).matrix @ to_view
+    from_grid = Affine.moving(0.5, 0.5).then(Affine.scaling(1 / size[0], 1 / size[1])).matrix
+    matrix = Affine.moving(-0.5, -0.5).matrix @ to_small @ from_grid  # OpenCV counts from centres
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    return cv2.warpPerspective(small, matrix, size, None, flags, cv2.BORDER_REPLICATE)
+
+
+def _fitted_tone(
+    reference: Array, view: View, placement: Homography[InFrame, InFile], polygon: Array
+) -> _Tone:
+    """Fits each channel of the piece as a smooth function of the reference's colour.
+
+    In perspective the function may also vary slowly with position, as the light on a screen does.
+    """
+    size = _grid_size(reference, view, placement, polygon, TONE_PIXELS)
+    inside = polygon_mask(polygon, size, rim=2 * TONE_BLUR_PIXELS + 1)
+    if not inside.any():
+        return _Tone(reference, 0.0)
+    small = resize(reference, size)
+    copy = _soft(_flattened(view, placement, polygon, size))[inside]
+    uneven = polygon if placement.in_perspective else None
+    weights = []
+    for channel in range(3):
+        # The terms are blurred like the copy, and not made from a blurred reference, since a
+        # curve applied to an average is not the average of the curve.
+        terms = np.stack([_soft(term)[inside] for term in _terms(small, channel, uneven)], 1)
+        change = copy[:, channel] - _soft(small[..., channel])[inside]
+        usable = np.abs(copy[:, channel] - 127.5) < 127.5 - CLIPPED_LEVELS
+        first = np.ones(usable.sum())
+        weights.append(
+            robust_fit(terms[usable], change[usable], _weigh, TONE_ROUNDS, first, ridge=0.05)
+        )
+    moved = _retoned(small, weights, uneven)[inside] - small[inside].astype(np.float32)
+    shift = float(np.sqrt(np.mean(np.square(moved))))
+    if shift <= MIN_TONE_LEVELS:
+        return _Tone(reference, shift)
+    return _Tone(_retoned(reference, weights, uneven), shift)
+
+
+def _soft(planes: Array) -> Array:
+    return blurred(planes.astype(np.float32), TONE_BLUR_PIXELS)
+
+
+def _weigh(errors: Array) -> Array:
+    usual = max(TONE_OUTLIER_LEVELS, 2 * np.median(errors)) if len(errors) else 1
+    return np.asarray(1 / (1 + (errors / usual) ** 2) ** 2)
+
+
+def _terms(rgb: Array, channel: int, uneven_over: Array | None) -> list[Array]:
+    """Returns the planes whose weighted sum is the change to one channel.
+
+    They are a mix of the three channels and a cubic curve. If a polygon is given, they also hold
+    a gain and an offset that vary across it.
+    """
+    colours = cv2.split(rgb.astype(np.float32) / 127.5 - 1)
+    own = colours[channel]
+    terms = [np.ones_like(own), *colours, own * own, own * own * own]
+    if uneven_over is not None:
+        centre, span = uneven_over.mean(0), np.ptp(uneven_over, 0) / 2
+        x, y = (
+            (((np.arange(count) + 0.5) / count - centre[axis]) / span[axis]).astype(np.float32)
+            for axis, count in enumerate(rgb.shape[1::-1])
+        )
+        x, y = np.meshgrid(x, y)
+        terms += [x, y, *((own + 1) * place for place in (x, y, x * x, x * y, y * y))]
+    return terms
+
+
+def _retoned(rgb: Array, weights: list[Array], uneven_over: Array | None) -> Array:
+    """Applies a fitted tone to the reference, at any size."""
+    channels = []
+    for channel, plane in enumerate(cv2.split(rgb.astype(np.float32))):
+        for weight, term in zip(weights[channel], _terms(rgb, channel, uneven_over), strict=True):
+            plane = cv2.scaleAdd(term, float(weight), plane)
+        channels.append(plane)
+    return np.asarray(cv2.merge(channels).round().clip(0, 255), np.uint8)

@@ -1,0 +1,59 @@
+"""The checks on where a traced piece lies, in the copy and in the signed picture."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from readme_jax.evidence.findings import Finding, Piece
+from readme_jax.evidence.observations import Observation
+from readme_jax.imaging.geometry import polygon_area
+
+SIDES = ("left", "top", "right", "bottom")
+MIN_CUT_SHARE = 0.01  # of a side: a smaller cut is within the error of the outline
+FILLS_COPY_SHARE = 0.98  # a piece that covers less of the copy has something else around it
+MAX_STRETCH_SHARE = 0.03  # the error in aspect ratio that placing a small piece may have
+UPRIGHT_DEGREES = 0.05
+
+
+def check_piece(
+    piece: Piece, copy_size: tuple[int, int], signed_size: tuple[int, int]
+) -> Iterator[Finding]:
+    """Reports how much of each picture the piece is, and how it was turned or distorted."""
+    placement = piece.placement
+    of_copy = polygon_area(piece.outline) / np.prod(copy_size)
+    of_signed = polygon_area(placement.inverse.points(piece.outline))
+    shares = {"of_copy": _percent(of_copy), "of_signed": _percent(of_signed)}
+    yield Finding(Observation.PIECE, details=shares)
+    if placement.mirrored:
+        yield Finding(Observation.MIRRORED)
+    if _is_stretched(piece, signed_size):
+        width, height = signed_size
+        yield Finding(Observation.STRETCHED, details={"width": width, "height": height})
+    cuts = zip(SIDES, piece.missing, strict=True)
+    if parts := [f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= MIN_CUT_SHARE]:
+        yield Finding(Observation.CROPPED, details={"parts": ", ".join(parts)})
+    if of_copy < FILLS_COPY_SHARE:
+        yield Finding(Observation.HOLDS_MORE)
+    if placement.rotation:
+        yield Finding(Observation.TURNED, details={"degrees": placement.rotation})
+    if placement.in_perspective:
+        yield Finding(Observation.IN_PERSPECTIVE)
+    elif abs(angle := placement.tilt) > UPRIGHT_DEGREES:
+        way = f"{abs(angle):.2f}° {'clockwise' if angle > 0 else 'anticlockwise'}"
+        yield Finding(Observation.TILTED, details={"way": way})
+
+
+def _percent(share: float) -> str:
+    return "under 1%" if share < 0.005 else f"{min(share, 1):.0%}"
+
+
+def _is_stretched(piece: Piece, signed_size: tuple[int, int]) -> bool:
+    """Whether an upright piece has another aspect ratio than was signed.
+
+    A piece that is not upright never counts, since a distant camera foreshortens it in that way.
+    """
+    placement = piece.placement
+    if placement.in_perspective or abs(placement.tilt) > UPRIGHT_DEGREES:
+        return False
+    across, down = np.hypot(*placement.matrix[:2, :2]) / signed_size
+    return bool(abs(np.log(across / down)) > MAX_STRETCH_SHARE)
