@@ -10,7 +10,7 @@ from typing import Any
 
 from readme_jax.batch import cluster, locations
 from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
-from readme_jax.batch.plan import to_named_output
+from readme_jax.batch.outputs import to_named_output
 from readme_jax.batch.rows import PATH_FIELDS, Row, SignRow, VerifyRow, arrow_columns
 from readme_jax.batch.shards.parquet import picture_column, picture_in, with_pictures
 from readme_jax.batch.tasks import Task
@@ -27,8 +27,9 @@ from readme_jax.schemes import PrivateKey
 
 __all__ = ["sign_dataset", "verify_dataset"]
 
-PREFIX = "readme_jax_"  # of a field whose own name one of the dataset's columns has
-# Fields that programs written for version 0.2 do not expect, so they replace no column.
+PREFIX = "readme_jax_"  # goes in front of a field's name if the dataset has a column of that name
+# Fields that were added after version 0.2. They never replace a dataset's column of the same name,
+# since a program written for that version would lose the column.
 NEW_FIELDS = ("member", "seconds", "note_codes")
 
 
@@ -110,7 +111,11 @@ class _SignRows(SignJob):
 
 
 def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
-    """A dataset in memory is first split among the cores. Another would have to be run first."""
+    """Returns the dataset with the job added as a stage.
+
+    A dataset that is in memory is first split into enough blocks for all cores. A lazy one is left
+    as it is, since counting its rows would run it.
+    """
     split = None
     if isinstance(dataset, cluster.ray.data.dataset.MaterializedDataset) and dataset.count():
         names = dataset.schema().names
@@ -124,6 +129,7 @@ def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
 
 
 def _check_columns(names: list[str], job: AnyJob) -> None:
+    """Raises an error if the dataset lacks a column that the job reads."""
     needed = list(getattr(job, "word_columns", {}).values())
     if job.column not in names:
         needed.append("path" if job.column is None or "path" in names else job.column)
@@ -133,6 +139,8 @@ def _check_columns(names: list[str], job: AnyJob) -> None:
 
 
 class _Stage(cluster.Actor):
+    """Takes a block of the dataset as an Arrow table, and returns it with the results added."""
+
     def __call__(self, table: Any) -> Any:
         _check_columns(table.column_names, self.job)
         if self.job.column in table.column_names:
@@ -141,7 +149,7 @@ class _Stage(cluster.Actor):
         outputs = table["output"].to_pylist() if signing else [None] * len(table)
         tasks = map(partial(_task, signing), table["path"].to_pylist(), outputs, self._words(table))
         reports = [list(report) for report in self.pipeline.reports(tasks)]
-        if any(len(report) != 1 for report in reports):
+        if any(len(report) != 1 for report in reports):  # repeat a shard's row for each picture
             table = table.take([index for index, report in enumerate(reports) for _ in report])
         replaced = [name for name in table.column_names if name not in NEW_FIELDS]
         return self._with_fields(table, [row for report in reports for row in report], replaced)
@@ -187,6 +195,7 @@ class _Stage(cluster.Actor):
 
 
 def _task(signing: bool, path: Any, output: str | None, words: tuple[tuple[str, str], ...]) -> Task:
+    """Returns the task for one row of paths. A row that is at fault gets a task with an error."""
     if not path:
         return Task("", error="a row has no path")
     try:

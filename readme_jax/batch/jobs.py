@@ -451,16 +451,16 @@ class VerifyJob(Job):
         row: VerifyRow = outcome.row
         if outcome.data is None:
             return row
-        output = str(task.output)
+        output, may_replace = str(task.output), self.force and not task.new
         try:
             if task.error:
                 raise ReadmeError(task.error)
             if not self.force and locations.existing(output, denial_means_missing=True):
                 raise ReadmeError(f"{output} already exists; --force replaces it")
             if task.among_inputs:  # the receipt keeps a later run from taking it for an input
-                Receipts(output).write_with(outcome.data, "map", Receipt(), self.force)
+                Receipts(output).write_with(outcome.data, "map", Receipt(), may_replace)
             else:
-                locations.write(output, outcome.data, self.force)
+                locations.write(output, outcome.data, may_replace)
         except Exception as error:
             return replace(row, error=message_for(task, error), fault=_fault_of(error))
         return replace(row, map=output)

@@ -1,6 +1,6 @@
 """Reading a list of inputs, as a program writes it or a spreadsheet saves it.
 
-Nothing that a list names is opened here.
+The list is read a line at a time, so it may be of any length. Nothing that it names is opened here.
 """
 
 import codecs
@@ -9,89 +9,128 @@ import io
 import json
 import logging
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import PureWindowsPath
-from typing import Any, get_args
+from typing import Any, BinaryIO, NamedTuple, get_args
 
+from readme_jax.batch import locations
+from readme_jax.batch.tasks import Words
 from readme_jax.errors import ReadmeError, Refusal
 from readme_jax.files.names import PICTURE_EXTENSIONS, suffix_of
 from readme_jax.options import WORDS
 from readme_jax.results import Source
 
 COLUMNS = ("path", "output", *WORDS)
-TABLES, OBJECTS = (".csv", ".tsv"), (".jsonl", ".ndjson")
+TABLES = (".csv", ".tsv")
+OBJECTS = (".jsonl", ".ndjson")
 SEPARATORS = ",;\t|"
-MOST_TITLE_LINES = 50
-# UTF-32's marks come first, since one of them starts as UTF-16's does.
-MARKS = {
+MAX_TITLE_LINES = 50  # above a table's header
+MAX_LINE_CHARACTERS = 1 << 20
+MAX_UNUSED_COLUMNS_NAMED = 10
+# UTF-32's byte-order marks come first, since one of them starts as UTF-16's does.
+BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")
-LINE_END = re.compile(r"\r\n?")
-NOT_TEXT = re.compile(r"[\0\ud800-\udc7f\udd00-\udfff]")  # the rest stand for a file name's bytes
+WORKBOOK_STARTS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # of .xlsx or .ods, and of .xls
+# A zero or a lone surrogate, except those with which Python spells a file name's raw bytes.
+NOT_TEXT = re.compile(r"[\0\ud800-\udc7f\udd00-\udfff]")
+# Bytes that cannot be decoded become this character, which no valid text holds. The error is then
+# raised for the line that they are on, and not for the whole buffer.
+UNDECODABLE = "\udfff"
+MARK_UNDECODABLE = "readme-jax-mark"  # the name of the error handler that does this
+codecs.register_error(MARK_UNDECODABLE, lambda error: (UNDECODABLE, error.end))  # type: ignore[attr-defined]
 
 log = logging.getLogger("readme_jax")
 
 
-@dataclass(frozen=True, slots=True)
-class Entry:
+class Entry(NamedTuple):
+    """One line of a list."""
+
     path: str
     output: str | None = None  # relative to the output folder
-    words: tuple[tuple[str, str], ...] = ()  # those of `WORDS` that were given
+    words: Words = ()
 
 
-def parse(data: bytes, name: str) -> list[Entry]:
-    """Reads a list whose extension says what it is. An error names the list and the line."""
-    reader = dict.fromkeys(TABLES, _table) | dict.fromkeys(OBJECTS, _objects)
-    entries, unknown = [], dict[str, None]()
+def parse(file: BinaryIO, name: str) -> Iterator[Entry]:
+    """Yields the entries of a list whose extension says what it is.
+
+    Raises:
+        ReadmeError: at the first fault, with the list's name and the line's number.
+    """
+    readers = dict.fromkeys(TABLES, _table) | dict.fromkeys(OBJECTS, _objects)
+    read = readers.get(suffix_of(locations.name_of(name)), _paths)
+    is_empty, unused = True, dict[str, None]()
     try:
-        for line, cells in reader.get(suffix_of(name), _lines)(_text(data)):
-            unknown |= dict.fromkeys(column for column in cells if column not in COLUMNS)
-            entries.append(_entry(line, cells))
+        for line, cells in read(_lines(file)):
+            if len(unused) < MAX_UNUSED_COLUMNS_NAMED:
+                unused |= dict.fromkeys(column for column in cells if column not in COLUMNS)
+            is_empty = False
+            yield _entry(line, cells)
     except Refusal as error:
         raise ReadmeError(f"{name} {error}") from None
-    if not entries:
+    if is_empty:
         raise ReadmeError(f"{name} lists no paths")
-    if unknown:
-        log.warning("%s has columns that are not used: %s", name, ", ".join(list(unknown)[:10]))
-    return entries
+    if unused:
+        columns = ", ".join(islice(unused, MAX_UNUSED_COLUMNS_NAMED))
+        log.warning("%s has columns that are not used: %s", name, columns)
 
 
 def _fault(line: int, cause: str) -> Refusal:
     return Refusal(f"line {line}: {cause}")
 
 
-def _text(data: bytes) -> str:
-    """A legacy encoding is never guessed, since a wrong guess would sign a garbled caption."""
-    if data.startswith(WORKBOOKS):
+def _lines(file: BinaryIO) -> Iterator[str]:
+    """Yields the decoded lines, each ending in a plain line feed unless it is the last.
+
+    A legacy encoding is never guessed, since a wrong guess would sign a garbled caption.
+    """
+    head = file.read(len(codecs.BOM_UTF32))
+    if head.startswith(WORKBOOK_STARTS):
         raise Refusal("is a spreadsheet's own file; save it as CSV in UTF-8")
-    encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), "utf-8")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        before = LINE_END.sub("\n", data[: error.start].decode(encoding, "replace"))
-        cause = f"the text is not {encoding.upper()}; save the list in the UTF-8 encoding"
-        raise _fault(before.count("\n") + 1, cause) from None
-    # Files that were joined end to end have a byte-order mark at the start of each.
-    text = re.sub(r"(?m)^\ufeff+", "", LINE_END.sub("\n", text)).removesuffix("\x1a")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise _fault(line, "it holds a zero byte; save the list in the UTF-8 encoding")
-    return text
+    encoding = next((n for n, marks in BYTE_ORDER_MARKS.items() if head.startswith(marks)), "utf-8")
+    text = io.TextIOWrapper(io.BufferedReader(_Rejoined(head, file)), encoding, MARK_UNDECODABLE)
+    advice = "save the list in the UTF-8 encoding"
+    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
+        if UNDECODABLE in line:
+            raise _fault(number, f"the text is not {encoding.upper()}; {advice}")
+        if "\0" in line:
+            raise _fault(number, f"it holds a zero byte; {advice}")
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise _fault(number, f"it is longer than {MAX_LINE_CHARACTERS:,} characters")
+        # Files that were joined end to end have a byte-order mark at the start of each, and old
+        # Windows programs end a file with Ctrl-Z.
+        yield line.lstrip("\ufeff").removesuffix("\x1a")
 
 
-def _lines(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    for line, path in enumerate(map(str.strip, text.split("\n")), 1):
+class _Rejoined(io.RawIOBase):
+    """A stream with its first bytes put back, for a pipe that cannot seek to its start."""
+
+    def __init__(self, head: bytes, rest: BinaryIO) -> None:
+        self._head, self._rest = head, rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._head = self._head + self._rest.read(len(buffer) - len(self._head)), b""
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _paths(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yields the number and the cells of each line of a list that has only paths."""
+    for line, path in enumerate(map(str.strip, lines), 1):
         if len(path) > 2 and path[0] == path[-1] == '"':  # as Windows copies a path
             path = path[1:-1]
         if path:
             yield line, {"path": path}
 
 
-def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    for line, each in enumerate(text.split("\n"), 1):
+def _objects(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yields the number and the cells of each line of JSON."""
+    for line, each in enumerate(lines, 1):
         if not each.strip():
             continue
         try:
@@ -105,10 +144,13 @@ def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         yield line, dict(zip(columns, found.values(), strict=True))
 
 
-def _table(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    lines = io.StringIO(text, newline="\n").readlines()
-    titles, separator = _find_header(lines)
-    reader = csv.reader(lines[titles:], delimiter=separator, skipinitialspace=True, strict=True)
+def _table(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yields the line number and the cells of each row, but for empty rows and headers."""
+    rest = iter(lines)
+    first = list(islice(rest, MAX_TITLE_LINES))
+    titles, separator = _find_header(first)
+    rows = chain(first[titles:], rest)
+    reader = csv.reader(rows, delimiter=separator, skipinitialspace=True, strict=True)
     line, columns = titles + 1, None
     try:
         for cells in reader:
@@ -126,8 +168,8 @@ def _table(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
 
 
 def _find_header(lines: list[str]) -> tuple[int, str]:
-    """Gives the number of title lines above the header, and the header's separator."""
-    for index, line in enumerate(lines[:MOST_TITLE_LINES]):
+    """Returns the number of title lines above the header, and the header's separator."""
+    for index, line in enumerate(lines):
         splits = {mark: [_column_name(cell) for cell in line.split(mark)] for mark in SEPARATORS}
         if fitting := [mark for mark, cells in splits.items() if "path" in cells]:
             return index, max(fitting, key=lambda mark: len(splits[mark]))
@@ -150,7 +192,7 @@ def _columns(line: int, cells: list[str]) -> list[str]:
 
 
 def _entry(line: int, cells: dict[str, Any]) -> Entry:
-    """An empty cell is the same as none."""
+    """Checks one line's cells, and returns its entry. An empty cell counts as a missing one."""
     given = {}
     for name in COLUMNS:
         value = cells.get(name)
@@ -176,6 +218,6 @@ def _entry(line: int, cells: dict[str, Any]) -> Entry:
 
 
 def leads_outside(name: str) -> bool:
-    """Whether a name, if joined to a folder, could lead out of it on any system."""
-    path = PureWindowsPath(name)  # which knows both kinds of slash, and drives
+    """Returns whether a name, if joined to a folder, could lead out of it on any system."""
+    path = PureWindowsPath(name)  # this kind knows both slashes, and drive letters
     return bool(path.anchor) or ".." in path.parts or "://" in name

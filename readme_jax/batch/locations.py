@@ -8,7 +8,7 @@ import os
 import re
 import tempfile
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 from urllib.parse import unquote
@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 LOCAL_URL = re.compile(r"(?:file|local)://(?:localhost(?=/))?(?:/(?=[a-z]:))?", re.IGNORECASE)
 # fsspec's syntax for one store on top of another, such as `simplecache::s3://bucket/key`.
 CHAINED_URL = re.compile(r"(?:^[\w+.-]+::.*|::[\w+.-]+)://")
+
+
+class Denied(StorageFailure):
+    """A store refused to say whether a file or a folder exists."""
 
 
 class Existing(NamedTuple):
@@ -130,8 +134,8 @@ def existing(location: str, *, denial_means_missing: bool = False) -> Existing |
     """
     if not is_url(location):
         return Existing() if os.path.lexists(location) else None
-    missing = (FileNotFoundError, PermissionError) if denial_means_missing else (FileNotFoundError,)
-    with naming(without_credentials(location)), reading(location) as store, suppress(*missing):
+    on_denial = suppress(Denied) if denial_means_missing else nullcontext()
+    with on_denial, _asking(location) as store, suppress(FileNotFoundError):
         info = store.info(location)
         return Existing(info.version, info.labels)
     return None
@@ -141,11 +145,23 @@ def exists(location: str) -> bool:
     return existing(location) is not None
 
 
-def is_folder(location: str) -> bool:
+def is_folder(location: str, *, denial_means_missing: bool = False) -> bool:
     if not is_url(location):
         return os.path.isdir(location)
-    with naming(without_credentials(location)), reading(location) as store:
+    with suppress(Denied) if denial_means_missing else nullcontext(), _asking(location) as store:
         return store.is_folder(location)
+    return False
+
+
+@contextmanager
+def _asking(url: str) -> Iterator["Store"]:
+    """Does as `reading` does, but its errors name the URL, and a denial is a `Denied`."""
+    shown = without_credentials(url)
+    with naming(shown), reading(url) as store:
+        try:
+            yield store
+        except PermissionError as error:
+            raise Denied(f"{shown} cannot be read: {reason(error)}") from None
 
 
 def check_bucket(location: str) -> None:

@@ -1,321 +1,394 @@
-"""Listing the inputs, and giving each an output that replaces nothing it should not."""
+"""Turning the inputs into a stream of tasks, each with an output that it is safe to write.
 
+Tasks are collected in a `TaskTable`, which finds two inputs with one output, and an output that is
+an input. No task leaves the table until every task that could conflict with it is in there. For one
+folder that is a few subfolders at a time, so work starts at once. Otherwise it is all the tasks.
+"""
+
+import logging
 import os
+import sqlite3
+import time
 import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePath
-from typing import TypeAlias
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain, islice
+from typing import NamedTuple
 
-from readme_jax.batch import locations
-from readme_jax.batch.lists import OBJECTS, TABLES, Entry, leads_outside
-from readme_jax.batch.search import Omission, expand, head_on_disk, is_excluded, is_pattern, search
+from readme_jax.batch import locations, outputs
+from readme_jax.batch.exclusions import Exclusions
+from readme_jax.batch.lists import OBJECTS, TABLES, Entry
+from readme_jax.batch.outputs import Part, lies_in
+from readme_jax.batch.patterns import Match, expand
+from readme_jax.batch.search import Boundary, Omission, Omissions, Passed, Search, head_on_disk
 from readme_jax.batch.shards import is_shard
-from readme_jax.batch.tasks import STANDARD_INPUT, STANDARD_OUTPUT, STREAM, Task
-from readme_jax.errors import ReadmeError
-from readme_jax.files.names import (
-    BY_EXTENSION,
-    EXTENSIONS,
-    PICTURE_EXTENSIONS,
-    format_named,
-    is_picture,
-    suffix_of,
-)
+from readme_jax.batch.table import Suspicion, TaskTable, Wrote
+from readme_jax.batch.tasks import STREAM, Task
+from readme_jax.errors import ReadmeError, StorageFailure, reason
+from readme_jax.files.names import PICTURE_EXTENSIONS, is_picture, suffix_of
 from readme_jax.records.places import is_url
+from readme_jax.urls import is_web, without_credentials
 
 COMPRESSED_SHARDS = (".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst")
+# Tasks are checked in groups of at least this many, so a small batch's length is known at once.
+MIN_GROUP_TASKS = 1000
+SEARCH_NOTICE_SECONDS = 30  # a search that holds up the work says how far it is, this often
+MAP_FORMAT = "PNG"
+
+log = logging.getLogger("readme_jax")
 
 
-@dataclass
-class Plan:
-    tasks: list[Task] = field(default_factory=list)
-    omitted: dict[Omission, list[str]] = field(default_factory=lambda: defaultdict(list))
-
-
-# Whether an earlier run wrote a file. It is also given the task whose output has that name, if any.
-Wrote: TypeAlias = Callable[[str, Task | None], bool]
-
-
-def plan(
-    inputs: Sequence[str],
-    out: str | None,
-    format_name: str | None = None,
-    default_format: str | None = None,
-    wrote: Wrote = lambda path, task: False,
-    listed: Sequence[Entry] = (),
-    excluded: Sequence[str] = (),
-) -> Plan:
-    """Gives a task for each picture or shard that the inputs and the list lead to.
+@dataclass(frozen=True)
+class Request:
+    """What the user asked a batch to do.
 
     Args:
         out: a file or a folder for the outputs, if there are to be any.
-        format_name: the outputs' format, as the user asked for it.
-        default_format: that of the outputs in a folder. With neither, each keeps its input's.
+        format_name: the outputs' format, if the user chose one.
+        listed: the entries of a list of further inputs.
+        force: existing outputs may be replaced.
+        verifying: the outputs are maps, and a list gives only paths.
     """
-    if "" in (*inputs, out):
-        raise ReadmeError("a path is empty")
-    inputs, out = list(dict.fromkeys(map(locations.parsed, inputs))), out and locations.parsed(out)
-    named = [match for given in inputs for match in _matches(given)]
-    one_file = len(named) == 1 and not listed and not _is_folder(named[0][0])
-    if out == STREAM and not one_file:
-        raise ReadmeError("standard output takes one picture; several inputs need a folder")
-    out_is_there = bool(out) and _is_folder(str(out))
-    if out and one_file and not out_is_there and not _means_folder(out, inputs[0], named[0][0]):
-        return Plan(_guarded([replace(_single(named[0][0], out, format_name), single=True)]))
-    if out and STREAM in inputs:
-        raise ReadmeError(f"standard input has no name, so it cannot go into the folder {out}")
-    if out and not out_is_there and locations.exists(out):
-        raise ReadmeError(f"{out} is a file, but several inputs need a folder")
-    planner = _Planner(out, format_name, default_format, excluded)
-    for path, name in named:
-        planner.add_input(path, name)
-    for entry in listed:
-        planner.add_entry(entry)
-    tasks = list(dict.fromkeys(_without_earlier_outputs(planner.tasks, planner.suspects, wrote)))
-    if not tasks:
-        raise ReadmeError(_nothing_found(inputs, planner.omitted))
-    if planner.among_inputs or (out and is_url(out) and not out_is_there):
-        tasks = [replace(t, among_inputs=planner.among_inputs, new=not out_is_there) for t in tasks]
-    return Plan(_guarded(tasks), planner.omitted)
+
+    inputs: Sequence[str]
+    out: str | None = None
+    format_name: str | None = None
+    listed: Iterable[Entry] | None = None
+    excluded: Sequence[str] = ()
+    part: Part = Part()  # noqa: RUF009 (it is immutable)
+    force: bool = False
+    verifying: bool = False
 
 
-def _matches(given: str) -> list[tuple[str, str]]:
-    """Expands a pattern, as Windows does not, and as no shell does for a URL."""
-    return (is_pattern(given) and expand(given)) or [(given, locations.name_of(given))]
+class _Planned(NamedTuple):
+    """A task on its way into the table."""
+
+    task: Task
+    output_name: str  # its output's path below the output folder
+    share_name: str  # the name that decides its share; a map's is that of a signed output
+    suspicion: Suspicion = Suspicion.NONE
 
 
-def _means_folder(out: str, given: str, path: str) -> bool:
-    """Whether an output that does not exist yet is a folder, though there is only one input."""
-    if out.endswith(("/", os.sep)):
-        return True
-    return out != STREAM and not suffix_of(out) and (Task(path).is_shard or given != path)
+class Plan:
+    """The tasks of a request. It can be iterated over once.
+
+    Making it collects the first group of tasks, so a request that is at fault raises an error here.
+
+    Attributes:
+        total: the number of tasks in this run's share, or None until the search has ended.
+        has_shards: whether any of the tasks so far is a shard.
+        omissions: what the search has passed over so far.
+        exclusions: the `--exclude` patterns, and which of them have matched so far.
+    """
+
+    def __init__(self, request: Request, wrote: Wrote = lambda path, task: False) -> None:
+        if "" in (*request.inputs, request.out):
+            raise ReadmeError("a path is empty")
+        self._request, self._wrote = request, wrote
+        self._inputs = list(dict.fromkeys(map(locations.parsed, request.inputs)))
+        self._out = request.out and locations.parsed(request.out)
+        self.total: int | None = None
+        self.has_shards = False
+        self.omissions, self.exclusions = Omissions(), Exclusions(request.excluded)
+        self._flags = {"single": False, "new": False, "among_inputs": False}  # of every task
+        self._found = self._ours = 0  # the numbers of tasks so far, in all shares and in this one
+        with _blaming_temporary_folder():
+            self._table = TaskTable(self._out)
+            self._items = self._start()
+            self._collect()
+
+    def __iter__(self) -> Iterator[Task]:
+        with _blaming_temporary_folder(), closing(self._table):
+            yield from self._table.checked(**self._flags)
+            while self.total is None:
+                self._table.clear()
+                self._collect()
+                yield from self._table.checked(**self._flags)
+
+    def _collect(self) -> None:
+        """Moves tasks into the table, up to a boundary or to the end of the search."""
+        added, has_ended, noticed = 0, True, time.monotonic()
+        for item in self._items:
+            if isinstance(item, Boundary):
+                if added >= MIN_GROUP_TASKS:
+                    has_ended = False
+                    break
+                continue
+            is_ours = self._request.part.holds(item.share_name)
+            self._table.add(item.task, item.output_name, is_ours, item.suspicion)
+            added += 1
+            if time.monotonic() - noticed > SEARCH_NOTICE_SECONDS:
+                log.warning("still listing the inputs: %s so far", f"{self._found + added:,}")
+                noticed = time.monotonic()
+        self._table.drop_earlier_outputs(self._wrote)
+        found, ours, shards = self._table.counts()
+        self._found, self._ours = self._found + found, self._ours + ours
+        self.has_shards |= shards > 0
+        if has_ended and not self._found:
+            raise ReadmeError(self._why_nothing_was_found())
+        if has_ended:
+            self.total = self._ours
+
+    def _start(self) -> Iterator[_Planned | Boundary]:
+        """Decides whether the output is a file or a folder, and returns the search's items."""
+        out, listed = self._out, self._request.listed
+        matches = (match for given in self._inputs for match in expand(given))
+        first = list(islice(matches, 2))
+        only = first[0] if len(first) == 1 and listed is None else None
+        one_file = only if only and not _is_folder(only) else None
+        if out == STREAM and not one_file:
+            raise ReadmeError("standard output takes one picture; several inputs need a folder")
+        state = _state_of(out)
+        if out and one_file and not state.is_folder and not self._means_folder(out, one_file):
+            self._flags["single"] = True
+            name = locations.name_of(out)
+            share_name = one_file.name if self._request.verifying else name
+            return iter([_Planned(self._to_one_file(one_file.path, out), name, share_name)])
+        if out and STREAM in self._inputs:
+            raise ReadmeError(f"standard input has no name, so it cannot go into the folder {out}")
+        if state.is_file:
+            raise ReadmeError(f"{out} is a file, but several inputs need a folder")
+        self._flags["new"] = state.is_empty
+        items = chain(
+            chain.from_iterable(map(self._of_input, chain(first, matches))),
+            chain.from_iterable(map(self._of_entry, listed or ())),
+        )
+        if only and self._may_check_in_groups(only.path):
+            return items
+        return (item for item in items if not isinstance(item, Boundary))
+
+    def _may_check_in_groups(self, folder: str) -> bool:
+        """Returns whether work on a folder's first pictures may begin before the search ends."""
+        out, request = self._out, self._request
+        if not out:
+            return True
+        # Two keys in a bucket that clash in case or in extension may be far apart in its listing.
+        if is_url(folder) and (not is_url(out) or request.format_name or request.verifying):
+            return False
+        if self._flags["new"]:
+            return True
+        # An existing output may be an input that a link leads to later in the search. That matters
+        # only if it could be replaced, or if inputs and outputs share a folder.
+        return not (request.force or lies_in(out, folder) or lies_in(folder, out))
+
+    def _means_folder(self, out: str, only: Match) -> bool:
+        """Returns whether an output that does not exist is a folder, though there is one input."""
+        if out.endswith(("/", os.sep)):
+            return True
+        from_pattern = only.path != self._inputs[0]
+        return out != STREAM and not suffix_of(out) and (Task(only.path).is_shard or from_pattern)
+
+    def _to_one_file(self, path: str, out: str) -> Task:
+        format_name = self._request.format_name
+        # This comes first: if the input is a mistyped folder, `out` was never meant as a file.
+        if path != STREAM and not is_web(path) and not locations.exists(path):
+            return Task(path, error=f"{path} does not exist")
+        if out == STREAM and not Task(path).is_shard:
+            if not format_name:
+                raise ReadmeError(
+                    "standard output has no extension to pick the format; add --format"
+                )
+            return Task(path, out, format_name)
+        if out != STREAM and not suffix_of(out):
+            raise ReadmeError(f"{out} needs an extension to pick the format, or a / to be a folder")
+        return outputs.to_named_output(path, out, format_name)
+
+    def _of_input(self, match: Match) -> Iterator[_Planned | Boundary]:
+        """Yields the tasks for a file or folder that was named, or that a pattern matched."""
+        if not _is_folder(match):
+            if not self._passes_over(match.path, match.path, match.name):
+                yield self._of_file(match.path, match.name)
+            return
+        # A folder that is the only input is searched even if its own name matches an exclusion.
+        own_name = "" if self._inputs == [match.path] else match.name
+        if not self._passes_over(match.path, own_name):
+            yield from self._of_folder(match.path, "", own_name)
+
+    def _of_entry(self, entry: Entry) -> Iterator[_Planned]:
+        """Yields the tasks for one line of a list. A line that is at fault gets an error's task."""
+        try:
+            path = _as_stored(locations.parsed(entry.path))
+        except ReadmeError as error:
+            yield _failed(entry.path, entry.path, str(error))
+            return
+        if self._passes_over(path, path):
+            return
+        verifying = self._request.verifying
+        if path.endswith("/") and not is_web(path) if is_url(path) else os.path.isdir(path):
+            below = entry.output if entry.output and not verifying else outputs.mirrored(path)
+            items: Iterable[_Planned] = self._of_listed_folder(path, below)
+        elif entry.output and self._out and not verifying:
+            items = [self._to_listed_output(path, entry.output, self._out)]
+        else:
+            item = self._of_file(path, outputs.mirrored(path))
+            items = [item._replace(share_name=entry.output) if entry.output else item]
+        for item in items:
+            has_words = entry.words and not verifying
+            yield item._replace(task=replace(item.task, words=entry.words)) if has_words else item
+
+    def _of_listed_folder(self, folder: str, below: str) -> Iterator[_Planned]:
+        """Yields the tasks of a folder that a list names, and reports it if it has none."""
+        is_empty = True
+        try:
+            for item in self._of_folder(folder, below):
+                if not isinstance(item, Boundary):
+                    is_empty = False
+                    yield item
+        except ReadmeError as error:
+            yield _failed(folder, below, str(error))
+            return
+        if is_empty and is_url(folder):  # in a bucket, that is the same as a missing folder
+            yield _failed(folder, below, f"there are no pictures in {folder}")
+        elif is_empty:
+            self.omissions.add(Omission.EMPTY, folder)
+
+    def _to_listed_output(self, path: str, name: str, out: str) -> _Planned:
+        output = locations.join(out, os.path.normpath(name))
+        try:
+            task = outputs.to_named_output(path, output, self._request.format_name)
+        except ReadmeError as error:
+            return _failed(path, name, f"{path} cannot go to {name}: {error}")
+        return _Planned(task, name, name)
+
+    def _of_folder(
+        self, folder: str, below: str, own_name: str = ""
+    ) -> Iterator[_Planned | Boundary]:
+        """Yields the tasks for a folder's pictures, whose outputs go `below` the output folder."""
+        out, suspicion = self._out, Suspicion.IN_OUTPUT_FOLDER
+        if out and not below and locations.same(folder, out):
+            raise ReadmeError(f"{out} is the input folder; an output never replaces an input")
+        if out and lies_in(out, folder):
+            self._flags["among_inputs"] = True
+        if out and lies_in(folder, out):
+            suspicion = Suspicion.ASKED_FOR
+        # The answer is cached for one folder, since a search gives a folder's files together.
+        is_among_outputs = lru_cache(1)(lambda parent: bool(out) and lies_in(parent, str(out)))
+        for found in Search(folder, self.exclusions, own_name):
+            if isinstance(found, Boundary):
+                yield found
+            elif isinstance(found, Passed):
+                if not (found.why is Omission.HIDDEN and out and lies_in(found.location, out)):
+                    self.omissions.add(found.why, found.location)
+            else:
+                path, name = found.location, os.path.join(below, found.name.lstrip("/"))
+                if found.problem:
+                    yield _failed(path, name, f"{path} {found.problem}")
+                elif is_among_outputs(os.path.dirname(path)):
+                    yield self._of_file(path, name)._replace(suspicion=suspicion)
+                else:
+                    yield self._of_file(path, name)
+
+    def _of_file(self, path: str, name: str) -> _Planned:
+        """Returns the task for a picture or shard whose output is `name` in the output folder."""
+        out, format_name = self._out, self._request.format_name
+        if name.lower().endswith(COMPRESSED_SHARDS):
+            return _failed(path, name, f"{path} is compressed; a shard must be a plain tar file")
+        if name.lower().endswith((*TABLES, *OBJECTS)) and _is_list(path):
+            return _failed(path, name, f"{path} is not a picture; give a list with --list")
+        if not out:
+            return _Planned(Task(path), name, name)
+        if from_url := is_url(path):
+            if not os.path.basename(name):
+                return _failed(path, name, f"{path} has no file name to give its output")
+            # A key may hold anything, such as doubled slashes.
+            name = "/".join(part for part in name.split("/") if part not in ("", "."))
+        if (from_url or os.pardir in name) and outputs.escapes(name):
+            return _failed(path, name, f"{path} has a name that would lead out of {out}")
+        if is_shard(name):
+            task = outputs.shard_task(path, locations.join(out, name), format_name)
+            return _Planned(task, name, name)
+        verifying = self._request.verifying
+        format_name = MAP_FORMAT if verifying else format_name
+        output_name = outputs.renamed(name, format_name)
+        task = Task(path, locations.join(out, output_name), format_name)
+        return _Planned(task, output_name, name if verifying else output_name)
+
+    def _passes_over(self, path: str, *names: str) -> bool:
+        if is_excluded := self.exclusions.excludes(path, *filter(None, names)):
+            self.omissions.add(Omission.EXCLUDED, path)
+        return is_excluded
+
+    def _why_nothing_was_found(self) -> str:
+        first = self.omissions.first
+        message = f"there are no pictures in {', '.join(self._inputs) or 'the list'}"
+        if shard := first.get(Omission.SHARD):
+            return f"{message}; a shard such as {shard} is opened only if it is named"
+        for why in (Omission.EXCLUDED, Omission.HIDDEN):
+            if why in first:
+                return f"{message}, but for {why} ones such as {first[why]}"
+        return message
+
+
+class _OutputState(NamedTuple):
+    """What `--out` is when the run begins. All are false if a store will not say."""
+
+    is_file: bool = False
+    is_folder: bool = False
+    is_empty: bool = False  # it is an empty folder, or is missing
+
+
+def _state_of(out: str | None) -> _OutputState:
+    if not out or out == STREAM:
+        return _OutputState()
+    if is_url(out):
+        try:
+            if locations.is_folder(out):
+                return _OutputState(is_folder=True)
+            is_file = locations.exists(out.rstrip("/"))
+        except locations.Denied:  # a role that may only get and put objects
+            return _OutputState()
+        return _OutputState(is_file=is_file, is_empty=not is_file)
+    # Asked in this order, a folder that another share creates meanwhile is never taken for a file.
+    if not os.path.lexists(out):
+        return _OutputState(is_empty=True)
+    if not os.path.isdir(out):
+        return _OutputState(is_file=True)
+    try:
+        with os.scandir(out) as entries:
+            return _OutputState(is_folder=True, is_empty=next(entries, None) is None)
+    except OSError:  # a folder that may be written but not listed
+        return _OutputState(is_folder=True)
+
+
+def _is_folder(match: Match) -> bool:
+    path = match.path
+    if not is_url(path):
+        return path != STREAM and os.path.isdir(path)
+    # A name with a known extension is taken for a file, which saves a request for each match.
+    if is_web(path) or is_shard(match.name) or suffix_of(match.name) in PICTURE_EXTENSIONS:
+        return False
+    is_file = not path.endswith("/") and locations.existing(path, denial_means_missing=True)
+    return not is_file and locations.is_folder(path)
 
 
 def _is_list(path: str) -> bool:
-    named_so = suffix_of(path) in (*TABLES, *OBJECTS) and os.path.isfile(path)
-    return named_so and not is_picture(path, head_on_disk(path) or b"")
+    """Returns whether a file that is named like a list really is no picture."""
+    return os.path.isfile(path) and not is_picture(path, head_on_disk(path) or b"")
 
 
-def _is_folder(path: str) -> bool:
-    return path != STREAM and locations.is_folder(path)
-
-
-def _nothing_found(inputs: Sequence[str], omitted: dict[Omission, list[str]]) -> str:
-    message = f"there are no pictures in {', '.join(inputs) or 'the list'}"
-    if shards := omitted.get(Omission.SHARD):
-        return f"{message}; a shard such as {shards[0]} is opened only if it is named"
-    for why in (Omission.EXCLUDED, Omission.HIDDEN):
-        if omitted.get(why):
-            return f"{message}, but for {why} ones such as {omitted[why][0]}"
-    return message
-
-
-def _single(path: str, out: str, format_name: str | None) -> Task:
-    if path != STREAM and not locations.exists(path):  # a mistyped folder? `out` may be anything
-        return Task(path, error=f"{path} does not exist")
-    if out == STREAM and not Task(path).is_shard:
-        if not format_name:
-            raise ReadmeError("standard output has no extension to pick the format; add --format")
-        return Task(path, out, format_name)
-    if out != STREAM and not suffix_of(out):
-        raise ReadmeError(f"{out} needs an extension to pick the format, or a / to be a folder")
-    return to_named_output(path, out, format_name)
-
-
-def to_named_output(path: str, output: str, format_name: str | None = None) -> Task:
-    """Gives the task for an output whose extension picks the format."""
-    if Task(path).is_shard:
-        suffix = suffix_of(locations.name_of(path))
-        if suffix_of(output) != suffix:
-            raise ReadmeError(f"{path} is a shard, so it goes to a {suffix} file or a folder")
-        return _shard_task(path, output, format_name)
-    name = format_named(Path(output).suffix)
-    if format_name and format_name != name:
-        raise ReadmeError(f"{output} names {name}, but --format asks for {format_name}")
-    return Task(path, output, name)
-
-
-def _shard_task(path: str, output: str, format_name: str | None) -> Task:
-    if format_name:
-        raise ReadmeError(f"--format cannot apply to the shard {path}, whose names must stay")
-    return Task(path, output)
-
-
-@dataclass
-class _Planner:
-    """Collects the tasks of several inputs, whose outputs go into one folder."""
-
-    out: str | None
-    format_name: str | None
-    default_format: str | None
-    excluded: Sequence[str]
-    tasks: list[Task] = field(default_factory=list)
-    omitted: dict[Omission, list[str]] = field(default_factory=lambda: defaultdict(list))
-    suspects: dict[str, bool] = field(default_factory=dict)  # see `_without_earlier_outputs`
-    among_inputs: bool = False
-
-    def add_input(self, path: str, name: str) -> None:
-        # Asking about each of a pattern's matches in a bucket would take a request for each.
-        if not (is_url(path) and _names_a_file(name)) and _is_folder(path):
-            self.tasks += self._searched(path, "")
-        elif not self._passes_over(path):
-            self.tasks.append(self._task(path, name))
-
-    def add_entry(self, entry: Entry) -> None:
-        path = _as_stored(locations.parsed(entry.path))
-        if self._passes_over(path):
-            return
-        if path.endswith("/") if is_url(path) else os.path.isdir(path):
-            tasks = list(self._searched(path, entry.output or _mirrored(path)))
-        elif entry.output and self.out:
-            output = locations.join(self.out, os.path.normpath(entry.output))
-            try:
-                tasks = [to_named_output(path, output, self.format_name)]
-            except ReadmeError as error:
-                tasks = [Task(path, error=f"{path} cannot go to {entry.output}: {error}")]
-        else:
-            tasks = [self._task(path, _mirrored(path))]
-        self.tasks += [replace(task, words=entry.words) for task in tasks]
-
-    def _passes_over(self, path: str) -> bool:
-        if excluded := bool(self.excluded) and is_excluded(path, self.excluded):
-            self.omitted[Omission.EXCLUDED].append(path)
-        return excluded
-
-    def _task(self, path: str, name: str) -> Task:
-        if name.lower().endswith(COMPRESSED_SHARDS):
-            return Task(path, error=f"{path} is compressed; a shard must be a plain tar file")
-        if _is_list(path):
-            return Task(path, error=f"{path} is not a picture; give a list with --list")
-        if not self.out:
-            return Task(path)
-        if is_url(path):  # a key may hold anything
-            name = "/".join(part for part in name.split("/") if part not in ("", "."))
-        if leads_outside(name) if is_url(path) else ".." in PurePath(name).parts:
-            return Task(path, error=f"{path} has a name that would lead out of {self.out}")
-        if Task(path).is_shard:
-            return _shard_task(path, locations.join(self.out, name), self.format_name)
-        format_name = self.format_name or self.default_format
-        return Task(path, locations.join(self.out, renamed(name, format_name)), format_name)
-
-    def _searched(self, folder: str, below: str) -> Iterator[Task]:
-        """Gives the tasks for a folder's pictures, whose outputs go `below` the output folder."""
-        out = self.out
-        if out and not below and locations.same(folder, out):
-            raise ReadmeError(f"{out} is the input folder; an output never replaces an input")
-        found = search(folder, self.excluded)
-        if out:
-            self.among_inputs |= _lies_in(out, folder)
-            paths = _among_outputs([path for path, _ in found.pictures], out)
-            self.suspects |= dict.fromkeys(paths, _lies_in(folder, out))
-        for path, name in found.pictures:
-            yield self._task(path, os.path.join(below, name.lstrip("/")))
-        for path, failure in found.failures.items():
-            yield Task(path, error=f"{path} {failure}")
-        for why, paths in found.omitted.items():
-            if why is Omission.HIDDEN and out:
-                paths = [path for path in paths if not _lies_in(path, out)]
-            self.omitted[why] += paths
-
-
-def _names_a_file(name: str) -> bool:
-    return is_shard(name) or suffix_of(name) in PICTURE_EXTENSIONS
+def _failed(path: str, name: str, error: str) -> _Planned:
+    return _Planned(Task(path, error=without_credentials(error)), name, name)
 
 
 def _as_stored(path: str) -> str:
-    """An accent may be one character or two, and a list and a disk need not agree on which."""
+    """Returns the spelling of a listed path that exists on the disk, if one does.
+
+    An accented letter may be one character or two, and a list and a disk need not agree on which.
+    """
     if path.isascii() or is_url(path):
         return path
     forms = (path, unicodedata.normalize("NFC", path), unicodedata.normalize("NFD", path))
     return next(filter(os.path.lexists, forms), path)
 
 
-def _mirrored(path: str) -> str:
-    """Gives a listed path without its root, which is a drive, a bucket, a host or any `..`."""
-    if is_url(path):
-        below_host = path.partition("://")[2].partition("/")[2]
-        if path.startswith(("http://", "https://")):
-            folder = os.path.dirname(below_host.partition("?")[0])
-            return os.path.join(folder, locations.name_of(path))
-        return below_host
-    tidy = PurePath(os.path.normpath(path))
-    return os.sep.join(part for part in tidy.parts if part not in (tidy.anchor, ".."))
-
-
-def _lies_in(path: str, folder: str) -> bool:
-    """Goes by either's name, or by where its links lead. Neither need exist."""
-    if is_url(path) or is_url(folder):
-        both = is_url(path) and is_url(folder)
-        return both and f"{locations.identity(path)}/".startswith(f"{locations.identity(folder)}/")
-    forms = (os.path.abspath, os.path.realpath)
-    return any(Path(form(path)).is_relative_to(form(folder)) for form in forms)
-
-
-def _among_outputs(paths: list[str], out: str) -> list[str]:
-    shared = {folder for folder in set(map(os.path.dirname, paths)) if _lies_in(folder, out)}
-    return [path for path in paths if os.path.dirname(path) in shared]
-
-
-def _without_earlier_outputs(
-    tasks: list[Task], suspects: dict[str, bool], wrote: Wrote
-) -> list[Task]:
-    """A picture that was found in the output folder is an input like any other, unless we wrote it.
-
-    Args:
-        suspects: each such picture, and whether the folder that was searched lies in the output
-            folder itself. The user then asked for it, unless it has the name of another's output.
-    """
-    if not suspects:
-        return tasks
-    sources = {locations.identity(task.output): task for task in tasks if task.output}
-
-    def is_output(path: str) -> bool:
-        source = sources.get(locations.identity(path))
-        return bool(source or not suspects[path]) and wrote(path, source)
-
-    return [task for task in tasks if task.path not in suspects or not is_output(task.path)]
-
-
-def renamed(name: str, format_name: str | None) -> str:
-    """Gives the name with the format's extension."""
-    stem, suffix = os.path.splitext(name)
-    if format_name is None or BY_EXTENSION.get(suffix.lower()) == format_name:
-        return name
-    return (stem if suffix.lower() in PICTURE_EXTENSIONS else name) + EXTENSIONS[format_name][0]
-
-
-def _guarded(tasks: list[Task]) -> list[Task]:
-    """Marks each task whose output is an input, or another task's on a disk that ignores case."""
-    if not any(task.output for task in tasks):
-        return tasks
-
-    def name(output: str) -> str:
-        if is_url(output):
-            return str(locations.identity(output))
-        return unicodedata.normalize("NFC", os.path.normpath(output)).casefold()
-
-    inputs = {_file_behind(task.path, STANDARD_INPUT) for task in tasks} - {None}
-    claimants = defaultdict(list)
-    for task in tasks:
-        if task.output:
-            claimants[name(task.output)].append(task.path)
-
-    def guard(task: Task) -> Task:
-        if task.output is None:
-            return task
-        if _file_behind(task.output, STANDARD_OUTPUT) in inputs:
-            shown = "standard output" if task.output == STREAM else task.output
-            return replace(task, error=f"{shown} is an input; an output never replaces one")
-        if len(rivals := claimants[name(task.output)]) > 1:
-            return replace(task, error=f"{' and '.join(rivals[:3])} would both be {task.output}")
-        return task
-
-    return [guard(task) for task in tasks]
-
-
-def _file_behind(path: str, stream: int) -> Hashable | None:
-    """A shell may have joined a stream to a file."""
-    if path != STREAM:
-        return locations.identity(path)
-    return locations.identity(stream) if os.path.isfile(stream) else None
+@contextmanager
+def _blaming_temporary_folder() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise StorageFailure(
+            f"cannot keep the list of inputs in the temporary folder: {reason(error)}; "
+            "set TMPDIR to one with more room"
+        ) from None

@@ -1,31 +1,34 @@
-"""Searching a folder or a bucket for pictures, and keeping count of all that is left out."""
+"""Searching a folder or a bucket for pictures, lazily, and counting all that is left out."""
 
-import glob
 import os
-import re
-from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections import Counter, deque
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import closing, suppress
 from enum import StrEnum
+from itertools import islice
+from typing import NamedTuple
 
-from readme_jax.batch import locations, shards
-from readme_jax.batch.exclusions import matching_patterns
-from readme_jax.errors import naming, reason
+from readme_jax.batch import locations, scratch, shards
+from readme_jax.batch.exclusions import Exclusions
+from readme_jax.errors import ReadmeError, naming, reason
 from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.names import PICTURE_EXTENSIONS, is_picture, suffix_of
-from readme_jax.files.storage import HEAD_BYTES, refusing_unreadable
+from readme_jax.files.storage import HEAD_BYTES
 from readme_jax.records.places import is_url
 
-OURS = ".readme-jax-"  # receipts and drafts
+OUR_PREFIX = ".readme-jax-"  # of the names of receipts and drafts
 # Where a NAS or an operating system keeps thumbnails, snapshots and deleted files.
 SYSTEM_FOLDERS = {
     *("@eadir", "#recycle", "#snapshot", "@sharesnap", "@recycle", "@recently-snapshot"),
     *("$recycle.bin", "system volume information", "__macosx", "lost+found"),
 }
-WILDCARD = re.compile(r"[*?[]")
-SNIFFING_THREADS = 16
+KEYS_PER_PAGE = 1000  # how many of a bucket's keys are looked at together
+SNIFFING_THREADS = 16  # which fetch the first bytes of keys that have no extension
+# A local folder's entries are sorted with one of these in front, so that its files come first.
+FILE_MARK = "0"
+FOLDER_MARK = "1"
 
 
 class Omission(StrEnum):
@@ -36,139 +39,198 @@ class Omission(StrEnum):
     HIDDEN = "hidden"
     SYSTEM = "a system's own folder"
     EXCLUDED = "excluded"
+    EMPTY = "a listed folder with no pictures"
     REPEATED = "another name for a folder that is searched"
 
 
-@dataclass
-class Found:
-    pictures: list[tuple[str, str]] = field(default_factory=list)  # a location, and its name within
-    omitted: dict[Omission, list[str]] = field(default_factory=lambda: defaultdict(list))
-    failures: dict[str, str] = field(default_factory=dict)  # what is wrong with each location
+class Omissions:
+    """How many things were passed over for each reason, and the first of each."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[Omission] = Counter()
+        self.first: dict[Omission, str] = {}
+
+    def add(self, why: Omission, location: str) -> None:
+        self.counts[why] += 1
+        self.first.setdefault(why, location)
 
 
-def is_excluded(name: str, patterns: Sequence[str]) -> bool:
-    return bool(matching_patterns(name, patterns))
+class Found(NamedTuple):
+    """A picture, or a file or folder that could not be examined."""
+
+    location: str
+    name: str  # its path below the folder that is searched
+    problem: str | None = None  # what is wrong with it, as the rest of a sentence
 
 
-def is_pattern(given: str) -> bool:
-    """A file's own name may hold a wildcard, and is then no pattern."""
-    if given.startswith(("http://", "https://")) or not WILDCARD.search(given):
-        return False
-    return "?versionId=" not in given and not (
-        locations.exists(given) or locations.is_folder(given)
-    )
+class Passed(NamedTuple):
+    """Something that the search passed over."""
+
+    location: str
+    why: Omission
 
 
-def expand(pattern: str) -> list[tuple[str, str]]:
-    """Gives each match, with its name below the pattern's last folder that has no wildcard."""
-    with naming(pattern), refusing_unreadable():
-        if is_url(pattern):
-            import fsspec
+class Boundary:
+    """Marks a point in a search after which no name can clash with an earlier one.
 
-            system, path = fsspec.core.url_to_fs(pattern, use_listings_cache=False)
-            paths = [pattern.rstrip("/").removesuffix(path) + n for n in sorted(system.glob(path))]
-        else:
-            paths = sorted(glob.glob(pattern, recursive=True))
-    fixed = WILDCARD.split(pattern)[0]
-    start = max(fixed.rfind("/"), fixed.rfind(os.sep)) + 1
-    return [(path, path[start:]) for path in paths]
+    Two names clash if they differ only in letter case, in spelling of accents, or in extension. In
+    a bucket, a boundary promises less: only that no later key is another spelling of the same path.
+    """
 
 
-def search(folder: str, excluded: Sequence[str] = ()) -> Found:
-    """Searches in depth and in order of name."""
-    return (_search_url if is_url(folder) else _search_disk)(folder, excluded)
+def folded(name: str) -> str:
+    """Returns one text for all names that some disk takes for the same."""
+    return name.lower() if name.isascii() else unicodedata.normalize("NFC", name).casefold()
 
 
-def _search_disk(top: str, excluded: Sequence[str]) -> Found:
-    """Links to folders are followed last, so that a real folder keeps its own name."""
-    found, start = Found(), len(os.path.join(top, ""))
-    roots, seen = deque([top]), set()
+class Search:
+    """Iterates over one folder, in depth and in order of name.
 
-    def failed(error: OSError) -> None:
-        found.failures[error.filename] = f"cannot be read: {reason(error)}"
+    Args:
+        own_name: the folder's path below a pattern that matched it, which exclusions may include.
+    """
 
-    while roots:
-        for parent, folders, names in os.walk(roots.popleft(), onerror=failed):
-            listed, folders[:] = sorted(folders), []
-            if (own := locations.identity(parent)) in seen:
-                found.omitted[Omission.REPEATED].append(parent)
-                continue
-            seen.add(own)
-            for name in listed:
-                path = os.path.join(parent, name)
-                if why := _folder_omission(path[start:], excluded):
-                    found.omitted[why].append(path)
-                elif os.path.islink(path):
-                    roots.append(path)
+    def __init__(self, top: str, exclusions: Exclusions, own_name: str = "") -> None:
+        self._top, self._exclusions, self._own_name = top, exclusions, own_name
+        # Set once two folders have names that clash, as `Trip` and `trip` do. Their pictures' names
+        # may then clash too, so no further `Boundary` is given.
+        self._has_clash = False
+
+    def __iter__(self) -> Iterator[Found | Passed | Boundary]:
+        return self._in_bucket() if is_url(self._top) else self._on_disk()
+
+    def _on_disk(self) -> Iterator[Found | Passed | Boundary]:
+        """Follows links to folders last, so that a real folder is searched under its own name."""
+        start = len(os.path.join(self._top, ""))
+        links = deque([self._top])
+        # The folders from the top down to the present one, each with its remaining entries.
+        open_folders: list[tuple[str, Iterator[str]]] = []
+        with closing(scratch.TextSet()) as seen, closing(scratch.TextSet()) as folder_names:
+            while open_folders or links:
+                if open_folders:
+                    parent, entries = open_folders[-1]
+                    try:
+                        entry = next(entries, None)
+                    except OSError as error:
+                        entry = None
+                        yield Found(parent, parent[start:], f"cannot be read: {reason(error)}")
+                    if entry is None:
+                        open_folders.pop()
+                        continue
+                    path = os.path.join(parent, entry[1:])
+                    if entry[0] == FILE_MARK:
+                        yield from self._judged(path, path[start:], head_on_disk(path))
+                        continue
+                    if why := self._folder_omission(path, path[start:]):
+                        yield Passed(path, why)
+                        continue
+                    if os.path.islink(path):
+                        links.append(path)
+                        continue
                 else:
-                    folders.append(name)
-            for name in sorted(names):
-                path = os.path.join(parent, name)
-                _sort_file(found, path, path[start:], excluded, head_on_disk(path))
-    return found
+                    path = links.popleft()
+                if (own := locations.identity(path)) and not seen.add(repr(own)):
+                    yield Passed(path, Omission.REPEATED)
+                    continue
+                if not self._has_clash:
+                    yield Boundary()
+                open_folders.append((path, scratch.in_order(self._entries(path, folder_names))))
 
+    def _entries(self, folder: str, folder_names: scratch.TextSet) -> Iterator[str]:
+        """Yields each name in a local folder behind its mark, and notes a clash of subfolders."""
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                is_folder = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
+                if is_folder and not folder_names.add(folded(entry.path)):
+                    self._has_clash = True
+                yield (FOLDER_MARK if is_folder else FILE_MARK) + entry.name
 
-def _search_url(top: str, excluded: Sequence[str]) -> Found:
-    """Only a file with no extension is judged by its content, since each look costs a request."""
-    with naming(top), refusing_unreadable():
-        sizes = {entry.name: entry.size for entry in locations.store_for(top).listing(top)}
-    found, kept, folders = Found(), [], set()
-    for name in sizes:
-        for folder in _folders_above(name):
-            if why := _folder_omission(folder, excluded):
-                if folder not in folders:
-                    found.omitted[why].append(locations.join(top, folder))
-                folders.add(folder)
-                break
+    def _in_bucket(self) -> Iterator[Found | Passed | Boundary]:
+        """Judges a key by its content only if it has no extension, as each look costs a request."""
+        omitted_folder = None  # the last one; a folder's keys come together in a listing
+        with (
+            naming(self._top),
+            locations.reading(self._top) as store,
+            ThreadPoolExecutor(SNIFFING_THREADS) as pool,
+        ):
+            listing = store.listing(self._top)
+            while page := list(islice(listing, KEYS_PER_PAGE)):
+                kept = {}
+                for name, size, _ in page:
+                    if omitted_folder and name.startswith(omitted_folder):
+                        continue
+                    if passed := self._omitted_folder_above(name):
+                        omitted_folder = f"{passed[0]}/"
+                        yield Passed(self._url_of(passed[0]), passed[1])
+                    else:
+                        kept[name] = size
+                bare = [n for n in kept if kept[n] and not suffix_of(n) and OUR_PREFIX not in n]
+                heads = dict(zip(bare, pool.map(self._head_in_bucket, bare), strict=True))
+                for name, size in kept.items():
+                    # The key `a//b.jpg` gets the same output as `a/b.jpg`.
+                    self._has_clash |= not {"", "."}.isdisjoint(name.split("/"))
+                    yield from self._judged(self._url_of(name), name, heads.get(name, b""), size)
+                if not self._has_clash:
+                    yield Boundary()
+
+    def _url_of(self, name: str) -> str:
+        return locations.join(self._top, name)
+
+    def _head_in_bucket(self, name: str) -> bytes | None:
+        with suppress(ReadmeError):
+            return locations.read_head(self._url_of(name))
+        return None
+
+    def _omitted_folder_above(self, name: str) -> tuple[str, Omission] | None:
+        parts = name.split("/")
+        for folder in ("/".join(parts[:end]) for end in range(1, len(parts))):
+            if why := self._folder_omission(self._url_of(folder), folder):
+                return folder, why
+        return None
+
+    def _folder_omission(self, location: str, name: str) -> Omission | None:
+        own = os.path.basename(name)
+        if own.startswith(".") and own not in (".", ".."):  # a key in a bucket may hold those two
+            return Omission.HIDDEN
+        if own.lower() in SYSTEM_FOLDERS:
+            return Omission.SYSTEM
+        return Omission.EXCLUDED if self._is_excluded(location, name) else None
+
+    def _is_excluded(self, location: str, name: str) -> bool:
+        longer = [os.path.join(self._own_name, name)] if self._own_name else []
+        return self._exclusions.excludes(location, name, *longer)
+
+    def _judged(
+        self, location: str, name: str, head: bytes | None, size: int = 0
+    ) -> Iterator[Found | Passed]:
+        """Yields what one file turns out to be, or nothing for a hidden file that is no picture.
+
+        Args:
+            head: its first bytes. None means that it cannot be read, so it is taken for a picture,
+                and gets an error of its own when its turn comes.
+        """
+        own = os.path.basename(name)
+        if own.startswith("."):
+            # macOS keeps a file's attributes in `._NAME`, which has the file's extension.
+            if not own.startswith((OUR_PREFIX, "._")) and is_picture(own, head or b""):
+                yield Passed(location, Omission.HIDDEN)
+        elif self._is_excluded(location, name):
+            yield Passed(location, Omission.EXCLUDED)
+        elif shards.is_shard(own):
+            yield Passed(location, Omission.SHARD)
+        elif head is not None and not is_picture(own, head):
+            yield Passed(location, Omission.NOT_A_PICTURE)
+        elif size > MAX_FILE_BYTES:
+            yield Found(location, name, f"has {size:,} bytes; the limit is {MAX_FILE_BYTES:,}")
         else:
-            kept.append(name)
-    bare = [name for name in kept if sizes[name] and not suffix_of(name) and OURS not in name]
-    with ThreadPoolExecutor(SNIFFING_THREADS) as pool:
-        urls = (locations.join(top, name) for name in bare)
-        heads = dict(zip(bare, pool.map(_head_at_url, urls), strict=True))
-    for name in kept:
-        url = locations.join(top, name)
-        _sort_file(found, url, name, excluded, heads.get(name, b""))
-        if sizes[name] > MAX_FILE_BYTES and found.pictures[-1:] == [(url, name)]:
-            found.pictures.pop()
-            found.failures[url] = f"has {sizes[name]:,} bytes; the limit is {MAX_FILE_BYTES:,}"
-    return found
-
-
-def _folders_above(name: str) -> Iterable[str]:
-    parts = name.split("/")
-    return ("/".join(parts[:end]) for end in range(1, len(parts)))
-
-
-def _folder_omission(name: str, excluded: Sequence[str]) -> Omission | None:
-    own = os.path.basename(name)
-    if own.startswith(".") and own not in (".", ".."):  # a key in a bucket may hold those
-        return Omission.HIDDEN
-    if own.lower() in SYSTEM_FOLDERS:
-        return Omission.SYSTEM
-    return Omission.EXCLUDED if excluded and is_excluded(name, excluded) else None
-
-
-def _sort_file(
-    found: Found, location: str, name: str, excluded: Sequence[str], head: bytes | None
-) -> None:
-    """`head` is None for a file that cannot be read, which then gets an error of its own."""
-    own = os.path.basename(name)
-    if own.startswith("."):
-        if not own.startswith((OURS, "._")) and is_picture(own, head or b""):
-            found.omitted[Omission.HIDDEN].append(location)
-    elif excluded and is_excluded(name, excluded):
-        found.omitted[Omission.EXCLUDED].append(location)
-    elif shards.is_shard(own):
-        found.omitted[Omission.SHARD].append(location)
-    elif head is None or is_picture(own, head):
-        found.pictures.append((location, name))
-    else:
-        found.omitted[Omission.NOT_A_PICTURE].append(location)
+            yield Found(location, name)
 
 
 def head_on_disk(path: str) -> bytes | None:
-    """Gives the first bytes, where the name alone does not decide, or None for a broken link."""
+    """Returns a file's first bytes, unless its extension settles what it is, or it is unreadable.
+
+    In those cases it returns no bytes. For a broken link it returns None.
+    """
     if suffix_of(path) in PICTURE_EXTENSIONS:
         return b""
     if not os.path.isfile(path):
@@ -176,9 +238,3 @@ def head_on_disk(path: str) -> bytes | None:
     with suppress(OSError), open(path, "rb") as file:
         return file.read(HEAD_BYTES)
     return b""
-
-
-def _head_at_url(url: str) -> bytes | None:
-    with suppress(OSError):
-        return locations.store_for(url).read(url, HEAD_BYTES)[0]
-    return None

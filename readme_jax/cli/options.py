@@ -1,5 +1,6 @@
 """The arguments that several commands share."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,8 @@ def require(default: str) -> Decorator:
 
 
 def _in_order(*decorators: Decorator) -> Decorator:
+    """Returns one decorator for several options, which `--help` then lists in this order."""
+
     def decorate(command: Callable[..., Any]) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -44,6 +47,14 @@ def quality(context: click.Context, option: click.Parameter, given: str | None) 
     raise click.BadParameter("give a whole number from 1 to 100, or keep.")
 
 
+def part(context: click.Context, option: click.Parameter, given: str | None) -> tuple[int, int]:
+    """Parses `--part` into the share's number and the number of shares."""
+    found = re.fullmatch(r"(\d{1,9})/(\d{1,9})", "0/1" if given is None else given)
+    if not found or int(found[1]) >= int(found[2]):
+        raise click.BadParameter("give I/N, with I from 0 to one less than N, such as 0/4.")
+    return int(found[1]), int(found[2])
+
+
 public_keys = click.option(
     "--key",
     "keys",
@@ -57,7 +68,7 @@ placement = _in_order(
     choice("--device", "auto cpu cuda", "auto", "Where the networks run."),
     click.option("--model", metavar="DIR", help="A model folder in place of the shipped one."),
 )
-# The fields of `commands.Run`.
+# The arguments of both `sign` and `verify`.
 run = _in_order(
     click.argument("inputs", metavar="INPUT...", nargs=-1),
     click.option(
@@ -73,6 +84,9 @@ run = _in_order(
         help="Pass over the names or paths that match; may be repeated.",
     ),
     click.option("--column", metavar="NAME", help="A Parquet file's column of pictures."),
+    click.option(
+        "--part", metavar="I/N", callback=part, help="Do only share I of N, counting from 0."
+    ),
     flag("--force", "Replace existing outputs or maps, but never an input."),
     flag("--json", "Print one JSON object for each picture."),
     placement,

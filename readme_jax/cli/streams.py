@@ -10,12 +10,13 @@ from readme_jax.files.limits import MAX_FILE_BYTES
 from readme_jax.files.names import format_of
 from readme_jax.files.storage import HEAD_BYTES
 
-CHUNK = 1 << 20
+CHUNK_BYTES = 1 << 20
 
 
 def check(
     inputs: Sequence[str], list_path: str | None, out: str | None, as_json: bool, ray: str | None
 ) -> None:
+    """Raises an error for arguments that misuse `-`, or that name no input."""
     if not inputs and list_path is None:
         raise ReadmeError("name an INPUT, or give --list. See --help.")
     if list_path == STREAM and STREAM in inputs:
@@ -33,7 +34,7 @@ def check(
 
 
 def with_input(task: Task) -> Task:
-    """The task for `-` gets its picture."""
+    """Returns the task with standard input's bytes in it if its path is `-`, or else unchanged."""
     if task.path != STREAM:
         return task
     try:
@@ -47,8 +48,8 @@ def with_input(task: Task) -> Task:
 def _read() -> bytes:
     with open(STANDARD_INPUT, "rb", closefd=False) as stream:
         data = bytearray(stream.read(HEAD_BYTES))
-        format_of(bytes(data))  # an endless stream of something else is refused at once
-        while chunk := stream.read(CHUNK):
+        format_of(bytes(data))  # refuses at once a stream that is no picture
+        while chunk := stream.read(CHUNK_BYTES):
             data += chunk
             if len(data) > MAX_FILE_BYTES:
                 raise Refusal(f"is too long; the limit is {MAX_FILE_BYTES:,} bytes")

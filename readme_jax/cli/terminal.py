@@ -1,33 +1,39 @@
-"""Everything the command prints. Users' text stays text: no escape or markup in it is obeyed."""
+"""The command's messages and its progress display.
+
+File names and captions come from strangers, so control characters in them are escaped, and the
+terminal never obeys them.
+"""
 
 import io
-import json
 import logging
 import sys
+import threading
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING, TextIO
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from readme_jax.cli.wording import describe
 from readme_jax.secrecy import censored
+from readme_jax.urls import without_credentials
 
-if TYPE_CHECKING:
-    from readme_jax.batch.rows import Row
-
-GOOD = ("signed", "skipped", "planned", "verified")
-REDRAW_SECONDS = 0.1
+REDRAW_SECONDS = 0.1  # the least time between two drawings of the progress bar
+# In a log file, a line of progress comes after this long. The interval then doubles, up to a limit.
+FIRST_LINE_SECONDS = 10
+MAX_LINE_INTERVAL_SECONDS = 60
 
 _steps = logging.getLogger("readme_jax.verdict")
 
 
 def plain(text: str) -> str:
+    """Returns the text with every unprintable character written as an escape."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def complain(message: str) -> None:
-    print(f"readme-jax: {plain(censored(message))}", file=sys.stderr, flush=True)
+    """Prints one line on standard error, with any key or credential in it withheld."""
+    sys.stderr.write(f"readme-jax: {plain(censored(without_credentials(message)))}\n")
+    sys.stderr.flush()
 
 
 class _Complaints(logging.Handler):
@@ -36,6 +42,7 @@ class _Complaints(logging.Handler):
 
 
 def set_up() -> None:
+    """Makes any text printable in any encoding, and shows the library's warnings as our own."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -53,54 +60,51 @@ def is_explaining() -> bool:
     return _steps.level == logging.DEBUG
 
 
-def report(rows: Iterable["Row"], as_json: bool, newest: int | None = None) -> int:
-    """Prints each row as it comes, then a summary. Gives the exit status.
+@contextmanager
+def progress(total: int | Callable[[], int | None] | None) -> Iterator[Callable[[], None]]:
+    """Shows progress during the block, and yields a function that any thread calls for a picture.
 
     Args:
-        newest: the format version that signing writes.
+        total: the number of pictures, or None if it is unknown. It may be a function that returns
+            either, for a number that becomes known later.
     """
-    counts: Counter[str] = Counter()
-    status, older, started = 0, 0, time.monotonic()
-    with _standard_output_reserved() as output:
-        for row in rows:
-            counts[row.outcome] += 1
-            status = max(status, 2 if row.error else int(row.outcome not in GOOD))
-            older += bool(newest and row.format_version and row.format_version < newest)
-            if as_json:
-                print(json.dumps({"path": row.path} | row.to_dict()), file=output, flush=True)
-            elif row.outcome != "error":
-                print(*map(plain, describe(row)), sep="\n", file=output, flush=True)
-            for notice in getattr(row, "notices", ()):
-                member = "" if row.member is None else f" [{row.member}]"
-                complain(f"{row.path}{member}: {notice}")
-            if row.error:
-                complain(row.error)
-    if (total := counts.total()) > 1:
-        seconds = time.monotonic() - started
-        tally = ", ".join(f"{outcome}: {count}" for outcome, count in counts.most_common())
-        complain(f"{tally}; {seconds:.1f} s ({total / seconds:.1f} pictures/s)")
-    if older:
-        complain(
-            f"skipped outputs in an older format: {older}; to have them in version {newest}, "
-            "delete them and run this again"
-        )
-    return status
-
-
-@contextmanager
-def _standard_output_reserved() -> Iterator[TextIO]:
-    """What a library prints, as Ray does when a worker dies, goes to standard error."""
-    output = sys.stdout
-    with redirect_stdout(sys.stderr):
-        yield output
-
-
-@contextmanager
-def progress(total: int | None) -> Iterator[Callable[[], None]]:
-    """Gives a function that counts a picture, from any thread. Shards leave `total` unknown."""
-    if total == 1 or not sys.stderr.isatty():
+    get_total = total if callable(total) else lambda: total
+    if get_total() == 1:
         yield lambda: None
         return
+    with (_bar if sys.stderr.isatty() else _lines)(get_total) as advance:
+        yield advance
+
+
+@contextmanager
+def _lines(get_total: Callable[[], int | None]) -> Iterator[Callable[[], None]]:
+    """Prints a line now and then, for a log file. It does so even if nothing has been finished."""
+    done, started = 0, time.monotonic()
+    counting, ended = threading.Lock(), threading.Event()
+
+    def advance() -> None:
+        nonlocal done
+        with counting:
+            done += 1
+
+    def print_lines() -> None:
+        interval = FIRST_LINE_SECONDS
+        while not ended.wait(interval):
+            total, seconds = get_total(), time.monotonic() - started
+            count = f"{done:,}" if total is None else f"{done:,} of {total:,}"
+            complain(f"progress: {count} in {seconds:.0f} s ({done / seconds:.1f} pictures/s)")
+            interval = min(2 * interval, MAX_LINE_INTERVAL_SECONDS)
+
+    threading.Thread(target=print_lines, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        ended.set()
+
+
+@contextmanager
+def _bar(get_total: Callable[[], int | None]) -> Iterator[Callable[[], None]]:
+    """Draws a progress bar on the terminal. Lines for standard error appear above it."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -111,17 +115,17 @@ def progress(total: int | None) -> Iterator[Callable[[], None]]:
         bars.TimeRemainingColumn(),
         console=Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True),
         transient=True,
-        auto_refresh=False,  # each picture redraws it
-        redirect_stdout=sys.stdout.isatty(),  # else results would leave a pipe for the terminal
+        auto_refresh=False,  # `advance` redraws it, so it needs no thread of its own
+        redirect_stdout=False,
     )
-    task = bar.add_task("", total=total, rate=0.0)
+    task = bar.add_task("", total=get_total(), rate=0.0)
     drawn = 0.0
 
     def advance() -> None:
         nonlocal drawn
         bar.advance(task)
         if time.monotonic() - drawn > REDRAW_SECONDS:
-            bar.update(task, rate=bar.tasks[0].speed or 0.0, refresh=True)
+            bar.update(task, total=get_total(), rate=bar.tasks[0].speed or 0.0, refresh=True)
             drawn = time.monotonic()
 
     with bar:

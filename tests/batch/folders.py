@@ -10,6 +10,8 @@ from functools import cache, partial
 from conftest import COMMAND
 from pictures import photo, stored
 
+from readme_jax.batch.plan import Plan, Request
+
 
 @cache
 def jpeg(number=0):
@@ -31,6 +33,10 @@ def tar(members):
 def untar(data):
     with tarfile.open(fileobj=io.BytesIO(data)) as archive:
         return {h.name: archive.extractfile(h).read() if h.isreg() else None for h in archive}
+
+
+def planned(inputs, out, format_name=None, wrote=lambda path, task: False, **more):
+    return list(Plan(Request(inputs, out, format_name, **more), wrote))
 
 
 def files_in(folder):

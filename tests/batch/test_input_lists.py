@@ -1,18 +1,23 @@
+import io
 import os
 import unicodedata
 
 import pytest
-from folders import files_in, jpeg, statuses
+from folders import files_in, jpeg, planned, statuses
 
 from readme_jax import ReadmeError, Verifier
-from readme_jax.batch.lists import Entry, parse
-from readme_jax.batch.plan import plan
+from readme_jax.batch import lists
+from readme_jax.batch.lists import Entry
 
 CLEAN = 'path,caption,source\nété.jpg,"Café; ""noir"",\nà Paris",capture\nb.jpg,,\n'
 ENTRIES = [
     Entry("été.jpg", None, (("caption", 'Café; "noir",\nà Paris'), ("source", "capture"))),
     Entry("b.jpg"),
 ]
+
+
+def parse(data, name):
+    return list(lists.parse(io.BytesIO(data), name))
 
 
 def separated(mark):
@@ -62,6 +67,7 @@ def test_lines_and_json_lines():
         ("a.csv", b"path,Path\n", "line 1: `path` is there twice"),
         ("a.csv", b"path,source\na.jpg,camera", "line 2: there is no source 'camera'"),
         ("a.csv", b"path\n", "lists no paths"),
+        ("a.csv", "path\na.jpg\nb".encode("utf-16")[:-1], "line 3: the text is not UTF-16"),
         ("a.jsonl", b'{"path": "a"}\n["b"]', "line 2: each line must be one JSON object"),
         ("a.jsonl", b'{"path": 7}', "line 1: `path` must be text"),
         *(
@@ -75,6 +81,14 @@ def test_a_list_that_cannot_be_read_names_the_cause_and_the_line(name, data, cau
         parse(data, name)
 
 
+@pytest.mark.parametrize("name", ["a.txt", "a.csv", "a.jsonl"])
+def test_an_endless_line_is_refused_without_being_read(name):
+    endless = io.BytesIO(b"a" * 3 * lists.MAX_LINE_CHARACTERS)
+    with pytest.raises(ReadmeError, match="line 1: it is longer than"):
+        next(lists.parse(endless, name))
+    assert endless.tell() < 2 * lists.MAX_LINE_CHARACTERS
+
+
 def test_a_listed_path_is_mirrored_less_its_root(tmp_path):
     (tmp_path / unicodedata.normalize("NFD", "é.jpg")).touch()
     paths = [
@@ -84,7 +98,7 @@ def test_a_listed_path_is_mirrored_less_its_root(tmp_path):
         "memory://bucket/g/h.jpg",
         f"{tmp_path}/é.jpg",
     ]
-    *tasks, accented = plan([], "out", listed=list(map(Entry, paths))).tasks
+    *tasks, accented = planned([], "out", listed=list(map(Entry, paths)))
     assert [t.output for t in tasks] == ["out/a/b.jpg", "out/c/d.jpg", "out/f.jpg", "out/g/h.jpg"]
     assert os.path.exists(accented.path)
 
@@ -92,7 +106,7 @@ def test_a_listed_path_is_mirrored_less_its_root(tmp_path):
 def test_a_list_that_is_given_as_an_input_is_pointed_to_its_flag(tmp_path):
     (tmp_path / "list.csv").write_text(CLEAN)
     (tmp_path / "misnamed.csv").write_bytes(jpeg())
-    listed, picture = plan([str(tmp_path / n) for n in ("list.csv", "misnamed.csv")], None).tasks
+    listed, picture = planned([str(tmp_path / n) for n in ("list.csv", "misnamed.csv")], None)
     assert listed.error.endswith("give a list with --list") and picture.error is None
 
 

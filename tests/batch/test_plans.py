@@ -1,10 +1,10 @@
 import shutil
 
 from conftest import ROOT
-from folders import jpeg, statuses
+from folders import jpeg, planned, statuses
 from pictures import photo
 
-from readme_jax.batch.plan import plan
+from readme_jax.batch.plan import Plan, Request
 from readme_jax.batch.search import Omission
 
 VECTORS = ROOT / "tests/vectors"
@@ -57,15 +57,15 @@ def test_an_output_folder_that_is_reached_by_a_link_is_guarded(tmp_path):
         (tmp_path / name / "a.jpg").touch()
     (tmp_path / "d/link").symlink_to(tmp_path / "elsewhere")
     folders = [str(tmp_path / "d")], str(tmp_path / "elsewhere")
-    first, second = plan(*folders).tasks
+    first, second = planned(*folders)
     assert "is an input" in first.error and second.path.endswith("d/link/a.jpg")
-    assert [task.error for task in plan(*folders, wrote=lambda path, task: True).tasks] == [None]
+    assert [task.error for task in planned(*folders, wrote=lambda path, task: True)] == [None]
 
 
 def test_earlier_outputs_are_inputs_when_their_folder_is_named(tmp_path):
     (tmp_path / "old").mkdir()
     (tmp_path / "old/a.jpg").touch()
-    assert plan([str(tmp_path / "old")], str(tmp_path), wrote=lambda path, task: True).tasks
+    assert planned([str(tmp_path / "old")], str(tmp_path), wrote=lambda path, task: True)
 
 
 def test_what_cannot_be_signed_is_named(command, robust, tmp_path):
@@ -75,13 +75,13 @@ def test_what_cannot_be_signed_is_named(command, robust, tmp_path):
         small.save(tmp_path / "d" / name, kind)
     done = command("sign", "d", "--out", "out", "--key", robust.private, "--json")
     assert statuses(done)[:2] == ["error"] * 2 and "d/c" in done.stderr
-    assert "hidden, so passed over: d/.thumbnails and 1 more" in done.stderr
+    assert "hidden, so passed over: d/.d.jpg and 1 more" in done.stderr
 
 
 def test_two_inputs_never_get_one_name(tmp_path):
     for name in ("a.jpg", "A.png", "b.jpg"):
         (tmp_path / name).touch()
-    tasks = plan([str(tmp_path)], str(tmp_path / "out"), "WebP").tasks
+    tasks = planned([str(tmp_path)], str(tmp_path / "out"), "WebP")
     assert ["would both be" in (task.error or "") for task in tasks] == [True, True, False]
 
 
@@ -89,7 +89,7 @@ def test_an_output_never_replaces_another_input(tmp_path):
     (tmp_path / "sub").mkdir()
     for name in ("sub/a.jpg", "a.png"):
         (tmp_path / name).touch()
-    tasks = plan([str(tmp_path / "sub/a.jpg"), str(tmp_path / "a.png")], str(tmp_path), "PNG").tasks
+    tasks = planned([str(tmp_path / "sub/a.jpg"), str(tmp_path / "a.png")], str(tmp_path), "PNG")
     assert all("is an input" in task.error for task in tasks)
 
 
@@ -98,10 +98,10 @@ def test_the_search_goes_by_content_and_ends_on_a_loop(tmp_path):
     photo().save(tmp_path / "raw.NEF", "TIFF")
     (tmp_path / "._download.jpg").touch()
     (tmp_path / "loop").symlink_to(tmp_path)
-    found = plan([str(tmp_path)], None)
-    assert ([task.path for task in found.tasks], found.omitted[Omission.NOT_A_PICTURE]) == (
+    found = Plan(Request([str(tmp_path)]))
+    assert ([task.path for task in found], found.omissions.first[Omission.NOT_A_PICTURE]) == (
         [str(tmp_path / "download")],
-        [str(tmp_path / "raw.NEF")],
+        str(tmp_path / "raw.NEF"),
     )
 
 
@@ -116,9 +116,9 @@ def test_a_real_folder_keeps_its_name_and_a_link_to_it_is_named(tmp_path, monkey
     touch(tmp_path, "in/2025-trip/day/a.jpg", "elsewhere/b.jpg")
     (tmp_path / "in/0-latest").symlink_to("2025-trip/day")
     (tmp_path / "in/1-other").symlink_to("../elsewhere")
-    found = plan(["in"], "out")
-    assert [task.output for task in found.tasks] == ["out/2025-trip/day/a.jpg", "out/1-other/b.jpg"]
-    assert found.omitted[Omission.REPEATED] == ["in/0-latest"]
+    found = Plan(Request(["in"], "out"))
+    assert [task.output for task in found] == ["out/2025-trip/day/a.jpg", "out/1-other/b.jpg"]
+    assert found.omissions.first[Omission.REPEATED] == "in/0-latest"
 
 
 def test_a_missing_disk_is_an_error_and_all_that_is_left_out_is_named(command, robust, tmp_path):
@@ -138,7 +138,7 @@ def test_a_pattern_is_expanded_unless_it_is_a_files_name(tmp_path, monkeypatch):
     touch(tmp_path, "in/a.jpg", "in/[a].jpg", "in/sub/a.jpg", "in/c.png")
 
     def outputs(given):
-        return [task.output for task in plan([given], "out/").tasks]
+        return [task.output for task in planned([given], "out/")]
 
     assert outputs("in/*.jpg") == ["out/[a].jpg", "out/a.jpg"]
     assert outputs("in/**/a.jpg") == ["out/a.jpg", "out/sub/a.jpg"]

@@ -3,6 +3,7 @@ import fcntl
 import json
 import os
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
@@ -15,7 +16,7 @@ from readme_jax.batch import ledger, receipts
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.rows import SignRow
 from readme_jax.batch.tasks import Task
-from readme_jax.cli import terminal
+from readme_jax.cli.report import Report
 from readme_jax.hashing import sha256
 from readme_jax.keys.files import private_pem
 from readme_jax.networks.weights import SHIPPED
@@ -148,7 +149,11 @@ def test_a_certificate_counts_by_its_content(tmp_path):
 def test_the_summary_counts_outputs_in_an_older_format(capsys):
     fields = {"path": "a", "output": "b", "scheme": "robust", "key_id": "0", "device": "cpu"}
     rows = [SignRow(status="skipped", format_version=n, **fields) for n in (1, 2, 1)]
-    assert terminal.report(rows, as_json=False, newest=2) == 0
+    report = Report(sys.stdout, as_json=False, newest=2)
+    for row in rows:
+        report.add(row)
+    report.finish()
+    assert report.status == 0
     assert "in an older format: 2;" in capsys.readouterr().err
 
 

@@ -8,12 +8,11 @@ from unittest.mock import patch
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from folders import files_in, jpeg, start, statuses, tar, untar
+from folders import files_in, jpeg, planned, start, statuses, tar, untar
 
 from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.pipeline import Pipeline
-from readme_jax.batch.plan import plan
 from readme_jax.batch.shards import open_shard
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
@@ -59,8 +58,8 @@ def test_webdataset_loads_a_signed_shard_and_a_second_run_skips_it(command, robu
 
     (tmp_path / "a.tar").write_bytes(tar(SAMPLES))
     line = ["sign", "*.tar", "--out", "out/", "--key", robust.private, "--json", "--strip"]
-    planned = command(*line, "--dry-run", "--records", "store")
-    assert statuses(planned) == ["planned"] * 3 and files_in(tmp_path) == ["a.tar"]
+    dry = command(*line, "--dry-run", "--records", "store")
+    assert statuses(dry) == ["planned"] * 3 and files_in(tmp_path) == ["a.tar"]
     assert not (tmp_path / "store").exists()
     first = command(*line)
     assert (statuses(first), first.returncode) == (["signed", "error", "signed"], 2)
@@ -262,13 +261,13 @@ def test_after_a_full_disk_and_a_kill_a_second_run_finishes(command, robust, tmp
 def test_a_shard_is_opened_only_when_named_and_keeps_its_kind(tmp_path):
     (shard := tmp_path / "a.tar").touch()
     with pytest.raises(ReadmeError, match="is opened only if it is named"):
-        plan([str(tmp_path)], None)
+        planned([str(tmp_path)], None)
     with pytest.raises(ReadmeError, match=r"goes to a \.tar file"):
-        plan([str(shard)], "a.jpg")
+        planned([str(shard)], "a.jpg")
     with pytest.raises(ReadmeError, match="--format cannot apply"):
-        plan([str(shard)], "out/", "PNG")
+        planned([str(shard)], "out/", "PNG")
     for spelling in (f"{tmp_path}/", f"file://{tmp_path}/./a.tar", f"LOCAL://{tmp_path}/"):
-        assert "is an input" in plan([str(shard)], spelling).tasks[0].error
+        assert "is an input" in planned([str(shard)], spelling)[0].error
 
 
 @pytest.mark.parametrize("error", [MemoryError, RuntimeError("can't start new thread")], ids=repr)

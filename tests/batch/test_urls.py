@@ -1,12 +1,11 @@
 from itertools import count
 
 import pytest
-from folders import files_in, jpeg, statuses, tar, untar
+from folders import files_in, jpeg, planned, statuses, tar, untar
 
 from readme_jax import ReadmeError
 from readme_jax.batch import locations
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.plan import plan
 from readme_jax.batch.tasks import Task
 from readme_jax.options import SignOptions
 
@@ -47,7 +46,7 @@ def test_a_bucket_is_signed_through_a_server_that_fails_one_request_in_ten(comma
 def test_a_long_listing_is_whole(s3):
     names = [f"in/{number % 7}/{number}.jpg" for number in range(2500)]
     s3.fill("long", dict.fromkeys([*names, "in2/other.jpg", "in/0/"], b"1"))
-    assert [task.path for task in plan(["s3://long/in"], None).tasks] == [
+    assert [task.path for task in planned(["s3://long/in"], None)] == [
         f"s3://long/{name}" for name in sorted(names)
     ]
 
@@ -69,7 +68,7 @@ def test_odd_keys_write_nothing_outside_the_output(command, robust, s3, tmp_path
 )
 def test_no_spelling_of_an_input_is_an_output(s3, spelling):
     s3.fill("own", {"in/a.jpg": jpeg()})
-    assert "is an input" in plan(["s3://own/in/a.jpg"], spelling).tasks[0].error
+    assert "is an input" in planned(["s3://own/in/a.jpg"], spelling)[0].error
 
 
 def test_nor_is_its_web_address_or_a_chain_of_urls(s3, job):
@@ -78,9 +77,9 @@ def test_nor_is_its_web_address_or_a_chain_of_urls(s3, job):
     assert "may be its input by another URL" in row.error
     assert s3.objects("web")["a.jpg"].value == jpeg()
     with pytest.raises(ReadmeError, match="is a chain of URLs"):
-        plan(["s3://web/a.jpg"], "simplecache::s3://web/a.jpg")
+        planned(["s3://web/a.jpg"], "simplecache::s3://web/a.jpg")
     with pytest.raises(ReadmeError, match="is the input folder"):
-        plan(["s3://web"], "s3a://web/")
+        planned(["s3://web"], "s3a://web/")
 
 
 def test_a_denial_is_named_and_not_retried(s3, job):
@@ -93,9 +92,9 @@ def test_a_denial_is_named_and_not_retried(s3, job):
     for url in ("s3://locked/a.jpg", f"{s3.url}/locked/a.jpg"):
         assert "cannot be read: access is denied" in job(Task(url, "s3://locked/b.jpg")).error
     with pytest.raises(ReadmeError, match="access is denied"):
-        plan(["s3://locked/"], None)
+        planned(["s3://locked/"], None)
     with pytest.raises(ReadmeError, match="cannot open nonesuch://a"):
-        plan(["nonesuch://a/"], None)
+        planned(["nonesuch://a/"], None)
 
 
 def test_a_failure_that_the_client_gives_up_on_is_retried(s3):
@@ -130,8 +129,8 @@ def test_a_large_upload_appears_whole_or_not_at_all(s3, random):
 def test_a_store_without_labels_keeps_each_receipt_as_a_file(robust):
     locations.write("memory://photos/a.jpg", jpeg(), replace=True)
     job = SignJob(str(robust.private), SignOptions(threads=1))
-    (task,) = plan(["memory://photos"], "memory://signed").tasks
+    (task,) = planned(["memory://photos"], "memory://signed")
     first = job(task)
-    again = job(*plan(["memory://photos"], "memory://signed").tasks)
+    again = job(*planned(["memory://photos"], "memory://signed"))
     assert (first.status, again.status, again.mark_id) == ("signed", "skipped", first.mark_id)
     assert robust.verify(locations.read_picture("memory://signed/a.jpg")[0])

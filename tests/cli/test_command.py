@@ -1,4 +1,3 @@
-import json
 import os
 import resource
 import subprocess
@@ -9,10 +8,8 @@ import pytest
 from pictures import photo, stored
 from PIL import Image
 
-from readme_jax import Verdict
-from readme_jax.batch.rows import VerifyRow
-from readme_jax.cli import terminal
-from readme_jax.cli.app import with_ray_address
+from readme_jax import ReadmeError
+from readme_jax.cli.group import with_ray_address
 from readme_jax.networks.device import gpu_count
 
 
@@ -154,16 +151,16 @@ def test_the_address_of_ray_may_be_left_out():
     assert with_ray_address(["--ray"]) == ["--ray=local"]
     for address in ("auto", "head:6379", "ray://head:10001"):
         assert with_ray_address(["--ray", address]) == ["--ray", address]
+    with pytest.raises(ReadmeError, match="s3://in/ follows --ray, but is not Ray's address"):
+        with_ray_address(["--ray", "s3://in/"])
 
 
-def test_standard_output_holds_nothing_but_records(capsys):
-    def records():
-        print("a library's chatter")
-        yield VerifyRow(path="a", verdict=Verdict.VERIFIED)
-
-    assert terminal.report(records(), as_json=True) == 0
-    output, errors = capsys.readouterr()
-    assert (json.loads(output)["verdict"], errors) == ("verified", "a library's chatter\n")
+def test_standard_output_holds_nothing_but_records(command, robust, tmp_path):
+    photo().save(tmp_path / "a.tif")
+    (tmp_path / "pyvips.py").write_text("print('a library prints'); raise OSError")
+    line = ["verify", "a.tif", "--key", robust.public, "--json"]
+    done = command(*line, env={"PYTHONPATH": str(tmp_path)})
+    assert len(done.records) == 1 and "a library prints" in done.stderr
 
 
 def test_a_broken_install_is_not_blamed_on_the_file(command, robust, tmp_path):

@@ -108,7 +108,7 @@ def try_record(data):
 def try_list(data, random):
     """A mutated list may name any file or URL, so nothing in it is opened."""
     usual = "a.jsonl" if b"{" in data[:9] else "a.csv"
-    for entry in lists.parse(data, random.choice((usual, usual, usual, "a.txt"))):
+    for entry in lists.parse(io.BytesIO(data), random.choice((usual, usual, usual, "a.txt"))):
         assert entry.path and "\0" not in entry.path
         assert os.path.normpath(os.path.join("/out/", entry.output or "a", "a")).startswith("/out/")
 

@@ -1,0 +1,184 @@
+"""Expanding an input that has wildcards, or a range such as `{000..099}`, one match at a time.
+
+A shell does not do this for a URL, for a quoted input, or on Windows. Unlike in a shell, a name
+that exists is always taken literally, so that `Shoot [2024]/*.jpg` means the folder of that name.
+"""
+
+import logging
+import os
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from readme_jax.batch import locations, scratch
+from readme_jax.batch.exclusions import WILDCARD
+from readme_jax.errors import ReadmeError, naming, reason
+from readme_jax.records.places import is_url
+from readme_jax.urls import is_web
+
+RANGE = re.compile(r"\{(\d{1,18})\.\.(\d{1,18})\}")
+MAX_RANGE_LENGTH = 10_000_000  # a longer range is taken for a typing mistake
+SEPARATOR = re.compile(f"[/{re.escape(os.sep)}]")
+ANY_DEPTH = "**"
+
+log = logging.getLogger("readme_jax")
+
+
+class Match(NamedTuple):
+    """A file or folder that an input leads to."""
+
+    path: str
+    name: str  # its path below the pattern's last fixed folder, or else its own name
+
+
+def expand(given: str) -> Iterator[Match]:
+    """Yields the input's matches, or else the input itself, which then fails as a missing file."""
+    has_matched = False
+    if _is_pattern(given):
+        for match in _on_web(given) if is_web(given) else _in_folders(given):
+            has_matched = True
+            yield match
+    if not has_matched:
+        yield Match(given, locations.name_of(given))
+
+
+def _is_pattern(given: str) -> bool:
+    path = locations.without_query(given)
+    if is_web(given):  # a web server's folders cannot be listed, so only a range can be expanded
+        return bool(RANGE.search(path))
+    return path == given and _is_special(given) and not _is_there(given)
+
+
+def _is_special(text: str) -> bool:
+    return bool(WILDCARD.search(text) or RANGE.search(text))
+
+
+def _is_there(location: str) -> bool:
+    return bool(locations.existing(location, denial_means_missing=True)) or locations.is_folder(
+        location, denial_means_missing=True
+    )
+
+
+def _on_web(url: str) -> Iterator[Match]:
+    path = locations.without_query(url)
+    start = RANGE.split(path)[0].rfind("/") + 1
+    for each in _with_numbers(path):
+        name = os.path.join(os.path.dirname(each[start:]), locations.name_of(each))
+        yield Match(each + url[len(path) :], name)
+
+
+def _in_folders(pattern: str) -> Iterator[Match]:
+    start = 0  # of the first part that is a pattern; what comes before it is taken literally
+    for separator in SEPARATOR.finditer(pattern):
+        part = pattern[start : separator.start()]
+        if _is_special(part) and not _is_there(pattern[: separator.start()]):
+            break
+        start = separator.end()
+    for path in _walk(pattern[:start], SEPARATOR.split(pattern[start:]), must_exist=False):
+        yield Match(path, path[start:])
+
+
+def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[str]:
+    """Yields the paths below `folder` that match these parts of a pattern.
+
+    Args:
+        folder: is empty, or ends in a separator.
+        must_exist: leave out a path that is missing. It is false until a wildcard has been used, so
+            that a missing member of a range gets an error.
+    """
+    part, rest = parts[0], parts[1:]
+    if not rest and part in ("", ANY_DEPTH):  # the folder itself, which is then searched
+        if locations.is_folder(folder or os.curdir):
+            yield folder or os.curdir
+    elif part == ANY_DEPTH:
+        yield from _in_bucket(folder, parts) if is_url(folder) else _at_any_depth(folder, rest)
+    else:
+        separator = "/" if is_url(folder) else os.sep
+        for name, was_listed in _names_for(folder, part, only_folders=bool(rest)):
+            if rest:
+                yield from _walk(folder + name + separator, rest, must_exist or was_listed)
+            elif was_listed or not must_exist or _is_there(folder + name):
+                yield folder + name
+
+
+def _names_for(folder: str, part: str, only_folders: bool) -> Iterator[tuple[str, bool]]:
+    """Yields each name that one part of a pattern stands for, and whether a listing showed it."""
+    has_brackets = "[" in part or "{" in part
+    if not _is_special(part) or (has_brackets and _is_there(folder + part)):
+        yield part, False
+    elif RANGE.search(part):
+        for numbered in _with_numbers(part):
+            yield from _names_for(folder, numbered, only_folders)
+    else:
+        for name in _children(folder, WILDCARD.split(part)[0], only_folders):
+            # In a folder on a disk, as in a shell, a wildcard does not match a hidden name.
+            is_hidden = name.startswith(".") and not part.startswith(".") and not is_url(folder)
+            if fnmatchcase(os.path.normcase(name), os.path.normcase(part)) and not is_hidden:
+                yield name, True
+
+
+def _children(folder: str, prefix: str, only_folders: bool) -> Iterator[str]:
+    """Yields the names in a folder, in order. In a bucket, only those that start with `prefix`."""
+    if is_url(folder):
+        with naming(folder), locations.reading(folder) as store:
+            if store.is_folder(folder):
+                entries = store.listing(folder, recursive=False, prefix=prefix)
+                yield from (each.name for each in entries if each.is_folder or not only_folders)
+        return
+    try:
+        with os.scandir(folder or os.curdir) as found:
+            names = (each.name for each in found if not only_folders or os.path.isdir(each))
+            yield from scratch.in_order(names)
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except OSError as error:
+        log.warning("%s cannot be read, so it was passed over: %s", folder, reason(error))
+
+
+def _at_any_depth(
+    folder: str, parts: Sequence[str], above: tuple[Hashable, ...] = ()
+) -> Iterator[str]:
+    """Yields the matches in a local folder and in all below it. A link to one `above` is a loop."""
+    own = locations.identity(folder or os.curdir)
+    if own in above:
+        return
+    yield from _walk(folder, parts, must_exist=True)
+    for name, _ in _names_for(folder, "*", only_folders=True):
+        yield from _at_any_depth(folder + name + os.sep, parts, (*above, own))
+
+
+def _in_bucket(folder: str, parts: Sequence[str]) -> Iterator[str]:
+    """Yields the matches of a pattern with `**` from one listing, not a request for each folder."""
+    with naming(folder), locations.reading(folder) as store:
+        for entry in store.listing(folder):
+            if _fits(entry.name.split("/"), parts):
+                yield folder + entry.name
+
+
+def _fits(names: Sequence[str], parts: Sequence[str]) -> bool:
+    """Returns whether the parts of a path match the parts of a pattern."""
+    if not names or not parts:
+        return not names and not parts
+    if parts[0] == ANY_DEPTH:
+        return any(_fits(names[skipped:], parts[1:]) for skipped in range(len(names) + 1))
+    name, forms = names[0], _with_numbers(parts[0])
+    is_match = name == parts[0] or any(fnmatchcase(name, form) for form in forms)
+    return is_match and _fits(names[1:], parts[1:])
+
+
+def _with_numbers(text: str) -> Iterator[str]:
+    """Yields the text with each of its ranges' numbers in turn. Leading zeros set their width."""
+    found = RANGE.search(text)
+    if not found:
+        yield text
+        return
+    first, last = int(found[1]), int(found[2])
+    if abs(last - first) >= MAX_RANGE_LENGTH:
+        raise ReadmeError(f"the range {found[0]} has more than {MAX_RANGE_LENGTH:,} numbers")
+    is_padded = any(len(end) > 1 and end.startswith("0") for end in found.groups())
+    width = max(map(len, found.groups())) if is_padded else 1
+    step = 1 if first <= last else -1
+    for number in range(first, last + step, step):
+        for rest in _with_numbers(text[found.end() :]):
+            yield f"{text[: found.start()]}{number:0{width}}{rest}"
