@@ -6,7 +6,6 @@ python -m benchmarks survival PHOTOS [--only camera small least]
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import get_args
 
 from PIL import Image, ImageOps
 
@@ -15,9 +14,8 @@ from benchmarks.copies import Step, in_turn, posted
 from benchmarks.photos import as_shown
 from benchmarks.robustness import FEEDS, Run, run_sections
 from benchmarks.trial import Trial
-from readme_jax.interface import Strength
 
-STRENGTHS = get_args(Strength)
+STRENGTHS = ("normal", "web", "strong")  # `faint` has its own benchmark
 LEAST_SIDES = (256, 288, 320, 384)
 
 

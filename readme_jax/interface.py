@@ -17,12 +17,16 @@ from readme_jax.networks.backbone import Backbone, load_backbone
 from readme_jax.schemes import SchemeName, entry_named
 from readme_jax.sources import Source
 
-Strength: TypeAlias = Literal["normal", "web", "strong"]
+Strength: TypeAlias = Literal["faint", "normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
 ContentT = TypeVar("ContentT")  # a reading, with whatever the checks compute from the copy
 
 SIGNED_AGAIN = "it already carried a signature, which this one replaces"
 FRAGILE_MARK = "its mark is fragile: it may not survive shrinking or a low quality"
+FAINT_WITHOUT_RECORD = (
+    "a faint mark may not survive shrinking or cropping; "
+    "keep its record with --records, so that such copies can be traced"
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,7 +61,8 @@ class Signer:
         key: a private key, its path, or an `ExternalKey`. Ed25519 picks `robust`, and
             RSA-2048 `paper`. With a path or an `ExternalKey`, the signer can be pickled.
         strength: `web` survives WebP and AVIF at small sizes. `strong` survives harsher platforms
-            still, and may be visible in a clear sky.
+            still, and may be visible in a clear sky. `faint` is the least visible, and relies on
+            `records` for any copy that is shrunk or cropped.
         quality: of a lossy file, from 1 to 100; or `keep`, for a JPEG's own tables. By default
             it is high enough to leave a faint mark whole. A lower one needs a stronger mark.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.

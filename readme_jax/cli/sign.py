@@ -36,9 +36,10 @@ from readme_jax.cli.startup import importing
 )
 @choice(
     "--strength",
-    "normal web strong",
+    "faint normal web strong",
     "normal",
-    "Web survives small WebP and AVIF. Strong survives more, and may show.",
+    "Faint shows least, and relies on --records. Web survives small WebP and AVIF. "
+    "Strong survives more, and may show.",
 )
 @choice("--source", "capture generated edited", None, "Its origin, which is signed with it.")
 @click.option(

@@ -38,6 +38,11 @@ class Paper(Scheme[PaperReading, PaperContent]):
                 "a source and records need the robust scheme, and this is an RSA key; "
                 "make an Ed25519 key with `readme-jax keygen`"
             )
+        if options.strength == "faint":
+            raise ReadmeError(
+                "the strength faint relies on tracing, which needs the robust scheme, and this is "
+                "an RSA key; make an Ed25519 key with `readme-jax keygen`"
+            )
 
     def attempts(
         self, picture: Picture, key: Any, time: int, options: Options

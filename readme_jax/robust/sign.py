@@ -17,7 +17,7 @@ from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture
 from readme_jax.imaging.view import View, view_of
-from readme_jax.interface import FRAGILE_MARK, SIGNED_AGAIN, Attempt, Options
+from readme_jax.interface import FAINT_WITHOUT_RECORD, FRAGILE_MARK, SIGNED_AGAIN, Attempt, Options
 from readme_jax.keys.keyring import key_hint
 from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.claim import layout, ldpc, profiles
@@ -31,6 +31,7 @@ from readme_jax.timing import stage
 
 RETRIES = 5
 # A mark that is predicted to keep less than this after a social feed's JPEG gets a notice.
+# A faint mark is not meant to survive a feed, so it is judged after a good JPEG instead.
 FRAGILE_BITS_PER_CELL = 0.3
 
 
@@ -42,7 +43,7 @@ def attempts(
     coded = options.coded and partial(_coded_view, options.coded, picture)
     marker = Marker(backbone, view, options.strength, coded)
     planes, sealing = marker.planes, marker.sealing
-    picture = picture.noting(*_notices(view.size, marker))
+    picture = picture.noting(*_notices(view.size, marker, options))
     with stage("seal the content"):
         claim = replace(_claim(picture, view, planes, key, time, options), clarity=marker.clarity)
         claim = sealed(claim, view, planes, sealing.number, sealing.original.bins)
@@ -59,10 +60,13 @@ def _coded_view(coded: Callable[[Picture], Picture], picture: Picture, change: A
     return view_of(coded(add_change(picture, change)))
 
 
-def _notices(size: tuple[int, int], marker: Marker) -> Iterator[str]:
+def _notices(size: tuple[int, int], marker: Marker, options: Options) -> Iterator[str]:
     if marker.earlier_scale is not None:
         yield SIGNED_AGAIN
-    if marker.choice.kept[Channel.FEED] < FRAGILE_BITS_PER_CELL:
+    faint = options.strength == "faint"
+    if faint and not options.record:
+        yield FAINT_WITHOUT_RECORD
+    if marker.choice.kept[Channel.GOOD if faint else Channel.FEED] < FRAGILE_BITS_PER_CELL:
         yield FRAGILE_MARK
     if side := least_longer_side(size):
         yield f"it is so long that a copy of under about {side} px may lose the mark"

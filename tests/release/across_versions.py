@@ -43,6 +43,12 @@ CASES = {
     "strong, recompressed": Case(
         "verified", "seal", copy="recompressed", options={"strength": "strong"}
     ),
+    "faint, recompressed": Case(
+        "verified", "seal", copy="recompressed", new_options={"strength": "faint"}
+    ),
+    "faint with a stored record": Case(
+        "verified", "record", copy="recompressed", store=True, new_options={"strength": "faint"}
+    ),
     "edited": Case("altered", "seal", copy="edited"),
     "paper": Case("verified", "summary", "png", scheme="paper"),
     "jpeg with its record": Case("verified", "exact", options=IN_FILE),

@@ -9,11 +9,11 @@ import pytest
 from pictures import photo, posted, stored
 from PIL import Image
 
-from readme_jax import ReadmeError, Signer
+from readme_jax import ReadmeError, Signer, Verifier, index_records
 from readme_jax.files.codec import decode
 from readme_jax.imaging.frame import patches_to_cells
 from readme_jax.imaging.view import view_of
-from readme_jax.interface import FRAGILE_MARK, load_scheme
+from readme_jax.interface import FAINT_WITHOUT_RECORD, FRAGILE_MARK, SIGNED_AGAIN, load_scheme
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.backbone import load_backbone
 from readme_jax.networks.weights import SHIPPED, write_folder
@@ -82,6 +82,38 @@ def test_the_prediction_is_near_what_a_real_jpeg_leaves(name, size):
     log_odds = marker._read(marker._trial(strengths), Channel.FEED, strengths)
     kept = cells.information(log_odds, TRIAL_BITS)
     assert kept == pytest.approx(marker.choice.kept[Channel.FEED], abs=0.12) and kept > 0.4
+
+
+@pytest.mark.parametrize("size", [(640, 427), (1500, 1000)])
+def test_a_faint_mark_is_fainter_and_verifies_after_a_good_jpeg(robust, size):
+    original = photo("rocket", size)
+    faint = Signer(robust.key, strength="faint", threads=1).sign_pixels(original)
+    assert faint.notices == (FAINT_WITHOUT_RECORD,)
+    assert faint.psnr > robust.signer.sign_pixels(original).psnr + 1
+    result = robust.verify(posted(faint.image, 85))
+    assert (result.verdict, result.basis) == ("verified", "seal")
+
+
+def test_a_piece_of_a_faint_mark_is_traced(robust, tmp_path):
+    signer = Signer(robust.key, strength="faint", records=tmp_path, threads=1)
+    _, signed = (signer.sign_pixels(photo("coffee", (900, 600))) for _ in range(2))
+    assert signed.notices == ()
+    index_records(tmp_path)
+    half = posted(signed.image.crop((100, 100, 736, 524)), 75)
+    assert (
+        Verifier(robust.public, records=tmp_path, threads=1).verify(half).mark_id == signed.mark_id
+    )
+
+
+def test_a_faint_mark_replaces_a_coarse_one(robust, signed_small):
+    again = Signer(robust.key, strength="faint", threads=1).sign_pixels(signed_small)
+    assert SIGNED_AGAIN in again.notices
+    assert robust.verify(posted(again.image, 85)).mark_id == again.mark_id
+
+
+def test_the_paper_scheme_refuses_faint(paper):
+    with pytest.raises(ReadmeError, match="faint relies on tracing"):
+        Signer(paper.key, strength="faint")
 
 
 def test_a_retry_changes_the_scale_only_when_a_fine_mark_can_go_no_further():

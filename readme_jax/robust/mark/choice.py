@@ -1,6 +1,6 @@
 """Chooses each patch's strength, trading the mark's visibility against its robustness."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,6 @@ VISIBILITY_PER_NUDGE = 0.65  # the visibility that the seal's nudges add, per un
 VISIBILITY_PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)
 # Limits how far a patch's strength is from the mean, since the inspector expects an even mark.
 MAX_STEPS_FROM_MEAN = 2
-MIN_BITS_PER_CELL = 0.5  # below this after the PLAIN channel, the last resort is tried
 INVISIBLE_SCORE = 85  # the SSIMULACRA 2 score that a last-resort mark must keep
 LOW_SCORE_PENALTY = 6.0  # extra points lost for each point below `Aim.lowest_score`
 MIN_USEFUL_COARSE_STRENGTH = 0.5  # in texture, a fainter coarse mark reads worse than a fine one
@@ -37,6 +36,14 @@ class Aim:
     last_resort: float = 0.55  # the highest strength for a picture where no mark is likely to last
     sealed_for: Channel = FEED  # the channel that the seal must survive, and that is simulated
     least_kept: float = 0.0  # raises the bits per cell that count as surviving any channel
+    needed: dict[Channel, float] = field(default_factory=dict)  # replaces `NEEDED_BITS_PER_CELL`
+    mildest: Channel = PLAIN  # if the mark would not survive this channel, the last resort is tried
+    template: bool = True  # whether to add the template, from which a verifier locates a crop
+
+    @property
+    def needed_bits_per_cell(self) -> Array:
+        """The `(channels,)` bits per cell at which half of the copies count as surviving."""
+        return np.array([self.needed.get(each, NEEDED_BITS_PER_CELL[each]) for each in Channel])
 
 
 FINE = Aim({FEED: 20, WEBP: 9, GOOD: 6, PLAIN: 25}, 85, (WEAKEST, FINEST_MOST), 0.2)
@@ -48,8 +55,27 @@ COARSE_WEB = replace(
     COARSE, lowest_score=70, strengths=(1.0, STRONGEST), nudge=0.5, least_kept=0.46
 )
 STRONG = Aim({HARSH: 200, SMALL: 100}, 0, (1.2, STRONGEST), 0.8, sealed_for=HARSH, least_kept=0.55)
+# `faint` has to decode only after a good JPEG of the whole picture. Any other copy is traced, which
+# needs far fewer bits and no template. It is coarse only where a fine mark would not decode.
+SMALL_FAINT = Aim(
+    {GOOD: 25, PLAIN: 10},
+    lowest_score=0,
+    strengths=(WEAKEST, STRONGEST),
+    nudge=0.05,
+    sealed_for=GOOD,
+    needed={GOOD: 0.5, PLAIN: 0.15},
+    mildest=GOOD,
+    template=False,
+)
+# GOOD shrinks a camera-size picture, which is more than `faint` promises to survive.
+LARGE_FAINT = replace(SMALL_FAINT, needed={GOOD: 0.42, PLAIN: 0.15})
 # Each `strength` setting's aims: first for a camera-size picture, then for a small one.
-AIMS = {"normal": (FINE, COARSE), "web": (FINE_WEB, COARSE_WEB), "strong": (STRONG, STRONG)}
+AIMS = {
+    "faint": (LARGE_FAINT, SMALL_FAINT),
+    "normal": (FINE, COARSE),
+    "web": (FINE_WEB, COARSE_WEB),
+    "strong": (STRONG, STRONG),
+}
 
 
 @dataclass(frozen=True)
@@ -62,6 +88,12 @@ class Choice:
     value: float  # the score, plus each channel's worth times the chance of surviving it
 
 
+def only_coarse(aim: Aim) -> Aim:
+    """Returns the aim with its range of strengths cut to those of a coarse mark."""
+    least, most = aim.strengths
+    return replace(aim, strengths=(max(least, COARSE_FROM), most))
+
+
 def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) -> Choice:
     """Returns the strengths with the highest value for `aim`, whether fine or coarse.
 
@@ -70,7 +102,7 @@ def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) ->
     least, most = aim.strengths
     allowed = [p for p in predictions if p.strengths[0] <= most and p.strengths[-1] >= least]
     best = max((_best_on_scale(p, aim, factor) for p in allowed), key=lambda choice: choice.value)
-    if best.kept[PLAIN] >= MIN_BITS_PER_CELL:
+    if best.kept[aim.mildest] >= aim.needed_bits_per_cell[aim.mildest]:
         return best
     # Last resort. When no strength is predicted to survive, as on a page of small print, the
     # faintest mark has the best value. Use the strongest mark that stays invisible instead.
@@ -92,7 +124,7 @@ def _best_on_scale(prediction: Prediction, aim: Aim, factor: float) -> Choice:
     scores = score_of(
         prediction.visibility.ravel()[places].mean(1) + VISIBILITY_PER_NUDGE * aim.nudge
     )
-    needed = np.maximum(NEEDED_BITS_PER_CELL, aim.least_kept)
+    needed = np.maximum(aim.needed_bits_per_cell, aim.least_kept)
     chances = 1 / (1 + np.exp((needed[:, None] - kept) / aim.doubt))
     values = scores + np.array([aim.worth.get(channel, 0) for channel in Channel]) @ chances
     values -= LOW_SCORE_PENALTY * (aim.lowest_score - scores).clip(0)
@@ -109,7 +141,7 @@ def _plans(prediction: Prediction, aim: Aim) -> Array:
     minus the cost of its visibility. Plans with one strength for all patches are included too.
     """
     count, kept = len(prediction.strengths), prediction.kept
-    hardest = [kept[channel] for channel in (WEBP, SMALL) if channel in aim.worth]
+    hardest = [kept[channel] for channel in (PLAIN, WEBP, SMALL) if channel in aim.worth]
     wanted = np.stack([kept[aim.sealed_for], (kept[aim.sealed_for] + 3 * hardest[-1]) / 4])
     gains = wanted[:, None] - VISIBILITY_PRICES[:, None, None] * prediction.visibility
     steps = gains.argmax(3).reshape(-1, kept.shape[1])

@@ -17,7 +17,7 @@ from readme_jax.robust.claim.fields import Clarity
 from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark import cells
 from readme_jax.robust.mark.channels import Channel, after_jpeg
-from readme_jax.robust.mark.choice import AIMS, best_choice, correction, stronger
+from readme_jax.robust.mark.choice import AIMS, best_choice, correction, only_coarse, stronger
 from readme_jax.robust.mark.predictor import predict
 from readme_jax.robust.mark.sealing import Nudger, finest_sealing
 from readme_jax.robust.mark.strength import COARSE_SCALE, FINEST_MOST, SMALL_SIDE, scale_of
@@ -75,15 +75,19 @@ class Marker:
             frame = cells.frame_of(view.brightness)
             self.planes = Planes(view, frame, view.box, view.box)
             self._host = self.planes.fine if backbone.has_half else (frame + 1) * np.float32(127.5)
-            self._template = template_of(self.planes.fine, len(self._host))
             self._in_colour = clipped_share(view.rgb[::8, ::8]) > OFTEN_CLIPPED
             self.earlier_scale = earlier_mark(backbone, frame)
             small = max(view.size) <= SMALL_SIDE
-            # An earlier coarse mark needs a coarse one to overwrite it. A fine one would not.
-            self._aim = AIMS[strength][small or self.earlier_scale == COARSE_SCALE]
+            self._aim = AIMS[strength][small]
+            if self.earlier_scale == COARSE_SCALE:
+                # An earlier coarse mark needs a coarse one to overwrite it. A fine one would not.
+                self._aim = only_coarse(AIMS[strength][1])
             if self._in_colour:
                 # `add_change` amplifies the mark where channels clip, so a coarse one would show.
                 self._aim = replace(self._aim, last_resort=FINEST_MOST)
+            self._template = np.zeros_like(self._host)
+            if self._aim.template:
+                self._template = template_of(self.planes.fine, len(self._host))
             self._choose()
         with stage("seal the content"):
             posted = self._posted(view, self._aim.sealed_for).astype(np.float32)
