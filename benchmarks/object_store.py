@@ -32,12 +32,14 @@ class ObjectStore:
         delay: seconds that are added to each request.
         refuse: given a request's method and path, gives the status to fail it with, or None.
         requests: the method and path of each request so far.
+        moved_bytes: the total size of the requests' and the replies' bodies so far.
     """
 
     def __init__(self) -> None:
         self.url, self.delay = "", 0.0
         self.refuse: Callable[[str, str], int | None] = lambda method, path: None
         self.requests: list[tuple[str, str]] = []
+        self.moved_bytes = 0
         self._app: Any = None
         self._backend: Any = None
 
@@ -57,7 +59,9 @@ class ObjectStore:
             respond(f"{status} {CODES[status]}", [("Content-Type", "application/xml")])
             said = f"<Code>{CODES[status]}</Code><Message>{CODES[status]}</Message>"
             return [f"<Error>{said}</Error>".encode()]
-        return self._app(request, respond)
+        reply = list(self._app(request, respond))
+        self.moved_bytes += int(request.get("CONTENT_LENGTH") or 0) + sum(map(len, reply))
+        return reply
 
     def fill(self, bucket: str, objects: dict[str, bytes]) -> None:
         """Puts objects in a bucket, which is made if need be, without any request."""
@@ -65,6 +69,11 @@ class ObjectStore:
             self._backend.create_bucket(bucket, "us-east-1")
         for key, data in objects.items():
             self._backend.put_object(bucket, key, data).set_acl(self._public())
+
+    def keep_versions(self, bucket: str) -> None:
+        """Makes a bucket that keeps each object's earlier versions."""
+        self.fill(bucket, {})
+        self._backend.put_bucket_versioning(bucket, "Enabled")
 
     def objects(self, bucket: str) -> dict[str, Any]:
         """Gives each object, which has a `value` and `metadata`, by its key."""

@@ -151,6 +151,7 @@ def s3(s3_server):
     """An S3 server on loopback, in good health. Each test makes buckets of its own."""
     s3_server.refuse = lambda method, path: None
     s3_server.requests.clear()
+    s3_server.moved_bytes = 0
     return s3_server
 
 

@@ -22,6 +22,7 @@ import cv2
 from readme_jax.batch.jobs import CRASHED, AnyJob, Outcome
 from readme_jax.batch.tasks import Task
 from readme_jax.errors import InternalFailure
+from readme_jax.records.places import is_url
 
 # A forked process is ready at once, but a spawned one must import everything again. That pays only
 # with at least this many files for each worker.
@@ -50,7 +51,10 @@ class Workers:
     @classmethod
     def best_for(cls, job: AnyJob, count: int, pictures: float) -> "Workers":
         """Returns workers that are processes, unless threads suit this job better."""
-        on_gpu = job.load() == "cuda"  # threads can share one GPU session, and processes cannot
+        # Forked workers share models that are loaded first. But loading opens the store of records,
+        # and a bucket's client starts a thread, which rules out forking.
+        loads_later = is_url(str(job.options.records)) and job.wanted_device() == "cpu"
+        on_gpu = not loads_later and job.load() == "cuda"  # only threads can share a GPU session
         worthwhile = _can_fork() or pictures >= MIN_FILES_PER_SPAWNED_WORKER * count
         return cls(job, count, processes=worthwhile and not on_gpu)
 

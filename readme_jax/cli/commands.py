@@ -153,7 +153,7 @@ def _execute(job: AnyJob, request: Request, run: Run) -> int:
         output = sys.stdout
         stack.enter_context(redirect_stdout(sys.stderr))
         workers = None
-        if not run.ray and _may_meet_urls(request):
+        if not run.ray and _may_meet_urls(request, job):
             # The workers are forked first, because planning starts the threads of a store's client.
             workers = stack.enter_context(closing(_workers(job, math.inf, run)))
         plan = Plan(request, _on_cpu(job).wrote)
@@ -249,8 +249,8 @@ def _picture_count(plan: Plan) -> int | None:
     return None if plan.has_shards else plan.total
 
 
-def _may_meet_urls(request: Request) -> bool:
-    named = (*request.inputs, request.out or "")
+def _may_meet_urls(request: Request, job: AnyJob) -> bool:
+    named = (*request.inputs, request.out or "", str(job.options.records))
     return request.listed is not None or any(is_url(locations.parsed(each)) for each in named)
 
 

@@ -49,7 +49,7 @@ def _connect(root: str, process_id: int) -> Store:
     if root.startswith(("s3://", "s3a://")):
         from readme_jax.remote.s3 import S3Store
 
-        return S3Store(root)
+        return S3Store()
     from readme_jax.remote.generic import GenericStore
 
     return GenericStore(root)

@@ -61,7 +61,7 @@ class S3Store(Store):
 
     takes_labels = True
 
-    def __init__(self, root: str) -> None:
+    def __init__(self) -> None:
         users_settings = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
         settings = CLIENT_SETTINGS | {"read_timeout": retries.SILENCE_SECONDS} | users_settings
         self._system = fsspec.filesystem("s3", skip_instance_cache=True, config_kwargs=settings)

@@ -5,12 +5,15 @@ import signal
 import subprocess
 import tarfile
 import time
+from contextlib import closing
 from functools import cache, partial
 
 from conftest import COMMAND
 from pictures import photo, stored
 
+from readme_jax.batch.pipeline import Pipeline
 from readme_jax.batch.plan import Plan, Request
+from readme_jax.batch.workers import Workers
 
 
 @cache
@@ -37,6 +40,18 @@ def untar(data):
 
 def planned(inputs, out, format_name=None, wrote=lambda path, task: False, **more):
     return list(Plan(Request(inputs, out, format_name, **more), wrote))
+
+
+def rows_of(job, *tasks):
+    """Runs the tasks in this process."""
+    with closing(Pipeline(Workers(job, 1, processes=False))) as pipeline:
+        return list(pipeline.rows(tasks))
+
+
+def touch(folder, *names):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).touch()
 
 
 def files_in(folder):

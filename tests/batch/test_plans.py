@@ -1,7 +1,7 @@
 import shutil
 
 from conftest import ROOT
-from folders import jpeg, planned, statuses
+from folders import jpeg, planned, statuses, touch
 from pictures import photo
 
 from readme_jax.batch.plan import Plan, Request
@@ -103,12 +103,6 @@ def test_the_search_goes_by_content_and_ends_on_a_loop(tmp_path):
         [str(tmp_path / "download")],
         str(tmp_path / "raw.NEF"),
     )
-
-
-def touch(folder, *names):
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).touch()
 
 
 def test_a_real_folder_keeps_its_name_and_a_link_to_it_is_named(tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """What `verify` says about a piece, and about a whole copy whose claim cannot be decoded."""
 
-
 import numpy as np
 import pytest
 from archive import Archive, piece, recoded, skewed
