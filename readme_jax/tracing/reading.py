@@ -9,12 +9,13 @@ import numpy as np
 
 from readme_jax.imaging.frame import CELLS, FRAME, Array, resize
 from readme_jax.networks.backbone import Backbone
+from readme_jax.robust.decoding.second_reader import reread_cells
 from readme_jax.robust.mark.cells import HALF, read_cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
 from readme_jax.tracing.registration import Copy, Reference
 from readme_jax.tracing.results import Placement
 from readme_jax.tracing.tone import fit_robustly, lighting_terms
-from readme_jax.tracing.warping import scaling, warped
+from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling, warped
 
 # The tone is fitted to means on a grid with this side, after a blur that removes the mark.
 TONE_GRID = 128
@@ -34,7 +35,8 @@ def read_placed(
 ) -> Array:
     """Gives `(readings, 64, 64)` log-odds, with 0 in the cells that the copy does not cover.
 
-    There is one reading for each scale of mark, since signings of one picture may differ in that.
+    Signings of one picture may differ in the scale of their marks, so both scales are read. Each
+    is read as if the copy was blurred or sharpened, and as if it was only compressed.
     """
     covered = placement.covered
     if not covered.any():
@@ -48,7 +50,14 @@ def read_placed(
     inner = inner if inner.any() else covered
     toned = _in_signed_tone(levels, signed, inner)
     frame, gain = toned / 127.5 - 1, _gain(resize(toned, (HALF, HALF)), signed, inner)
-    readings = [read_cells(backbone, frame, scale * gain) for scale in (1.0, COARSE_SCALE)]
+    corners = projected(placement.homography, UNIT_SQUARE)
+    readings = []
+    for scale in (1.0, COARSE_SCALE):
+        cells = read_cells(backbone, frame, scale) * covered
+        if backbone.has_second_reader:
+            box = (*corners.min(0), *corners.max(0))
+            cells = reread_cells(frame, cells, scale, box, covered.astype(np.float32))
+        readings += [read_cells(backbone, frame, scale * gain), cells]
     return np.asarray(np.stack(readings) * covered)
 
 
