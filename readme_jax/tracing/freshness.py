@@ -1,6 +1,7 @@
 """Telling cheaply whether an index belongs to a store, and whether it holds all of its records."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,6 @@ from readme_jax.tracing.index import INDEX_NAME, Index, Unusable, ids_digest
 from readme_jax.tracing.results import IndexState
 from readme_jax.tracing.signings import Signings
 
-# A store has no name, so that it can be moved and merged. An index is another store's if the store
-# holds none of a sample of its records.
 SAMPLED_RECORDS = 32
 ANOTHER_STORES = "was made for another store"
 
@@ -42,6 +41,22 @@ def listed_ids(store: Store) -> Array:
     return whole.reshape(-1, ENTRY_BYTES)[:, FINGERPRINT_BYTES:]
 
 
+def belongs_to(index: Index, store: Store | None, holds: Callable[[str], object]) -> bool:
+    """Tells whether an index is empty, or has a record in common with a store, by two samples.
+
+    A store has no name to compare, so that it can be moved and merged.
+
+    Args:
+        store: None if it cannot be listed.
+        holds: tells whether the store has the record with an id.
+    """
+    sample = index.some_ids(SAMPLED_RECORDS)
+    if not sample or any(map(holds, sample)):
+        return True
+    listed = list(listed_ids(store)[:SAMPLED_RECORDS]) if store else []
+    return bool(index.messages(each.tobytes().hex() for each in listed))
+
+
 class Freshness:
     """Checks an index against its store, and remembers each answer until either changes."""
 
@@ -61,8 +76,7 @@ class Freshness:
     def check_store(self, path: Path, index: Index) -> None:
         """Raises `Unusable` if the index is another store's."""
         if (version := _file_version(path)) != self._own_file:
-            sample = index.some_ids(SAMPLED_RECORDS)
-            if sample and not any(map(self._signings.holds, sample)):
+            if not belongs_to(index, self._signings.store, self._signings.holds):
                 raise Unusable(ANOTHER_STORES)
             self._own_file = version
 

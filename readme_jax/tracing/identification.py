@@ -6,6 +6,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
 from readme_jax.records.record import Record
 from readme_jax.tracing.results import Outcome, Placement, Trace
@@ -20,6 +21,7 @@ from readme_jax.tracing.scoring import (
 
 # Two traces are of one piece of the copy if each outline fills this much of their hull.
 SAME_PIECE_SHARE = 0.6
+LOGGED_SCORES = 3
 
 
 def identify(
@@ -46,6 +48,9 @@ def identify(
             break
         if record := lookalike if name == lookalike.statement.mark_id else read_record(name):
             leaders.append((its_score, record))
+
+    highest = ", ".join(f"{name} {scores[name].max():.1f}" for name in ranked[:LOGGED_SCORES])
+    log.debug("tracing: scored %d signings; the highest: %s", len(ranked), highest)
 
     record = leaders[0][1] if leaders else lookalike
     name = record.statement.mark_id

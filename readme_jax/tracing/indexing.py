@@ -20,7 +20,7 @@ from readme_jax.records.places import path_text
 from readme_jax.records.record import ASSERTIONS, MALFORMED, THUMBNAIL, unchecked_statements
 from readme_jax.records.reference import reference_pixels
 from readme_jax.records.store import Store
-from readme_jax.tracing.freshness import ANOTHER_STORES, SAMPLED_RECORDS, index_path, listed_ids
+from readme_jax.tracing.freshness import ANOTHER_STORES, belongs_to, index_path, listed_ids
 from readme_jax.tracing.index import (
     Entry,
     Index,
@@ -123,7 +123,7 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
     try:
         with reading(path) as index:
             index.check_integrity()
-            sample = index.some_ids(SAMPLED_RECORDS)
+            is_its_own = is_in_store or belongs_to(index, store, store.manifest)
     except Unusable:
         if not is_in_store and not is_landmark_index(path):
             raise ReadmeError(
@@ -134,7 +134,7 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
             Path(f"{path}-journal").unlink(missing_ok=True)
             path.unlink()
     else:
-        if sample and not is_in_store and not any(map(store.manifest, sample)):
+        if not is_its_own:
             raise Unusable(f"{ANOTHER_STORES}; delete it, or name another file")
 
 

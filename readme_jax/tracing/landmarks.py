@@ -19,8 +19,8 @@ PROJECTION_FOLDER = SHIPPED / "landmarks"
 PROJECTION_FILE = "projection.npz"
 
 DESCRIPTOR_LENGTH = 128
-# A fifth of OpenCV's default, so that skies and dim corners have points too.
-CONTRAST_THRESHOLD = 0.008
+# A tenth of OpenCV's default, so that skies and dim corners have points too.
+CONTRAST_THRESHOLD = 0.004
 # Points are taken in turn from the squares of a grid with this side, so that any crop holds some.
 SPREAD_GRID = 6
 MIN_SIDE_PIXELS = 16

@@ -1,11 +1,9 @@
 """Placing a copy on a reference: by landmarks, then on the pixels, and then finding its outline."""
 
-from functools import cached_property
-
 import cv2
 import numpy as np
 
-from readme_jax.imaging.frame import CELLS, Array
+from readme_jax.imaging.frame import CELLS, Array, resize
 from readme_jax.imaging.view import View
 from readme_jax.records.record import Record
 from readme_jax.records.reference import reference_pixels
@@ -34,22 +32,38 @@ ROUGH_MARGIN = 0.15
 # Lowe's test: a match must be this much nearer than the second best.
 MAX_DISTANCE_RATIO = 0.82
 MIN_INLIERS = 5
-INLIER_PIXELS = 2.5  # at `COPY_PIXELS`
+# In pixels of the size at which the landmarks were found.
+INLIER_PIXELS = 2.5
 # A homography has four more parameters than a similarity, so it must explain more points.
 HOMOGRAPHY_GAIN = 1.1
 HOMOGRAPHY_EXTRA_INLIERS = 4
 
 
 class Copy:
-    """The picture that is being traced. Its landmarks are found once, and only if needed."""
+    """The picture that is being traced."""
 
     def __init__(self, view: View) -> None:
         self.grey = cv2.cvtColor(view.rgb.astype(np.float32), cv2.COLOR_RGB2GRAY)
         self.size: tuple[int, int] = view.box[2:]
 
-    @cached_property
-    def landmarks(self) -> Landmarks:
-        return find_landmarks(self.grey, COPY_LANDMARKS, COPY_PIXELS)
+
+class Query:
+    """A copy's landmarks, found at one size and in one shape.
+
+    Args:
+        pixels: about how many the copy is given for that.
+        squeeze: the factors on its width and height. SIFT does not recognise a point that is seen
+            at a steep angle, but does once the other axis is foreshortened too.
+    """
+
+    def __init__(
+        self, copy: Copy, pixels: int = COPY_PIXELS, squeeze: tuple[float, float] = (1, 1)
+    ) -> None:
+        width, height = np.ceil(np.multiply(copy.size, squeeze)).astype(int).tolist()
+        self.landmarks = find_landmarks(resize(copy.grey, (width, height)), COPY_LANDMARKS, pixels)
+        self.pixels = pixels
+        self.to_copy = scaling(copy.size[0] / width, copy.size[1] / height)
+        self.tolerance = INLIER_PIXELS * max(1, np.sqrt(width * height / pixels))
 
 
 class Reference:
@@ -71,10 +85,13 @@ def place(view: View, record: Record) -> Placement | None:
     Raises:
         Damaged: if the record's reference cannot be decoded.
     """
-    return register(Copy(view), Reference(record))
+    copy = Copy(view)
+    return register(copy, Query(copy), Reference(record))
 
 
-def register(copy: Copy, reference: Reference, rough: Array | None = None) -> Placement | None:
+def register(
+    copy: Copy, query: Query, reference: Reference, rough: Array | None = None
+) -> Placement | None:
     """Places a copy by its landmarks.
 
     Args:
@@ -82,12 +99,14 @@ def register(copy: Copy, reference: Reference, rough: Array | None = None) -> Pl
     """
     if rough is not None and not is_plausible(rough):
         return None
-    landmarks = _landmarks_in_view(copy, reference, rough)
+    landmarks = _landmarks_in_view(copy, reference, rough, query.pixels)
     mirrorings = (False, True) if rough is None else (bool(np.linalg.det(rough) < 0),)
-    fits = [_fit_landmarks(copy, landmarks, mirrored) for mirrored in mirrorings]
+    fits = [_fit_landmarks(query, landmarks, mirrored) for mirrored in mirrorings]
     inliers, homography = max(fits, key=lambda fit: fit[0])
     if inliers >= MIN_INLIERS:
-        return settle(copy, reference, homography @ scaling(*reference.size), FINE_GRIDS)
+        homography = query.to_copy @ homography @ scaling(*reference.size)
+        if placement := settle(copy, reference, homography, FINE_GRIDS):
+            return placement
     return None if rough is None else settle(copy, reference, rough)
 
 
@@ -113,7 +132,9 @@ def placement_of(copy: Copy, homography: Array, polygon: Array | None = None) ->
     return Placement(homography, outline, filled(polygon * CELLS, (CELLS, CELLS)))
 
 
-def _landmarks_in_view(copy: Copy, reference: Reference, rough: Array | None) -> Landmarks:
+def _landmarks_in_view(
+    copy: Copy, reference: Reference, rough: Array | None, copy_pixels: int
+) -> Landmarks:
     """Finds landmarks in the part of the reference that the copy shows, at the copy's scale."""
     if rough is None:
         return find_landmarks(reference.grey, REFERENCE_LANDMARKS, MAX_REFERENCE_PIXELS)
@@ -122,28 +143,28 @@ def _landmarks_in_view(copy: Copy, reference: Reference, rough: Array | None) ->
     left, top = np.floor(corners.min(0) * reference.size).astype(int)
     right, bottom = np.ceil(corners.max(0) * reference.size).astype(int)
     share_of_copy = np.ptp(corners, 0).prod() * abs(np.linalg.det(rough)) / copy.grey.size
-    pixels = np.clip(share_of_copy * COPY_PIXELS, MIN_REFERENCE_PIXELS, MAX_REFERENCE_PIXELS)
+    pixels = np.clip(share_of_copy * copy_pixels, MIN_REFERENCE_PIXELS, MAX_REFERENCE_PIXELS)
     found = find_landmarks(reference.grey[top:bottom, left:right], REFERENCE_LANDMARKS, int(pixels))
     return Landmarks(np.add(found.points, (left, top)), found.extents, found.descriptors)
 
 
-def _fit_landmarks(copy: Copy, ours: Landmarks, mirrored: bool) -> tuple[int, Array]:
-    """Gives a homography from the reference's pixels to the copy's, after its count of inliers."""
-    own, other = _matches(ours.descriptors[:, MIRROR] if mirrored else ours.descriptors, copy)
+def _fit_landmarks(query: Query, ours: Landmarks, mirrored: bool) -> tuple[int, Array]:
+    """Gives a homography from the reference's pixels to the query's, after its count of inliers."""
+    descriptors = ours.descriptors[:, MIRROR] if mirrored else ours.descriptors
+    own, other = _matches(descriptors, query.landmarks.descriptors)
     if len(own) < MIN_INLIERS:
         return 0, np.eye(3)
     # OpenCV's estimators refuse a reflection, so they are given mirrored points.
     flip = scaling(-1 if mirrored else 1, 1)
     sources = projected(flip, ours.points[own]).astype(np.float32)
-    targets = copy.landmarks.points[other].astype(np.float32)
-    tolerance = INLIER_PIXELS * max(1, np.sqrt(copy.grey.size / COPY_PIXELS))
+    targets = query.landmarks.points[other].astype(np.float32)
     best = 0, np.eye(3)
     similarity, agreeing = cv2.estimateAffinePartial2D(
-        sources, targets, ransacReprojThreshold=tolerance
+        sources, targets, ransacReprojThreshold=query.tolerance
     )
     if similarity is not None:
         best = _distinct(sources, agreeing), np.vstack([similarity, [0, 0, 1]]) @ flip
-    homography, agreeing = cv2.findHomography(sources, targets, cv2.USAC_MAGSAC, tolerance)
+    homography, agreeing = cv2.findHomography(sources, targets, cv2.USAC_MAGSAC, query.tolerance)
     if homography is not None:
         inliers = _distinct(sources, agreeing)
         if inliers > HOMOGRAPHY_GAIN * best[0] + HOMOGRAPHY_EXTRA_INLIERS:
@@ -151,12 +172,12 @@ def _fit_landmarks(copy: Copy, ours: Landmarks, mirrored: bool) -> tuple[int, Ar
     return best
 
 
-def _matches(descriptors: Array, copy: Copy) -> tuple[Array, Array]:
-    """Pairs descriptors with the copy's, where each is clearly the other's nearest."""
-    if len(descriptors) < 2 or not len(copy.landmarks):
+def _matches(ours: Array, theirs: Array) -> tuple[Array, Array]:
+    """Pairs two sets of descriptors by their indices, where each is clearly the other's nearest."""
+    if len(ours) < 2 or not len(theirs):
         return np.zeros(0, int), np.zeros(0, int)
     # For vectors of length 1, this is half of the squared distance.
-    distances = 1 - copy.landmarks.descriptors @ descriptors.T
+    distances = 1 - theirs @ ours.T
     others, nearest = np.arange(len(distances)), distances.argmin(1)
     is_mutual = distances.argmin(0)[nearest] == others
     least = distances[others, nearest]
