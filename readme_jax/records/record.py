@@ -32,7 +32,9 @@ HASHED_VERSION = 2
 HASHED_CONTEXT = b"readme-jax record hash\0"
 # Every known key service signs a message of this length. It is AWS KMS's limit.
 ALWAYS_SIGNED_BYTES = 4096
-ASSERTIONS, WORDS, THUMBNAIL = "c2pa.assertions", "cawg.metadata", "c2pa.thumbnail.claim"
+ASSERTIONS = "c2pa.assertions"
+WORDS = "cawg.metadata"
+THUMBNAIL = "c2pa.thumbnail.claim"
 # These addresses are names, and are never fetched.
 VOCABULARIES = {
     "dc": "http://purl.org/dc/elements/1.1/",

@@ -6,9 +6,9 @@ import numpy as np
 
 from readme_jax.evidence.findings import Finding, Piece
 from readme_jax.evidence.observations import Observation
+from readme_jax.evidence.positions import cropped, tilted
 from readme_jax.imaging.geometry import polygon_area
 
-SIDES = ("left", "top", "right", "bottom")
 MIN_CUT_SHARE = 0.01  # of a side: a smaller cut is within the error of the outline
 FILLS_COPY_SHARE = 0.98  # a piece that covers less of the copy has something else around it
 MAX_STRETCH_SHARE = 0.03  # the error in aspect ratio that placing a small piece may have
@@ -29,18 +29,16 @@ def check_piece(
     if _is_stretched(piece, signed_size):
         width, height = signed_size
         yield Finding(Observation.STRETCHED, details={"width": width, "height": height})
-    cuts = zip(SIDES, piece.missing, strict=True)
-    if parts := [f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= MIN_CUT_SHARE]:
-        yield Finding(Observation.CROPPED, details={"parts": ", ".join(parts)})
+    if max(piece.missing) >= MIN_CUT_SHARE:
+        yield cropped(piece.missing, MIN_CUT_SHARE)
     if of_copy < FILLS_COPY_SHARE:
         yield Finding(Observation.HOLDS_MORE)
     if placement.rotation:
         yield Finding(Observation.TURNED, details={"degrees": placement.rotation})
     if placement.in_perspective:
         yield Finding(Observation.IN_PERSPECTIVE)
-    elif abs(angle := placement.tilt) > UPRIGHT_DEGREES:
-        way = f"{abs(angle):.2f}° {'clockwise' if angle > 0 else 'anticlockwise'}"
-        yield Finding(Observation.TILTED, details={"way": way})
+    elif abs(placement.tilt) > UPRIGHT_DEGREES:
+        yield tilted(placement.tilt)
 
 
 def _percent(share: float) -> str:

@@ -9,10 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cv2
+import numpy as np
+
 from readme_jax.errors import ReadmeError
 from readme_jax.evidence.findings import Finding, Reading, Unvouched
 from readme_jax.evidence.observations import Observation
-from readme_jax.imaging.geometry import Affine, Placement
+from readme_jax.imaging.geometry import Affine, Placement, polygon_area
 from readme_jax.interface import Scheme
 from readme_jax.keys.keyring import Keyring
 from readme_jax.notes import Note
@@ -27,6 +30,12 @@ from readme_jax.timing import stage
 from readme_jax.tracing.results import IndexState, Trace
 from readme_jax.tracing.tracer import Tracer
 from readme_jax.verifying.match import Copy, Lead, Match, piece_at
+
+# No other picture is looked for around a decoded one that fills more than this share of the copy,
+# or whose surround is as plain as a border.
+MAX_ALONE_SHARE = 0.9
+MIN_SURROUND_CONTRAST_LEVELS = 6
+EDGE_MARGIN = np.ones((9, 9), np.uint8)  # keeps the decoded picture's own edge out of its surround
 
 
 @dataclass(frozen=True)
@@ -70,7 +79,8 @@ def _by_mark(copy: Copy, search: Search) -> Lead:
         if isinstance(found, Reading):
             match = _match(copy, found, search.keys, scheme=scheme)
             if match.in_date:
-                return Lead([_with_its_record(match, search)], otherwise)
+                match = _largest_picture(_with_its_record(match, search), search)
+                return Lead([match], otherwise)
             found = Unvouched(scheme.name, (Note.KEY_OUT_OF_DATE.worded(),))
         if found.marked_by or (found.notes and not otherwise.marked_by):
             otherwise = found
@@ -101,6 +111,30 @@ def _with_its_record(match: Match, search: Search) -> Match:
     exact = bool(found and found.record and file and is_exact(found.record, file, embedded))
     traceable = bool(found and search.traces and search.tracer and search.tracer.has_index)
     return replace(found or match, exact=exact, remarks=tuple(remarks), traceable=traceable)
+
+
+def _largest_picture(match: Match, search: Search) -> Match:
+    """Traces whatever surrounds a decoded picture, and returns the larger if both are signed."""
+    view, placement = match.copy.view, match.reading.placement
+    if not (search.traces and search.tracer and search.tracer.has_index and placement):
+        return match
+    corners = placement.then(view.from_file).corners()
+    if polygon_area(corners.clip(0, view.box[2:])) > MAX_ALONE_SHARE * np.prod(view.box[2:]):
+        return match
+    inside = cv2.fillConvexPoly(np.zeros(view.rgb.shape[:2], np.uint8), corners.astype(int), (1,))
+    inside = cv2.dilate(inside, EDGE_MARGIN).view(bool)
+    if inside.all() or view.brightness[~inside].std() < MIN_SURROUND_CONTRAST_LEVELS:
+        return match
+    surround = replace(view, rgb=np.where(inside[..., None], np.uint8(128), view.rgb))
+    with stage("trace it"), suppress(ReadmeError, Damaged):
+        trace = search.tracer.trace(surround).trace
+        if trace and trace.passed:
+            other = _match_of_trace(match.copy, trace, search.keys)
+            if other.in_date:
+                larger = other if trace.placement.area > inside.sum() else match
+                several = Finding(Observation.SEVERAL_PICTURES)
+                return replace(larger, remarks=(*larger.remarks, several))
+    return match
 
 
 def _first_own_record(match: Match, stores: list[bytes], keys: Keyring) -> Match | None:

@@ -86,7 +86,7 @@ def test_a_palette_is_no_edit_but_excuses_none(recorded):
         return recorded.verify(stored(loud.quantize(256, dither=Image.Dither.NONE)))
 
     honest, edited = paletted(recorded.image), paletted(pasted(recorded.image))
-    assert honest.key_id and honest.verdict != "altered"
+    assert honest.verdict in ("partial", "verified")
     assert edited.verdict == "altered" and overlap(edited.regions[0], PASTE) > 0.3
 
 
@@ -115,7 +115,7 @@ def test_a_picture_squeezed_aside_under_its_mark_is_not_confirmed(recorded):
     squeezed = Image.new("RGB", recorded.image.size, "gray")
     squeezed.paste(recorded.image.resize((1342, 900), Image.Resampling.LANCZOS))
     result = recorded.verify(posted(marked_again(recorded, squeezed), 50))
-    assert result.key_id and result.verdict != "verified"
+    assert result.verdict in ("partial", "altered")
 
 
 def test_a_small_shift_hides_no_line_along_the_edge(recorded, original):

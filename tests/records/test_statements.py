@@ -114,7 +114,7 @@ def test_such_a_record_leaves_the_verdict_to_the_pixels(signed, tmp_path, change
 def test_a_profile_that_is_none_is_harmless(signed, tmp_path):
     other = stored(photo("rocket", signed.image.size), "JPEG")
     marked, _ = verified_with(restated(signed, other, profile="AAAA"), signed, tmp_path)
-    assert marked.verdict != "verified"
+    assert marked.verdict in ("partial", "altered")
 
 
 @pytest.mark.parametrize("size", [(1, 1), (3000, 2)])

@@ -71,7 +71,7 @@ def test_red_lettering_on_blue_survives_halved_colour(desk):
     signed = sign(image)
     for side in (1080, 900):
         without, with_record = verdicts(posted(signed, 90, side))
-        assert without != "altered" and with_record == "verified"
+        assert without in ("partial", "verified") and with_record == "verified"
 
 
 def test_the_blank_of_a_page_is_not_busy():

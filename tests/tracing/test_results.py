@@ -107,6 +107,18 @@ def test_a_signed_part_in_a_fake_is_a_piece_and_not_a_small_change(agency, box):
     assert overlap(found, np.add(box, (100, 120) * 2)) > 0.9
 
 
+@pytest.mark.parametrize("coffee_box", [(0, 0, 900, 600), PIECE_BOX])
+def test_of_two_signed_pictures_the_larger_is_reported(agency, coffee_box):
+    coffee, astronaut = agency.first.image.crop(coffee_box), agency.astronaut.image
+    page = Image.new("RGB", (coffee.width + 600, 680), "white")
+    page.paste(coffee, (20, 40))
+    page.paste(astronaut, (coffee.width + 60, 40))
+    result = verify(agency, recoded(page, 90))
+    larger = agency.astronaut if coffee_box == PIECE_BOX else agency.first
+    assert (result.verdict, result.mark_id) == ("partial", larger.mark_id)
+    assert "several_pictures" in result.note_codes
+
+
 def test_a_piece_of_the_unsigned_original_only_resembles_a_record(agency):
     result = verify(agency, piece(agency.original))
     assert (result.verdict, result.note_codes) == ("no_signature", ("resembles_record",))

@@ -56,7 +56,7 @@ def test_no_condition_lets_a_record_overrule_damage_in_a_textured_place():
     for condition in Condition:
         found = (Observation.MARK_DAMAGED, Observation.SEAL_HOLDS, Observation.RECORD_MATCHES)
         judged = [judge(each, Conditions((condition,))) for each in found]
-        assert decide(judged).verdict != "verified", condition
+        assert decide(judged).verdict in ("partial", "altered"), condition
 
 
 def test_every_change_and_every_excuse_has_words():

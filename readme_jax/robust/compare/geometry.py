@@ -7,6 +7,7 @@ import numpy as np
 
 from readme_jax.evidence.findings import Finding
 from readme_jax.evidence.observations import Observation
+from readme_jax.evidence.positions import cropped, tilted
 from readme_jax.explain import log
 from readme_jax.imaging.frame import FRAME, Array
 from readme_jax.imaging.geometry import ROUNDING_PIXELS, Box, extent, grown, overlap, same_shape
@@ -22,7 +23,6 @@ MIN_NAMED_CUT_SHARE = 1e-3  # of a side: a smaller cut would be printed as 0.0%
 EDGE_ERROR_SHARE = 1 / 2000  # of a side: the mark places an edge to within half a frame pixel
 REDUCTION_BLUR_PIXELS = 1.5  # how far reducing a picture to its view spreads an edge
 SUBPIXEL_BITS = 4  # OpenCV takes a polygon's corners as fixed-point numbers
-SIDES = ("left", "top", "right", "bottom")
 
 
 def check_shape(content: Content) -> Iterator[Finding]:
@@ -35,13 +35,8 @@ def check_shape(content: Content) -> Iterator[Finding]:
 
 def check_crop(content: Content) -> Iterator[Finding]:
     if missing := content.reading.missing:
-        cuts = zip(SIDES, missing, strict=True)
-        parts = ", ".join(
-            f"{cut:.1%} at the {side}" for side, cut in cuts if cut >= MIN_NAMED_CUT_SHARE
-        )
-        if content.reading.alignment.tilt:
-            parts = f"up to {parts}"
-        yield Finding(Observation.CROPPED, details={"parts": parts})
+        prefix = "up to " if content.reading.alignment.tilt else ""
+        yield cropped(missing, MIN_NAMED_CUT_SHARE, prefix)
 
 
 def check_turn(content: Content) -> Iterator[Finding]:
@@ -49,9 +44,7 @@ def check_turn(content: Content) -> Iterator[Finding]:
     if rotation := alignment.placement.rotation:
         yield Finding(Observation.TURNED, details={"degrees": rotation})
     if alignment.tilt:
-        angle = alignment.placement.tilt
-        way = f"{abs(angle):.2f}° {'clockwise' if angle > 0 else 'anticlockwise'}"
-        yield Finding(Observation.TILTED, details={"way": way})
+        yield tilted(alignment.placement.tilt)
 
 
 def _stretched(reading: RobustReading) -> bool:
