@@ -11,6 +11,7 @@ import click
 
 from readme_jax import __version__
 from readme_jax.cli import bench, keygen, records, serve, sign, signals, startup, terminal, verify
+from readme_jax.cli.repeats import repeated_options
 from readme_jax.errors import ReadmeError
 from readme_jax.secrecy import WITHHELD, holds_key
 
@@ -53,6 +54,8 @@ def main() -> int:
         if any(map(holds_key, sys.argv[1:])):  # first, so that no message can quote the key
             raise ReadmeError(WITHHELD)
         arguments = with_ray_address(sys.argv[1:]) or ["--help"]
+        for name in repeated_options(app, arguments):
+            terminal.complain(f"{name} was given more than once, and only the last counts")
         with app.make_context("readme-jax", arguments) as context:
             return app.invoke(context) or 0
     except click.exceptions.Exit as done:  # after --help or --version
