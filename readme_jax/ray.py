@@ -4,6 +4,7 @@ Every worker must see the files under the same paths.
 """
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,8 @@ from readme_jax.batch import cluster, locations
 from readme_jax.batch.jobs import AnyJob, Outcome, SignJob, VerifyJob
 from readme_jax.batch.outputs import to_named_output
 from readme_jax.batch.rows import PATH_FIELDS, Row, SignRow, VerifyRow, arrow_columns
-from readme_jax.batch.shards.parquet import picture_column, picture_in, with_pictures
+from readme_jax.batch.shards.columns import Column, columns_of, picture_columns
+from readme_jax.batch.shards.parquet import MAX_BATCH_ROWS
 from readme_jax.batch.tasks import Task
 from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.storage import StrPath
@@ -24,6 +26,9 @@ from readme_jax.networks.device import Device
 from readme_jax.options import NEED_RECORD, WORDS, SignOptions, VerifyOptions
 from readme_jax.results import Basis, Source
 from readme_jax.schemes import PrivateKey
+
+# It comes after `cluster`, which names the extra to install if Ray and pyarrow are missing.
+import pyarrow as pa  # isort: skip
 
 __all__ = ["sign_dataset", "verify_dataset"]
 
@@ -37,7 +42,7 @@ def sign_dataset(
     dataset: Any,
     key: PrivateKey | ExternalKey | StrPath,
     *,
-    column: str | None = None,
+    column: str | Sequence[str] | None = None,
     workers: int | None = None,
     force: bool = False,
     strip: bool = False,
@@ -54,6 +59,8 @@ def sign_dataset(
     creator_column: str | None = None,
     id_column: str | None = None,
     source_column: str | None = None,
+    caption_from: str | None = None,
+    id_from: str | None = None,
     certificate: StrPath | None = None,
     model: StrPath | None = None,
     device: Device = "auto",
@@ -67,9 +74,11 @@ def sign_dataset(
         key: a path, which each worker reads from its own disk; an `ExternalKey`; or a private key,
             which travels through Ray's object store.
         column: a column of pictures' bytes, which are signed in place, so that no file is read or
-            written. If the dataset has no such column, it is looked for in Parquet shards.
+            written. If the dataset has no such column, it is looked for in Parquet shards. Only
+            there may it be several columns, or a list of pictures.
         workers: the size of the pool; by default it grows to fill the cluster.
         caption_column, creator_column, id_column, source_column: columns with each row's own value.
+        caption_from, id_from: where a shard keeps each picture's own, as for `--caption-from`.
     """
     arguments = dict(locals())
     options = SignOptions.among(arguments)
@@ -82,7 +91,8 @@ def sign_dataset(
         sent = os.path.abspath(key)
     elif not isinstance(key, ExternalKey):
         sent = private_pem(private_key(key))
-    job = _SignRows(sent, options, force, strip, column=column, word_columns=word_columns)
+    in_shards: dict[str, Any] = {"column": column, "caption_from": caption_from, "id_from": id_from}
+    job = _SignRows(sent, options, force, strip, word_columns=word_columns, **in_shards)
     return _staged(dataset, job, workers)
 
 
@@ -90,7 +100,7 @@ def verify_dataset(
     dataset: Any,
     keys: Keys,
     *,
-    column: str | None = None,
+    column: str | Sequence[str] | None = None,
     workers: int | None = None,
     quick: bool = False,
     require: Basis | str = Basis.SUMMARY,
@@ -120,7 +130,7 @@ def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
     if isinstance(dataset, cluster.ray.data.dataset.MaterializedDataset) and dataset.count():
         names = dataset.schema().names
         _check_columns(names, job)
-        paths = dataset.take(cluster.FILES_PER_BLOCK) if job.column not in names else []
+        paths = dataset.take(cluster.FILES_PER_BLOCK) if not _holds_pictures(names, job) else []
         has_shards = any(Task(str(row["path"])).is_shard for row in paths)
         split = cluster.Split.of(dataset.count(), has_shards)
         if dataset.num_blocks() < split.blocks:
@@ -128,11 +138,41 @@ def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
     return cluster.in_pool(dataset, _Stage, job, workers, "pyarrow", split)
 
 
+def _holds_pictures(names: list[str], job: AnyJob) -> bool:
+    """Returns whether the job's column is in the dataset itself, which has these columns."""
+    columns = job.shard_fields().columns
+    return any(column in names or column.partition(".")[0] in names for column in columns)
+
+
+def _picture_column(schema: Any, job: AnyJob) -> Column:
+    """Returns the dataset's column of pictures. A row has room for only one picture's results."""
+    with naming("the dataset"):
+        column, *others = picture_columns(schema, job.shard_fields().columns)
+    if others or column.lists:
+        raise ReadmeError(
+            "a stage takes one picture from each row; use a stage for each column, "
+            "or give the paths of the Parquet files"
+        )
+    return column
+
+
+def _notices_of_other_columns(table: Any, signed: Column) -> tuple[str, ...]:
+    """Returns a notice for each column of pictures in the table, apart from the signed one."""
+    others = (each for each in columns_of(table.schema) if each.number != signed.number)
+    batches = table.to_batches(MAX_BATCH_ROWS)
+    return tuple(
+        f"the column {column.name} holds pictures too, which this stage does not sign"
+        for column in others
+        if column.holds_bytes and any(map(column.holds_a_picture, batches))
+    )
+
+
 def _check_columns(names: list[str], job: AnyJob) -> None:
     """Raises an error if the dataset lacks a column that the job reads."""
     needed = list(getattr(job, "word_columns", {}).values())
-    if job.column not in names:
-        needed.append("path" if job.column is None or "path" in names else job.column)
+    if not _holds_pictures(names, job):
+        columns = job.shard_fields().columns
+        needed.append(columns[0] if columns and "path" not in names else "path")
         needed += ["output"] if isinstance(job, SignJob) else []
     if missing := [name for name in needed if name not in names]:
         raise ReadmeError(f"the dataset has no column {missing[0]}; it has {', '.join(names)}")
@@ -143,31 +183,38 @@ class _Stage(cluster.Actor):
 
     def __call__(self, table: Any) -> Any:
         _check_columns(table.column_names, self.job)
-        if self.job.column in table.column_names:
+        if _holds_pictures(table.column_names, self.job):
             return self._on_bytes(table)
         signing = isinstance(self.job, SignJob)
         outputs = table["output"].to_pylist() if signing else [None] * len(table)
         tasks = map(partial(_task, signing), table["path"].to_pylist(), outputs, self._words(table))
         reports = [list(report) for report in self.pipeline.reports(tasks)]
         if any(len(report) != 1 for report in reports):  # repeat a shard's row for each picture
-            table = table.take([index for index, report in enumerate(reports) for _ in report])
+            indexes = [index for index, report in enumerate(reports) for _ in report]
+            table = table.take(pa.array(indexes, pa.int64()))
         replaced = [name for name in table.column_names if name not in NEW_FIELDS]
         return self._with_fields(table, [row for report in reports for row in report], replaced)
 
     def _on_bytes(self, table: Any) -> Any:
-        with naming("the dataset"):
-            index = picture_column(table.schema, self.job.column)
-        outcomes = []
-        for cell, words in zip(table.column(index), self._words(table), strict=True):
-            data, problem = picture_in(cell)
-            task = Task("the picture", data=data, words=words)
-            if problem:
-                outcomes.append(Outcome(self.job.failure(task, f"{task.name} {problem}")))
-            else:
-                outcomes.append(self.job.work(task))
-        if isinstance(self.job, SignJob):
-            table = with_pictures(table, index, [outcome.data for outcome in outcomes])
-        return self._with_fields(table, [outcome.row for outcome in outcomes], [])
+        """Works on the pictures in one of the table's own columns, and signs them in place."""
+        column, words = _picture_column(table.schema, self.job), iter(self._words(table))
+        rows, batches = [], []
+        for batch in table.to_batches(MAX_BATCH_ROWS):
+            signed = {}
+            for address, data, problem in column.pictures(batch):
+                task = Task("the picture", data=data, words=next(words))
+                if problem:
+                    outcome = Outcome(self.job.failure(task, f"{task.name} {problem}"))
+                else:
+                    outcome = self.job.work(task)
+                rows.append(outcome.row)
+                if outcome.data:
+                    signed[address] = outcome.data
+            batches.append(column.with_values(batch, signed) if signed else batch)
+        if rows and isinstance(self.job, SignJob):
+            notices = (*rows[0].notices, *_notices_of_other_columns(table, column))
+            rows[0] = replace(rows[0], notices=notices)
+        return self._with_fields(pa.Table.from_batches(batches, table.schema), rows, [])
 
     def _words(self, table: Any) -> list[tuple[tuple[str, str], ...]]:
         """Returns each row's own caption, id and so on. An empty cell keeps the stage's value."""

@@ -6,7 +6,7 @@ job reads the picture, has `work` done on it, and writes the output. Only `work`
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +20,7 @@ from readme_jax.batch.exclusions import matching_patterns
 from readme_jax.batch.maps import draw_map
 from readme_jax.batch.receipts import Receipt, Receipts, Settings
 from readme_jax.batch.rows import Fault, Row, SignRow, VerifyRow, fields_of
+from readme_jax.batch.shards import Fields
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.versions import Hashes, VersionNotes
 from readme_jax.errors import (
@@ -52,6 +53,7 @@ from readme_jax.verifier import Verifier
 
 CRASHED = "crashed its worker, or used up the memory"
 NO_RECEIPT = "no receipt shows that it is this input, signed with this key and these options"
+NOT_IN_A_SHARD = "it is not in a shard, so --caption-from and --id-from do not apply to it"
 
 
 class Outcome(NamedTuple):
@@ -101,7 +103,10 @@ def _in_memory(task: Task) -> Task:
 class Job:
     """What signing and verifying share."""
 
-    column: str | None = None  # of pictures, in a Parquet shard
+    column: str | Sequence[str] | None = None  # the column or columns of pictures, in Parquet
+    # Where a shard keeps each picture's caption and id.
+    caption_from: str | None = None
+    id_from: str | None = None
     excluded: tuple[str, ...] = ()  # patterns for the members of a shard that are left alone
     watch: Watch = nullcontext
     # Those of `excluded` that have matched a member so far, so that the rest can get a warning.
@@ -149,7 +154,14 @@ class Job:
 
     def shard_choices(self) -> list[Any]:
         """Returns every argument that `ShardWork.selection` depends on, as JSON can hold them."""
-        return [self.column, self.excluded]
+        return [self.column, self.excluded, self.caption_from, self.id_from]
+
+    def shard_fields(self) -> Fields:
+        """Returns where a shard keeps its pictures, captions and ids."""
+        columns = [self.column] if isinstance(self.column, str) else self.column or ()
+        sources = {"caption": self.caption_from, "id": self.id_from}
+        words = tuple((option, field) for option, field in sources.items() if field is not None)
+        return Fields(tuple(dict.fromkeys(columns)), words)
 
     def _run(self, task: Task, work: Work) -> Row:
         raise NotImplementedError
@@ -182,6 +194,11 @@ class SignJob(Job):
     def __post_init__(self) -> None:
         if isinstance(self.key, str):
             refuse_key_text(self.key)  # now, before the job is sent to any worker
+        for option, field_name in self.shard_fields().words:
+            if not (isinstance(field_name, str) and field_name):
+                raise ReadmeError(f"--{option}-from needs the name of a column or an extension")
+            if not self.options.makes_record:
+                raise ReadmeError(f"--{option}-from needs --c2pa or --records")
 
     @cached_property
     def signer(self) -> Signer:
@@ -341,6 +358,8 @@ class SignJob(Job):
     def _work(self, task: Task, data: bytes) -> Outcome:
         signer = self.signer_for(task)
         signed = signer.sign_bytes(data, format=task.format, strip=self.strip, name=task.name)
+        if task.member is None and self.shard_fields().words:
+            signed = replace(signed, notices=(*signed.notices, NOT_IN_A_SHARD))
         place: dict[str, Any] = {
             "path": task.shown_path,
             "member": task.member,

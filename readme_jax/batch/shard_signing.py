@@ -9,6 +9,7 @@ from readme_jax.batch.jobs import NO_RECEIPT, SignJob
 from readme_jax.batch.receipts import Receipt, hash_of
 from readme_jax.batch.rows import Row, SpooledRows
 from readme_jax.batch.shard_work import ShardWork
+from readme_jax.batch.shards import is_tar
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.versions import Hashes, VersionNotes
 from readme_jax.errors import naming
@@ -52,7 +53,10 @@ class ShardSigning:
             rows = self._work.sign(self._job, self._task, file, draft.file)
             hashes = source._replace(output=hash_of(draft.file))
             self._receipts.write_for_shard(
-                self._origin(hashes), hashes.output, lambda: map(self._receipt_of, rows)
+                self._origin(hashes),
+                hashes.output,
+                # A shard with no pictures gets one blank receipt, to show that it was done.
+                lambda: map(self._receipt_of, rows) if rows.count else [Receipt()],
             )
         self._notes.keep(hashes, version, draft.version)
         return rows
@@ -78,18 +82,22 @@ class ShardSigning:
         job, why, rows = self._job, NO_RECEIPT, SpooledRows()
         job.matched_exclusions.update((hashes.selection or {}).get("exclude", ()))
         receipts = list(self._receipts.of_shard(self._origin(hashes), hashes.output))
+        has_names = is_tar(locations.name_of(self._task.path))
         lost = job.first_without_record(receipts)
         for receipt in receipts:
             picture = replace(self._task, member=receipt.member or "")
             if receipt is lost:
                 why = f"the record of {picture.member} is not in {job.options.records}"
                 break
+            # A tar's picture that could not be signed may have been excluded since.
+            if receipt.member is None or (has_names and job.exclusions_of(receipt.member)):
+                continue
             if receipt.error:
                 rows.add(job.failure(picture, f"{picture.name} {receipt.error}"))
             else:
                 rows.add(job.row(picture, "skipped", receipt))
         else:
-            if rows.count:
+            if receipts:
                 return rows
         job.check_replaceable(self._task, why, hashes.output == hashes.source)
         return None

@@ -1,6 +1,7 @@
 """Signing or verifying the pictures inside a shard, with only a few of them in memory at a time."""
 
 import contextlib
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -11,16 +12,20 @@ from typing import Any, BinaryIO
 from readme_jax.batch import locations
 from readme_jax.batch.jobs import Outcome, SignJob, VerifyJob
 from readme_jax.batch.lists import leads_outside
-from readme_jax.batch.rows import SignRow, SpooledRows
+from readme_jax.batch.rows import Row, SignRow, SpooledRows
 from readme_jax.batch.shards import Member, Shard, is_tar, open_shard
+from readme_jax.batch.shards.audit import parquet_faults, tar_faults
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.errors import ReadmeError, Refusal
+from readme_jax.urls import without_credentials
 
 # Other members wait behind a picture that is being signed, so that the order is kept. This bounds
 # how many, in a shard that has few pictures.
 MAX_WAITING_MEMBERS = 4096
 UNSAFE_NAME = "its name would lead out of a folder that the shard is unpacked in"
+
+log = logging.getLogger(__name__)
 
 
 class ShardWork:
@@ -41,34 +46,45 @@ class ShardWork:
 
     def verify(self, job: VerifyJob, task: Task) -> SpooledRows:
         """Returns a row for each of the shard's pictures."""
-        rows = SpooledRows()
+        report = _Report(task)
         with locations.opened(task.path) as file, self._worked_on(task, file) as (_, results):
-            for _, picture, outcome in results:
-                if picture:
-                    rows.add(job.with_map(picture, outcome))
-        return _not_empty(rows)
+            for member, picture, outcome in results:
+                report.add(member, job.with_map(picture, outcome) if picture else None)
+        return report.finished()
 
     def selection(self, task: Task, file: BinaryIO) -> dict[str, Any]:
         """Returns the options that decide which of this shard's pictures are signed.
 
-        They count in the shard's receipt. An exclusion counts only if it matches a picture here.
+        They count in the shard's receipt, as do the sources of its captions and ids. An exclusion
+        counts only if it changes the output, so it must match a picture that could be signed.
         """
-        if not is_tar(locations.name_of(task.path)):
-            return {"column": self._job.column}
+        fields = self._job.shard_fields()
+        sources = {f"{option}_from": field for option, field in fields.words}
+        if not _is_tar(task):
+            # One name is stored without a list, as in the receipts of earlier versions.
+            names = sorted(fields.columns)
+            return {"column": names[0] if len(names) == 1 else names} | sources
         patterns: set[str] = set()
         for member in self._open(task, file).members() if self._job.excluded else ():
-            if member.is_picture:
+            if member.is_picture and not member.is_other_format:
                 patterns.update(self._job.exclusions_of(member.name))
-        return {"exclude": sorted(patterns)}
+        return {"exclude": sorted(patterns)} | sources
+
+    def left_undone(self, task: Task, source: BinaryIO, output: BinaryIO) -> list[str]:
+        """Returns the faults of a shard that version 0.3 or earlier signed, each with its cure."""
+        if _is_tar(task):
+            return list(tar_faults(source, output, self._job.exclusions_of))
+        return list(parquet_faults(source, output, self._job.shard_fields()))
 
     def plan(self, job: SignJob, task: Task, file: BinaryIO) -> SpooledRows:
         """Returns a dry run's row for each of the shard's pictures."""
-        rows = SpooledRows()
+        report = _Report(task)
         for member in self._open(task, file).members():
-            if picture := self._task_for(task, member):
-                problem = member.problem and f"{picture.name} {member.problem}"
-                rows.add(job.failure(picture, problem) if problem else job.planned(picture))
-        return _not_empty(rows)
+            if (picture := self._task_for(task, member)) and member.problem:
+                report.add(member, job.failure(picture, f"{picture.name} {member.problem}"))
+            else:
+                report.add(member, job.planned(picture) if picture else None)
+        return report.finished()
 
     def sign(self, job: SignJob, task: Task, file: BinaryIO, output: BinaryIO) -> SpooledRows:
         """Writes the signed copy of the shard into `output`, and returns a row for each picture.
@@ -76,25 +92,30 @@ class ShardWork:
         Raises:
             ReadmeError: if a picture failed through no fault of its own. The copy is then useless.
         """
-        rows = SpooledRows()
+        report = _Report(task)
         with self._worked_on(task, file) as (shard, results), shard.copying(output) as add:
             for member, picture, (row, data, retry) in results:
                 if retry:
                     error_type = row.fault or ReadmeError
                     raise error_type(f"{task.name} is left for the next run: {row.error}")
                 add(member, data)
-                if picture:
-                    rows.add(_as_in_shard(job, row))
-        return _not_empty(rows)
+                report.add(member, _as_in_shard(job, row) if picture else None)
+        return report.finished()
 
     def _open(self, task: Task, file: BinaryIO) -> Shard:
-        return open_shard(file, locations.name_of(task.path), self._job.column)
+        return open_shard(file, locations.name_of(task.path), self._job.shard_fields())
 
     @contextlib.contextmanager
     def _worked_on(self, task: Task, file: BinaryIO) -> Iterator[tuple[Shard, Iterator[Any]]]:
         """Yields the shard, and an iterator over its members, each with its task and outcome."""
         shard = self._open(task, file)
         waiting: deque[tuple[Member, Task | None, Future[Outcome] | None]] = deque()
+
+        def is_first_due(pictures: int) -> bool:
+            """Returns whether the first waiting member is finished, or must be waited for."""
+            if pictures > self._in_memory or len(waiting) > MAX_WAITING_MEMBERS:
+                return True
+            return bool(waiting) and ((future := waiting[0][2]) is None or future.done())
 
         def results() -> Generator[tuple[Member, Task | None, Outcome], None, None]:
             pictures = 0
@@ -104,7 +125,7 @@ class ShardWork:
                     future = self._workers.work(picture) if picture and not member.problem else None
                     waiting.append((replace(member, data=None), picture, future))
                     pictures += picture is not None
-                    while pictures > self._in_memory or len(waiting) > MAX_WAITING_MEMBERS:
+                    while is_first_due(pictures):
                         pictures -= waiting[0][1] is not None
                         yield self._result(*waiting.popleft())
             while waiting:
@@ -133,10 +154,10 @@ class ShardWork:
     def _task_for(self, shard: Task, member: Member) -> Task | None:
         """Returns the task for a member, or None if it is not a picture or is excluded."""
         # Only a tar's members can be excluded. A Parquet row has a number, and no name to match.
-        has_name = is_tar(locations.name_of(shard.path))
-        if not member.is_picture or (has_name and self._job.exclusions_of(member.name)):
+        if not member.is_picture or (_is_tar(shard) and self._job.exclusions_of(member.name)):
             return None
-        task = replace(shard, member=member.name, data=member.data)
+        words = tuple(dict(shard.words + member.words).items())  # the picture's own take priority
+        task = replace(shard, member=member.name, data=member.data, words=words)
         if isinstance(self._job, SignJob) or not shard.output:
             return task
         # A shard's maps go into a folder of the shard's name.
@@ -145,10 +166,42 @@ class ShardWork:
         return replace(task, output=output, format="PNG", error=error)
 
 
-def _not_empty(rows: SpooledRows) -> SpooledRows:
-    if not rows.count:
-        raise Refusal("holds no pictures")
-    return rows
+class _Report:
+    """Gathers a shard's rows, and delivers its members' warnings.
+
+    When signing, a warning becomes a notice of the next row. Any other is logged.
+    """
+
+    def __init__(self, shard: Task) -> None:
+        self._shard, self._rows = shard, SpooledRows()
+        self._warnings: list[str] = []
+
+    def add(self, member: Member, row: Row | None) -> None:
+        """Takes the next member, with its row if it is a picture that was not excluded."""
+        if row is not None or not member.is_picture:
+            self._warnings += member.warnings
+        if isinstance(row, SignRow):
+            row = replace(row, notices=(*row.notices, *self._warnings))
+            self._warnings.clear()
+        if row is not None:  # a `VerifyRow` is false unless it is verified
+            self._rows.add(row)
+
+    def finished(self) -> SpooledRows:
+        """Returns the rows. A tar with no pictures is an error, as it is probably the wrong file.
+
+        A Parquet file with none is normal: Spark and others write one for an empty partition.
+        """
+        if not self._rows.count:
+            if _is_tar(self._shard):
+                raise Refusal("holds no pictures")
+            self._warnings.append("it holds no pictures")
+        for warning in self._warnings:
+            log.warning("%s: %s", without_credentials(self._shard.path), warning)
+        return self._rows
+
+
+def _is_tar(shard: Task) -> bool:
+    return is_tar(locations.name_of(shard.path))
 
 
 def _as_in_shard(job: SignJob, row: SignRow) -> SignRow:

@@ -40,7 +40,7 @@ class Run:
     inputs: tuple[str, ...]
     list_path: str | None
     exclude: tuple[str, ...]
-    column: str | None
+    column: tuple[str, ...]
     part: tuple[int, int]
     json: bool
     force: bool
@@ -75,7 +75,17 @@ def sign(
         listed = _without_records(listed)
     unlocked = unlock(key, key_command)
     held = unlocked if isinstance(unlocked, ExternalKey) else private_pem(unlocked)
-    job = SignJob(held, options, run.force, strip, dry_run, column=run.column, excluded=run.exclude)
+    job = SignJob(
+        held,
+        options,
+        run.force,
+        strip,
+        dry_run,
+        column=run.column,
+        caption_from=arguments["caption_from"],
+        id_from=arguments["id_from"],
+        excluded=run.exclude,
+    )
     name = None if format_name is None else format_named(format_name)
     request = run.request(out, format_name=name, listed=listed)
     if out == STREAM:

@@ -83,7 +83,12 @@ run = _in_order(
         multiple=True,
         help="Pass over the names or paths that match; may be repeated.",
     ),
-    click.option("--column", metavar="NAME", help="A Parquet file's column of pictures."),
+    click.option(
+        "--column",
+        metavar="NAME",
+        multiple=True,
+        help="A Parquet file's column of pictures; may be repeated.",
+    ),
     click.option(
         "--part", metavar="I/N", callback=part, help="Do only share I of N, counting from 0."
     ),

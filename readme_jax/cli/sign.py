@@ -52,6 +52,12 @@ from readme_jax.cli.startup import importing
 @click.option("--caption", metavar="TEXT", help="What it shows, for the record.")
 @click.option("--id", metavar="TEXT", help="Your own name for this signing, for the record.")
 @click.option(
+    "--caption-from",
+    metavar="FIELD",
+    help="In a shard, each picture's caption: a column, an extension, or json:KEY.",
+)
+@click.option("--id-from", metavar="FIELD", help="The same, for each picture's id.")
+@click.option(
     "--certificate", metavar="CHAIN.pem", help="Your key's certificate, for C2PA's tools."
 )
 @flag("--strip", "Drop all metadata but the colour profile.")

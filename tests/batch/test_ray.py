@@ -166,6 +166,18 @@ def test_a_column_of_bytes_uses_both_cores_and_outlives_a_worker(shared_ray, rob
         verify_dataset(pictures, robust.public, column="image")
 
 
+def test_a_stage_names_the_pictures_that_it_does_not_sign(robust):
+    def staged(column):
+        stage = object.__new__(_Stage)  # outside Ray, which is not what this tests
+        stage.job = SignJob(str(robust.private), SignOptions(threads=1), column=column)
+        return stage(pa.table({"page": [{"n": 1, "scan": jpeg()}], "more": [[jpeg()]]}))
+
+    (row,) = staged("page.scan").to_pylist()
+    assert robust.verify(row["page"]["scan"]) and "column more holds" in row["notices"][-1]
+    with pytest.raises(ReadmeError, match="one picture from each row"):
+        staged("more")
+
+
 def test_a_file_that_kills_its_worker_gets_an_error(shared_ray, robust, tmp_path):
     class Crashing(SignJob):
         def _work(self, task, source):

@@ -3,6 +3,8 @@ import io
 import resource
 import tarfile
 from contextlib import closing
+from datetime import datetime
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pyarrow as pa
@@ -13,6 +15,7 @@ from folders import files_in, jpeg, planned, start, statuses, tar, untar
 from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch.jobs import SignJob
 from readme_jax.batch.pipeline import Pipeline
+from readme_jax.batch.shard_work import ShardWork
 from readme_jax.batch.shards import open_shard
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
@@ -189,7 +192,7 @@ def test_a_header_cannot_claim_the_memory():
     header = tarfile.TarInfo("x")
     header.type, header.size = tarfile.XHDTYPE, 8**11 - 1
     with pytest.raises(ReadmeError, match="a header claims"):
-        open_shard(io.BytesIO(header.tobuf() + bytes(1024)), "a.tar", None)
+        open_shard(io.BytesIO(header.tobuf() + bytes(1024)), "a.tar")
 
 
 @pytest.mark.parametrize("options", [{}, {"c2pa": True}], ids=str)
@@ -278,3 +281,74 @@ def test_a_failure_of_our_own_leaves_the_shard_for_the_next_run(sign, tmp_path, 
         (row,) = sign(data)
     assert "is left for the next run" in row.error and files_in(tmp_path) == ["a.tar"]
     assert [row.status for row in sign(data)] == ["signed"]
+
+
+def test_several_columns_are_signed_with_each_rows_caption_and_id(command, robust, tmp_path):
+    picture = {"bytes": jpeg(), "path": "a.jpg"}
+    columns = {"cover": [picture], "pages": [[picture] * 2], "mask": [jpeg()]}
+    pq.write_table(pa.table(columns | {"text": ["A cup"], "order": [17]}), tmp_path / "a.parquet")
+    chosen = ("--column", "cover", "--column", "pages", "--json", "--jobs", 1)
+    line = ("sign", "a.parquet", "--out", "out/", "--key", robust.private, *chosen)
+    words = ("--id-from", "text", "--id-from", "order", "--caption-from", "text")
+    assert "--caption-from needs --c2pa or --records" in command(*line, *words).stderr
+    done = command(*line, *words, "--c2pa")
+    assert done.returncode == 0 and "column mask holds pictures" in done.records[0]["notices"][-1]
+    assert "--id-from was given more than once, and only the last counts" in done.stderr
+    assert "--column was" not in done.stderr
+    found = command("verify", "out/a.parquet", "--key", robust.public, *chosen)
+    assert [row["member"] for row in found.records] == ["0/cover", "0/pages/0", "0/pages/1"]
+    assert [row["mark_id"] for row in found.records] == [row["mark_id"] for row in done.records]
+    assert {(r["record"]["caption"], r["record"]["id"]) for r in found.records} == {("A cup", "17")}
+    assert found.returncode == 0 and "column mask holds pictures" in found.stderr
+
+
+def test_a_tars_own_words_are_signed_and_count_in_its_receipt(sign, robust, tmp_path):
+    data = tar({"0.jpg": jpeg(), "0.txt": b"A cup\n", "1.jpg": jpeg()})
+    options = {"c2pa": True, "caption": "Untitled"}
+    _, bare = sign(data, options=options, caption_from="txt")
+    assert "no caption of its own" in bare.notices[-1]
+    output = untar((tmp_path / "out/a.tar").read_bytes())
+    captions = [robust.verify(output[name]).record.caption for name in ("0.jpg", "1.jpg")]
+    assert captions == ["A cup", "Untitled"]
+    assert sign(data, options=options, caption_from="txt")[0].status == "skipped"
+    assert "these options" in sign(data, options=options)[0].error
+
+
+def test_a_picture_in_another_format_is_an_error_unless_excluded(sign):
+    data = tar({"0.jpg": jpeg(), "1.ppm": b"P6\n1 1\n255\n...", "2.tga": b""})
+    signed, unsigned = sign(data, excluded=("*.tga",))
+    assert signed.status == "signed" and "[1.ppm] is a picture in Netpbm format" in unsigned.error
+    assert [row.status for row in sign(data, excluded=("*.tga",))] == ["skipped", "error"]
+    assert [row.status for row in sign(data, excluded=("*.tga", "*.ppm"))] == ["skipped"]
+
+
+@pytest.mark.parametrize("pages", [[], [[], None]], ids=["no rows", "empty lists"])
+def test_a_parquet_file_with_no_pictures_is_copied(sign, tmp_path, pages):
+    table = pa.table({"pages": pa.array(pages, pa.list_(pa.binary()) if pages else pa.null())})
+    for _ in range(2):
+        assert sign(parquet(table), ".parquet") == []
+        assert pq.read_table(tmp_path / "out/a.parquet").equals(table)
+
+
+def test_the_faults_of_a_shard_that_the_release_signed_are_found():
+    def faults(suffix, source, output, **settings):
+        job = SignJob("key", SignOptions(), **settings)
+        work = ShardWork(SimpleNamespace(job=job), 1, lambda: None)
+        return work.left_undone(Task(f"a{suffix}"), io.BytesIO(source), io.BytesIO(output))
+
+    source = tar({"a.jpg": jpeg(), "b.ppm": b"", "c.tga": b""})
+    unsigned, renamed = faults(".tar", source, tar({"1/a.jpg": jpeg(), "b.ppm": b"", "c.tga": b""}))
+    assert "(b.ppm and 1 more)" in unsigned and "were changed (a.jpg)" in renamed
+    assert faults(".tar", source, source, excluded=("b.*", "c.*")) == []
+
+    table = pa.table({"cover": [jpeg()], "pages": [[jpeg()]], "ends": [datetime(9999, 12, 31)]})
+    int96 = {"use_deprecated_int96_timestamps": True}
+    with pq.ParquetWriter(file := io.BytesIO(), table.schema, write_page_index=True, **int96) as w:
+        w.write_table(table)
+        w.add_key_value_metadata({"lineage": "job 7"})
+    # The release read the table and wrote it again.
+    rewritten = parquet(pq.ParquetFile(file).read().replace_schema_metadata(), **int96)
+    causes = ["--column cover --column pages", "dates in ends", "lost metadata", "page index"]
+    for cause, fault in zip(causes, faults(".parquet", file.getvalue(), rewritten), strict=True):
+        assert cause in fault and "--force" in fault
+    assert faults(".parquet", rewritten, rewritten, column=("cover", "pages")) == []

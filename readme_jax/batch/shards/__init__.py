@@ -1,6 +1,6 @@
 """Shards: tar and Parquet files that hold many pictures.
 
-A shard gives its members in order, and writes a copy in which some have new bytes.
+A shard yields its members in order, and writes a copy in which some of them have new bytes.
 """
 
 from collections.abc import Iterator
@@ -15,29 +15,42 @@ EXTENSIONS = (".tar", ".parquet")
 
 @dataclass(frozen=True)
 class Member:
-    """A tar member or a Parquet row."""
+    """A picture in a shard, or another part of the shard that must be copied in its turn."""
 
     name: str
-    place: Any = field(repr=False)  # what the shard needs in order to copy it
-    data: bytes | None = field(default=None, repr=False)
-    problem: str | None = None  # why a picture cannot be read, as the rest of a sentence
+    place: Any = field(repr=False)  # whatever the shard's `Copier` needs in order to copy it
+    data: bytes | None = field(default=None, repr=False)  # a picture's file
+    problem: str | None = None  # why a picture cannot be used, such as "is null"
+    is_other_format: bool = False  # the problem is that its format cannot be signed
+    words: tuple[tuple[str, str], ...] = ()  # the picture's own caption and id, by option name
+    warnings: tuple[str, ...] = ()  # for the user, about this member or the whole shard
 
     @property
     def is_picture(self) -> bool:
         return self.data is not None or self.problem is not None
 
 
+@dataclass(frozen=True)
+class Fields:
+    """Where the user says that a shard keeps its pictures, and their captions and ids."""
+
+    columns: tuple[str, ...] = ()  # of pictures in a Parquet file; with none, one is chosen
+    # Pairs such as ("caption", "txt"): an option, and the column or extension with its values.
+    words: tuple[tuple[str, str], ...] = ()
+
+
 class Copier(Protocol):
     def __call__(self, member: Member, data: bytes | None) -> None:
-        """Adds the next member, with `data` in place of its picture unless that is None."""
+        """Adds the next member to the copy, with `data` as its picture unless that is None."""
 
 
 class Shard(Protocol):
-    """Both methods raise `Refusal` if the shard is damaged."""
+    """A shard that is open for reading. Both methods raise `Refusal` if it is damaged."""
 
     def members(self) -> Iterator[Member]: ...
 
-    def copying(self, output: BinaryIO) -> AbstractContextManager[Copier]: ...
+    def copying(self, output: BinaryIO) -> AbstractContextManager[Copier]:
+        """Starts a copy in `output`, which is complete once every member has been added."""
 
 
 def is_shard(name: str) -> bool:
@@ -48,11 +61,12 @@ def is_tar(name: str) -> bool:
     return suffix_of(name) == ".tar"
 
 
-def open_shard(file: BinaryIO, name: str, column: str | None) -> Shard:
+def open_shard(file: BinaryIO, name: str, fields: Fields | None = None) -> Shard:
+    """Opens a tar or Parquet file, as the extension of `name` says. Only Parquet loads pyarrow."""
     if is_tar(name):
         from readme_jax.batch.shards.tar import TarShard
 
-        return TarShard(file)
+        return TarShard(file, fields or Fields())
     from readme_jax.batch.shards.parquet import ParquetShard
 
-    return ParquetShard(file, column)
+    return ParquetShard(file, fields or Fields())

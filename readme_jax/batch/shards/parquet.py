@@ -1,10 +1,14 @@
-"""A Parquet file with a column of pictures, which is read and written a row group at a time."""
+"""A Parquet file with columns of pictures, which is read and copied a few rows at a time."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, BinaryIO
+import shlex
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any, BinaryIO, NamedTuple
 
-from readme_jax.batch.shards import Copier, Member
+from readme_jax.batch.shards import Copier, Fields, Member
+from readme_jax.batch.shards.words import with_words
 from readme_jax.errors import ReadmeError, Refusal, reason
 
 try:
@@ -13,113 +17,177 @@ try:
 except ImportError:
     raise ReadmeError("Parquet needs the `data` extra: pip install pyarrow") from None
 
-CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # those that the writer names otherwise
+from readme_jax.batch.shards.columns import (
+    Address,
+    Column,
+    columns_of,
+    picture_columns,
+    words_column,
+)
+from readme_jax.batch.shards.splice import Splicer
+
+# Rows are read in batches of about this size, and each batch becomes one page of the copy.
+BATCH_BYTES = 4 << 20
+# The size is only an estimate, since a picture that is repeated is stored once.
+MAX_BATCH_ROWS = 16
+# Without a read buffer, pyarrow loads each column of a row group whole.
+READ_BUFFER_BYTES = 256 << 10
+
+
+class _Cell(NamedTuple):
+    """A picture's place in its batch of rows."""
+
+    column: Column
+    address: Address
+
+
+class _EndOfBatch(NamedTuple):
+    """The place of the member that follows a batch's pictures. Adding it copies the batch."""
+
+    group: int  # the number of its row group
+    rows: Any  # an Arrow record batch
 
 
 class ParquetShard:
-    """The copy keeps the schema with its metadata, the row groups and the compression."""
+    """The copy has new pages for the columns of pictures. All else is copied byte for byte."""
 
-    def __init__(self, file: BinaryIO, column: str | None) -> None:
-        with _refusing_damage():
-            self._file = pq.ParquetFile(file, pre_buffer=False)
-            self._schema = self._file.schema_arrow
-            self._index = picture_column(self._schema, column)
+    def __init__(self, file: BinaryIO, fields: Fields) -> None:
+        self._file, self._parquet = file, open_parquet(file)
+        with refusing_damage():
+            schema = self._parquet.schema_arrow
+            is_empty = self._parquet.metadata.num_rows == 0
+            leaves = columns_of(schema)
+        # An empty file's columns may have no types, so they are not checked.
+        self._pictures = [] if is_empty else picture_columns(schema, fields.columns)
+        self._words = {
+            option: words_column(schema, name, option, self._pictures)
+            for option, name in (() if is_empty else fields.words)
+        }
+        chosen = {column.number for column in self._pictures}
+        self._others = [each for each in leaves if each.holds_bytes and each.number not in chosen]
+        self._top_level = sorted({column.steps[0] for column in self._pictures})
+        # A batch for the copy has only those top-level columns, so its leaves are numbered anew.
+        kept = [column.number for column in leaves if column.steps[0] in self._top_level]
+        self._numbers_in_batch = {number: kept.index(number) for number in chosen}
 
     def members(self) -> Iterator[Member]:
-        number = 0
-        for group in range(self._file.num_row_groups):
-            with _refusing_damage():
-                table = self._file.read_row_group(group, use_threads=False)
-                table.validate(full=True)
-            for row, cell in enumerate(table.column(self._index)):
-                yield Member(str(number), (table, row), *picture_in(cell))
-                number += 1
+        first_row, unchecked = 0, list(self._others)
+        for group, batch in batches_of(self._parquet):
+            with refusing_damage():
+                found = [column for column in unchecked if column.holds_a_picture(batch)]
+                pictures = self._pictures_in(batch, first_row)
+            unchecked = [column for column in unchecked if column not in found]
+            if found:
+                yield Member("", None, warnings=tuple(map(self._warning_about, found)))
+            yield from pictures
+            yield Member("", _EndOfBatch(group, batch))
+            first_row += len(batch)
+
+    def other_picture_columns(self) -> list[Column]:
+        """Reads the whole file, and returns the columns that hold pictures but were not chosen."""
+        found: list[Column] = []
+        for _, batch in batches_of(self._parquet) if self._others else ():
+            with refusing_damage():
+                found += [c for c in self._others if c not in found and c.holds_a_picture(batch)]
+        return found
+
+    def flags_adding(self, others: list[Column]) -> str:
+        """Returns the command's options that would choose these columns too."""
+        names = (shlex.quote(column.name) for column in (*self._pictures, *others))
+        return " ".join(f"--column {name}" for name in names)
 
     @contextmanager
     def copying(self, output: BinaryIO) -> Iterator[Copier]:
-        pictures: list[bytes | None] = []
+        if not self._pictures:  # the file has no rows
+            yield lambda member, data: None
+            self._file.seek(0)
+            shutil.copyfileobj(self._file, output)
+            return
+        splicer = Splicer(self._file, self._parquet.schema, self._numbers_in_batch, output)
+        signed: dict[Column, dict[Address, bytes]] = defaultdict(dict)
 
         def add(member: Member, data: bytes | None) -> None:
-            table, row = member.place
-            pictures.append(data)
-            if row == len(table) - 1:
-                table = with_pictures(table, self._index, pictures)
-                pictures.clear()
-                writer.write_table(table, row_group_size=len(table))
+            if isinstance(member.place, _EndOfBatch):
+                group, batch = member.place
+                while signed:
+                    column, values = signed.popitem()
+                    batch = column.with_values(batch, values)
+                splicer.add(group, pa.Table.from_batches([batch.select(self._top_level)]))
+            elif data is not None:
+                signed[member.place.column][member.place.address] = data
 
-        with _refusing_damage():
-            layout = self._layout()
         try:
-            with pq.ParquetWriter(output, self._schema, **layout) as writer:
+            with closing(splicer):
                 yield add
+                splicer.finish()
         except pa.ArrowException as error:
+            if isinstance(error, MemoryError):
+                raise
             raise Refusal(f"cannot be copied as Parquet: {reason(error)}") from None
+        self._check_copy(output)
 
-    def _layout(self) -> dict[str, Any]:
-        metadata = self._file.metadata
-        leaves = [self._file.schema.column(n) for n in range(metadata.num_columns)]
-        layout: dict[str, Any] = {
-            "use_deprecated_int96_timestamps": any(c.physical_type == "INT96" for c in leaves),
-            "use_compliant_nested_type": not any(".list.item" in c.path for c in leaves),
-        }
-        if metadata.num_row_groups:
-            # Reading raises an error for a damaged description, where looking at it would abort.
-            self._file.read_row_group(0, use_threads=False)
-            codecs = (metadata.row_group(0).column(n).compression for n in range(len(leaves)))
-            layout["compression"] = {
-                leaf.path: CODECS.get(codec, codec)
-                for leaf, codec in zip(leaves, codecs, strict=True)
-            }
-        return layout
+    def _pictures_in(self, batch: Any, first_row: int) -> list[Member]:
+        """Returns a batch's pictures, row by row, each with its caption and id."""
+        values = {option: column.values(batch) for option, column in self._words.items()}
+        pictures = []
+        for column in self._pictures:
+            for address, data, problem in column.pictures(batch):
+                name = self._name(column, first_row + address[0], address[1:])
+                # A caption that is not in a list has a shorter address, and serves the whole row.
+                own = {
+                    option: values[option].get(address[: 1 + words.lists])
+                    for option, words in self._words.items()
+                }
+                pictures.append(
+                    with_words(Member(name, _Cell(column, address), data, problem), own)
+                )
+        return sorted(pictures, key=lambda member: member.place.address[0])
 
+    def _name(self, column: Column, row: int, indexes: Address) -> str:
+        """Returns `ROW` if each row has one picture, and otherwise `ROW/COLUMN[/INDEX...]`."""
+        if len(self._pictures) == 1 and not indexes:
+            return str(row)
+        return "/".join(map(str, (row, column.name, *indexes)))
 
-def picture_column(schema: Any, name: str | None) -> int:
-    """Gives the index of the named column, or of the only one that can hold pictures."""
-    fitting = [index for index, field in enumerate(schema) if _holds_bytes(field.type)]
-    names = ", ".join(schema.names[index] for index in fitting)
-    chosen = [index for index in fitting if name in (None, schema.names[index])]
-    if len(chosen) == 1:
-        return chosen[0]
-    if not fitting:
-        raise Refusal("has no column of bytes, or of struct<bytes, path>")
-    if name is None:
-        raise Refusal(f"has several columns that may hold pictures ({names}); add --column")
-    raise Refusal(f"has no single column of pictures named {name}; it has {names}")
+    def _warning_about(self, other: Column) -> str:
+        flags = self.flags_adding([other])
+        return f"its column {other.name} holds pictures too, which were passed over; give {flags}"
 
-
-def picture_in(cell: Any) -> tuple[bytes | None, str | None]:
-    """Gives a cell's bytes, or else why it has none."""
-    if cell.is_valid and pa.types.is_struct(cell.type):
-        if not cell["bytes"].is_valid and "path" in cell and cell["path"].is_valid:
-            return None, f"holds no bytes, but only the path {cell['path'].as_py()}"
-        cell = cell["bytes"]
-    return (cell.as_py(), None) if cell.is_valid else (None, "is null")
+    def _check_copy(self, output: BinaryIO) -> None:
+        """Reads the copy through, since its footer was written here and not by pyarrow."""
+        output.flush()
+        try:
+            rows = sum(len(batch) for _, batch in batches_of(open_parquet(output)))
+        except Refusal:
+            rows = None
+        if rows != self._parquet.metadata.num_rows:
+            raise Refusal("has a layout that cannot be copied; write it again with pyarrow")
 
 
-def with_pictures(table: Any, index: int, pictures: Sequence[bytes | None]) -> Any:
-    """Gives the table with new bytes in a column. A row whose picture is None stays as it is."""
-    field = table.schema.field(index)
-
-    def value(cell: Any, data: bytes | None) -> Any:
-        if data is None:
-            return cell.as_py()
-        return cell.as_py() | {"bytes": data} if pa.types.is_struct(field.type) else data
-
-    values = list(map(value, table.column(index), pictures))
-    return table.set_column(index, field, pa.array(values, field.type))
+def open_parquet(file: BinaryIO, **options: Any) -> Any:
+    """Returns a `ParquetFile` that reads only as much of a row group as it needs."""
+    with refusing_damage():
+        return pq.ParquetFile(file, pre_buffer=False, buffer_size=READ_BUFFER_BYTES, **options)
 
 
-def _holds_bytes(kind: Any) -> bool:
-    if pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0:
-        kind = kind.field("bytes").type
-    return kind in (pa.binary(), pa.large_binary(), pa.binary_view())
+def batches_of(parquet: Any) -> Iterator[tuple[int, Any]]:
+    """Yields all the rows in small record batches, each with the number of its row group."""
+    with refusing_damage():
+        for group in range(parquet.num_row_groups):
+            size = parquet.metadata.row_group(group)
+            rows = BATCH_BYTES * size.num_rows // max(1, size.total_byte_size)
+            rows = min(max(1, rows), MAX_BATCH_ROWS)
+            for batch in parquet.iter_batches(rows, row_groups=[group], use_threads=False):
+                batch.validate(full=True)
+                yield group, batch
 
 
 @contextmanager
-def _refusing_damage() -> Iterator[None]:
+def refusing_damage() -> Iterator[None]:
+    """Turns pyarrow's errors about a file's contents into a `Refusal`."""
     try:
         yield
-    except (pa.ArrowException, OSError, ValueError) as error:
+    except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         if isinstance(error, MemoryError):
             raise
         raise Refusal(f"is cut short, damaged or not Parquet: {reason(error)}") from None
