@@ -89,6 +89,10 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
     def read(self, view: View, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
         """Decodes the claim and checks its signature. With `quick`, it does not search for it."""
 
+    def read_own_output(self, view: View, keys: Keyring) -> ReadingT | Unvouched:
+        """Does as `read` does, for the signer's check. It may skip the aids for damaged copies."""
+        return self.read(view, keys, quick=True)
+
     @abstractmethod
     def content_of(self, reading: ReadingT) -> ContentT:
         """Returns the object that the checks take. Its `reading` attribute is the reading."""

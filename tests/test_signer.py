@@ -3,6 +3,7 @@ import json
 import re
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from unittest.mock import patch
 
 import pytest
 from pictures import photo, posted, stored
@@ -10,6 +11,7 @@ from PIL import Image
 
 from readme_jax import ReadmeError, Signer, Verifier
 from readme_jax.imaging.change import psnr
+from readme_jax.robust.sign import RETRIES
 
 
 @pytest.mark.parametrize(("wanted", "written"), [(None, "JPEG"), ("png", "PNG"), (".TIF", "TIFF")])
@@ -65,3 +67,14 @@ def test_a_mark_that_does_not_verify_is_tried_again(robust, tmp_path, monkeypatc
     assert list(tmp_path.rglob("*.c2pa")) == [signed.record]
     verifier = Verifier(robust.public, records=tmp_path, require="record", threads=1)
     assert verifier.verify(signed.data if in_file else signed.image).verdict == "verified"
+
+
+def test_a_picture_that_cannot_carry_the_mark_is_given_up_cheaply(robust):
+    signer = Signer(robust.key, quality=40, threads=1)
+    with (
+        patch("readme_jax.robust.recover.decode_aided") as aided,
+        patch("readme_jax.robust.recover.decode_message", return_value=None) as plain,
+        pytest.raises(ReadmeError, match="cannot carry the mark at quality 40"),
+    ):
+        signer.sign_bytes(stored(photo(size=(400, 300)), "JPEG"))
+    assert not aided.called and 0 < plain.call_count <= 2 * RETRIES

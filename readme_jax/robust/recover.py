@@ -55,6 +55,23 @@ def read_claim(
     return Unvouched(notes=(Note.TRACES.worded(),) if score > MARK_PRESENT else ())
 
 
+def read_claim_plainly(backbone: Backbone, view: View, keys: Keyring) -> RobustReading | Unvouched:
+    """Decodes the claim of a picture that was just signed, trying nothing but a better gain.
+
+    Such a picture has not moved or lost its profile, and the signer accepts no aided decoding.
+    Trying those too would multiply the cost of a picture that cannot carry the mark.
+    """
+    alignment, log_odds = _read_in_place(backbone, view)[0]
+    if layout.pilot_score(log_odds) <= MARK_PRESENT:
+        return Unvouched()
+    decoded = _decode(backbone, alignment, log_odds, hints=None)
+    if decoded is None:
+        improved, log_odds = better_gain(backbone, alignment, log_odds)
+        if improved is not alignment:
+            decoded = _decode(backbone, improved, log_odds, hints=None)
+    return _vouched(backbone, decoded, keys) if decoded else Unvouched()
+
+
 def _read_in_place(backbone: Backbone, view: View) -> list[tuple[Alignment, Array]]:
     """Reads the cells as if the mark fills the copy, at one scale or both. The best comes first."""
     readings = []

@@ -45,6 +45,9 @@ class Robust(Scheme[RobustReading, Content]):
     def read(self, view: View, keys: Keyring, quick: bool) -> RobustReading | Unvouched:
         return recover.read_claim(self.backbone, view, keys, quick)
 
+    def read_own_output(self, view: View, keys: Keyring) -> RobustReading | Unvouched:
+        return recover.read_claim_plainly(self.backbone, view, keys)
+
     def content_of(self, reading: RobustReading) -> Content:
         return Content(reading)
 

@@ -76,7 +76,7 @@ def own_output_verifies(picture: Picture, scheme: Scheme[Any, Any], keys: Keyrin
     The mark must decode without priors or the second reader, which earlier releases lack.
     """
     copy = Copy(picture, view_of(picture))
-    reading = scheme.read(copy.view, keys, quick=True)
+    reading = scheme.read_own_output(copy.view, keys)
     if isinstance(reading, Unvouched):
         return False
     measured = best_variant(Match(copy, reading, scheme))
