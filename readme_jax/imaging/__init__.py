@@ -1,1 +1,1 @@
-"""Pictures as arrays: colour, what a viewer sees, the frame, and adding a change."""
+"""Pictures as arrays: colour conversion, resizing, geometry, and adding a watermark to pixels."""

@@ -1,4 +1,7 @@
-"""Adding the mark to a picture. The mark is resized to fit, so the pixels are never resampled."""
+"""Adding a watermark to a picture.
+
+The watermark is resized to fit the picture, so the picture's own pixels are never resampled.
+"""
 
 import math
 from dataclasses import replace
@@ -12,13 +15,21 @@ from readme_jax.imaging.picture import Picture, eight_bit
 from readme_jax.timing import stage
 
 STRIP = 32  # rows that are processed at a time, so that they stay in the CPU's cache
-FRACTION_BITS = 3  # a change is stored in bytes, in steps as fine as an eighth of a level
+# The watermark is held in fixed-point bytes with up to this many fractional bits, which gives steps
+# of an eighth of a level.
+FRACTION_BITS = 3
 BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
-PROBE_SIDE = 256  # of the sample on which the gains are measured
-PROBE_STEP_LEVELS = 8  # the sample is brightened and darkened by this much to measure them
-RARELY_CLIPPED = 0.01  # with a smaller share of clipped samples, the change is not scaled
-OFTEN_CLIPPED = 0.05  # with a larger share, the clipping in a JPEG decoder can move the seal
-# Which way each channel goes to brighten. Lab's colour channels stay as they are.
+# The side, in pixels, of the reduced copy on which `gains_for` measures the picture's response.
+PROBE_SIDE = 256
+# The number of levels by which that copy is brightened and darkened for the measurement.
+PROBE_STEP_LEVELS = 8
+# If a smaller share of the samples is 0 or 255, the watermark is not amplified to offset clipping.
+RARELY_CLIPPED = 0.01
+# If a larger share is 0 or 255, the clipping in a JPEG decoder can change the signed thumbnail. The
+# signer then simulates and checks its output more exactly.
+OFTEN_CLIPPED = 0.05
+# For each mode, the sign of the change to each channel that brightens a pixel. Lab's two colour
+# channels get 0, so they stay as they are.
 BRIGHTER = {"L": (1,), "RGB": (1, 1, 1), "CMYK": (-1, -1, -1, -1), "LAB": (1, 0, 0)}
 
 
@@ -27,7 +38,8 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     """Returns the picture with a change added to it.
 
     Args:
-        change: a square of brightness, or `(1024, 1024, 3)` of RGB, in sRGB levels.
+        change: the amounts to add, in sRGB levels. It is either a square array of brightness or
+            `(1024, 1024, 3)` of RGB, and is stretched over the whole picture.
         dither: whether to dither. Without it, a change of under half a level rounds to nothing.
     """
     height, width, channels = picture.pixels.shape
@@ -37,7 +49,9 @@ def add_change(picture: Picture, change: Array, dither: bool = True) -> Picture:
     bits = int(np.clip(math.log2(119 / max(peak, 1)), 0, FRACTION_BITS))
     coded = cv2.addWeighted(change, 1 << bits, change, 0, 128, dtype=cv2.CV_8U)
     smooth = change.ndim == 2 and min(width, height) >= FRAME
-    if smooth and len(coded) < FRAME:  # linear interpolation from so small a size weakens the mark
+    # Linear interpolation from a small array would weaken the watermark, so the first enlargement
+    # is cubic.
+    if smooth and len(coded) < FRAME:
         coded = cv2.resize(coded, (FRAME, FRAME), interpolation=cv2.INTER_CUBIC)
     kind = cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC
     coded = cv2.resize(coded, (width, height), interpolation=kind)
@@ -89,7 +103,11 @@ def compensated(change: Array, picture: Picture) -> Array:
 
 
 def scaled(change: Array, gains: tuple[Array, Array] | None) -> Array:
-    """Multiplies the change by one map of gains where it darkens, and another elsewhere."""
+    """Multiplies the change by a factor that varies over the picture.
+
+    `gains` is two maps of factors. The first applies where the change darkens the picture, and the
+    second where it brightens it. With None, the change is returned as it is.
+    """
     if gains is None:
         return change
     down, up = (cv2.resize(gain, change.shape[::-1]) for gain in gains)
@@ -97,9 +115,10 @@ def scaled(change: Array, gains: tuple[Array, Array] | None) -> Array:
 
 
 def gains_for(picture: Picture) -> tuple[Array, Array] | None:
-    """Returns the stored levels that it takes to darken, and to brighten, by one sRGB level.
+    """Returns how far a stored value must move to darken, and to brighten, by one sRGB level.
 
-    Each is a small map over the picture. Returns None for sRGB with little clipping.
+    The result is two low-resolution maps over the picture. It is None for an sRGB picture with
+    little clipping, which needs no correction.
     """
     size = (PROBE_SIDE, PROBE_SIDE)
     probe = eight_bit(cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST))

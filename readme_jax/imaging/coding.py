@@ -9,11 +9,17 @@ from readme_jax.imaging.picture import Picture, eight_bit
 
 BLOCK = 8  # the side of a JPEG block
 SAMPLED_BLOCKS = 1200
-STEPS = np.arange(3, 41, dtype=np.float32)  # those looked for; our own output may have finer ones
+# The quantisation steps that are searched for in the pixels. Steps under 3 are left out, because
+# the signer's own JPEG output may have them.
+STEPS = np.arange(3, 41, dtype=np.float32)
 COARSE_STEP = 8  # if the file declares a step this large, the pixels are not examined
 MIN_COEFFICIENTS = 30
-MIN_AGREEMENT = 0.55  # 1 if every coefficient is a multiple of the step, and 0 by chance
-VIDEO_CODEC_STEP = 16  # assumed for lossy WebP and AVIF, which erase faint detail
+# A step is accepted if its score is above this threshold. The score is 1 if every DCT coefficient
+# is a multiple of the step, and about 0 if they are unrelated to it.
+MIN_AGREEMENT = 0.55
+# Lossy WebP and AVIF have no JPEG tables, but erase faint detail. They are treated as a JPEG with
+# this quantisation step.
+VIDEO_CODEC_STEP = 16
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 # The DCT's basis function for the lowest horizontal frequency.
 COSINE = (np.cos((np.arange(BLOCK) + 0.5) * np.pi / BLOCK) / 32**0.5).astype(np.float32)

@@ -16,7 +16,8 @@ TO_YCBCR = np.array(
     [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]]
 )
 D65 = (0.3127, 0.3290)
-# White, red, green and blue, by their code in ITU-T H.273, which PNG, AVIF and HEIC use.
+# The (x, y) chromaticities of white, red, green and blue. The keys are the codes for colour
+# primaries in ITU-T H.273, which PNG, AVIF and HEIC use.
 PRIMARIES = {
     1: (*D65, 0.64, 0.33, 0.30, 0.60, 0.15, 0.06),
     9: (*D65, 0.708, 0.292, 0.170, 0.797, 0.131, 0.046),
@@ -38,7 +39,7 @@ CODED_PRIMARIES = PRIMARIES | RARE_PRIMARIES
 GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
 SRGB_CODE = 13
 VIDEO_CURVES = (1, 6, 11, 14, 15)  # viewers show these as sRGB, or as a gamma of 1.96 to 2.4
-ODD_CURVES = (7, 9, 10, 12, 17)  # logarithmic, cinema and obsolete ones
+ODD_CURVES = (7, 9, 10, 12, 17)  # logarithmic, cinema and obsolete tone curves, which are refused
 HDR_CURVES = {16: "PQ", 18: "HLG"}
 SRGB_CURVE = (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
 D50 = np.array([0.9642, 1.0, 0.8249])
@@ -47,10 +48,13 @@ BRADFORD = np.array(
 )
 PROBE = np.stack(np.meshgrid(*[np.arange(0, 256, 15, dtype=np.uint8)] * 3), -1).reshape(1, -1, 3)
 RAMPS = (np.r_[np.eye(3), [[1, 1, 1]]][:, None] * np.arange(256)[:, None]).reshape(1, -1, 3)
-SAME_COLOURS = 4  # levels: what two descriptions of one colour space may differ by
-STRIP_PIXELS = 1 << 17  # converted at a time, so that they stay in the CPU's cache
+# Two descriptions of a colour space count as the same if the colours that they give differ by at
+# most this many levels on average.
+SAME_COLOURS = 4
+# The number of pixels that are converted at a time, so that they stay in the CPU's cache.
+STRIP_PIXELS = 1 << 17
 TABLES = (b"D2B0", b"A2B0", b"A2B1", b"A2B2", b"D2B1", b"D2B2")  # ICC lookup tables' tags
-MOST_TAGS = 100  # in a profile; Little CMS refuses more
+MOST_TAGS = 100  # the most tags that Little CMS accepts in an ICC profile
 
 
 @lru_cache(maxsize=16)
@@ -105,7 +109,8 @@ def well_formed(profile: bytes) -> bool:
 def tags_of(profile: bytes) -> dict[bytes, int]:
     """Returns the byte offset of each of an ICC profile's tags, by name."""
     table = profile[132 : 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS)]
-    starts = range(len(table) - 12, -1, -12)  # of two with one name, the first counts
+    # The table is read backwards, so that if two tags share a name, the first one wins.
+    starts = range(len(table) - 12, -1, -12)
     return {table[n : n + 4]: int.from_bytes(table[n + 4 : n + 8]) for n in starts}
 
 
@@ -149,7 +154,10 @@ def _with_only_table(profile: bytes, kept: bytes | None) -> bytes:
 
 @lru_cache(maxsize=16)
 def disputed(mode: Mode, profile: bytes) -> bool:
-    """Whether viewers may show quite different things for this profile. Refuses an HDR one."""
+    """Whether viewers may disagree widely on the colours that this ICC profile gives.
+
+    It raises `Refusal` for a profile that declares HDR.
+    """
     if not well_formed(profile):
         return True
     tags = tags_of(profile)
@@ -192,7 +200,7 @@ def matrix_profile(
 
     Args:
         chromaticities: x and y of white, red, green and blue.
-        gamma: of the tone curve, or None for sRGB's curve.
+        gamma: the exponent of the tone curve, or None for sRGB's curve.
     """
     if gamma is None and (mode == "L" or np.allclose(chromaticities, PRIMARIES[1], atol=2e-3)):
         return None

@@ -1,4 +1,7 @@
-"""The frame: the 1024×1024 square that both schemes mark, and how it is cut into patches."""
+"""The frame: a picture resized to 1024×1024, in which the watermark is embedded and read.
+
+It is cut into 8×8 patches for the networks, and each patch into 8×8 cells of one bit each.
+"""
 
 from typing import Any, TypeAlias, TypeVar
 
@@ -10,7 +13,7 @@ from readme_jax.imaging.geometry import Affine, Box
 
 GRID = 8  # patches along a side
 PATCH = 128
-BITS = 64  # in a patch
+BITS = 64  # the number of bits that one patch carries
 FRAME = GRID * PATCH
 CELL = 16  # pixels along the side of the square that carries one bit
 CELLS = FRAME // CELL
@@ -34,7 +37,7 @@ def recompose(patches: NDArray[T], grid: int = GRID) -> NDArray[T]:
 
 
 def cells_to_patches(cells: NDArray[T]) -> NDArray[T]:
-    """Rearranges one value for each cell from the frame's `(64, 64)` layout to `(patch, bit)`."""
+    """Regroups a `(64, 64)` map with one value for each bit's position into `(patch, bit)`."""
     return crop(cells[..., None]).reshape(GRID * GRID, BITS)
 
 
@@ -63,7 +66,10 @@ def resample(plane: Array, box: Box, size: tuple[int, int]) -> Array:
 
 
 def rectified(planes: Array, place: Affine, side: int) -> Array:
-    """Averages the planes onto a square grid, over the area where `place` puts the unit square."""
+    """Resamples part of an image to `side`×`side` pixels, without aliasing.
+
+    The part is the parallelogram onto which `place` maps the unit square.
+    """
     planes, size = planes.astype(np.float32, copy=False), planes.shape[1::-1]
     if np.allclose(place.matrix, Affine.scaling(*size).matrix, 0, 0.01):
         return resize(planes, (side, side))
@@ -71,9 +77,11 @@ def rectified(planes: Array, place: Affine, side: int) -> Array:
     from_corner = np.allclose(place.matrix, Affine.scaling(*spans).matrix, 0, 0.01)
     beyond = np.subtract(size, spans) / np.maximum(
         spans / side, 1
-    )  # what is left over, in grid cells
+    )  # how far the image extends past that part, in output pixels
     if from_corner and spans.min() >= side and 0 <= beyond.min() <= beyond.max() < 0.49:
-        across, down = side / spans  # given scales, OpenCV uses them exactly and rounds the size
+        # Given scale factors in place of a size, OpenCV applies them exactly and rounds the
+        # output's size. That drops the leftover fraction of a pixel.
+        across, down = side / spans
         return cv2.resize(planes, None, fx=across, fy=down, interpolation=cv2.INTER_AREA)
     # Warping alone would alias. So the planes are reduced to about twice the grid's resolution,
     # warped at that resolution, and then averaged down.
@@ -90,7 +98,9 @@ def rectified(planes: Array, place: Affine, side: int) -> Array:
 
 def _weights(start: float, end: float, count: int, length: int) -> Any:
     """Returns the sparse `(count, length)` matrix that resamples one axis as `resize` would."""
-    from scipy.sparse import csr_array  # slow to import, and only the search needs it
+    # Imported here, because SciPy is slow to import and is needed only when searching for a
+    # displaced watermark.
+    from scipy.sparse import csr_array
 
     step = (end - start) / count
     centres = start + step * (np.arange(count)[:, None] + 0.5) - 0.5

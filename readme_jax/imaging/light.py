@@ -1,7 +1,7 @@
-"""Reducing a picture by averaging its levels, and by averaging its light as the eye does.
+"""Downsampling a picture in two ways: by averaging its sRGB levels, or its linear light.
 
-The two agree in a smooth area. They differ where the picture holds a pattern that is finer than
-the reduction, which the eye sees as a brighter area and a mean of levels does not see at all.
+The two agree in a smooth area. They differ where the picture has pixel-scale texture, such as a
+halftone. The eye sees such an area as brighter than the mean of its levels.
 """
 
 import math
@@ -15,7 +15,9 @@ STRIP = 64  # rows that are processed at a time, so that they stay in the CPU's 
 # In sRGB, light is about proportional to (level + TOE) ** 2.4.
 TOE = 14.0
 VARIANCE_WEIGHT = 1.4  # that exponent minus 1, from the second-order expansion of the curve
-MAX_CELLS = 512  # along the longer side, which is the resolution of the seal's bound on detail
+# The most squares along the picture's longer side in which texture is measured. It equals the
+# resolution at which the signature limits fine detail.
+MAX_CELLS = 512
 
 
 def halved(pixels: Array) -> Array:
@@ -83,5 +85,5 @@ def _averaging(factor: int, channels: int) -> Array:
 
 
 def cell_side(size: tuple[int, int]) -> int:
-    """Returns the side, in pixels, of the squares in which a picture's fine pattern is measured."""
+    """Returns the side, in pixels, of the squares over which pixel-scale texture is measured."""
     return max(2, 1 << math.ceil(math.log2(max(1, max(size) / MAX_CELLS))))

@@ -20,16 +20,18 @@ class Metadata:
     photoshop: bytes | None = None  # image resources, which hold the IPTC record
     dpi: tuple[float, float] | None = None
     comments: tuple[tuple[bytes, bytes], ...] = ()  # JPEG segments or PNG chunks, by their type
-    geo: bytes | None = None  # a TIFF structure of GeoTIFF's tags, and the size that they place
+    # GeoTIFF's tags as a TIFF structure, with the image size that their coordinates refer to.
+    geo: bytes | None = None
 
 
 @dataclass(frozen=True)
 class Part:
-    """Something that a file holds beside its pixels, named as a notice would name it."""
+    """Something that a file holds beside its pixels. `name` is how messages refer to it."""
 
     name: str
     group: str = ""  # such as "PNG chunk", for parts that are known only by a code
-    visible: bool = False  # some viewer can show it, or shows the picture differently for it
+    # True if some viewer displays this part, or displays the picture differently because of it.
+    visible: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,11 @@ class Source:
     bits: int = 8
     lossless: bool = True
     tables: tuple[tuple[int, ...], ...] = ()  # JPEG quantisation, for each component
-    subsampling: int = 0  # as Pillow counts: 4:4:4, 4:2:2, 4:2:0
-    colour_chunks: tuple[tuple[bytes, bytes], ...] = ()  # a PNG's own words for its colours
-    implied_profile: bool = False  # the profile was built from such words, not read
+    subsampling: int = 0  # chroma subsampling, as in Pillow: 0 is 4:4:4, 1 is 4:2:2, 2 is 4:2:0
+    # The PNG chunks that describe the colour space, such as gAMA and cHRM, as (type, body).
+    colour_chunks: tuple[tuple[bytes, bytes], ...] = ()
+    # True if the ICC profile was built from colour tags like those, and the file held no profile.
+    implied_profile: bool = False
     parts: tuple[Part, ...] = ()
 
 
@@ -74,7 +78,10 @@ class Picture:
 
 
 def from_channels(array: Array, mode: Mode | None = None, **fields: Any) -> Picture:
-    """From `(H, W)` or `(H, W, channels)`, where one channel more than the mode's is alpha."""
+    """Builds a picture from an `(H, W)` or `(H, W, channels)` array.
+
+    If the array has one more channel than the mode needs, the last is alpha.
+    """
     if array.ndim == 2:
         array = array[..., None]
     mode = mode or ("L" if array.shape[2] < 3 else "RGB")
@@ -87,7 +94,7 @@ def from_channels(array: Array, mode: Mode | None = None, **fields: Any) -> Pict
 
 
 def pillow_image(array: Array, mode: str) -> Image.Image:
-    """From `(H, W, channels)` bytes."""
+    """Converts an `(H, W, channels)` array of bytes to a Pillow image."""
     size = (array.shape[1], array.shape[0])
     return Image.frombuffer(mode, size, np.ascontiguousarray(array), "raw", mode, 0, 1)
 
@@ -99,7 +106,7 @@ def eight_bit(array: Array) -> Array:
 
 
 def unpremultiplied(picture: Picture) -> Picture:
-    """From colours that were stored multiplied by their alpha."""
+    """Converts a picture with premultiplied alpha to straight alpha."""
     if picture.alpha is None:
         return picture
     white = np.iinfo(picture.pixels.dtype).max
@@ -109,7 +116,7 @@ def unpremultiplied(picture: Picture) -> Picture:
 
 
 def turned(array: Array, orientation: int) -> Array:
-    """A contiguous copy, shown as an EXIF orientation says."""
+    """Returns the array rotated or mirrored as an EXIF orientation, from 1 to 8, says."""
     result = cv2.transpose(array) if orientation >= 5 else array
     flip = {2: 1, 3: -1, 4: 0, 6: 1, 7: -1, 8: 0}.get(orientation)
     if flip is not None:

@@ -23,16 +23,21 @@ from readme_jax.imaging.light import cell_side, mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit, pillow_image
 from readme_jax.timing import stage
 
-WORKING_SIDE = 700  # the robust mark needs no more pixels than this along the shorter side
+# Pictures are reduced towards this many pixels on the shorter side, which is all that the `robust`
+# scheme needs to read its watermark.
+WORKING_SIDE = 700
 OPAQUE = 250  # an alpha that counts as opaque, since lossy coding can lower 255 to this
-NEARLY_CLEAR = 16  # levels of alpha under which flattening hides a colour
+NEARLY_CLEAR = 16  # below this alpha, a pixel's colour is invisible once it is flattened
 PALETTE = 256  # the most colours that a palette holds
 # Colours are counted in samples with these sides. The small one is enough to rule out most photos.
 PALETTE_SAMPLE_SIDES = (48, 400)
-# Two views that differ by no more than this on a grid of this side are the same to every check.
+# Two reduced pictures count as the same if they differ by at most `SAME_VIEW_LEVELS`, after their
+# difference is averaged to a square of `COMPARED_SIDE` pixels.
 SAME_VIEW_LEVELS = 1
 COMPARED_SIDE = 128
-PATTERN_MARGIN = 1.5  # the factor by which two views may differ more than a pattern explains
+# Pixel-scale texture makes the order of reducing and converting to sRGB matter. The two orders may
+# differ by `PATTERN_MARGIN` times the brightness that the texture adds.
+PATTERN_MARGIN = 1.5
 
 
 class FullView:
@@ -51,7 +56,7 @@ class FullView:
         return coding_step(self._picture)
 
     def reduced(self, side: float) -> Array:
-        """Returns the picture, halved for as long as its shorter side keeps `side` pixels."""
+        """Halves the picture repeatedly, stopping before its shorter side falls below `side`."""
         size = self.rgb.shape[1::-1]
         factor = reduction(size, side)
         return edge_to_edge(self._mean_levels(factor), size, factor)
@@ -70,13 +75,17 @@ class FullView:
     def pattern(self) -> Array:
         """`(h, w, 3)`: how many levels brighter each square of `cell` pixels looks than its mean.
 
-        The eye averages light and not levels, so this is above zero where there is a fine pattern.
+        The eye averages linear light and not sRGB levels, so this is above zero where there is
+        pixel-scale texture, such as a halftone.
         """
         return np.asarray(mean_light(self.rgb, self.cell, self.levels) - self.levels)
 
     @cached_property
     def alpha_light(self) -> Array:
-        """`(h, w)`: each square's opacity, averaged as light, as if white lay over a black page."""
+        """`(h, w)`: the mean alpha of each square of `cell` pixels, averaged in linear light.
+
+        This is how bright the square would look if the picture were white, on a black page.
+        """
         assert self.alpha is not None
         return mean_light(self.alpha[..., None], self.cell)[..., 0]
 
@@ -107,7 +116,8 @@ class View:
     size: tuple[int, int]  # in the file's pixels
     full: FullView
     alpha: Array | None = None  # (h, w) bytes; None when every pixel is opaque
-    profile: bytes | None = None  # the one that it was converted from, if that changed anything
+    # The ICC profile from which `rgb` was converted to sRGB, or None if no conversion was needed.
+    profile: bytes | None = None
     paletted: bool = False  # it has so few colours that it was probably reduced to a palette
     disputed: bool = False  # most viewers would show something else; see `averaged_first`
     exact_brightness: Array | None = None  # unrounded, if `rgb` was computed from floats
@@ -160,8 +170,9 @@ def view_of(picture: Picture, side: float = WORKING_SIDE) -> View:
 def averaged_first(picture: Picture, view: View) -> View | None:
     """Returns the view as versions up to 0.2 made it: reduced first, and converted to sRGB after.
 
-    The order matters only for a fine pattern, so this is usually None, meaning no different. The
-    result is marked `disputed` if it differs by more than the checks on patterns would notice.
+    The order matters only for pixel-scale texture, so usually the result would equal `view`, and
+    None is returned. The result is marked `disputed` if it differs from `view` by more than the
+    texture that was measured in the picture can explain.
     """
     full, mode, profile = view.full, picture.mode, picture.profile
     plain = mode in ("L", "RGB") and transform(mode, profile) is None
@@ -190,8 +201,8 @@ def _paletted(picture: Picture) -> bool:
 def with_profile(view: View, profile: bytes) -> View:
     """Returns the view of an untagged copy as it would look if it had this colour profile.
 
-    Its `full` stays as the copy is really shown, so that a fine pattern cannot hide among the
-    colours that the conversion clips.
+    The full-size picture, `full`, is not converted. The conversion clips some colours, which could
+    hide a forger's pixel-scale texture from the checks.
     """
     if profile[16:20] == b"GRAY":
         rgb = to_srgb(cv2.cvtColor(view.rgb, cv2.COLOR_RGB2GRAY)[..., None], "L", profile)
@@ -236,7 +247,7 @@ def reduction(size: tuple[int, ...], side: float) -> int:
 
 
 def reduce(pixels: Array, side: float) -> Array:
-    """Halves `(H, W, channels)` for as long as its shorter side keeps `side` pixels."""
+    """Halves `(H, W, channels)` repeatedly, stopping before its shorter side is under `side`."""
     size = pixels.shape[1::-1]
     factor = reduction(size, side)
     return edge_to_edge(mean_levels(pixels, factor), size, factor)
@@ -245,7 +256,7 @@ def reduce(pixels: Array, side: float) -> Array:
 def edge_to_edge(small: Array, size: tuple[int, ...], factor: int) -> Array:
     """Stretches a reduced picture very slightly, so that its edges are the original's edges.
 
-    Reducing rounds the size up, which would otherwise shift the mark's cells by part of a pixel.
+    Reducing rounds the size up, which would otherwise shift the watermark by part of a pixel.
     """
     height, width, channels = small.shape
     across, down = size[0] / factor / width, size[1] / factor / height
