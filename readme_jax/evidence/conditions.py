@@ -1,33 +1,37 @@
-"""What honest handling may have done to a copy, and how that widens the checks' tolerances."""
+"""Harmless processing that a copy may have been through, and how it loosens the checks."""
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 
 
 class Grade(IntEnum):
-    """How clean a copy is, judged by how clearly its mark reads.
+    """How free of noise a copy is, judged by how reliably its watermark's bits are read.
 
-    Noise harms the mark and the seal alike, so the grade predicts whether an unedited copy would
-    have matched its seal.
+    Noise harms the watermark and the match with the signed thumbnail alike. So the grade predicts
+    whether an unedited copy would have matched that thumbnail.
     """
 
-    UNKNOWN = auto()  # a condition disturbs the seal more than the mark, so the mark says nothing
+    # The copy was processed in a way that changes its thumbnail more than its watermark, so the
+    # watermark predicts nothing.
+    UNKNOWN = auto()
     WORN = auto()
     FAIR = auto()  # clean enough that a strong difference in one place must be an edit
-    CLEAN = auto()  # an unedited copy would have matched its seal
+    CLEAN = auto()  # an unedited copy would have matched the signed thumbnail
     LOSSLESS = auto()  # clean, at the signed size, and with no trace of compression
 
 
 @dataclass(frozen=True, eq=False)
 class Tolerances:
-    """How one condition changes what the checks allow.
+    """How one kind of harmless processing, such as shrinking, changes what the checks allow.
 
     Attributes:
-        summary_levels: how far a mean of the summary may lie outside its signed range.
-        seal_rim: the factor on the seal's usual slack, along the picture's edges.
-        dims_mark: whether the condition harms the mark as much as it harms the seal. If it does
-            not, the mark must read more clearly before the copy counts as clean.
-        best_grade: the highest grade that a copy in this condition can get.
+        summary_levels: how many levels a mean in the signed grid of mean colours may lie outside
+            its signed range.
+        seal_rim: multiplies the tolerance of the comparison with the signed thumbnail, along the
+            picture's edges.
+        dims_mark: whether the processing harms the watermark as much as it harms the thumbnail. If
+            not, the watermark must be read more reliably before the copy counts as clean.
+        best_grade: the highest `Grade` that a copy can get after this processing.
     """
 
     summary_levels: float = 4.0
@@ -37,7 +41,11 @@ class Tolerances:
 
 
 class Condition(Enum):
-    """`conditions_of` finds which of these hold, and the policy says what each one excuses."""
+    """A kind of harmless processing that a copy shows signs of, with the tolerances for it.
+
+    `conditions_of` detects these. `verifying/policy.py` lists the differences that each can
+    explain, which then do not count as edits.
+    """
 
     # Reducing a picture to a palette can shift the colour of a whole sky.
     PALETTE = Tolerances(summary_levels=8, best_grade=Grade.UNKNOWN)

@@ -1,4 +1,4 @@
-"""What a scheme returns: the claim that it read, and what its checks found."""
+"""What a scheme returns: the signed data that it read from a copy, and what its checks found."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from readme_jax.sources import Source
 
 
 class NamedProfile(NamedTuple):
-    """One of the common colour profiles that a claim can name."""
+    """One of the common colour profiles that the watermark's payload can identify."""
 
     name: str
     icc: bytes
@@ -24,14 +24,17 @@ class NamedProfile(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The part of a copy that comes from a signed picture, as found from the record's reference."""
+    """The part of a copy that comes from a signed picture.
+
+    It is found by aligning the copy with the small JPEG of that picture in the signer's record.
+    """
 
     placement: Homography[InFrame, InFile]
     outline: Array  # (n, 2): a convex polygon in the file's pixels
 
     @property
     def missing(self) -> tuple[float, float, float, float]:
-        """The shares of the signed picture to the left of it, above, to the right and below."""
+        """The shares of the signed picture that are cut off at the left, top, right and bottom."""
         polygon = self.placement.inverse.points(self.outline).clip(0, 1)
         left, top, right, bottom = np.r_[polygon.min(0), 1 - polygon.max(0)].round(4).tolist()
         return left, top, right, bottom
@@ -39,9 +42,9 @@ class Piece:
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """A signing that one of the keys vouches for, and where its picture lies in the copy.
+    """The details of a signature by a trusted key, and where the signed picture lies in the copy.
 
-    Each scheme has a subclass, which adds the claim itself.
+    Each scheme has a subclass, which adds the payload that it decoded from the watermark.
     """
 
     key: PublicKey
@@ -50,8 +53,10 @@ class Reading:
     mark_id: str | None = None
     source: Source | None = None
     record_made: bool = False
-    profile: NamedProfile | None = None  # the signed picture's, if the claim names it
-    aided: bool = False  # the plain decoder failed, and priors or the second reader were needed
+    profile: NamedProfile | None = None  # the signed picture's, if the payload identifies it
+    # True if ordinary decoding failed, and the watermark was decoded only with the second reading
+    # network or with bits guessed from the copy's content.
+    aided: bool = False
     bit_accuracy: float | None = None  # the share of the visible bits that were read as signed
     placement: Placement | None = None
     # The shares of the signed picture that a crop removed at its left, top, right and bottom.
@@ -60,9 +65,10 @@ class Reading:
 
 @dataclass(frozen=True)
 class Unvouched:
-    """The outcome when none of the keys vouches for the picture."""
+    """The outcome when the picture has no valid signature by any of the verifier's keys."""
 
-    marked_by: SchemeName | None = None  # set if a whole mark was read, which no valid key signed
+    # The scheme of a watermark that was read completely, but that no valid key had signed.
+    marked_by: SchemeName | None = None
     notes: tuple[Worded, ...] = ()
 
 
@@ -73,15 +79,16 @@ class Finding:
     observation: Observation
     resolution: int | None = None  # the longer side, in pixels, of what was compared
     regions: tuple[Region, ...] = ()
-    share: float = 0.0  # of the picture that differs, where the check measures that
+    share: float = 0.0  # the share of the picture that differs, if the check measures it
     cells: Array | None = None  # a square mask over the signed picture, true where the copy differs
     reference: Array | None = None  # RGB bytes: the signed thumbnail, if it was recovered
-    details: Mapping[str, Any] = field(default_factory=dict)  # fills the fields of its note's text
+    # The values for the placeholders in the message that reports this finding.
+    details: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a scheme's checks found when they compared a copy with its claim."""
+    """What a scheme's checks found when they compared a copy with its signed description."""
 
     findings: tuple[Finding, ...] = ()
     conditions: Conditions = field(default_factory=Conditions)

@@ -4,7 +4,12 @@ from enum import Enum, auto
 
 
 class Observation(Enum):
-    """The seal is *shut* when error correction cannot recover the signed thumbnail from a copy."""
+    """One fact that a check can establish about a copy.
+
+    The *seal* is the signed hash of the picture's thumbnail. It *holds* if error correction
+    recovers that thumbnail from the copy, and the copy is close to it. It is *shut* if the
+    thumbnail cannot be recovered.
+    """
 
     # The copy's shape, and what lies around the signed picture.
     MIRRORED = auto()
@@ -14,7 +19,7 @@ class Observation(Enum):
     HOLDS_MORE = auto()
     TURNED = auto()
     BORDERED = auto()
-    PIECE = auto()  # only what lies inside a traced outline was compared
+    PIECE = auto()  # only part of the copy comes from the signed picture, and was compared
     IN_PERSPECTIVE = auto()
 
     # A change to all of the copy's colours, which was undone before the other checks ran.
@@ -30,21 +35,24 @@ class Observation(Enum):
     # Areas in which the mark's bits are wrong or missing.
     MARK_DAMAGED = auto()
     MARK_SLIGHTLY_DAMAGED = auto()
-    # In these two, all such areas are flat or vivid, where compression alone can erase a mark.
-    # The seal holds in the first, which shows that the signed picture was flat or vivid there too.
+    # In the next two, the watermark is damaged only in flat or saturated areas, where compression
+    # alone can erase it. In the first, the copy also matches the signed thumbnail, which shows that
+    # those areas were flat or saturated when they were signed.
     FRAGILE_MARK_LOST = auto()
     FRAGILE_MARK_DAMAGED = auto()
 
-    # The summary: the signed means of a coarse grid.
+    # The comparison with the signed grid of mean colours.
     SUMMARY_MATCHES = auto()
     SUMMARY_DIFFERS = auto()
     SUMMARY_DRIFTS = auto()  # a mean is off, but by no more than compression can move it
 
-    # The seal: the signed thumbnail, and the signed bounds on finer detail.
+    # The comparison with the signed thumbnail, and with the signed limits on finer detail.
     SEAL_HOLDS = auto()
     SEAL_NOT_TRIED = auto()
     SEAL_SHUT = auto()
-    VIVID_SEAL_SHUT = auto()  # shut, in a compressed copy that has many vivid edges
+    # The thumbnail was not recovered, but the copy is compressed and has many saturated edges,
+    # which may be the cause.
+    VIVID_SEAL_SHUT = auto()
     SEAL_SHUT_IN_ONE_PLACE = auto()
     # In these three the thumbnail was recovered, but the copy is too far from it.
     SEAL_STRAYS = auto()
@@ -61,15 +69,16 @@ class Observation(Enum):
     BOTH_SEALS_SHUT = auto()
     ALPHA_SEAL_SHUT = auto()
 
-    # The paper scheme's perceptual hash.
+    # The comparison with the perceptual hash that the `paper` scheme signs.
     HASH_MATCHES = auto()
     HASH_DIFFERS = auto()
     SHAPE_UNSIGNED = auto()
 
-    # The record.
+    # The comparison with the signer's record, which holds a small JPEG and the file's hash.
     EXACT_FILE = auto()
     RECORD_MATCHES = auto()
-    RECORD_ROUGHLY_MATCHES = auto()  # a piece shows no edit, but could not be compared finely
+    # Part of the picture was compared and shows no edit, but the comparison was coarse.
+    RECORD_ROUGHLY_MATCHES = auto()
     RECORD_DIFFERS = auto()
     RECORD_IN_DOUBT = auto()
     RECORD_FINER_DETAIL = auto()
@@ -80,11 +89,13 @@ class Observation(Enum):
     RECORD_NOT_USED = auto()
     RECORD_LOOKUP_FAILED = auto()
 
-    # How the signing was identified, where its claim could not be decoded.
+    # How the signature was identified, if the watermark was too damaged to decode.
     MATCHED_BY_LOOK = auto()
     TRACED = auto()
-    SIGNING_UNCONFIRMED = auto()  # it looks like a record, but shows no mark of that signing
-    OTHER_SIGNING = auto()  # it looks like a record, and has the mark of some other signing
+    # The copy resembles a record's picture, but that record's watermark was not detected in it.
+    SIGNING_UNCONFIRMED = auto()
+    # The copy resembles a record's picture, but has the watermark of a different signing.
+    OTHER_SIGNING = auto()
     SEVERAL_RECORDS = auto()
     SEVERAL_PICTURES = auto()
 

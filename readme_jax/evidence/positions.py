@@ -1,4 +1,4 @@
-"""The findings about a crop and a tilt, which a decoded mark and a traced piece both give."""
+"""Builds the findings that report a crop or a tilt, however the picture was located."""
 
 from collections.abc import Sequence
 
