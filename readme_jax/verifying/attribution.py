@@ -1,7 +1,7 @@
-"""Deciding which signing a result may name, once each match has been measured.
+"""Deciding which signed copy of a picture a result may name, after the pixels were compared.
 
-Only the mark can name a signing. Two customers' copies of one photo look the same, and so does the
-unsigned original.
+Only the watermark can identify one. Appearance cannot, because two customers' copies of one photo
+look the same, and so does the unsigned original.
 """
 
 from dataclasses import replace
@@ -17,8 +17,8 @@ from readme_jax.verifying.measure import Measured
 def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
     """Returns the match to report, or None if the search should go on.
 
-    A match by look that fails its comparison is dropped rather than called altered, because the
-    record may be of another frame of the same burst.
+    A candidate that was found only by its perceptual hash is dropped if its pixels differ. It is
+    not called altered, because the record may be of another photo from the same burst.
     """
     holding = [each for each in measured if not each.match.by_look or each.matches_record]
     in_date = [each for each in holding if each.match.in_date]
@@ -30,7 +30,10 @@ def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
 
 
 def _with_what_is_proved(measured: list[Measured]) -> Measured:
-    """Returns the earliest match, without any detail that the copy's mark does not prove."""
+    """Returns the match that was signed first, leaving out what the watermark does not prove.
+
+    Unless the copy's watermark identifies one signing, the ids are withheld, and a remark says why.
+    """
     first = min(measured, key=lambda each: each.reading.time)
     match, trace = first.match, first.match.trace
     if match.scheme or (trace and trace.outcome is Outcome.NAMED):

@@ -38,13 +38,17 @@ LEAST_FAVOURABLE_FIRST = (
 def verify_picture(
     picture: Picture, file: bytes | None, search: Search, required: Basis
 ) -> Verification:
-    """Returns the result of the first view that verifies, or else the most favourable result."""
+    """Verifies the picture as it is shown, and if that fails, as versions up to 0.2 rendered it.
+
+    Returns the more favourable result.
+    """
     results = []
     for view in _views_of(picture):
         results.append(_verify_copy(Copy(picture, view, file), search, required))
         if results[-1].verdict is Verdict.VERIFIED:
             break
-        search = replace(search, traces=False)  # the older view has the same landmarks
+        # The second view has the same local features, so searching the index again would be wasted.
+        search = replace(search, traces=False)
     return max(results, key=lambda result: LEAST_FAVOURABLE_FIRST.index(result.verdict))
 
 
@@ -73,7 +77,8 @@ def _views_of(picture: Picture) -> Iterator[View]:
 def own_output_verifies(picture: Picture, scheme: Scheme[Any, Any], keys: Keyring) -> bool:
     """The signer's check: whether a picture that it has just marked verifies by its pixels.
 
-    The mark must decode without priors or the second reader, which earlier releases lack.
+    The watermark must be readable by the ordinary decoder alone, because earlier releases lack the
+    fallbacks for a weak one.
     """
     copy = Copy(picture, view_of(picture))
     reading = scheme.read_own_output(copy.view, keys)

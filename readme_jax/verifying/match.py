@@ -25,20 +25,25 @@ class Copy:
 
 @dataclass(frozen=True)
 class Match:
-    """A signing that one of the keys vouches for, and which the copy may have come from."""
+    """A candidate: a signing by one of the verifier's keys, which the copy may have come from."""
 
     copy: Copy
     reading: Reading
-    scheme: Scheme[Any, Any] | None = None  # that decoded the claim; None if only a record is known
+    # The scheme that decoded the watermark, or None if the signing is known only from a record.
+    scheme: Scheme[Any, Any] | None = None
     record: Record | None = None
     signed: SignedPicture | None = None  # decoded from the record
     exact: bool = False  # the file is the one whose hash the record signs
-    remarks: tuple[Finding, ...] = ()  # on how it was found, and on any record that was not used
+    # Findings on how the signing was found, and on any record that could not be used.
+    remarks: tuple[Finding, ...] = ()
     in_date: bool = True  # the key was valid at the time of signing
-    by_look: bool = False  # only its fingerprint is similar, so it counts only if the pixels match
-    trace: Trace | None = None  # how the copy's mark scored, if its claim could not be decoded
-    piece: Piece | None = None  # set if the landmarks found it
-    traceable: bool = False  # the user has an index, so its landmarks may be used to place it
+    # True if it was found only by its perceptual hash. It then counts only if the pixels match.
+    by_look: bool = False
+    # How well a watermark that could not be decoded correlates with this signing's bits.
+    trace: Trace | None = None
+    piece: Piece | None = None  # set if it was found by matching local features in the index
+    # True if the user has an index of local features, so feature matching may locate the picture.
+    traceable: bool = False
     words_withheld: bool = False
     id_withheld: bool = False
 
@@ -58,24 +63,26 @@ class Match:
 
 @dataclass(frozen=True)
 class Lead:
-    """The outcome of one way of searching for the signing."""
+    """The candidates from one search method: by watermark, perceptual hash or local features."""
 
     matches: list[Match]
-    otherwise: Unvouched  # what to report if none of them holds, and no later way finds one
+    # The result to report if every candidate is rejected, and no later method finds one.
+    otherwise: Unvouched
 
 
 @dataclass(frozen=True)
 class Variant:
-    """One way to see the copy."""
+    """One interpretation of the copy, such as with a lost colour profile restored."""
 
     match: Match
     view: View  # what is compared with the record
-    content: Any = None  # the scheme's own object, which it compares with the claim
+    # The copy as the scheme's checks take it, from `Scheme.content_of`.
+    content: Any = None
     profile_restored: bool = False
     piece: Piece | None = None  # if set, only this part of the copy is compared, with the record
 
 
 def piece_at(found: Placement, view: View) -> Piece:
-    """Converts a place that tracing found in a view to the file's pixels."""
+    """Converts a position and outline from the reduced view's pixels to the file's."""
     placement: Homography[InFrame, InView] = Homography(found.homography / found.homography[2, 2])
     return Piece(placement.then(view.to_file), view.to_file.points(found.outline))

@@ -1,4 +1,4 @@
-"""Step 3: comparing one variant of the copy with the claim and with the record."""
+"""Step 3: comparing the copy with the watermark's signed payload and with the signer's record."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,10 +18,12 @@ from readme_jax.verifying.piece_checks import check_piece
 
 @dataclass(frozen=True)
 class Measured:
-    """A variant, with what the checks found in it."""
+    """One interpretation of the copy, with what the checks found in it."""
 
     variant: Variant
-    against_claim: Evidence  # empty for a piece, or if no claim was decoded
+    # The comparison with the watermark's payload. It is empty if none was decoded, or if only an
+    # outlined part of the copy is compared.
+    against_claim: Evidence
 
     @property
     def match(self) -> Match:
@@ -29,7 +31,7 @@ class Measured:
 
     @property
     def reading(self) -> Reading:
-        """The signing, at the place that this variant gives it."""
+        """The signature's details, with the picture's position as this variant estimates it."""
         content = self.variant.content
         return content.reading if content else self.match.reading
 
@@ -98,10 +100,11 @@ def locate(measured: Measured, changes: list[Finding]) -> Measured:
 
 
 def _as_shown_without_profile(signed: SignedPicture, view: View) -> tuple[SignedPicture, View]:
-    """Converts the reference and a restored view to the dull colours that the copy really shows.
+    """Converts the record's picture and the copy to the colours shown without the lost profile.
 
-    A wide profile magnifies compression noise, which no viewer of this copy sees. The view goes
-    there and back, so that it loses the same colours outside sRGB as the reference did.
+    Comparing with a wide-gamut profile applied would magnify compression noise that no viewer of
+    this copy sees. The copy is converted to sRGB and back, so that it loses the same out-of-gamut
+    colours as the record's picture did.
     """
     assert view.profile is not None
     return (
@@ -111,7 +114,7 @@ def _as_shown_without_profile(signed: SignedPicture, view: View) -> tuple[Signed
 
 
 def _check_profile(variant: Variant) -> Iterator[Finding]:
-    """Reports a lost profile that was restored, under its name if the claim gives one."""
+    """Yields the findings that say that the copy has lost its colour profile, if it has."""
     if not variant.profile_restored:
         return
     if named := variant.match.reading.profile:

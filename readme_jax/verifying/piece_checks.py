@@ -1,4 +1,4 @@
-"""The checks on where a traced piece lies, in the copy and in the signed picture."""
+"""The geometric checks on a piece of a signed picture that was found inside a copy."""
 
 from collections.abc import Iterator
 
@@ -9,9 +9,12 @@ from readme_jax.evidence.observations import Observation
 from readme_jax.evidence.positions import cropped, tilted
 from readme_jax.imaging.geometry import polygon_area
 
-MIN_CUT_SHARE = 0.01  # of a side: a smaller cut is within the error of the outline
+# A crop of less than this share of a side is not reported, because the piece's outline is not that
+# accurate.
+MIN_CUT_SHARE = 0.01
 FILLS_COPY_SHARE = 0.98  # a piece that covers less of the copy has something else around it
-MAX_STRETCH_SHARE = 0.03  # the error in aspect ratio that placing a small piece may have
+# A smaller change of aspect ratio is not reported, since aligning a small piece can cause it.
+MAX_STRETCH_SHARE = 0.03
 UPRIGHT_DEGREES = 0.05
 
 
@@ -48,7 +51,8 @@ def _percent(share: float) -> str:
 def _is_stretched(piece: Piece, signed_size: tuple[int, int]) -> bool:
     """Whether an upright piece has another aspect ratio than was signed.
 
-    A piece that is not upright never counts, since a distant camera foreshortens it in that way.
+    A tilted piece is never reported as stretched. It may have been photographed at an angle, which
+    changes the aspect ratio too.
     """
     placement = piece.placement
     if placement.in_perspective or abs(placement.tilt) > UPRIGHT_DEGREES:

@@ -1,7 +1,8 @@
-"""Step 4: what each observation counts for, what excuses it, and the verdict.
+"""Step 4: deciding the verdict from what the checks observed.
 
-`judge` weighs one observation against the copy's conditions, and `decide` turns the judgements into
-a verdict. Nothing else may say `verified`.
+`judge` decides whether one observation proves an edit, or could come from harmless processing such
+as compression. `decide` turns those judgements into a verdict. No other code may produce the
+verdict `verified`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,15 +26,15 @@ class Outcome(Enum):
 
 @dataclass(frozen=True)
 class Rule:
-    """What an observation counts for.
+    """How one kind of observation affects the verdict, and the note that reports it.
 
     Attributes:
         basis: what the copy was compared with to observe this, if anything.
-        needs: the lowest grade of copy in which this proves a change. In a noisier copy it is only
-            unconfirmed.
-        excused: the note to give if a low grade or a condition excuses the change.
-        made_up_by: a basis that settles the excused change, if the copy matches on it. Any basis
-            that is stronger than `basis` does so too.
+        needs: how free of noise the copy must be for this observation to prove a change. In a
+            noisier copy, the outcome is only `UNCONFIRMED`.
+        excused: the note to give instead if noise or harmless processing could explain the change.
+        made_up_by: a comparison that, if it passes, cancels such an `UNCONFIRMED` outcome. Any
+            comparison that is stronger than `basis` cancels it too.
     """
 
     outcome: Outcome
@@ -55,7 +56,8 @@ RULES = {
     Seen.HOLDS_MORE: Rule(UNCONFIRMED, Note.HOLDS_MORE),
     Seen.TURNED: Rule(REMARK, Note.TURNED),
     Seen.BORDERED: Rule(REMARK, Note.BORDERED),
-    # This doubt has no basis, so nothing settles it: a traced piece is never `verified`.
+    # This rule has no `basis`, so no stronger comparison can cancel it. A copy that was compared
+    # only in part is therefore never `verified`.
     Seen.PIECE: Rule(UNCONFIRMED, Note.PIECE),
     Seen.IN_PERSPECTIVE: Rule(UNCONFIRMED, Note.IN_PERSPECTIVE),
     Seen.PROFILE_DROPPED: Rule(REMARK, Note.PROFILE_DROPPED),
@@ -80,8 +82,8 @@ RULES = {
     Seen.SEAL_HOLDS: Rule(MATCHED, basis=SEAL),
     Seen.SEAL_NOT_TRIED: Rule(UNCONFIRMED, Note.SEAL_NEEDS_WHOLE, SEAL),
     Seen.SEAL_SHUT: Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.CLEAN, Note.SEAL_WORN),
-    # Compression clips vivid edges at any quality. That can shut the seal while the mark stays
-    # clear, so only a lossless copy proves a change.
+    # Compression clips saturated edges at any quality. That can prevent the recovery of the signed
+    # thumbnail while the watermark still reads well, so only a lossless copy proves a change.
     Seen.VIVID_SEAL_SHUT: Rule(CHANGED, Note.SEAL_BROKEN, SEAL, Grade.LOSSLESS, Note.SEAL_WORN),
     Seen.SEAL_SHUT_IN_ONE_PLACE: Rule(CHANGED, Note.SEAL_BROKEN_LOCALLY, SEAL, Grade.FAIR),
     Seen.SEAL_STRAYS: Rule(UNCONFIRMED, Note.SEAL_STRAYED, SEAL),
@@ -98,8 +100,8 @@ RULES = {
     Seen.BOTH_SEALS_SHUT: Rule(
         CHANGED, Note.ALPHA_CHANGED, None, Grade.CLEAN, Note.ALPHA_UNCONFIRMED
     ),
-    # Alpha is sealed more coarsely than colour. If the colour's seal holds, noise cannot be what
-    # shut the alpha's.
+    # The signed thumbnail of the alpha is quantised more coarsely than that of the colour. If the
+    # colour matches, noise cannot explain a mismatch in the alpha, so even a noisy copy counts.
     Seen.ALPHA_SEAL_SHUT: Rule(
         CHANGED, Note.ALPHA_CHANGED, None, Grade.WORN, Note.ALPHA_UNCONFIRMED
     ),
@@ -124,7 +126,8 @@ RULES = {
     Seen.OTHER_SIGNING: Rule(REMARK, Note.OTHER_SIGNING),
     Seen.SEVERAL_RECORDS: Rule(REMARK, Note.SEVERAL_RECORDS),
     Seen.SEVERAL_PICTURES: Rule(REMARK, Note.SEVERAL_PICTURES),
-    # With the basis `record`, only the stronger basis `exact` can settle these two doubts.
+    # These two are given the basis `record`, so that only a byte-for-byte match with the signed
+    # file (`exact`, the one stronger basis) can cancel them.
     Seen.VIEWERS_DIFFER: Rule(UNCONFIRMED, Note.VIEWERS_DIFFER, RECORD),
     Seen.MIRROR_IGNORED: Rule(UNCONFIRMED, Note.MIRROR_IGNORED, RECORD),
 }
@@ -132,7 +135,7 @@ RULES = {
 
 @dataclass(frozen=True)
 class Excuse:
-    """The observations that one condition of a copy can explain."""
+    """The observations that one kind of harmless processing, such as compression, can explain."""
 
     cause: str  # completes the note's "which may be only because ..."
     excuses: tuple[Seen, ...] = ()  # these changes then count only as unconfirmed
@@ -167,12 +170,12 @@ EXCUSES = {
 
 
 class Judgement(NamedTuple):
-    """What one finding counts for in one copy."""
+    """How one finding affects the verdict, once the copy's noise and processing are allowed for."""
 
     outcome: Outcome
     note: Note | None
     basis: Basis | None
-    cause: str | None = None  # why a change was excused
+    cause: str | None = None  # the harmless explanation for an apparent change, if there is one
     made_up_by: Basis | None = None
 
 
@@ -182,9 +185,10 @@ class Decision(NamedTuple):
 
 
 def judge(observation: Seen, conditions: Conditions) -> Judgement:
-    """Returns what an observation counts for in a copy with these conditions.
+    """Returns how an observation affects the verdict, given how the copy was processed.
 
-    A change counts only if no condition explains it, and the copy is clean enough to show it.
+    A difference counts as a change only if no harmless processing explains it, and the copy has too
+    little noise for that to be the cause.
     """
     rule = RULES[observation]
     excuses = [EXCUSES[each] for each in conditions.present if each in EXCUSES]
@@ -205,29 +209,31 @@ def judge_all(findings: Iterable[Finding], conditions: Conditions) -> list[Judge
 
 
 def changes_among(findings: Iterable[Finding], conditions: Conditions) -> list[Finding]:
-    """Returns the findings that prove a change, because nothing excuses them."""
+    """Returns the findings that prove a change, because they have no harmless explanation."""
     return [each for each in findings if judge(each.observation, conditions).outcome is CHANGED]
 
 
 def decide(judgements: Sequence[Judgement], required: Basis = SUMMARY) -> Decision:
-    """Returns the verdict, and the basis on which it rests."""
-    # 1. Any change that nothing excused makes it `altered`, whatever else matched.
+    """Returns the verdict, and its basis: the strongest comparison that supports it."""
+    # 1. Any proven change makes the verdict `altered`, whatever else matched.
     if any(each.outcome is CHANGED for each in judgements):
         made = (each.basis for each in judgements if each.outcome in (MATCHED, CHANGED))
         return Decision(Verdict.ALTERED, max(made, key=rank))
     # 2. The basis is the strongest comparison that passed.
     passed = (each.basis for each in judgements if each.outcome is MATCHED)
     basis = max(passed, key=rank, default=None)
-    # 3. It is `partial` if that basis is weaker than required, or if a doubt is left open.
+    # 3. The verdict is `partial` if that comparison is weaker than required, or if it leaves some
+    # other check unconfirmed.
     if rank(basis) < rank(required) or any(stays_open(each, basis) for each in judgements):
         return Decision(Verdict.PARTIAL, basis)
     return Decision(Verdict.VERIFIED, basis)
 
 
 def stays_open(judgement: Judgement, passed: Basis | None) -> bool:
-    """Whether this is a doubt that the strongest passed comparison does not settle.
+    """Whether a check is unconfirmed, and the strongest comparison that passed does not cover it.
 
-    For example, a seal that could not be confirmed no longer matters once the record matches.
+    For example, failing to recover the signed thumbnail no longer matters once the copy matches the
+    larger picture in the signer's record.
     """
     settled = judgement.basis is not None and rank(judgement.basis) < rank(passed)
     settled |= judgement.made_up_by is not None and rank(judgement.made_up_by) <= rank(passed)

@@ -1,7 +1,7 @@
-"""Step 1: finding a signing that one of the keys vouches for.
+"""Step 1: finding a signature for the copy by one of the verifier's keys.
 
-The mark is tried first. If it cannot be decoded, a whole copy may be found by its fingerprint, and
-any piece of one by its landmarks.
+The watermark is tried first. If it cannot be decoded, the signer's records are searched: by
+perceptual hash for a whole copy, and then by local features (landmarks) for a piece of one.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,11 +31,13 @@ from readme_jax.tracing.results import IndexState, Trace
 from readme_jax.tracing.tracer import Tracer
 from readme_jax.verifying.match import Copy, Lead, Match, piece_at
 
-# No other picture is looked for around a decoded one that fills more than this share of the copy,
-# or whose surround is as plain as a border.
+# After one watermark is decoded, the rest of the copy is searched for a second signed picture. That
+# is skipped if the first fills more than `MAX_ALONE_SHARE` of the copy, or if the rest is as
+# uniform as a border, judged by its standard deviation.
 MAX_ALONE_SHARE = 0.9
 MIN_SURROUND_CONTRAST_LEVELS = 6
-EDGE_MARGIN = np.ones((9, 9), np.uint8)  # keeps the decoded picture's own edge out of its surround
+# Dilates the first picture's mask, so that its own edge does not count as part of the rest.
+EDGE_MARGIN = np.ones((9, 9), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -45,16 +47,20 @@ class Search:
     keys: Keyring
     schemes: Sequence[Scheme[Any, Any]]
     lookup: Lookup | None  # finds records in the user's store
-    tracer: Tracer | None  # scores a mark against the signings in that store
-    quick: bool  # read the mark only where it should be
+    tracer: Tracer | None  # correlates a damaged watermark with those of the stored records
+    quick: bool  # do not search for a watermark that was cropped, turned or moved
     traces: bool  # search the landmark index, if there is one
 
 
 def recover(copy: Copy, search: Search) -> Iterator[Lead]:
-    """Yields a lead from each way of searching, the surest first. There is always at least one."""
+    """Yields the candidates from each search method, the most reliable method first.
+
+    It always yields at least once, though the list of candidates may be empty.
+    """
     lead = _by_mark(copy, search)
     yield lead
-    if lead.otherwise.marked_by:  # a picture with a stranger's mark is not searched for further
+    # A complete watermark that no valid key signed ends the search.
+    if lead.otherwise.marked_by:
         return
     with stage("look it up"):
         lead = _by_fingerprint(copy, search, lead.otherwise)
@@ -66,12 +72,12 @@ def recover(copy: Copy, search: Search) -> Iterator[Lead]:
 
 
 def _match(copy: Copy, reading: Reading, keys: Keyring, **fields: Any) -> Match:
-    """Builds a match, with the check of the key's dates that every way of searching needs."""
+    """Builds a `Match`, and notes in it whether the key was valid at the time of signing."""
     return Match(copy, reading, in_date=keys.valid_at(reading.key, reading.time), **fields)
 
 
 def _by_mark(copy: Copy, search: Search) -> Lead:
-    """Asks each scheme to decode a claim from the pixels."""
+    """Asks each scheme to decode its watermark from the pixels, and to check the signature."""
     otherwise = Unvouched()
     for scheme in search.schemes:
         with stage("read the mark"):
@@ -88,7 +94,7 @@ def _by_mark(copy: Copy, search: Search) -> Lead:
 
 
 def _with_its_record(match: Match, search: Search) -> Match:
-    """Adds the record of the signing whose claim was decoded, from the file or else the store."""
+    """Adds the signer's record for a decoded watermark, from the file or else from the store."""
     if not match.reading.record_made:
         return match
     remarks = []
@@ -114,7 +120,10 @@ def _with_its_record(match: Match, search: Search) -> Match:
 
 
 def _largest_picture(match: Match, search: Search) -> Match:
-    """Traces whatever surrounds a decoded picture, and returns the larger if both are signed."""
+    """Searches the area around a decoded picture for a second signed picture, as in a collage.
+
+    Returns the match for the larger of the two, or `match` itself if there is no second one.
+    """
     view, placement = match.copy.view, match.reading.placement
     if not (search.traces and search.tracer and search.tracer.has_index and placement):
         return match
@@ -190,9 +199,10 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
 
 
 def _best_score(copy: Copy, tracer: Tracer | None, records: list[Record]) -> Trace | None:
-    """Scores a whole copy's mark against every signing of these records' pictures.
+    """Correlates the copy's watermark with that of every signing of these records' pictures.
 
-    A fingerprint cannot tell two signings of one picture apart, so only this score may name one.
+    Returns the best result. A perceptual hash cannot tell two signings of one picture apart, so
+    only this correlation can identify one.
     """
     if tracer is None:
         return None
@@ -204,7 +214,7 @@ def _best_score(copy: Copy, tracer: Tracer | None, records: list[Record]) -> Tra
 
 
 def _by_landmarks(copy: Copy, tracer: Tracer, keys: Keyring, otherwise: Unvouched) -> Lead:
-    """Searches the landmark index for a signed picture of which the copy holds a piece."""
+    """Searches the index of local features for a signed picture that appears in the copy."""
     try:
         trace, index_state, problem = tracer.trace(copy.view)
         if trace and trace.passed:

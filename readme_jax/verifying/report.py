@@ -70,7 +70,7 @@ def _words_of(match: Match) -> RecordWords | None:
 
 
 def _reference(measured: Measured, basis: Basis | None, on_basis: list[Finding]) -> Array | None:
-    """Returns what the copy was compared with: the record's reference, or the seal's thumbnail."""
+    """Returns what the copy was compared with: the record's picture, or the signed thumbnail."""
     signed = measured.match.signed
     if signed and (measured.variant.piece or rank(basis) >= rank(Basis.RECORD)):
         return signed.rgb
@@ -107,7 +107,11 @@ def _note_fields(notes: Iterable[Worded]) -> dict[str, Any]:
 
 
 def _regions(measured: Measured) -> tuple[Region, ...]:
-    """Returns the changed regions. The record's are tighter, and replace any that they touch."""
+    """Returns the boxes in which the copy was changed.
+
+    Those from the comparison with the signer's record are more precise, so they replace any box
+    from the watermark's checks that they overlap.
+    """
     by_record = [region for finding in measured.against_record for region in finding.regions]
     others = [
         region
@@ -118,7 +122,7 @@ def _regions(measured: Measured) -> tuple[Region, ...]:
 
 
 def _finding_notes(judged: list[tuple[Finding, Judgement]], decision: Decision) -> Iterator[Worded]:
-    """Yields each finding's note, except for doubts that a stronger comparison settled."""
+    """Yields each finding's note, but not for an unconfirmed check that a stronger one covered."""
     for finding, judgement in judged:
         if judgement.note and not _is_settled_doubt(judgement, decision):
             yield judgement.note.worded(cause=judgement.cause, **finding.details)
@@ -132,7 +136,8 @@ def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> I
     """Yields the notes on what the verdict as a whole does not cover."""
     verdict, basis = decision
     match = measured.match
-    # A piece has its own notes on how well it was compared, and no summary to have been copied.
+    # A partial copy gets its own notes on how well it was compared. It was never compared with the
+    # signed grid of mean colours, so the notes about that weak check are left out.
     is_piece = measured.variant.piece is not None
     too_weak = rank(basis) < rank(required) and not (is_piece and required is Basis.SUMMARY)
     if verdict is not Verdict.ALTERED and too_weak:
@@ -149,7 +154,7 @@ def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> I
 
 
 def _explain(judged: list[tuple[Finding, Judgement]], decision: Decision, required: Basis) -> None:
-    """Logs what each distinct finding counted for, and then the verdict."""
+    """Logs how each distinct finding affected the verdict, and then the verdict."""
     distinct = dict.fromkeys((finding.observation, judgement) for finding, judgement in judged)
     for observation, judgement in distinct:
         counts = judgement.outcome.name.lower()

@@ -1,7 +1,8 @@
-"""Step 2: trying other ways to see the copy.
+"""Step 2: retrying the comparison with corrections to the copy's alignment and colours.
 
-An honest copy can look changed because its mark was placed slightly wrongly, or because its colours
-are not the signed ones. Each variation removes one such cause. The last one that applies stands.
+An unedited copy can look changed because its watermark was located slightly wrongly, or because all
+of its colours have shifted. Each variation corrects one such cause, and builds on those before it.
+The last result is the one that is reported.
 """
 
 from collections.abc import Callable
@@ -19,13 +20,14 @@ from readme_jax.verifying.match import Match, Variant, piece_at
 from readme_jax.verifying.measure import Measured, locate, measure
 from readme_jax.verifying.policy import changes_among, decide, judge_all
 
-# An outline replaces the mark's own edges only if it holds at most this share of what they hold.
-# If it leaves out less, the rest is more likely an edit in a corner.
+# The picture's outline can be found from its watermark, or by feature matching. The second replaces
+# the first only if it covers at most this share of the first's area. A smaller shortfall is more
+# likely to be an edit in a corner.
 MAX_OUTLINED_SHARE = 0.85
 
 
 def verdict_by_claim(measured: Measured) -> Verdict:
-    """Returns the verdict that the claim alone gives, leaving out the record and the file."""
+    """Returns the verdict from the watermark's payload alone, ignoring the record and the file."""
     evidence = measured.against_claim
     return decide(judge_all(evidence.findings, evidence.conditions)).verdict
 
@@ -90,9 +92,10 @@ def _varied(current: Measured, variation: Variation) -> Measured | None:
 
 
 def _outlined(current: Measured) -> Variant | None:
-    """Finds the picture's edges from its record's reference, where the mark's search missed them.
+    """Finds the signed picture's outline in the copy by aligning it with the record's picture.
 
-    Returns None if they are about where the mark put them.
+    This catches a piece in a collage, whose edges the search for the watermark missed. Returns None
+    if the alignment fails, or if it finds about the same area as that search did.
     """
     view, record, placement = current.variant.view, current.match.record, current.reading.placement
     assert record and placement
@@ -105,9 +108,10 @@ def _outlined(current: Measured) -> Variant | None:
 
 
 def _with_lost_profile(variant: Variant) -> Variant:
-    """Gives the copy its signed profile back, for the claim and the record alike.
+    """Returns the variant with the signed picture's colour profile applied to the copy.
 
-    This adds no condition and widens no tolerance, so it cannot excuse an edit.
+    Every comparison then uses the converted colours. None of them becomes more tolerant, so this
+    cannot hide an edit.
     """
     match, profile = variant.match, variant.match.lost_profile
     assert profile is not None
@@ -119,7 +123,8 @@ def _with_lost_profile(variant: Variant) -> Variant:
 def _fits_better(new: Measured, old: Measured) -> bool:
     """Whether the new variant's colours are nearer to the signed ones than the old variant's.
 
-    The seal decides if it holds in only one of them, then the record, and then the claim's summary.
+    If only one of them matches the signed thumbnail, that one wins. Otherwise the comparison with
+    the record decides, and after that the distance from the signed grid of mean colours.
     """
     new_holds, old_holds = (m.against_claim.includes(Observation.SEAL_HOLDS) for m in (new, old))
     if new_holds != old_holds:
@@ -132,7 +137,7 @@ def _fits_better(new: Measured, old: Measured) -> bool:
 
 
 def _measured(variant: Variant) -> Measured:
-    """Measures a variant, and locates those of its findings that count as changes."""
+    """Runs the checks on a variant, and finds where in the copy any proven changes lie."""
     measured = measure(variant)
     evidence = measured.against_claim
     return locate(measured, changes_among(evidence.findings, evidence.conditions))
