@@ -1,1 +1,1 @@
-"""Records: C2PA manifests that hold the signer's reference copy, their store, and lookups."""
+"""Records: signed C2PA manifests that each hold a small copy of a picture, and their storage."""

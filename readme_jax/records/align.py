@@ -1,4 +1,4 @@
-"""Bringing a copy and its reference onto one grid, so that they can be subtracted."""
+"""Aligning a copy with the reference (the small JPEG in its record), so they can be subtracted."""
 
 import math
 from dataclasses import dataclass
@@ -16,14 +16,18 @@ from readme_jax.imaging.view import View
 BLUR_GRID_PIXELS = 0.7
 INHERENT_BLUR_PIXELS = 0.35  # the sigma that any sampled picture has already
 COLOUR_STEP = 2  # colour is compared at half the resolution, since nearly every platform halves it
-# Along a cut edge, the two pictures are blurred with different neighbours. This rim is left out.
+# The width of the strip along a cropped edge that is left out of the comparison. Blurring mixes in
+# different neighbours there in the two pictures.
 RIM_GRID_PIXELS = 2.5
-POLYGON_RIM_PIXELS = 4  # the same along a traced outline, whose place is less sure
+# The width of that strip along an outline from feature matching, whose position is less accurate.
+POLYGON_RIM_PIXELS = 4
 FIT_POINTS = 12_000
 MIN_FIT_POINTS = 100
-MAX_SHIFT_GRID_PIXELS = 8.0  # a fit that moves the picture further has locked onto something else
+# A fit that moves the picture further than this has matched the wrong features, and is not applied.
+MAX_SHIFT_GRID_PIXELS = 8.0
 MIN_SHIFT_GRID_PIXELS = 0.05  # a smaller shift is not worth resampling the copy for
-# The sigma of the blur in each step of the fit. Blurred steps come first, as they reach further.
+# The sigma of the blur in each iteration of the alignment. Blurred iterations come first, because
+# they can recover a larger shift.
 FIT_BLURS = (2.5, 2.5, 2.5, 0, 0, 0)
 # A platform's resizing and sharpening are modelled as a blend of blurs with these sigmas. Each
 # one's weight lies between the limits below, and a negative weight sharpens.
@@ -48,8 +52,8 @@ class Pair:
 
     brightness: Layer
     colour: Layer
-    placement: Placement  # after it was fitted to the reference
-    moved: float  # grid pixels by which that fit moved the picture
+    placement: Placement  # where the signed picture lies in the copy, after fine alignment
+    moved: float  # how far that alignment moved it, in pixels of the grid
     sharpness: float  # the share of the reference's finest detail that the copy has kept
 
     @property
@@ -73,10 +77,10 @@ def paired(
     grid: tuple[int, int],
     polygon: Array | None = None,
 ) -> Pair:
-    """Resamples the reference and the copy onto the grid, and fits their position and sharpness.
+    """Resamples the reference and the copy to the size `grid`, and matches position and sharpness.
 
-    Only the part of the file inside `window` counts as the copy. If a `polygon` is given, in the
-    signed picture's unit square, only the part inside that counts too.
+    Only the part of the file inside `window` is compared. A `polygon` restricts that further. Its
+    coordinates run from 0 to 1 across the signed picture.
     """
 
     def seen_on(size: tuple[int, int]) -> Array:
@@ -156,7 +160,8 @@ class _Sampler:
 def _seen(placement: Placement, window: Box, grid: tuple[int, int]) -> Array:
     """Returns a mask of the grid pixels that lie inside the window.
 
-    A rim is left out along the edges. It narrows to nothing as the copy comes to fill the grid.
+    A strip along the edges is left out too, because blurring is unreliable there. The strip narrows
+    as the window's corners approach the signed picture's, and an uncropped copy has none.
     """
     to_given = Affine.scaling(1 / grid[0], 1 / grid[1]).then(placement)
     step = float(np.hypot(*to_given.matrix[:2, :2]).max())
@@ -174,9 +179,10 @@ def _seen(placement: Placement, window: Box, grid: tuple[int, int]) -> Array:
 
 
 def _points(signed: Array, seen: Array) -> tuple[Array, Array]:
-    """Returns the rows and columns of the pixels on which to fit.
+    """Returns the rows and columns of the pixels from which alignment and sharpness are estimated.
 
-    It takes the steepest pixel of each tile, so that every part of the picture is represented.
+    It takes the pixel with the largest gradient in each tile, so that every part of the picture is
+    represented.
     """
     steep = np.abs(cv2.Sobel(signed, -1, 1, 0)) + np.abs(cv2.Sobel(signed, -1, 0, 1))
     side = max(2, round(math.sqrt(seen.sum() / FIT_POINTS)))
@@ -200,7 +206,7 @@ def _fitted_correction(
         return Affine(np.eye(3)), 0
     size = np.array(signed.shape[::-1])
     place = np.stack([(columns + 0.5) / size[0], (rows + 0.5) / size[1], np.ones(len(rows))], 1)
-    shift = np.zeros((2, 3))  # in grid pixels, for each place
+    shift = np.zeros((2, 3))  # maps a row of `place` to that point's shift, in grid pixels
     for sigma in dict.fromkeys(FIT_BLURS):
         ours, theirs = blurred(signed, sigma), blurred(copy, sigma)
         slopes = (cv2.Sobel(ours, -1, *order, ksize=1)[points] / 2 for order in ((1, 0), (0, 1)))

@@ -1,7 +1,7 @@
 """The two ways to find a record from a picture's pixels, which C2PA calls soft bindings.
 
-A mark's id identifies exactly one record. A fingerprint, which is a perceptual hash, only finds
-candidates that look alike.
+A watermark's id identifies exactly one record. A fingerprint, which is a perceptual hash, only
+finds candidates that look alike.
 """
 
 import cv2
@@ -9,14 +9,15 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array, resize
 
-MARK = "org.readme-jax.mark.1"  # an algorithm's name; its binding's value is a `mark_id`
+# The names of the two soft-binding algorithms. The value of a `MARK` binding is a `mark_id`.
+MARK = "org.readme-jax.mark.1"
 FINGERPRINT = "org.readme-jax.fingerprint.1"
 ALGORITHMS = (MARK, FINGERPRINT)
 
 ID_BYTES = 16  # the length of a mark's id
 FINGERPRINT_BYTES = 32
 DCT_SIDE_PIXELS = 64  # the picture is reduced to this square before its DCT
-KEPT_FREQUENCIES = 16  # the lowest ones, along each axis
+KEPT_FREQUENCIES = 16  # the number of lowest DCT frequencies that are kept along each axis
 # The most bits, of 256, in which two fingerprints may differ and still match. Recompression changes
 # a few, and an unrelated picture differs in about half.
 MOST_DIFFERING = 64

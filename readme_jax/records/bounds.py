@@ -1,7 +1,8 @@
-"""Checks on what subtracting the reference misses: fine detail, patterns, specks and the rim.
+"""Checks for edits that subtracting the record's small JPEG from a copy would miss.
 
-The claim signs bounds on fine detail. The same bounds are derived here from the reference, so a
-forger gains nothing by wearing the mark away.
+They cover fine detail, pixel-scale texture, specks in the alpha, and the outermost pixels. The
+watermark's payload also limits fine detail. The same limits are derived here from the JPEG, so a
+forger gains nothing by destroying the watermark.
 """
 
 import cv2
@@ -27,20 +28,29 @@ from readme_jax.robust.claim.bounds import (
 )
 
 NEIGHBOURS = np.ones((3, 3), np.uint8)
-# The reference's JPEG halves its colour, so it understates the detail in colour. This share of the
+# The record's JPEG has subsampled chroma, so it understates the detail in colour. This share of the
 # detail in brightness is added to make up for that.
 LOST_COLOUR_SHARE = 0.25
 ALPHA_SMEAR = np.ones((7, 7), np.uint8)  # how far resizing may smear an edge of the alpha
 
-RIM_DEPTH_GRID_PIXELS = 8  # covers all that the main comparison can leave out
-RIM_NEIGHBOURS = np.ones((9, 9), np.uint8)  # reaches further than a whole copy may have shifted
+# The width of the strip along the edges that `rim_holds` checks. It covers every pixel that the
+# main comparison may leave out.
+RIM_DEPTH_GRID_PIXELS = 8
+# Each pixel there is compared with the range of values in this neighbourhood, which is wider than
+# any shift that is accepted in an uncropped copy.
+RIM_NEIGHBOURS = np.ones((9, 9), np.uint8)
 RIM_TOLERANCE_LEVELS = (14, 24, 24)  # for Y, Cr and Cb
-BORDERED_RIM_TOLERANCE_LEVELS = (24, 36, 36)  # a border causes ringing, and its colour bleeds
-BLENDED_GRID_PIXELS = 2  # resizing mixes these with a border, so they are not checked
+# The tolerances are larger beside an added border, which causes ringing and bleeds its colour.
+BORDERED_RIM_TOLERANCE_LEVELS = (24, 36, 36)
+# This many pixels next to a border are not checked, because resizing blends them with it.
+BLENDED_GRID_PIXELS = 2
 
 
 def patterned_blocks(view: View) -> Array:
-    """Returns a `(32, 32)` mask of the blocks whose own pattern is over the usual bound."""
+    """Returns a `(32, 32)` mask of the blocks with strong pixel-scale texture, such as a halftone.
+
+    The usual limit on such texture would reject the original there, so those blocks are exempt.
+    """
     own = _detail(view.rgb, Affine.onto(view.box))
     plain = np.ones((BLOCKS, BLOCKS), bool)
     excess = pattern_excess(view.full, Affine.scaling(*view.size), own, plain)
@@ -56,11 +66,12 @@ def whole_blocks(seen: Array) -> Array:
 def exceeded(
     picture: SignedPicture, view: View, placement: Placement, seen: Array, sealed: bool
 ) -> bool:
-    """Whether the copy has more fine detail, pattern or specks of alpha than the record allows.
+    """Whether the copy has more fine detail, texture or specks of alpha than the record allows.
 
     Args:
         seen: a mask over the signed picture of the part that the copy shows.
-        sealed: whether the copy matches its seal, in which case its detail is bounded already.
+        sealed: whether the copy has matched the signed thumbnail. That check limits fine detail
+            too, so the test for it is skipped here.
     """
     whole = whole_blocks(seen)
     bounded = whole & ~picture.patterned
@@ -98,10 +109,11 @@ def _is_impure(alpha: Array, view: View, placement: Placement, whole: Array) -> 
 
 
 def rim_holds(reference: Array, view: View, placement: Placement, window: Box, pair: Pair) -> bool:
-    """Whether each pixel along the copy's edges is within the range of the reference's nearby.
+    """Whether each pixel along the copy's edges lies within the range of nearby reference pixels.
 
-    The main comparison leaves out the outermost pixels of a copy that has shifted, where a forger
-    could write a line. `placement` is the one that the mark gave, before any fit.
+    The main comparison leaves out the outermost pixels of a copy that has shifted, so a forger
+    could put a line of text there. `placement` is the position that the watermark gave, before fine
+    alignment.
     """
     if pair.brightness.seen.all():
         return True

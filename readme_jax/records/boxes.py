@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
 
-MAX_BOXES = 4096  # directly inside one superbox; a long edit history has hundreds
+# The most boxes that one superbox may directly contain. A long edit history has hundreds.
+MAX_BOXES = 4096
 HEAD_BYTES = 8  # a box's header: four bytes of length, and four of type
 TYPE_SUFFIX = bytes.fromhex("00110010800000aa00389b71")  # extends a four-letter type to a UUID
 # Flags in a superbox's description.

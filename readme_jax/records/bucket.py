@@ -18,7 +18,7 @@ T = TypeVar("T")
 PARALLEL_REQUESTS = 16
 # How long a cached file is reused, if the server has no version tags to show that it changed.
 UNVERSIONED_CACHE_SECONDS = 60
-# Errors in reading name no URL, because `serve` passes them on to its visitors.
+# The message for a failed read leaves out the URL, because `serve` shows it to visitors.
 CANNOT_READ = "its bucket cannot be read"
 
 
@@ -36,7 +36,7 @@ class _Cached(NamedTuple):
 
 
 class Bucket:
-    """Has the methods of `Folder`, except that it can neither append nor lock.
+    """Reads and writes files in a cloud bucket, like `Folder`, but cannot append or lock.
 
     Every failure of the server or the network is a `StorageFailure`. Threads may share one.
     """
@@ -121,7 +121,10 @@ class Bucket:
 
     @contextlib.contextmanager
     def _requesting(self, failure: str) -> Iterator[Store]:
-        """Yields this process's client, and reports its errors with `failure` as their start."""
+        """Yields the storage client, and turns its errors into `StorageFailure`.
+
+        `failure` is the text with which such an error's message starts.
+        """
         try:
             yield store_for(self._root)
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Comparing a copy with the reference in its record."""
+"""Comparing a copy with the reference: the small JPEG of the signed picture in its record."""
 
 from typing import NamedTuple
 
@@ -32,16 +32,24 @@ from readme_jax.records.differences import (
 from readme_jax.records.patterns import pattern_differs
 from readme_jax.records.signed_picture import SignedPicture
 
-# A copy with no mark that has shifted by more than this is taken for another shot of the scene.
+# A copy with no readable watermark is not confirmed if aligning it takes a larger shift than this,
+# because it may be another shot of the same scene.
 MAX_UNMARKED_SHIFT_GRID_PIXELS = 1.0
-# A whole copy that has shifted by more than this leaves too wide a strip uncompared.
+# An uncropped copy is not confirmed if aligning it takes a larger shift than this, because too wide
+# a strip along its edge would go uncompared.
 MAX_WHOLE_SHIFT_GRID_PIXELS = 3.0
-MIN_CONFIRMING_SIDE = 384  # the grid's longer side: three times the side of the seal's thumbnail
+# A comparison confirms a copy only if it is made with at least this many pixels on the longer side,
+# which is three times the side of the signed thumbnail.
+MIN_CONFIRMING_SIDE = 384
 MIN_COMPARED_SIDE = 32
-MIN_SHARPNESS = 0.6  # a softer copy was enlarged, so it holds less detail than its size suggests
+# A copy that keeps less than this share of the reference's finest detail was probably enlarged, so
+# it is compared at half the size.
+MIN_SHARPNESS = 0.6
 ALPHA_TOLERANCE_LEVELS = 8.0
-ALPHA_EDGE_SHARE = 0.25  # beside an edge of the alpha, this share of its height is allowed too
-JOIN_SHARE = 0.012  # of the longer side: changes that are as near as this form one region
+# Beside an edge in the alpha, the tolerance grows by this share of the step across that edge.
+ALPHA_EDGE_SHARE = 0.25
+# Changes that are closer together than this share of the longer side are reported as one region.
+JOIN_SHARE = 0.012
 MAX_REGIONS = 24
 
 
@@ -53,17 +61,20 @@ class Position(NamedTuple):
     max_shift: float  # grid pixels by which fitting may move the placement
     whole: bool = True
     shrunk: bool = False
-    sealed: bool = False  # the copy matches its seal
-    polygon: Array | None = None  # for a traced piece: its outline in the unit square
+    sealed: bool = False  # the copy has already matched the signed thumbnail
+    # If only part of the picture is compared: its outline, from 0 to 1 across the signed picture.
+    polygon: Array | None = None
 
 
 def compare_marked(
     signed: SignedPicture, view: View, reading: Reading, evidence: Evidence
 ) -> Finding:
-    """Compares a copy whose mark was decoded, at the place that the mark gave."""
+    """Compares a copy with its record, at the position where its watermark was decoded."""
     placement = reading.placement or Affine.scaling(*view.size)
     window: Box = (0, 0, *view.size)
-    if reading.missing and not placement.tilt:  # a page may lie where the missing part would be
+    # The cropped-off part is left out of the window, since the copy may show something else there,
+    # such as a web page.
+    if reading.missing and not placement.tilt:
         box = placement.box()
         cuts = np.multiply(reading.missing, np.tile(extent(box), 2)) * (1, 1, -1, -1)
         window = overlap(window, tuple(np.where(cuts, box + cuts, window)))
@@ -80,7 +91,7 @@ def compare_marked(
 
 
 def compare_unmarked(signed: SignedPicture, view: View) -> Finding:
-    """Compares a copy with no readable mark, assuming that it is whole and upright."""
+    """Compares a copy that has no readable watermark, assuming it is uncropped and upright."""
     placement = Affine.scaling(*view.size)
     position = Position(placement, placement.box(), MAX_UNMARKED_SHIFT_GRID_PIXELS)
     return compare_at(signed, view, position)
@@ -162,7 +173,10 @@ def _changed_alpha(alpha: Array | None, view: View, pair: Pair) -> Array:
 
 
 def _regions(certain: Array, suspect: Array, pair: Pair, window: Box) -> tuple[Region, ...]:
-    """Boxes each cluster of suspect pixels that holds a certain one, largest first."""
+    """Returns a box around each changed area, in the file's pixels and the largest first.
+
+    An area is a cluster of `suspect` pixels that includes at least one `certain` pixel.
+    """
     reach = max(2, round(JOIN_SHARE * max(pair.size)))
     while len(boxes := _clusters(certain, suspect, reach)) > MAX_REGIONS:
         reach *= 2
@@ -173,7 +187,7 @@ def _regions(certain: Array, suspect: Array, pair: Pair, window: Box) -> tuple[R
 
 
 def _clusters(certain: Array, suspect: Array, reach: int) -> list[Box]:
-    """Joins suspect pixels within `reach`, and boxes each group that holds a certain pixel."""
+    """Groups suspect pixels within `reach`, and returns a box for each group with a certain one."""
     joined = cv2.dilate(suspect.view(np.uint8), np.ones((reach, reach), np.uint8))
     _, labels, stats, _ = cv2.connectedComponentsWithStats(joined)
     boxes: list[Box] = []

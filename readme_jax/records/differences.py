@@ -1,8 +1,9 @@
-"""Finding the differences from the reference that resizing and compression cannot explain.
+"""Finding differences between a copy and its reference that resizing and compression don't explain.
 
-Each test blurs the difference to one scale, and allows more where the reference has detail. It also
-allows more in a noisy copy, but only up to a cap, since a forger can add noise. Numbers are in grey
-levels or grid pixels, and were set on the training photos.
+The reference is the small JPEG in the signer's record. Each test blurs the difference by one sigma,
+and tolerates more where the reference has detail. It also tolerates more in a noisy copy, but only
+up to a cap, since a forger can add noise. Numbers are in grey levels or in pixels of the compared
+images, and were tuned on the training photos.
 """
 
 from dataclasses import dataclass
@@ -18,14 +19,14 @@ from readme_jax.records.align import Layer, Pair, blurred
 
 
 class Test(NamedTuple):
-    """One scale of comparison, and the terms that add up to the difference that it allows."""
+    """One test of the difference image: a blur, and the terms that add up to its tolerance."""
 
-    sigma: float  # of the blur
-    calm: float  # levels that are allowed anywhere, at a noise of 1
-    busy: float  # times the square root of the detail nearby, which compression smears
-    edge: float  # times the detail at the pixel, on which resizing filters disagree
-    clipped: float  # times the detail nearby, where a channel is at black or white
-    certain: float  # a difference of this many times the total allowed is an edit
+    sigma: float  # of the Gaussian blur that is applied to the difference
+    calm: float  # the constant term, in levels, for a copy as noisy as JPEG quality 50
+    busy: float  # multiplies the square root of the detail nearby, which compression smears
+    edge: float  # multiplies the detail at the pixel, on which resizing filters disagree
+    clipped: float  # multiplies the detail nearby, where a channel is near black or white
+    certain: float  # a difference above `certain * tolerance` counts as an edit
 
 
 BRIGHTNESS = (
@@ -37,28 +38,41 @@ COLOUR = (Test(1.0, 3.8, 2.2, 0.3, 0.3, 1.3), Test(3.0, 3.2, 0.7, 0.15, 0.25, 1.
 
 DETAIL_SIGMA = 1.5
 NEARBY = np.ones((9, 9), np.uint8)  # as far as a JPEG block spreads its errors
-CLIPPING_LEVELS = 12  # this near to black or white, ringing is cut off on one side only
-BORDER_DETAIL = 16.0  # the detail that is assumed beyond a cut edge, where the content is unknown
-# At JPEG 50, three quarters of the errors are below this share of what the finest test allows.
+# Within this many levels of black or white, ringing is clipped on one side only. That shifts the
+# local mean, so the tests tolerate more there.
+CLIPPING_LEVELS = 12
+# The amount of detail, in levels, that is assumed beyond a cropped edge, where the content is
+# unknown.
+BORDER_DETAIL = 16.0
+# The 75th percentile of `error / tolerance` in the unblurred brightness test, for a copy at JPEG
+# quality 50. Noise is measured relative to this, so such a copy has a noise of 1.
 JPEG_50_SHARE = 0.146
-# No noisier copy is confirmed. One of 800 pixels, saved at JPEG 75 and then at 50, has 1.3.
+# A copy with more noise than this is never confirmed. For comparison, an 800-pixel copy that was
+# saved at JPEG quality 75 and then at 50 has a noise of 1.3.
 MAX_CONFIRMED_NOISE = 1.5
-MAX_EXCUSING_NOISE = 3.0  # the allowance stops growing at this noise
-MAX_EDGE_ERROR_SHARE = 0.6  # of the detail: what strong sharpening or resizing in light can cause
-# Resizing in linear light brightens fine texture, by up to this times its variance / its level.
+MAX_EXCUSING_NOISE = 3.0  # the tolerances grow with the copy's noise only up to this value
+# The largest error at an edge, as a share of the detail there, that strong sharpening or resizing
+# in linear light is assumed to cause.
+MAX_EDGE_ERROR_SHARE = 0.6
+# Resizing in linear light brightens fine texture. This is the factor in the limit `brightening <=
+# factor * variance / level`.
 GLOW_FACTOR = 6.0
 MAX_GLOW_LEVELS = 24.0
-# A rare resizing filter may add this share of the nearby detail. That is suspect, but not certain.
+# An unusual resizing filter can cause an error of this share of the nearby detail. So a difference
+# must be larger by that much before it counts as an edit, and not merely as suspect.
 RARE_FILTER_SHARE = 0.4
 
-# However noisy a copy is, its thumbnails must match. For brightness and then colour, these are the
-# thumbnail's side, the levels that are allowed anywhere, and the most allowed at a hard edge.
+# However noisy a copy is, it must match the reference when both are reduced to thumbnails. There is
+# one entry for brightness and one for colour. Each is the thumbnail's side, the tolerance in levels
+# in a smooth area, and the largest tolerance at a sharp edge.
 THUMBNAILS = ((128, 6.0, 12.0), (32, 6.0, 12.0))
 THUMBNAIL_EDGE_SHARE = 0.15
 
-MISPLACED_GRID_PIXELS = 0.3  # by which parts of a traced piece may be out of place
+# The alignment error that is expected in a piece that was located by feature matching.
+MISPLACED_GRID_PIXELS = 0.3
 PALETTE_STEP = 8  # colours are looked up in cubes with sides of this many levels
-# The reference is softer than the pixels that were mapped to the palette, so the error is spread.
+# The palette's error is dilated by this kernel, because the reference is more blurred than the
+# pixels that were mapped to the palette.
 PALETTE_REACH = np.ones((5, 5), np.uint8)
 
 
@@ -81,10 +95,11 @@ class _Detail(NamedTuple):
 
 
 def differences(pair: Pair, doubt: Array | None = None, shrunk: bool = False) -> Differences:
-    """Runs every test on the pair.
+    """Returns where the aligned copy differs from the reference by more than the tolerances.
 
     Args:
-        doubt: for each pixel, an extra difference that is suspect but does not prove an edit.
+        doubt: for each pixel, the levels that are added to the threshold for a certain edit. The
+            threshold for a suspect pixel stays the same.
         shrunk: whether the copy is smaller than the signed picture.
     """
     layers = (pair.brightness, pair.colour)
@@ -112,13 +127,15 @@ def _run(
     test: Test, gap: Array, detail: _Detail, layer: Layer, noise: float, doubt: Array | float
 ) -> tuple[Array, Array] | None:
     """Returns masks of the certain and the suspect pixels, or None if no pixel is suspect."""
-    # A copy with no noise keeps over half of the allowance, for the errors of resizing.
+    # The tolerance grows with the copy's noise. Even with no noise it is 55% of its value at JPEG
+    # quality 50, to allow for the errors of resizing.
     scale = 0.55 + 0.45 * min(noise, MAX_EXCUSING_NOISE)
     allowed = scale * _compression(test, detail.nearby)
     allowed += test.edge * detail.there + test.clipped * detail.clipped
     if not (beyond := gap > allowed).any():
         return None
-    # An error that most strong edges have comes from the platform's filter, so it is excused.
+    # An error that most strong edges share comes from a resizing or sharpening filter. It is
+    # measured here, and added to the threshold for a certain edit.
     sample = np.s_[::3, ::3]
     there, gaps = (each[sample][layer.seen[sample]] for each in (detail.there, gap))
     edges = there >= max(np.percentile(there, 97), 4) if len(there) else there > 0
@@ -134,7 +151,7 @@ def _run(
 
 
 def _compression(test: Test, nearby: Array) -> Array:
-    """Returns the error that JPEG 50 may cause at the test's scale, given the detail nearby."""
+    """Returns the error that JPEG quality 50 may leave after the test's blur, given the detail."""
     return test.calm + test.busy * np.sqrt(nearby)
 
 
@@ -182,7 +199,7 @@ def _noise(gap: Array, detail: _Detail, seen: Array) -> float:
 
 
 def _keeps_thumbnail(gap: Array, detail: _Detail, bounds: tuple[int, float, float]) -> bool:
-    """Whether the difference, averaged to a thumbnail, is within its limit everywhere."""
+    """Whether the difference, reduced to a thumbnail, is within its tolerance at every pixel."""
     side, least, most = bounds
     hard = resize(detail.there + detail.clipped, (side, side))
     allowed = np.minimum(least + THUMBNAIL_EDGE_SHARE * hard, most)
@@ -205,15 +222,16 @@ def _stretched(mask: Array, size: tuple[int, int]) -> Array:
 
 
 def misplacement_error(pair: Pair) -> Array:
-    """Returns, on the grid, the difference that placing the copy slightly wrongly would cause."""
+    """Returns, for each pixel, the difference that a slight error of alignment would cause."""
     steps = cv2.morphologyEx(pair.brightness.signed, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
     return np.asarray(MISPLACED_GRID_PIXELS / 2 * steps)
 
 
 def palette_error(reference: Array, copy: Array, size: tuple[int, int]) -> Array:
-    """Returns, on the grid, how far each colour of the reference is from the copy's palette.
+    """Returns the distance from each pixel of the reference to the copy's nearest palette colour.
 
-    Reducing a picture to that palette would cause an error of this size.
+    Reducing a picture to that palette would cause an error of that many levels. The result is an
+    image of the given `size`.
     """
     colours, counts = np.unique(copy[::3, ::3] @ (1 << 16, 1 << 8, 1), return_counts=True)
     palette = colours[np.argsort(-counts)[:PALETTE], None] >> (16, 8, 0) & 255

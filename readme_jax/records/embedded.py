@@ -19,8 +19,8 @@ STORE_TYPE_OFFSET_BYTES = 12  # after the store's box header and its description
 # In a JPEG, the store is split into packets, one to a segment. Each packet starts with `JP`, a
 # two-byte number for the store, and a four-byte sequence number.
 PACKET_HEAD_BYTES = 8
-PACKET_PREFIX = b"JP\x02\x11"  # with the store number that the C2PA library always uses
-PACKET_BYTES = 64_000  # the size of the pieces that the C2PA library cuts
+PACKET_PREFIX = b"JP\x02\x11"  # `JP`, and the store number that the C2PA library always uses
+PACKET_BYTES = 64_000  # the size of the packets into which the C2PA library cuts a store
 
 
 class Embedded(NamedTuple):

@@ -36,7 +36,8 @@ PROTECTED_OFFSET_BYTES = 2  # the envelope's protected header follows its tag an
 BYTE_STRING = 2  # a major type of CBOR (RFC 8949)
 SIGNATURE_BYTES = 64
 USUAL_PADDING_BYTES = 10_000  # what the C2PA library reserves for a time stamp
-# No signature covers the order of the assertions, so it must be the one in which we write them.
+# No signature covers the order of the assertions, so a file is exact only if they are in this
+# order, which is the one that signing writes.
 ASSERTION_ORDER = (
     THUMBNAIL,
     "c2pa.thumbnail.ingredient",

@@ -33,8 +33,12 @@ def records_in(store: bytes, keys: Keyring) -> Iterator[Record | None]:
 
 
 def _in_store(store: Store, algorithm: str, value: bytes) -> Iterator[bytes]:
-    """Yields the matching records. An unreadable one is empty, so that it hides no others."""
-    # A mark's id is the record's name, so a bucket needs no second request to see if it exists.
+    """Yields the bytes of each record that matches a soft binding.
+
+    An unreadable record is yielded as empty bytes, so that its error does not end the search.
+    """
+    # A watermark's id is also its record's file name, so the file is read directly. In a bucket,
+    # that saves a request to check that it exists.
     ids = [value.hex()] if algorithm == MARK else store.by_binding(algorithm, value)
     for manifest_id in ids:
         try:

@@ -130,7 +130,7 @@ class ManifestWriter:
         return store, output.getvalue() if embed else file
 
     def _assertions(self, statement: Statement, actions: list[Any]) -> list[dict[str, Any]]:
-        """Returns the assertions: actions, soft bindings, the statement and the signer's words."""
+        """Returns the assertions: actions, soft bindings, our statement, and the user's text."""
         assertions: list[dict[str, Any]] = [{"label": "c2pa.actions", "data": {"actions": actions}}]
         for algorithm, value in ((MARK, statement.mark_id), (FINGERPRINT, statement.fingerprint)):
             binding = {

@@ -1,7 +1,8 @@
-"""What a record signs about a picture's own fine pattern, such as a halftone's dots.
+"""Recording and checking a picture's own pixel-scale texture, such as a halftone's dots.
 
-A pattern is finer than the reference, and the eye sees it as extra brightness. So a forger could
-draw on a halftone by making its pattern stronger or weaker. The record holds the pattern's level.
+Such a pattern is too fine for the record's small JPEG, but the eye sees it as extra brightness. A
+forger could draw on a halftone by making it stronger or weaker in places. So the record also signs
+a coarse map of that extra brightness.
 """
 
 from base64 import b64decode, b64encode
@@ -15,12 +16,12 @@ from readme_jax.imaging.view import FullView
 from readme_jax.records.reference import png_text
 from readme_jax.robust.claim.bounds import BLOCKS, enlarged
 
-LEVELS_SIDE = 64  # of the grid on which the pattern's level is signed
+LEVELS_SIDE = 64  # the side of the signed map of the brightness that the pattern adds
 LEVELS_STEP = 2  # levels are rounded to multiples of this, so that their PNG stays small
-# A copy's pattern may differ from the signed one by so many levels, and this share of it besides.
+# The copy's map may differ from the signed one by `TOLERANCE_LEVELS + TOLERANCE_SHARE * level`.
 TOLERANCE_LEVELS = 7.0
 TOLERANCE_SHARE = 0.1
-MAX_GAIN = 1.6  # the factor by which sharpening or enlarging may strengthen a whole pattern
+MAX_GAIN = 1.6  # the largest factor by which sharpening or enlarging may strengthen a pattern
 NEIGHBOURS = np.ones((3, 3), np.uint8)
 
 
@@ -36,7 +37,10 @@ def blocks_from(text: str | None) -> Array:
 
 
 def levels_text(full: FullView, blocks: Array) -> str | None:
-    """Returns the statement's `pattern_levels`: a PNG of the pattern in the given blocks."""
+    """Returns a base64 PNG of the brightness that pixel-scale texture adds in the given blocks.
+
+    This becomes the statement's `pattern_levels`. It is None if no block is selected.
+    """
     if not blocks.any():
         return None
     levels = full.on_grid(full.pattern, Affine.scaling(*full.size), LEVELS_SIDE)
@@ -45,10 +49,10 @@ def levels_text(full: FullView, blocks: Array) -> str | None:
 
 
 def pattern_differs(levels: Array, blocks: Array, full: FullView, placement: Placement) -> bool:
-    """Whether the copy's pattern is locally stronger or weaker than was signed, in these blocks.
+    """Whether the pixel-scale texture in these blocks is locally stronger or weaker than signed.
 
-    Resizing and compression change a pattern by about the same factor everywhere, so the signed
-    levels are first scaled by the factor that fits the copy best.
+    Resizing and compression change such texture by about the same factor everywhere, so the signed
+    `levels` are first multiplied by the factor that fits the copy best.
     """
     chosen = enlarged(blocks, LEVELS_SIDE)
     if not chosen.any():
@@ -58,7 +62,8 @@ def pattern_differs(levels: Array, blocks: Array, full: FullView, placement: Pla
     strong = chosen[..., None] & (signed > max(signed[chosen].max() / 2, LEVELS_STEP))
     gain = np.median(copy[strong] / signed[strong]) if strong.any() else 1.0
     expected = signed * np.float32(np.clip(gain, 0, MAX_GAIN))
-    # A shift of a fraction of a square carries some of the pattern into its neighbours.
+    # A slight misalignment moves some texture into neighbouring entries of the map, so the
+    # tolerance is larger where the map changes quickly.
     spill = cv2.morphologyEx(expected, cv2.MORPH_GRADIENT, NEIGHBOURS)
     allowed = TOLERANCE_LEVELS + TOLERANCE_SHARE * (expected + spill)
     return bool((np.abs(copy - expected) > allowed)[chosen].any())

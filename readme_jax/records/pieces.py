@@ -1,8 +1,8 @@
-"""Comparing a piece of a picture with its reference, at any angle and in any perspective.
+"""Comparing a piece of a picture with its record, at any angle and in any perspective.
 
-The piece's place comes from tracing, and is less exact than a decoded mark's. It may also have been
-filtered or photographed. So the reference is first given the piece's tone, and only what then still
-differs is an edit.
+The piece was located by feature matching, which is less exact than a decoded watermark. It may also
+have been colour-filtered or photographed. So the colours of the reference (the record's small JPEG)
+are first fitted to the piece's, and only a difference that remains counts as an edit.
 """
 
 from dataclasses import replace
@@ -33,20 +33,23 @@ from readme_jax.records.signed_picture import SignedPicture
 
 # A piece in perspective is compared at no more than this longer side, since its sharpness varies.
 MAX_FLATTENED_SIDE = 512
-TONE_PIXELS = 12_000  # the size of the piece when its tone is fitted
-TONE_BLUR_PIXELS = 1.5  # hides differences of sharpness from that fit
+TONE_PIXELS = 12_000  # the piece is reduced to at most this many pixels to fit its colours
+TONE_BLUR_PIXELS = 1.5  # the sigma of a blur that keeps sharpness from affecting that fit
 TONE_ROUNDS = 5
 TONE_OUTLIER_LEVELS = 3.0  # a pixel that is this far from the fit gets a quarter of the weight
-CLIPPED_LEVELS = 6  # a sample this near to 0 or 255 may have been clipped, so it is not fitted
-# If the fitted tone moves the reference by less than this, the reference is compared as it is.
+# A sample within this many levels of 0 or 255 may have been clipped, so the fit leaves it out.
+CLIPPED_LEVELS = 6
+# If the fitted colour correction changes the reference by fewer levels than this (RMS), it is not
+# applied.
 MIN_TONE_LEVELS = 2.0
-# If it moves it by more than this, the piece was filtered. JPEG 40 and WebP 50 stay under 3.
+# If the correction is larger than this many levels, the piece is reported as colour-filtered. JPEG
+# at quality 40 and WebP at 50 stay under 3.
 FILTER_LEVELS = 4.0
 
 
 class _Tone(NamedTuple):
-    reference: Array  # the whole reference, in the piece's tone
-    shift: float  # by which that moved it: a root mean square in levels, over the piece
+    reference: Array  # the whole reference, with its colours fitted to the piece's
+    shift: float  # the size of that correction within the piece, as a root mean square in levels
 
 
 def compare_piece(
@@ -110,7 +113,7 @@ def _grid_size(
 ) -> tuple[int, int]:
     """Returns a size for the whole signed picture, at which the piece has at most `max_pixels`.
 
-    It is no finer than the reference, or than the copy's view of the piece.
+    The resolution is never higher than the reference's, or than the piece has in the copy.
     """
     size = reference.shape[1], reference.shape[0]
     in_reference = polygon_area(polygon * size)
@@ -125,10 +128,11 @@ def _scaled(size: tuple[int, int], factor: float) -> tuple[int, int]:
 def _flattened(
     view: View, placement: Homography[InFrame, InFile], polygon: Array, size: tuple[int, int]
 ) -> Array:
-    """Resamples the copy to where it lies in the signed picture, on a grid of this size."""
+    """Warps the copy into the signed picture's coordinates, as an image of this size."""
     to_view = view.from_file.matrix @ placement.matrix
     step = np.sqrt(polygon_area(Homography(to_view).points(polygon)) / polygon_area(polygon * size))
-    small = resize(view.rgb, _scaled(view.box[2:], min(1, 1.5 / step)))  # warping alone aliases
+    # Reduce first, since warping alone would alias.
+    small = resize(view.rgb, _scaled(view.box[2:], min(1, 1.5 / step)))
     to_small = Affine.scaling(*np.divide(small.shape[1::-1], view.box[2:])).matrix @ to_view
     from_grid = Affine.moving(0.5, 0.5).then(Affine.scaling(1 / size[0], 1 / size[1])).matrix
     matrix = Affine.moving(-0.5, -0.5).matrix @ to_small @ from_grid  # OpenCV counts from centres
@@ -152,8 +156,8 @@ def _fitted_tone(
     uneven = polygon if placement.in_perspective else None
     weights = []
     for channel in range(3):
-        # The terms are blurred like the copy, and not made from a blurred reference, since a
-        # curve applied to an average is not the average of the curve.
+        # Each term is computed from the sharp reference and then blurred, as the copy was. The
+        # order matters, because the tone curve is not linear.
         terms = np.stack([_soft(term)[inside] for term in _terms(small, channel, uneven)], 1)
         change = copy[:, channel] - _soft(small[..., channel])[inside]
         usable = np.abs(copy[:, channel] - 127.5) < 127.5 - CLIPPED_LEVELS
@@ -198,7 +202,7 @@ def _terms(rgb: Array, channel: int, uneven_over: Array | None) -> list[Array]:
 
 
 def _retoned(rgb: Array, weights: list[Array], uneven_over: Array | None) -> Array:
-    """Applies a fitted tone to the reference, at any size."""
+    """Applies the colour correction that `_fitted_tone` found to an RGB image of any size."""
     channels = []
     for channel, plane in enumerate(cv2.split(rgb.astype(np.float32))):
         for weight, term in zip(weights[channel], _terms(rgb, channel, uneven_over), strict=True):

@@ -1,7 +1,7 @@
-"""What a record says, and the signature by which our key vouches for it.
+"""A record's signed statement about a picture: its fields, and how it is signed and checked.
 
-Trust comes from that signature alone. It does not depend on the manifest's certificate, or on
-where the record was found.
+A record is trusted only because one of the verifier's keys signed its statement. The C2PA
+manifest's certificate plays no part, and nor does the place where the record was found.
 """
 
 import json
@@ -24,18 +24,20 @@ from readme_jax.records.boxes import Damaged, Superbox, manifests_in
 from readme_jax.sources import Source
 
 LABEL = "org.readme-jax.record"
-CONTEXT = b"readme-jax record\0"  # prefixed, so that no other signature by the key can pass as this
+# This prefix is signed with each statement, so that a signature that the key made for another
+# purpose cannot pass as a record's.
+CONTEXT = b"readme-jax record\0"
 VERSION = 1
 # In version 2 the key signs the statement's hash. It is written only for a key service that refuses
 # to sign the statement itself, because earlier releases cannot read it.
 HASHED_VERSION = 2
 HASHED_CONTEXT = b"readme-jax record hash\0"
-# Every known key service signs a message of this length. It is AWS KMS's limit.
+# Every known key service accepts a message of up to this length, which is AWS KMS's limit.
 ALWAYS_SIGNED_BYTES = 4096
 ASSERTIONS = "c2pa.assertions"
 WORDS = "cawg.metadata"
 THUMBNAIL = "c2pa.thumbnail.claim"
-# These addresses are names, and are never fetched.
+# These URLs only identify vocabularies, and are never fetched.
 VOCABULARIES = {
     "dc": "http://purl.org/dc/elements/1.1/",
     "Iptc4xmpExt": "http://iptc.org/std/Iptc4xmpExt/2008-02-29/",
@@ -57,8 +59,8 @@ class Statement:
     version: int = VERSION
     key_id: str
     mark_id: str
-    time: int  # seconds since 1970, as in the claim
-    format_version: int  # the mark's
+    time: int  # seconds since 1970; the same time as in the watermark
+    format_version: int  # the version of the watermark's format
     width: int
     height: int
     fingerprint: str
@@ -71,9 +73,11 @@ class Statement:
     id: str | None = None  # the signer's own name for this signing
     alpha: str | None = None  # a small PNG of the transparency, in base64
     profile: str | None = None  # the ICC profile, in base64, where it is not sRGB's
-    patterned: str | None = None  # a bit for each block that holds a fine pattern, in base64
-    message: str | None = None  # the mark's claim and signature, in base64, for tracing
-    pattern_levels: str | None = None  # a small PNG of the pattern in those blocks, in base64
+    # A 32×32 bit mask, in base64, of the blocks with pixel-scale texture such as a halftone.
+    patterned: str | None = None
+    # The watermark's payload and signature, in base64. A damaged watermark is correlated with it.
+    message: str | None = None
+    pattern_levels: str | None = None  # a small base64 PNG of that texture's strength
 
 
 HEX = (
@@ -120,8 +124,9 @@ def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]
     except KeyFailure:
         if len(_message_for(_as_json(statement).encode(), VERSION)) <= ALWAYS_SIGNED_BYTES:
             raise
-    # Services word their refusals differently, so the length is tested as the cause: it is to blame
-    # if the key signs the short hash, and then refuses the long statement a second time.
+    # Services word their errors differently, so the message cannot show whether length was the
+    # cause. The hash is used only if the key signs it, and then refuses the full statement a second
+    # time.
     hashed = _signed(replace(statement, version=HASHED_VERSION), key)
     try:
         return _signed(statement, key)
@@ -156,7 +161,7 @@ def unchecked_statements(store: bytes) -> Iterator[tuple[Superbox, dict[str, Any
 
 
 def opened(manifest: Superbox, keys: Keyring) -> Record | None:
-    """Gives the manifest's record, or None unless one of the keys signed it and it is whole."""
+    """Returns the manifest's record, or None unless one of the keys signed it and it is intact."""
     with suppress(InvalidSignature, *MALFORMED):
         text, signature = _signed_text(manifest)
         said = json.loads(text)
@@ -194,7 +199,7 @@ def _json(assertion: Superbox) -> Any:
 
 
 def _whole(manifest: Superbox, key: Ed25519PublicKey, said: dict[str, Any]) -> Record | None:
-    """Gives the record if its reference and its words are those that the statement signs."""
+    """Returns the record, or None unless its thumbnail and metadata match the signed statement."""
     assertions = manifest.child(ASSERTIONS)
     statement = Statement(**{f.name: said[f.name] for f in fields(Statement) if f.name in said})
     if not _is_well_formed(statement):

@@ -111,8 +111,8 @@ class Recorder:
         Args:
             time: the time of signing, in seconds since 1970.
             file: the encoded signed file, or None for an array.
-            notices: the notices for the user so far. The one on a lost C2PA manifest is dropped if
-                the record keeps that manifest.
+            notices: the notices for the user so far. The notice that the input's C2PA manifest was
+                lost is removed if the record keeps that manifest.
             source: the input file. A C2PA manifest in it becomes the record's parent.
         """
         picture, view = attempt.marked, view_of(attempt.marked)

@@ -18,7 +18,8 @@ MAX_REFERENCE_BYTES = 250_000  # keeps a whole record under 300 KB
 QUALITIES = (90, 82, 70, 50, 30, 10)  # JPEG qualities, tried in turn until the file fits
 ALPHA_SIDE_PIXELS = 256
 ALPHA_STEP_LEVELS = 5  # rounding to this makes noisy alpha compress well; it divides 255
-MAX_PROFILE_BYTES = 16_000  # admits cameras' and screens' profiles, but not printers'
+# A larger ICC profile is not stored. Cameras' and screens' profiles fit, but printers' do not.
+MAX_PROFILE_BYTES = 16_000
 
 
 def reference_of(view: View, spent: int = 0) -> bytes:

@@ -28,8 +28,8 @@ from readme_jax.records.store import (
 )
 
 TIMEOUT_SECONDS = 10  # for all the requests of one lookup together
-MAX_REPLY_BYTES = 1 << 20  # of the API's list of matches
-MAX_INDEX_BYTES = 64 << 20  # 1.4 million records; a larger store needs the API
+MAX_REPLY_BYTES = 1 << 20  # the size limit for the API's list of matches
+MAX_INDEX_BYTES = 64 << 20  # enough for 1.4 million records; a larger store needs the API
 MAX_ID_CHARACTERS = 256
 INDEX_CACHE_SECONDS = 60  # how long a downloaded index is reused
 MAX_REDIRECTS = 3
@@ -41,7 +41,7 @@ TOO_SLOW = f"its host took more than {TIMEOUT_SECONDS} seconds"
 
 
 class _Forbidden(ReadmeError):
-    """The server answered 403. An API means a refusal, but a bucket may mean a missing file."""
+    """The server answered 403. From an API that is a refusal, but a bucket may mean "not found"."""
 
 
 class Host:
@@ -108,8 +108,9 @@ class Host:
     ) -> list[bytes]:
         """Downloads the matching records from a server that serves a store's files.
 
-        A 403 counts as a missing file only once the server has served some file of the store.
-        Until then it is raised, as is `refusal`, the 403 that the request to the API got.
+        Some buckets answer 403 for a missing file. So a 403 is ignored once the server has served
+        any file of the store, and is raised otherwise. `refusal` is the 403 that the earlier
+        request to the API got, if any, and is treated in the same way.
         """
         found = []
         ids = [value.hex()] if algorithm == MARK else self._search_index(value, deadline)

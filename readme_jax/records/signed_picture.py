@@ -13,12 +13,12 @@ from readme_jax.records.reference import png_pixels, reference_pixels
 
 @dataclass(frozen=True)
 class SignedPicture:
-    size: tuple[int, int]  # of the picture that was signed; the arrays below are smaller
-    rgb: Array  # (h, w, 3) bytes: the reference
+    size: tuple[int, int]  # the signed picture's full size; the arrays below are smaller
+    rgb: Array  # (h, w, 3) bytes: the record's small JPEG, decoded
     alpha: Array | None  # None if the picture was opaque
     profile: bytes | None  # None if it was sRGB, or too large to keep
-    patterned: Array  # (32, 32): the blocks that have a strong fine pattern of their own
-    pattern_levels: Array | None  # (64, 64, 3): the strength of that pattern, if it was signed
+    patterned: Array  # (32, 32): true where it has pixel-scale texture, such as a halftone
+    pattern_levels: Array | None  # (64, 64, 3): the strength of that texture, if it was signed
 
 
 def signed_picture_in(record: Record) -> SignedPicture:
@@ -35,6 +35,6 @@ def signed_picture_in(record: Record) -> SignedPicture:
 
 
 def could_be_whole_copy(view: View, statement: Statement) -> bool:
-    """Whether the view has the signed picture's shape, and no transparency that it lacked."""
+    """Whether the copy has the signed picture's aspect ratio, and has gained no transparency."""
     gained_alpha = statement.alpha is None and view.alpha is not None and view.alpha.min() < OPAQUE
     return same_shape(view.size, (statement.width, statement.height)) and not gained_alpha

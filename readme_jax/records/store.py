@@ -44,7 +44,7 @@ MAX_RECORD_BYTES = 32 << 20
 MAX_INDEX_BYTES = 4 << 30  # enough for 89 million records
 MOST = 10  # how many ids a lookup returns by default, as in C2PA's Soft Binding Resolution API
 INDEX = "fingerprints.bin"
-ENTRY_BYTES = FINGERPRINT_BYTES + ID_BYTES  # of one record's entry in the index
+ENTRY_BYTES = FINGERPRINT_BYTES + ID_BYTES  # the length of one record's entry in the index
 
 
 class UnreadableRecord(StorageFailure):
@@ -211,7 +211,7 @@ class Store:
         return {each: entry for each, entry in (entries | added).items() if self.holds(each)}
 
     def _entry_from(self, name: str) -> bytes | None:
-        """Returns a file's entry for the index, or None unless it is the record it is named for."""
+        """Returns a file's index entry, or None unless it holds the record that its name says."""
         manifest_id = _id_in(name)
         with contextlib.suppress(UnreadableRecord, *MALFORMED):
             for _, statement in unchecked_statements(self.manifest(manifest_id) or b""):
