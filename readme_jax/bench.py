@@ -33,7 +33,7 @@ BUILT_IN_SIZE = (1024, 1024)
 ROUNDS = 3  # each reported time is the median of this many calls
 SLOW_CALL_SECONDS = 1.0  # a call that takes longer is timed only once
 RATE_SECONDS = 1.5  # throughput is measured for at least this long
-RATE_PICTURES = 8  # and on at most this many different pictures
+RATE_PICTURES = 8  # throughput is measured on at most this many different pictures
 START_SECONDS = 120  # how long a worker may take to load its models
 
 _start_barrier: Any = None  # set in each worker, so that all start timing together
@@ -70,7 +70,7 @@ class Bench:
         """Times signing a file's bytes, verifying the result, and resaving the file unsigned."""
         with naming(name):
             size, sign = decode(data).size, partial(_sign, self.signer, data, name)
-            if not self._warm:  # the first calls open the networks
+            if not self._warm:  # the first calls load the networks, so they are not timed
                 self.verifier.verify(sign())
                 self._warm = True
             signed, signing = _median_run(sign)

@@ -14,8 +14,8 @@ def sha256(*parts: bytes) -> bytes:
 def shake256(label: bytes, length: int) -> bytes:
     """Returns `length` pseudo-random bytes that depend only on `label`.
 
-    The format's tables are derived from these, because NumPy and JAX do not promise the same random
-    numbers in every version.
+    The watermark format's pseudo-random tables are derived from these bytes, because NumPy and JAX
+    do not promise the same random numbers in every version.
     """
     digest = hashes.Hash(hashes.SHAKE256(length))
     digest.update(label)

@@ -19,7 +19,8 @@ from readme_jax.sources import Source
 
 Strength: TypeAlias = Literal["faint", "normal", "web", "strong"]
 ReadingT = TypeVar("ReadingT", bound=Reading)
-ContentT = TypeVar("ContentT")  # a reading, with whatever the checks compute from the copy
+# A decoded watermark, together with whatever the scheme's checks compute from the copy.
+ContentT = TypeVar("ContentT")
 
 SIGNED_AGAIN = "it already carried a signature, which this one replaces"
 FRAGILE_MARK = "its mark is fragile: it may not survive shrinking or a low quality"
@@ -36,7 +37,7 @@ class Options:
     strength: Strength = "normal"
     keep_size: bool = False
     source: Source | None = None
-    record: bool = False  # whether a record is made too; the claim signs this fact
+    record: bool = False  # whether a C2PA record is made too; the watermark signs this fact
     # Encodes a picture at the quality that the user asked for, and decodes it again. The scheme
     # uses it to choose a strength that survives that quality.
     coded: Callable[[Picture], Picture] | None = None
@@ -49,17 +50,17 @@ class Attempt:
     original: Picture  # unmarked, at the output's size
     marked: Picture
     mark_id: str | None = None
-    message: bytes | None = None  # the claim and its signature, which the mark carries
+    message: bytes | None = None  # the payload and its signature, which the watermark carries
 
 
 class Variation(Enum):
-    """The other ways to see a copy that did not verify at first."""
+    """The corrections to try on a copy that did not verify at first."""
 
-    LOST_PROFILE = auto()  # with the colour profile that it was signed with, and has lost
-    REFINED = auto()  # with the mark's place and gain fitted to its known bits
-    WINDOWED = auto()  # with a surrounding page or border left out
-    OUTLINED = auto()  # with only the part that looks like the record's reference
-    RECOLOURED = auto()  # with a filter, or another change to all of its colours, undone
+    LOST_PROFILE = auto()  # restore the colour profile that the picture had when it was signed
+    REFINED = auto()  # refit the watermark's position and amplitude, using its decoded bits
+    WINDOWED = auto()  # leave out a surrounding page or border
+    OUTLINED = auto()  # compare only the part that aligns with the picture in the signer's record
+    RECOLOURED = auto()  # undo a filter, or another change to all of the colours
 
 
 class Scheme(ABC, Generic[ReadingT, ContentT]):
@@ -67,7 +68,7 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
 
     name: ClassVar[SchemeName]
     makes_records: ClassVar[bool] = False
-    format_version: ClassVar[int]  # the one that it writes
+    format_version: ClassVar[int]  # the version of the watermark format that this scheme writes
     # The signer may check its output at a reduced size, with at least this many pixels along the
     # shorter side. None means that every pixel is needed.
     decoding_side: ClassVar[float | None]
@@ -87,7 +88,10 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
 
     @abstractmethod
     def read(self, view: View, keys: Keyring, quick: bool) -> ReadingT | Unvouched:
-        """Decodes the claim and checks its signature. With `quick`, it does not search for it."""
+        """Decodes the watermark's payload and checks its signature.
+
+        With `quick`, it does not search for a watermark that was cropped, turned or moved.
+        """
 
     def read_own_output(self, view: View, keys: Keyring) -> ReadingT | Unvouched:
         """Does as `read` does, for the signer's check. It may skip the aids for damaged copies."""
@@ -95,10 +99,13 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
 
     @abstractmethod
     def content_of(self, reading: ReadingT) -> ContentT:
-        """Returns the object that the checks take. Its `reading` attribute is the reading."""
+        """Returns the scheme's working data for a copy, which `measure`, `vary` and `locate` take.
+
+        The object must keep `reading` as an attribute of that name.
+        """
 
     def vary(self, content: ContentT, variation: Variation) -> ContentT | None:
-        """Returns the content seen in another way, or None if that way does not apply."""
+        """Returns the content with one correction applied, or None if that one does not apply."""
         return None
 
     def with_profile(self, content: ContentT, profile: bytes) -> ContentT:
@@ -111,7 +118,7 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
 
     @abstractmethod
     def measure(self, content: ContentT) -> Evidence:
-        """Compares the copy with its claim."""
+        """Compares the copy with the signed description that its watermark carries."""
 
     def locate(self, content: ContentT, evidence: Evidence, changes: list[Finding]) -> Evidence:
         """Adds the regions of the copy in which the `changes` lie, if the scheme can tell."""

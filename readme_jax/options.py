@@ -34,8 +34,9 @@ def _option(default: Any, check: Check | None = None, **traits: bool) -> Any:
     """Declares an option's field.
 
     Args:
-        traits: `per_picture`, if `with_options`, a list's column or a Ray column may change it for
-            one picture; `needs_record`, if it is stored only in a record.
+        traits: flags on the option. `per_picture` means that it may differ for each picture,
+            through `with_options` or a column of a list or dataset. `needs_record` means that it is
+            stored only in the picture's C2PA record, so one must be made.
     """
     return field(default=default, metadata={"check": check, **traits})
 

@@ -37,9 +37,9 @@ class Verdict(StrEnum):
     ALTERED = "altered"
     """The signature is this key's, and the content differs."""
     PARTIAL = "partial"
-    """The key signed the claim and nothing contradicts it, but not all was confirmed."""
+    """The signature is this key's and no change was found, but some content is unconfirmed."""
     UNKNOWN_KEY = "unknown_key"
-    """A mark is there that none of the given keys signed. Nothing in it is trusted."""
+    """A watermark was read that none of the given keys signed. Nothing in it is trusted."""
     NO_SIGNATURE = "no_signature"
     """No signature can be read. This does not show that the picture is fake."""
     ERROR = "error"
@@ -50,11 +50,11 @@ class Basis(StrEnum):
     """What the content was compared with, from the weakest to the strongest."""
 
     SUMMARY = "summary"
-    """Coarse means, or a pHash. A forger can put these on any picture."""
+    """A coarse grid of mean colours, or a pHash. A forger can make any picture match these."""
     SEAL = "seal"
     """A signed thumbnail."""
     RECORD = "record"
-    """The signer's reference copy."""
+    """The small copy of the picture in the signer's record."""
     EXACT = "exact"
     """The signed file's own bytes."""
 
@@ -83,11 +83,14 @@ class Verification(_Result):
     format_version: int | None = None
     mark_id: str | None = None  # identifies this one signing of the picture
     source: Source | None = None  # what the signer said of its origin
-    basis: Basis | None = None  # the strongest check that passed, or if altered, that was run
-    resolution: int | None = None  # the longer side, in pixels, of what the basis compared
+    # The strongest comparison that passed. For an altered picture, it is the strongest that either
+    # passed or found a change.
+    basis: Basis | None = None
+    resolution: int | None = None  # the longer side, in pixels, at which that comparison was made
     record: RecordWords | None = None
     regions: tuple[Region, ...] = ()  # where an altered picture was changed, if that is known
-    box: Region | None = None  # the whole signed picture; for a crop, it reaches past the edges
+    # Where the whole signed picture lies in the file. For a crop, it extends past the file's edges.
+    box: Region | None = None
     # The signed picture's four corners as (x, y), clockwise from its top left.
     corners: tuple[tuple[float, ...], ...] | None = None
     # The shares of the signed picture that were cut from its left, top, right and bottom.
@@ -98,14 +101,15 @@ class Verification(_Result):
     notes: tuple[str, ...] = ()
     note_codes: tuple[str, ...] = ()  # a stable code for each note, in the same order
     error: str | None = None
-    # If the claim could not be decoded: how well the mark agrees with the signing's bits, in
-    # standard deviations of chance.
+    # Set if the watermark could not be decoded, but was matched to a record: the correlation
+    # between its bits and that record's, as a z-score.
     trace_score: float | None = None
-    # For a traced copy: the (x, y) points around the part that comes from the signed picture.
+    # Set if only part of the copy was compared: the (x, y) points around the part that comes from
+    # the signed picture.
     traced_outline: tuple[tuple[float, ...], ...] | None = None
     # The share of the visible bits that were read as they were signed, before error correction.
     bit_accuracy: float | None = None
-    # An RGB array of what the picture was compared with: the seal's thumbnail or the record's copy.
+    # An RGB array of what the picture was compared with: the signed thumbnail or the record's copy.
     # It shows the whole signed picture, and lines up when it is stretched over `corners`.
     reference: Any = field(default=None, repr=False, compare=False)
 
@@ -124,7 +128,7 @@ class Signing(_Result):
     notices: tuple[str, ...] = ()
     format_version: int | None = None
     mark_id: str | None = None
-    record: Path | str | None = None  # in the store: a path, or for a bucket a URL
+    record: Path | str | None = None  # where the record was stored: a path, or a URL in a bucket
 
 
 @dataclass(frozen=True, kw_only=True)

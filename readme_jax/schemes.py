@@ -18,14 +18,17 @@ SchemeName: TypeAlias = Literal["robust", "paper"]
 PrivateKey: TypeAlias = Ed25519PrivateKey | RSAPrivateKey
 PublicKey: TypeAlias = Ed25519PublicKey | RSAPublicKey
 
-RSA_BITS = 2048  # the signature must fill 32 patches of 64 bits exactly
+# The `paper` scheme has room for a signature of exactly 32 patches of 64 bits, so only this RSA key
+# size works.
+RSA_BITS = 2048
 
 
 @dataclass(frozen=True)
 class SchemeEntry:
     """What is known about a scheme without importing its implementation."""
 
-    # "module:class" of its `interface.Scheme`. It is imported late, so `keygen` loads no network.
+    # The "module:class" of the scheme's `interface.Scheme`. It is imported only when needed, so
+    # that `keygen` loads no neural network.
     implementation: str
     key_types: tuple[type, type]  # the classes of its private and public keys
     generate_key: Callable[[], PrivateKey]
@@ -34,7 +37,7 @@ class SchemeEntry:
     gains_from_gpu: bool = False  # true if running its networks takes most of its time
 
 
-# A verifier tries them in this order, the quicker first.
+# A verifier tries the schemes in this order, which puts the quicker one first.
 SCHEMES: dict[SchemeName, SchemeEntry] = {
     "robust": SchemeEntry(
         "readme_jax.robust.scheme:Robust",

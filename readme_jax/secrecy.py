@@ -16,8 +16,8 @@ KEY_MARKERS = re.compile(
     r"|MII[\w+/]{3}IBA[AD][\w+/]{20}|3082[0-9a-fA-F]{4}020100(?:30|02)"  # RSA, likewise
     r"""|["']d["']: ?["'][\w-]{43}"""  # the private field of a JSON web key
 )
-# A line from the middle of a key, or a bare seed, has no marker. It is 32 bytes or more in base64,
-# and unlike a file's name it has no extension.
+# Matches 32 bytes or more of base64 with no file extension after it. This catches a bare seed, or a
+# line from the middle of a key, which has none of the markers above.
 BASE64_WORD = re.compile(r"(?<![\w+/.-])[A-Za-z0-9+/]{43,}(?![\w+/-]|\.\w)")
 URL = re.compile(r"(?<![a-z0-9])[a-z][a-z0-9]{1,15}://\S+", re.IGNORECASE)
 # One word or number in a name: "DayOne2026" has three, and "JPEG" has one.

@@ -41,11 +41,14 @@ from readme_jax.timing import stage
 from readme_jax.verifying.flow import own_output_verifies
 
 ImageT = TypeVar("ImageT")
-# With more than this share of transparent pixels, a failure to sign is blamed on them.
+# If signing fails and more than this share of the pixels is transparent, the error message gives
+# transparency as the cause.
 MAX_TRANSPARENT_SHARE = 0.2
-MAX_GROWTH_RATIO = 1.5  # an output that is this much larger than its input gets a notice
-PROFILE_SAMPLE_SIDE_PIXELS = 400  # a picture is thinned to this size to test its colour profile
-UNCHANGED: Any = object()  # the default in `with_options`, where None means "remove it"
+MAX_GROWTH_RATIO = 1.5  # the user is told if output size / input size exceeds this
+PROFILE_SAMPLE_SIDE_PIXELS = 400  # a picture is subsampled to this size to test its profile
+# The default for the arguments of `with_options`. None cannot be, since it means "remove the
+# value".
+UNCHANGED: Any = object()
 DISPUTED_COLOURS = (
     "viewers that ignore its colour profile show another picture, so it can be no more than "
     "partial; convert it to sRGB first"
@@ -60,25 +63,26 @@ class Signer:
     Args:
         key: a private key, its path, or an `ExternalKey`. Ed25519 picks `robust`, and
             RSA-2048 `paper`. With a path or an `ExternalKey`, the signer can be pickled.
-        strength: `web` survives WebP and AVIF at small sizes. `strong` survives harsher platforms
-            still, and may be visible in a clear sky. `faint` is the least visible, and relies on
-            `records` for any copy that is shrunk or cropped.
-        quality: of a lossy file, from 1 to 100; or `keep`, for a JPEG's own tables. By default
-            it is high enough to leave a faint mark whole. A lower one needs a stronger mark.
+        strength: the watermark's strength. `web` survives WebP and AVIF at small sizes. `strong`
+            survives harsher platforms still, and may be visible in a clear sky. `faint` is the
+            least visible, and relies on `records` for any copy that is shrunk or cropped.
+        quality: the quality of a lossy output, from 1 to 100; or `keep`, to reuse a JPEG's own
+            quantisation tables. The default is high enough to preserve a faint watermark. A lower
+            quality needs a stronger watermark.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
         source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
         records: a folder, or a URL such as `s3://bucket/records/`, in which to keep each picture's
             record. A record holds a small copy of the picture.
         c2pa: put that record inside each signed file, as Content Credentials.
-        creator, caption: words for the record.
+        creator, caption: text to sign and store in the record.
         id: your own name for this signing, such as an order number, which the record holds.
         certificate: a PEM chain for the key, shown by C2PA's tools; self-signed by default.
         model: a model folder, used in place of the shipped one.
         device: `auto`, `cpu` or `cuda`.
-        threads: for each network on the CPU; all cores by default.
+        threads: how many CPU threads each network uses; all cores by default.
 
     Attributes:
-        scheme, key_id, device, format_version: as its results give them.
+        scheme, key_id, device, format_version: the same as these fields of each result.
         model_checksums: the SHA-256 of each of the model's files.
     """
 
@@ -233,7 +237,10 @@ class Signer:
             return self._sign_data(bytes(data), format and format_named(format), strip)
 
     def _sign_data(self, data: bytes, format_name: str | None, strip: bool) -> SignedBytes:
-        """Returns the first attempt whose encoded file verifies, and keeps only its record."""
+        """Signs a file's bytes, with a stronger watermark each time until the output verifies.
+
+        If records are kept, only the successful attempt's record is stored.
+        """
         picture = decode(data)
         format_name = format_name or str(picture.source.format)
         picture, now = fitted_to_format(picture, format_name, strip), int(time.time())

@@ -29,15 +29,17 @@ class Verifier:
 
     Args:
         keys: a public key, or the path of a key, list or folder of them; or several of those.
-        quick: read the mark only where it should be, with no search for crops, turns or borders.
-        require: the weakest basis on which a picture is `verified`; below it, it is `partial`.
+        quick: look for the watermark only in its original position, with no search for crops, turns
+            or borders.
+        require: the weakest comparison that may give the verdict `verified`. A picture that passes
+            only a weaker one is `partial`.
         records: a store's folder or URL, in which to look for each picture's record. A record
             inside a file is always used.
         index: the landmark index with which to trace pieces of pictures, if it is not
             `landmarks.sqlite` in the store's folder. False turns tracing off.
         model: a model folder, used in place of the shipped one for the scheme that it serves.
         device: `auto`, `cpu` or `cuda`.
-        threads: for each network on the CPU; all cores by default.
+        threads: how many CPU threads each network uses; all cores by default.
 
     Attributes:
         device: where the networks run, `cpu` or `cuda`.
@@ -95,7 +97,10 @@ class Verifier:
 def _tracer_for(
     keys: Keyring, schemes: list[Scheme[Any, Any]], options: VerifyOptions
 ) -> Tracer | None:
-    """Builds the tracer, unless none of the keys belongs to a scheme that makes records."""
+    """Builds the `Tracer`, which matches damaged watermarks to records.
+
+    Returns None if none of the keys belongs to a scheme that makes records.
+    """
     scheme = next((each for each in schemes if each.makes_records), None)
     if scheme is None:
         return None
@@ -103,7 +108,11 @@ def _tracer_for(
 
 
 def _schemes_for(keys: Keyring, options: VerifyOptions) -> list[Scheme[Any, Any]]:
-    """Loads each scheme that one of the keys belongs to, giving the user's model to its own."""
+    """Loads each scheme that one of the keys belongs to.
+
+    A model that the user gave is used for the scheme that its manifest names, or for the only
+    scheme.
+    """
     names, model = [name for name in SCHEMES if name in keys.by_scheme], options.model
     served = None if model is None else read_manifest(Path(model)).get("scheme")
     if len(names) == 1:
