@@ -122,6 +122,9 @@ class Job:
         # Work that ran elsewhere keeps its own time, as ours includes the wait for a free core.
         return row if work and row.seconds else _timed(row, started)
 
+    def run_all(self, tasks: list[Task]) -> list[Row]:
+        return [self(task) for task in tasks]
+
     def work(self, task: Task) -> Outcome:
         """Signs or verifies the task's `data`, and touches no output."""
         started = time.perf_counter()

@@ -9,10 +9,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from itertools import groupby, islice
 from typing import Any
 
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.rows import Row
+from readme_jax.batch.rows import Row, SpooledRows
 from readme_jax.batch.shard_signing import ShardSigning
 from readme_jax.batch.shard_work import ShardWork
 from readme_jax.batch.tasks import Task
@@ -25,6 +26,8 @@ PICTURES_PER_WORKER = 4  # held in memory, on their way from a shard or a URL
 # Transfers beyond that number, since a store's delay does not shrink with the number of cores.
 EXTRA_TRANSFERS = 4
 OPEN_SHARDS = 3  # one is downloaded and one is uploaded, while a third is signed
+# In a dry run, handing a file to a worker costs more than the work, so this many go in one call.
+DRY_RUN_BLOCK_TASKS = 32
 STOP_GRACE_SECONDS = 2  # how long a stopped run waits for the pictures that are under way
 
 
@@ -42,9 +45,11 @@ class Pipeline:
         self._shard_work = ShardWork(workers, in_memory, advance)
         self._transfers = ThreadPoolExecutor(in_memory + EXTRA_TRANSFERS)
         self._shards = ThreadPoolExecutor(OPEN_SHARDS)
-        # The tasks whose rows have not been yielded yet: whether each is a shard, and its result.
-        self._running: deque[tuple[bool, Future[Any]]] = deque()
-        self._current: Iterator[Row] = iter(())  # the rest of the rows of one finished task
+        # The work whose rows have not been yielded yet. Each result is one row, or several.
+        self._running: deque[Future[Any]] = deque()
+        self._current: Iterator[Row] = iter(
+            ()
+        )  # the rows of finished work that are not yielded yet
 
     def rows(self, tasks: Iterable[Task]) -> Iterator[Row]:
         for self._current in self.reports(tasks):  # noqa: B020 (`stop` yields what is left of it)
@@ -52,49 +57,64 @@ class Pipeline:
                 yield row
 
     def reports(self, tasks: Iterable[Task]) -> Iterator[Iterator[Row]]:
-        """Yields each task's rows together. A shard's come once its output is in place."""
-        for task in tasks:
-            self._running.append(self._start(task))
+        """Yields each task's rows together. A shard's come once its output is in place.
+
+        In a dry run, the rows of several local files may come together.
+        """
+        for future in self._started(tasks):
+            self._running.append(future)
             if len(self._running) > self._max_running:
                 yield self._oldest()
         while self._running:
             yield self._oldest()
 
     def stop(self) -> Iterator[Row]:
-        for _, future in self._running:
+        for future in self._running:
             future.cancel()  # which has no effect on one that has started
         deadline = time.monotonic() + STOP_GRACE_SECONDS
         yield from self._current
         while self._running:
-            is_shard, future = self._running.popleft()
+            future = self._running.popleft()
             with suppress(CancelledError, TimeoutError):
                 result = future.result(max(0, deadline - time.monotonic()))
-                yield from result if is_shard else [result]
+                yield from _as_rows(result)
 
     def close(self) -> None:
         for pool in (self._transfers, self._shards):
             pool.shutdown(wait=False, cancel_futures=True)
         self._workers.close()  # a thread that is still running ends when it next asks for one
 
-    def _start(self, task: Task) -> tuple[bool, "Future[Any]"]:
+    def _started(self, tasks: Iterable[Task]) -> Iterator["Future[Any]"]:
+        """Starts the work on each task, only as its future is asked for."""
+        if not (isinstance(self._job, SignJob) and self._job.dry_run):
+            yield from map(self._start, tasks)
+            return
+        for is_slow, group in groupby(tasks, lambda task: task.is_shard or task.is_remote):
+            if is_slow:
+                yield from map(self._start, group)
+            else:
+                while block := list(islice(group, DRY_RUN_BLOCK_TASKS)):
+                    yield self._workers.run_block(block)
+
+    def _start(self, task: Task) -> "Future[Any]":
         if task.is_shard:
-            return True, self._shards.submit(self._shard, task)
+            return self._shards.submit(self._shard, task)
         if task.is_remote:
-            return False, self._transfers.submit(self._job, task, self._work)
-        return False, self._workers.run(task)
+            return self._transfers.submit(self._job, task, self._work)
+        return self._workers.run(task)
 
     def _work(self, task: Task) -> Any:
         return self._workers.work(task).result()
 
     def _oldest(self) -> Iterator[Row]:
         """Waits for the oldest task, and returns its rows."""
-        is_shard, future = self._running[0]
-        result = future.result()
+        result = self._running[0].result()
         self._running.popleft()  # only now, so that `stop` finds it if the wait is interrupted
-        if is_shard:
-            return iter(result)
-        self._advance()
-        return iter([result])
+        rows = _as_rows(result)
+        if isinstance(rows, list):  # a shard's pictures were counted as they were finished
+            for _ in rows:
+                self._advance()
+        return iter(rows)
 
     def _shard(self, task: Task) -> Iterable[Row]:
         """Returns a row for each picture, or a single error if the shard is abandoned."""
@@ -106,3 +126,7 @@ class Pipeline:
             return self._shard_work.verify(self._job, task)
         except Exception as error:  # one bad shard never stops the rest
             return [self._job.failure_from(task, error)]
+
+
+def _as_rows(result: Any) -> Iterable[Row]:
+    return result if isinstance(result, list | SpooledRows) else [result]

@@ -56,6 +56,9 @@ class Receipt:
     record: str | None = None  # the record's path within the store of records
     member: str | None = None  # the picture's name, if it is in a shard
     error: str | None = None  # why that picture was copied unsigned
+    # Set only in the first line of a shard's receipts, which describes no picture. Version 0.3 and
+    # earlier wrote no such line, and pass over it when they read one.
+    edition: int | None = None
 
 
 class Settings:
@@ -179,7 +182,7 @@ class Receipts:
         return None
 
     def keep_note(self, key: str, text: bytes, for_shard: bool) -> None:
-        """Stores a note of `VersionNotes`, in a ledger or in a file of its own as a receipt is."""
+        """Stores other text about the output, in a ledger or a file of its own as a receipt is."""
         if for_shard or is_url(self.output):
             locations.write(self._own_files(key)[0], text, replace=True)
         else:

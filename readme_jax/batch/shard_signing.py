@@ -1,7 +1,10 @@
 """Signing one shard as a whole: skipping it if it is done, or else writing it with its receipt."""
 
+import json
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any, BinaryIO
 
 from readme_jax.batch import locations
@@ -12,9 +15,13 @@ from readme_jax.batch.shard_work import ShardWork
 from readme_jax.batch.shards import is_tar
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.versions import Hashes, VersionNotes
-from readme_jax.errors import naming
+from readme_jax.errors import ReadmeError, naming
 from readme_jax.files.storage import AlreadyExists
+from readme_jax.hashing import sha256
 from readme_jax.records.places import is_url
+
+# Marks the receipts of a shard that was signed without the faults that `left_undone` looks for.
+EDITION = 2
 
 
 class ShardSigning:
@@ -30,20 +37,24 @@ class ShardSigning:
         job, task = self._job, self._task
         existing = job.prepare(task)
         known = self._notes.recall(existing) if existing else None
-        if known and (rows := self._skipped(known)):
-            return rows
+        if known:
+            receipts = self._receipts_of(known)
+            if (faults := self._known_faults(known, receipts)) is None:
+                known = None  # both files must be downloaded after all, to look for faults
+            elif rows := self._skipped(known, receipts, faults):
+                return rows
         if job.dry_run and not existing and is_url(task.path) and locations.exists(task.path):
             return [job.row(task, "planned")]  # one row for the shard, which saves its download
         with locations.opened_with_version(task.path) as (file, version):
             source = Hashes(hash_of(file), b"", self._work.selection(task, file))
-            if existing and not known and (rows := self._compared(source, version)):
+            if existing and not known and (rows := self._compared(file, source, version)):
                 return rows
             if job.dry_run:
                 return self._work.plan(job, task, file)
             try:
                 return self._write(file, source, version, replace=bool(existing))
             except AlreadyExists:  # another run finished it first
-                if rows := self._compared(source, version):
+                if rows := self._compared(file, source, version):
                     return rows
                 raise
 
@@ -55,33 +66,61 @@ class ShardSigning:
             self._receipts.write_for_shard(
                 self._origin(hashes),
                 hashes.output,
-                # A shard with no pictures gets one blank receipt, to show that it was done.
-                lambda: map(self._receipt_of, rows) if rows.count else [Receipt()],
+                lambda: chain([Receipt(edition=EDITION)], map(self._receipt_of, rows)),
             )
         self._notes.keep(hashes, version, draft.version)
         return rows
 
-    def _compared(self, source: Hashes, version: str | None) -> SpooledRows | None:
+    def _compared(self, file: BinaryIO, source: Hashes, version: str | None) -> SpooledRows | None:
         """Reads and hashes the existing output, and then answers as `_skipped` does."""
         with (
             naming(self._output),
             locations.opened_with_version(self._output) as (output, output_version),
         ):
             hashes = source._replace(output=hash_of(output))
-        rows = self._skipped(hashes)
+            receipts = self._receipts_of(hashes)
+            if (faults := self._known_faults(hashes, receipts)) is None:
+                faults = self._work.left_undone(self._task, file, output)
+                self._remember_faults(hashes, faults)
+        rows = self._skipped(hashes, receipts, faults)
         if rows and not self._job.dry_run:
             self._notes.keep(hashes, version, output_version)
         return rows
 
-    def _skipped(self, hashes: Hashes) -> SpooledRows | None:
+    def _receipts_of(self, hashes: Hashes) -> list[Receipt]:
+        return list(self._receipts.of_shard(self._origin(hashes), hashes.output))
+
+    def _known_faults(self, hashes: Hashes, receipts: list[Receipt]) -> list[str] | None:
+        """Returns what an earlier version got wrong in the output, or None if nobody has looked."""
+        if not receipts or receipts[0].edition:
+            return []
+        with suppress(ValueError, TypeError):
+            return list(json.loads(self._receipts.note(self._faults_key(hashes), for_shard=True)))
+        return None
+
+    def _remember_faults(self, hashes: Hashes, faults: list[str]) -> None:
+        """Stores the faults beside the output. If that fails, the next run just looks again."""
+        if not self._job.dry_run:
+            with suppress(ReadmeError):
+                text = json.dumps(faults).encode()
+                self._receipts.keep_note(self._faults_key(hashes), text, for_shard=True)
+
+    def _faults_key(self, hashes: Hashes) -> str:
+        choices = json.dumps(["faults", self._job.shard_choices()])
+        return sha256(hashes.source, hashes.output, choices.encode()).hex()
+
+    def _skipped(
+        self, hashes: Hashes, receipts: list[Receipt], faults: list[str]
+    ) -> SpooledRows | None:
         """Returns the rows of a shard that is done, or None if its output may be replaced.
+
+        Each of an earlier version's `faults` gets an error row. With `--force` it is signed again.
 
         Raises:
             ReadmeError: if it is not done, and its output may not be replaced.
         """
         job, why, rows = self._job, NO_RECEIPT, SpooledRows()
         job.matched_exclusions.update((hashes.selection or {}).get("exclude", ()))
-        receipts = list(self._receipts.of_shard(self._origin(hashes), hashes.output))
         has_names = is_tar(locations.name_of(self._task.path))
         lost = job.first_without_record(receipts)
         for receipt in receipts:
@@ -97,7 +136,10 @@ class ShardSigning:
             else:
                 rows.add(job.row(picture, "skipped", receipt))
         else:
-            if receipts:
+            for fault in faults:
+                message = f"{self._output} was signed by an earlier version, and {fault}"
+                rows.add(job.failure(self._task, message))
+            if receipts and not (faults and job.force):
                 return rows
         job.check_replaceable(self._task, why, hashes.output == hashes.source)
         return None

@@ -62,6 +62,10 @@ class Workers:
         """Starts on a local file, which the worker reads and writes itself. The result is a row."""
         return self._threads.submit(self._call, "__call__", task)
 
+    def run_block(self, tasks: list[Task]) -> "Future[Any]":
+        """Starts on several local files in one call. The result is a list of their rows."""
+        return self._threads.submit(self._call_for_block, tasks)
+
     def work(self, task: Task) -> "Future[Outcome]":
         """Starts on a picture that is in memory."""
         return self._threads.submit(self._call, "work", task)
@@ -75,6 +79,17 @@ class Workers:
         self._threads.shutdown(wait=False, cancel_futures=True)
         for process in self._processes:
             process.end()
+
+    def _call_for_block(self, tasks: list[Task]) -> Any:
+        if self._processes:
+            process = self._idle.get()
+            try:
+                if (rows := process.call("run_all", tasks)) is not None:
+                    return rows
+            finally:
+                self._idle.put(process)
+        # This also finds out which of the files killed a process.
+        return [self._call("__call__", task) for task in tasks]
 
     def _call(self, method: str, task: Task) -> Any:
         if not self._processes:
@@ -105,7 +120,7 @@ class _Process:
         self._restarting = threading.Lock()  # `end` is called from another thread than `call`
         self._start()
 
-    def call(self, method: str, task: Task) -> Any:
+    def call(self, method: str, task: Task | list[Task]) -> Any:
         """Returns the result of the job's method, or None if the process died."""
         try:
             self._pipe.send((method, task))
