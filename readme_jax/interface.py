@@ -64,7 +64,7 @@ class Variation(Enum):
 
 
 class Scheme(ABC, Generic[ReadingT, ContentT]):
-    """One way to hide a signed claim in pixels, and to compare a copy with that claim."""
+    """A way to hide a signed description of a picture in its pixels, and check a copy by it."""
 
     name: ClassVar[SchemeName]
     makes_records: ClassVar[bool] = False

@@ -15,14 +15,15 @@ APPLIED = "its gain map may be applied on an ordinary screen"
 # flags, and then the headroom of the stored picture and of the other rendition, as fractions.
 ISO_HEADER = struct.Struct(">H2xBIIII")
 ISO_VERSION_BYTES = 4
-# Chromium applies the map in full if the two headrooms are equal once they are rounded.
+# The two headrooms must differ by at least this much. If they are equal after rounding, Chromium
+# applies the map in full on any screen.
 MIN_HEADROOM_STOPS = 0.001
 UNSIGNED_NUMBER = re.compile(rb"\d{1,32}(?:\.\d*)?(?:[eE][-+]?\d{1,2})?")
 KNOWN_FLAGS = 0xC0  # the map has three channels; it is applied in the picture's colour space
 
 
 def check_iso_metadata(metadata: bytes) -> None:
-    """Requires ISO 21496-1 metadata that is for a standard picture, and an HDR rendition of it."""
+    """Raises `NotPlainError` unless ISO 21496-1 metadata applies the map only on HDR screens."""
     require(len(metadata) >= ISO_HEADER.size, APPLIED)
     version, flags, stored, stored_unit, other, other_unit = ISO_HEADER.unpack_from(metadata)
     require(version == 0 and not flags & ~KNOWN_FLAGS and stored_unit and other_unit, APPLIED)
@@ -30,7 +31,7 @@ def check_iso_metadata(metadata: bytes) -> None:
 
 
 def check_xmp(packets: list[bytes]) -> None:
-    """Requires Adobe's and Google's form of the metadata to call the stored picture standard."""
+    """Raises `NotPlainError` unless Adobe's and Google's gain map XMP calls the base image SDR."""
     for packet in packets:
         # UTF-16 text or an XML entity would hide a property from the searches below.
         require(b"\0" not in packet.rstrip(b"\0") and b"<!ENTITY" not in packet, APPLIED)
@@ -43,7 +44,7 @@ def check_xmp(packets: list[bytes]) -> None:
 
 
 def _values(xmp: bytes, name: bytes) -> list[bytes]:
-    """Returns the value after each mention of a property, but for an element's closing tag.
+    """Returns the value at each occurrence of a property's name in XMP, ignoring closing tags.
 
     A value is empty unless it is a plain attribute or the whole text of a plain element.
     """

@@ -23,7 +23,8 @@ from readme_jax.files.storage import HEAD_BYTES
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, from_channels, pillow_image
 
-FLOAT_SLACK = 0.01  # a resize or a network may overshoot [0, 1] a little
+# Floats may lie this far outside [0, 1], since a resize or a network can overshoot a little.
+FLOAT_SLACK = 0.01
 # The entries of a Pillow image's `info` that affect the picture or its metadata.
 READ_INFO = ("icc_profile", "exif", "xmp", "dpi", "gamma", "chromaticity", "srgb", "transparency")
 SEVERAL_FRAMES = "has several frames; pass one of them, as `image.copy()`"

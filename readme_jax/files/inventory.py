@@ -1,8 +1,8 @@
 """Lists what a file holds beside its pixels, as `Part`s.
 
 Each format's `survey` accounts for every block in a file, and lists an unknown block by its type
-code. Verifying gives a note for each part that a viewer could show. Signing gives a notice for each
-part that the output lacks.
+code. A verifier warns of each part that a viewer could show, since no signature covers it. A signer
+warns of each part of the input that the output lacks.
 """
 
 import re
@@ -41,8 +41,10 @@ JPEG_START = re.compile(rb"\xff\xd8\xff[\xc4\xdb\xe0-\xef\xfe]")
 # The signatures of PNG and WebP, and those of JPEG and PNG in base64, as XMP embeds them.
 PICTURE_STARTS = (b"\x89PNG\r\n", b"WEBPVP8", b"/9j/4AA", b"/9j/2w", b"iVBORw0KGgo")
 VIDEO_START = re.compile(rb"ftyp(?:mp4|iso|qt  |avc1|3gp|M4V)")
-SQUARE_PIXEL_TOLERANCE = 0.01  # a share; two densities that differ by less count as equal
-MAX_NAMED_PARTS = 12  # of one group in one message; the rest are only counted
+# Pixels count as square if the horizontal and vertical densities differ by less than this share.
+SQUARE_PIXEL_TOLERANCE = 0.01
+# A message names at most this many parts of one group, such as PNG chunks, and counts the rest.
+MAX_NAMED_PARTS = 12
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Survey:
 
     metadata: Metadata = field(default_factory=Metadata)
     others: Iterable[Part] = ()  # the parts that are not in `metadata`
-    not_plain: str | None = None  # why viewers may choose different pixels, if they may
+    not_plain: str | None = None  # the reason, if viewers may decode different pixels from it
 
     def parts(self) -> tuple[Part, ...]:
         """Returns every part once, including those of the metadata, with the visible ones first."""
@@ -100,7 +102,8 @@ def pixel_shape(across: float, down: float) -> list[Part]:
 def region_parts(xmp: bytes) -> list[Part]:
     """Returns a part for each kind of region, such as faces, that an XMP packet marks.
 
-    Signing drops regions that it cannot rotate with the pixels, and these let a notice say so.
+    Signing drops regions that it cannot rotate with the pixels. Listing them as parts lets it tell
+    the user of that loss.
     """
     return [Part(f"list of faces or regions ({kind})") for kind in kinds_of_regions(xmp)]
 

@@ -14,13 +14,15 @@ MAX_PIXELS = 300_000_000  # the largest phone photos have 200 million
 MAX_SIDE = 65_500  # JPEG's own limit
 MAX_FILE_BYTES = 2 << 30
 MAX_METADATA_BYTES = 64 << 20  # after decompression
-# Segments, chunks or boxes in a file. The largest allowed PNG, in the usual 8 KiB chunks, has half
-# as many.
+# The most segments, chunks or boxes in a file. The largest allowed PNG, in the usual 8 KiB chunks,
+# has half as many.
 MAX_BLOCKS = 500_000
-# Scans in a progressive JPEG. Each costs a pass over all the pixels. Browsers have the same limit.
+# The most scans in a progressive JPEG. Each costs a pass over all the pixels, and browsers have the
+# same limit.
 MAX_SCANS = 100
 MAX_KEY_BYTES = 64 << 10
-# The shorter side needed for signing, which makes each of the mark's cells 4 pixels wide.
+# The smallest shorter side that can be signed. The watermark is a grid of 64×64 bits, so each bit
+# then has 4 pixels along that side.
 MIN_SIDE = 256
 
 

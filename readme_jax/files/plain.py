@@ -1,4 +1,4 @@
-"""The signal that a file is not *plain*.
+"""Reporting that a file is not *plain*, so that viewers may decode different pixels from it.
 
 A file is plain if it uses only structures that every viewer is known to show alike. The checks
 list what is known and reject the rest, because a list of suspect structures is never complete.
@@ -32,9 +32,9 @@ def why_not_plain(check: Callable[[], None]) -> str | None:
 
 
 def disputed_if(cause: str | None, picture: Picture) -> Picture:
-    """Returns the picture marked as disputed if there is a cause, and otherwise unchanged.
+    """Flags the picture as one that viewers may show differently, unless `cause` is None.
 
-    A verifier gets the cause as a note, and a signer as a notice.
+    The cause is added to the messages that both verifying and signing give to the user.
     """
     if cause is None:
         return picture

@@ -22,7 +22,7 @@ NAMESPACES = {
     b"Iptc4xmpExt": b"iptc.org/std/Iptc4xmpExt/2008-02-29/",
     b"acdsee-rs": b"ns.acdsee.com/regions/",
 }
-MAX_PREFIXES = 8  # for one namespace
+MAX_PREFIXES = 8  # the most prefixes that are searched for, for one namespace
 # Matches a value that is an address. C2PA puts a manifest's address in `dcterms:provenance`, while
 # museums use the same property for prose, which must be kept.
 ADDRESS = re.compile(rb"""["'>]\s*+(?:https?://|self#jumbf)""", re.IGNORECASE)
@@ -80,7 +80,8 @@ def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -
     """Rotates and mirrors the regions with the pixels, and removes any whose place is uncertain."""
     if orientation != 1:
         xmp = without_regions(xmp, OTHER_REGIONS)
-    # Only XMP asks for a rotation. Another tool may have turned the pixels and not the regions.
+    # XMP asks for a rotation but EXIF does not. Another tool may have turned the pixels and not the
+    # regions, so the regions are removed.
     elif ORIENTATION.search(xmp):
         return without_regions(xmp)
     if not (span := next(_named(xmp, *REGIONS), None)):
@@ -106,7 +107,8 @@ def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -
         if sideways:
             closing = rb"(</%b)([xywh])\b" % _name(xmp, prefix, b"")
             regions = re.sub(closing, lambda found: found[1] + SWAPPED_AXES[found[2]], regions)
-    # Lightroom also records each face's angle in the stored picture, which turning makes wrong.
+    # Lightroom also records each face's angle in the stored picture. Turning makes that wrong, so
+    # it is removed.
     regions = _without(regions, _properties(regions, _name(xmp, b"mwg-rs", b"Rotation")))
     return xmp[: span.start] + regions + xmp[span.stop :]
 

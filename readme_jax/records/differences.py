@@ -54,8 +54,8 @@ MAX_EXCUSING_NOISE = 3.0  # the tolerances grow with the copy's noise only up to
 # The largest error at an edge, as a share of the detail there, that strong sharpening or resizing
 # in linear light is assumed to cause.
 MAX_EDGE_ERROR_SHARE = 0.6
-# Resizing in linear light brightens fine texture. This is the factor in the limit `brightening <=
-# factor * variance / level`.
+# Resizing in linear light brightens fine texture. The brightening that is tolerated for it is
+# `GLOW_FACTOR * variance / level`.
 GLOW_FACTOR = 6.0
 MAX_GLOW_LEVELS = 24.0
 # An unusual resizing filter can cause an error of this share of the nearby detail. So a difference

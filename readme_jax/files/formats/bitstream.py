@@ -6,7 +6,8 @@ from readme_jax.files.plain import require
 
 UNSPECIFIED = 2  # the H.273 code for primaries, a tone curve or a matrix that is not stated
 MAX_HEADER_BYTES = 4096  # far more than any sequence header needs
-MAX_UNITS = 5000  # in one picture; AV1 allows 4,096 tiles, and HEVC 600 slices
+# The most OBUs or NAL units in one picture. AV1 allows 4,096 tiles, and HEVC 600 slices.
+MAX_UNITS = 5000
 MAX_GOLOMB_ZEROS = 32
 DAMAGED = "its coded picture is damaged"
 NOT_ONE_FRAME = "its coded picture is not a single still frame"

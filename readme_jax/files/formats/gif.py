@@ -1,4 +1,4 @@
-"""Reads a still GIF. It is never written, because a palette is too coarse to hold a mark."""
+"""Reads a still GIF. None is written, because a palette is too coarse to hold a watermark."""
 
 import io
 import struct
@@ -84,7 +84,8 @@ def _check_plain(data: bytes, picture: Picture) -> None:
     image = next(start for start, _ in blocks if data.startswith(IMAGE, start))
     controls = [(start, end) for start, end in blocks if data.startswith(CONTROL, start)]
     in_place = all(end <= image and end - start == CONTROL_BYTES for start, end in controls)
-    # Some decoders skip stray bytes, and would find more blocks after them.
+    # Nothing but the trailer may follow the last block, because some decoders skip stray bytes and
+    # would find more blocks after them.
     has_ended = data[blocks[-1][1] :][:1] in (TRAILER, b"")
     require(len(controls) <= 1 and in_place and has_ended, "it has a repeated or misplaced block")
     fills_canvas = data[image + 1 : image + 9] == bytes(4) + data[6:10]

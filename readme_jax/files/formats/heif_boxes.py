@@ -198,7 +198,8 @@ class Container:
         self._expect(len(associations) == 1)  # some parsers read only the first
         for each in associations:
             self._read_associations(each, properties)
-        # One long property can be linked any number of times, and is read again for each link.
+        # One long property can be linked to any number of items, and is read again for each link.
+        # So the total length over all links is limited.
         linked = sum(len(body) for item in self.items.values() for _, body in item.properties)
         check_metadata_size(linked - len(self.data))
 

@@ -53,7 +53,7 @@ from readme_jax.imaging.picture import (
 )
 from readme_jax.imaging.view import edge_to_edge, reduction
 
-STRIP_ROWS = 32  # copied out of Pillow at a time
+STRIP_ROWS = 32  # the number of rows that are copied out of Pillow at a time
 END_MARKER = bytes([0xFF, END])
 # Arbitrary scan data with every restart marker, which a truncated scan would decode as pixels.
 FILLER = b"".join(b"\xa5" * 64 + bytes([0xFF, RESTART + n]) for n in (*range(8), 0))
@@ -160,10 +160,9 @@ def read(data: bytes, side: float | None = None) -> Picture:
     except OSError:
         if any(segment.marker == END for segment in segments_of(data)):
             raise
-    # Viewers show a file that lacks only its end marker. But if we add one, libjpeg also invents
-    # any.
-    # Missing pixels. So decode twice, once with filler before the marker: the pixels are equal only
-    # if none was missing.
+    # Viewers show a file that lacks only its end marker. But once we add the marker, libjpeg also
+    # makes up any missing pixels. So decode twice, once with filler before the marker: the results
+    # are equal only if no pixel was missing.
     data = data.removesuffix(b"\xff")
     picture = _read(data + END_MARKER, side)
     if not np.array_equal(picture.pixels, _read(data + FILLER + END_MARKER, side).pixels):
@@ -193,8 +192,8 @@ def why_damaged(data: bytes) -> str | None:
     bare = bytearray(_without_metadata(data.removesuffix(b"\xff"), header_of(data)) + END_MARKER)
     segments = list(segments_of(bytes(bare)))
     if any(segment.marker in jpeg_plain.SEQUENTIAL_FRAMES for segment in segments):
-        # Some cameras leave these fields zero. Decoders ignore them, but libjpeg warns of it, and
-        # only its first warning is reported.
+        # Some cameras write zeros for the coefficient range in a sequential scan's header. Decoders
+        # ignore it, but libjpeg's warning would hide any later one, so the usual values are put in.
         for scan in (segment for segment in segments if segment.marker == SCAN):
             bare[scan.end - len(SEQUENTIAL_SCAN) : scan.end] = SEQUENTIAL_SCAN
 

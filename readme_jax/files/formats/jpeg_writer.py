@@ -33,7 +33,7 @@ from readme_jax.imaging.picture import (
     pillow_image,
 )
 
-QUALITY = 92  # the lowest default, since coarser quantisation erases a faint mark
+QUALITY = 92  # the lowest default quality, since coarser quantisation erases a faint watermark
 NEW_QUALITY = 95  # for a picture that was not a JPEG before
 KEEP = "keep"  # a value of `quality` that reuses the input's quantisation tables
 # Larger pictures get the standard Huffman codes, since optimising them takes two more copies in

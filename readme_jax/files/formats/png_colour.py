@@ -25,8 +25,8 @@ CURVES = (
     *colour.ODD_CURVES,
     *colour.HDR_CURVES,
 )
-# A gamma this near to 2.2 is read as sRGB's curve. Writers store 1 / 2.2 to mean that curve, and
-# round it to as few as two decimal places.
+# A gamma within this distance of 2.2 is read as sRGB's curve. Writers store 1 / 2.2 to mean that
+# curve, and round it to as few as two decimal places.
 SRGB_GAMMA_TOLERANCE = 0.03
 # Browsers treat the picture as sRGB if `gAMA` has no `cHRM` and is within this share of 1 / 2.2.
 LONE_GAMMA_TOLERANCE_SHARE = 0.05
@@ -95,7 +95,7 @@ def _implied(found: dict[bytes, bytes], mode: Mode) -> bytes | None:
 
 
 def parts(tags: list[tuple[bytes, bytes]]) -> list[Part]:
-    """Returns a part if browsers ignore any of the colour chunks, since others may obey it."""
+    """Returns `[IGNORED_COLOUR]` if browsers ignore a colour chunk that other viewers may obey."""
     found = _usable(tags)
     malformed = any(found.get(kind) != body for kind, body in tags)
     passed_over = (b"cICP" in found and not _codes(found)) or not _corners(found)

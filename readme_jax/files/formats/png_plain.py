@@ -1,4 +1,4 @@
-"""The structures of PNG that every viewer shows alike."""
+"""Checks that a PNG uses only structures from which every viewer decodes the same pixels."""
 
 import hashlib
 import io
@@ -23,8 +23,8 @@ from readme_jax.files.plain import OUTSIDE_PALETTE, require
 
 SAMPLES_PER_PIXEL = {GREY: 1, RGB: 3, PALETTE: 1, GREY_AND_ALPHA: 2, RGB_AND_ALPHA: 4}
 ANCILLARY = 0x20  # a bit in the first letter of a chunk's type: a viewer may skip the chunk
-MAX_BANDS = 64  # in `iDOT`; Apple writes two
-PIECE_BYTES = 1 << 20  # inflated at a time
+MAX_BANDS = 64  # the most bands of rows that an `iDOT` chunk may list; Apple writes two
+PIECE_BYTES = 1 << 20  # the number of bytes that are decompressed at a time
 
 ODD_TRANSPARENCY = "its transparency (tRNS) is misplaced or malformed"
 ODD_BANDS = "Apple's decoder would read other pixels from it (iDOT)"
@@ -44,7 +44,7 @@ def check(chunks: list[Chunk]) -> None:
 
 
 def check_indices(chunks: list[Chunk]) -> None:
-    """Requires every pixel to have an entry in the palette. Viewers invent other colours."""
+    """Requires every pixel's index to be in the palette, since viewers differ on any other."""
     from PIL.PngImagePlugin import PngImageFile
 
     bits, colour_type = chunks[0].body[8:10]
@@ -59,7 +59,8 @@ def _check_transparency(chunks: list[Chunk], palettes: list[Chunk]) -> None:
     """Requires at most one `tRNS`, which fits the palette or names one possible colour."""
     bits, colour_type = chunks[0].body[8:10]
     found = [chunk for chunk in chunks if chunk.kind == b"tRNS"]
-    if not found or colour_type in (GREY_AND_ALPHA, RGB_AND_ALPHA):  # all ignore it beside alpha
+    # Every viewer ignores `tRNS` in a picture that has an alpha channel.
+    if not found or colour_type in (GREY_AND_ALPHA, RGB_AND_ALPHA):
         return
     chunk, body = found[0], found[0].body
     require(len(found) == 1 and chunk.early and chunk.intact, ODD_TRANSPARENCY)
@@ -68,7 +69,8 @@ def _check_transparency(chunks: list[Chunk], palettes: list[Chunk]) -> None:
         require(fits and len(body) <= len(palettes[0].body) // 3, ODD_TRANSPARENCY)
     else:
         require(len(body) == 2 * SAMPLES_PER_PIXEL.get(colour_type, 0), ODD_TRANSPARENCY)
-        # Some viewers reduce 16 bits to 8 before they compare a pixel with this colour.
+        # A 16-bit transparent colour is rejected, because some viewers reduce pixels to 8 bits
+        # before they compare them with it.
         require(bits <= 8 and int(np.frombuffer(body, ">u2").max()) < 1 << bits, ODD_TRANSPARENCY)
 
 

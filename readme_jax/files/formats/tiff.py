@@ -119,7 +119,7 @@ def _is_bare_ycbcr(main: Directory) -> bool:
 
 
 def _colour_parts(main: Directory) -> list[Part]:
-    """Returns a part if colour tags, which few viewers obey, state something other than sRGB.
+    """Returns `[RARE_COLOUR]` if tags that few viewers obey give colours other than sRGB.
 
     They do not count beside an ICC profile, since every viewer then ignores them. sRGB's own values
     are allowed because ImageMagick always writes them.
@@ -215,7 +215,8 @@ def survey(data: bytes) -> Survey:
     xmp = _bytes(main, Tag.XMLPacket)
     # libtiff accepts an orientation of any integer type, so it is rewritten as EXIF's SHORT.
     if orientation := number_in(main, Tag.Orientation):
-        # The decoders for these two turn the pixels themselves.
+        # The decoders that we use for Lab and YCbCr apply the orientation themselves, so it must
+        # not be applied again.
         done = _is_lab(main) or _is_bare_ycbcr(main)
         to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
