@@ -1,1 +1,1 @@
-"""The `robust` scheme: an Ed25519 claim, through the compact network and an LDPC code."""
+"""The `robust` scheme: an Ed25519-signed payload, LDPC-coded and embedded by a small network."""

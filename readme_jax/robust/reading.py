@@ -1,4 +1,4 @@
-"""The result of decoding a `robust` mark, which every check takes."""
+"""The result of decoding a `robust` watermark, which is the input to every check on content."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,21 +11,27 @@ from readme_jax.imaging.geometry import INVERSES, UNIT_BOX, Affine, Box, overlap
 from readme_jax.robust.claim.fields import Claim
 from readme_jax.robust.locate.alignment import Alignment, overhang
 
-MAX_TRIM_SHARE = 0.01  # of a side: less is no crop, as platforms trim to reach a round size
-CARRIER_REACH = 1.45  # reading a cell uses the pixels within this many cells of its centre
-MAX_CUT_CELLS = 1 / 8  # a cell still reads properly if less than this of that reach is cut off
+# Losing up to this share of the width or height does not count as a crop, because platforms trim
+# pictures to reach a round size.
+MAX_TRIM_SHARE = 0.01
+# Decoding one cell of the watermark uses the pixels within this many cell widths of its centre.
+CARRIER_REACH = 1.45
+# A cell still decodes properly if a crop cuts less than this many cell widths into those pixels.
+MAX_CUT_CELLS = 1 / 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class RobustReading(Reading):
-    """A claim whose signature holds, with where and how clearly its mark was read."""
+    """A decoded payload with a valid signature, and where and how well its watermark was read."""
 
     claim: Claim
     alignment: Alignment
-    log_odds: Array  # (64, 64), as the decoder read them, without priors
-    bits: Array  # (64, 64), as signed
-    refined: bool = False  # the alignment has been fitted to those bits
-    windowed: bool = False  # only what lies in the alignment's window counts as the picture
+    log_odds: Array  # (64, 64): the decoder network's output for each embedded bit
+    bits: Array  # (64, 64): the bits that the signer embedded
+    refined: bool = False  # whether `alignment` has been fine-tuned against those known bits
+    # If true, only what lies inside `alignment.window` counts as the picture, and the rest as a
+    # page or border around it.
+    windowed: bool = False
     missing: tuple[float, float, float, float] | None = field(init=False)
     bit_accuracy: float | None = field(init=False)
 
@@ -41,7 +47,7 @@ class RobustReading(Reading):
 
     @property
     def visible(self) -> Box:
-        """The part of the signed picture that is there, in the alignment's pixels."""
+        """The part of the signed picture that the copy shows, in the pixels of `alignment.view`."""
         window = self.alignment.window if self.windowed else None
         return overlap(self.alignment.visible, window or self.alignment.visible)
 
@@ -55,9 +61,10 @@ class RobustReading(Reading):
 
     @cached_property
     def readable(self) -> Array:
-        """A `(64, 64)` mask of the cells that should read correctly unless they were edited.
+        """A `(64, 64)` mask of the watermark's cells that should decode unless they were edited.
 
-        It leaves out cells at a cut edge. In a tilted copy it covers more than `visible` does.
+        It leaves out the cells that a crop has removed or cut into. In a tilted copy it covers more
+        than `visible`, which is only an upright box inside the picture.
         """
         alignment = self.alignment
         cut = overhang(alignment.place, alignment.source.box, CARRIER_REACH)

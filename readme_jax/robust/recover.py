@@ -1,4 +1,4 @@
-"""Decoding a claim: first with the mark filling the copy, then at places that a search finds."""
+"""Finds and decodes the signed payload: first assuming an uncropped copy, then by searching."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -26,9 +26,14 @@ from readme_jax.robust.mark.cells import read_cells
 from readme_jax.robust.mark.strength import likely_scales
 from readme_jax.robust.reading import RobustReading
 
-CLEAR_PILOT_SCORE = 9.5  # with a higher score at one scale, the other scale is not read
-MAX_CANDIDATES = 4  # places from the search; improving each may cost dozens of reads
-SAME_PLACE_FRAME_PIXELS = 0.5  # a candidate this near to an earlier one is skipped
+# The watermark has one of two quantisation steps. If the known pilot bits match with a z-score
+# above this at the first step tried, the other is not tried.
+CLEAR_PILOT_SCORE = 9.5
+# The most positions from the search that are tried. Fine-tuning each may run the decoder network
+# dozens of times.
+MAX_CANDIDATES = 4
+# A position is skipped if it is this near to one already tried, in pixels at 1024×1024.
+SAME_PLACE_FRAME_PIXELS = 0.5
 
 
 class Decoded(NamedTuple):
@@ -73,7 +78,11 @@ def read_claim_plainly(backbone: Backbone, view: View, keys: Keyring) -> RobustR
 
 
 def _read_in_place(backbone: Backbone, view: View) -> list[tuple[Alignment, Array]]:
-    """Reads the cells as if the mark fills the copy, at one scale or both. The best comes first."""
+    """Reads the watermark as if it fills the copy, and returns each alignment with its log-odds.
+
+    It tries the likelier quantisation step (scale), and then the other unless the known pilot bits
+    match clearly. The best match comes first.
+    """
     readings = []
     for scale in likely_scales(view.size):
         alignment = Alignment(view, view.box, scale)
@@ -110,7 +119,7 @@ def _candidates(
 def _decode(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
 ) -> Decoded | None:
-    """Decodes the cells, and if that fails tries again with priors and the second reader.
+    """Decodes the LDPC code, and if that fails retries with priors and corrected log-odds.
 
     `hints` are the prefixes of the keys' ids, used as priors. None skips the second try.
     """
@@ -130,9 +139,10 @@ def _decode(
 def _decode_improving(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int] | None
 ) -> Decoded | None:
-    """Improves the alignment's gain and place in turn, until its cells decode to a message."""
+    """Fine-tunes the watermark's assumed amplitude and position in turn, until it decodes."""
     decoded = _decode(backbone, alignment, log_odds, hints)
-    # If the mark fills the copy, its gain is the likelier error. Otherwise its place is.
+    # If the watermark fills the copy, its position is probably right, so the amplitude is tuned
+    # first. Otherwise the position is.
     first, second = (better_gain, refine) if alignment.in_place else (refine, better_gain)
     for improve in (first, second, first):
         if decoded is None:
@@ -164,8 +174,8 @@ def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReadi
     """Checks the message's signature against the keys, and unpacks the claim if it is valid."""
     if (opened := open_message(decoded.message, keys)) is None:
         log.debug("signature: none of the keys made it")
-        # A weak mark of ours can decode to a wrong message, whose signature then fails. So only a
-        # plainly decoded message is reported as a stranger's.
+        # With priors, a weak watermark from a trusted key can decode to a wrong message, whose
+        # signature then fails. So an unknown signer is reported only if no priors were needed.
         return (
             Unvouched(notes=(Note.TRACES.worded(),))
             if decoded.aided
@@ -194,9 +204,10 @@ def _vouched(backbone: Backbone, decoded: Decoded, keys: Keyring) -> RobustReadi
 
 
 def refined(backbone: Backbone, reading: RobustReading) -> RobustReading:
-    """Fits the alignment to the signed bits, now that they are known.
+    """Fine-tunes the watermark's position and amplitude against its bits, which are now known.
 
-    If the mark then decodes plainly, it was only misaligned, and no longer counts as aided.
+    If the watermark then decodes without priors, it was misaligned rather than weak, so `aided` is
+    cleared.
     """
     alignment, log_odds = reading.alignment, reading.log_odds
     for improve in (better_gain, refine, better_gain):

@@ -1,8 +1,8 @@
-"""Signing with the robust scheme.
+"""Signs a picture with the `robust` scheme.
 
-There is a circle to break: the mark carries a signature of the thumbnail's bins, and adding it
-changes that thumbnail. So the bins are taken from the unmarked picture, and the marked picture is
-then nudged back into them.
+The watermark carries a signature of the picture's quantised thumbnail, but adding the watermark
+changes that thumbnail. So the thumbnail is taken from the original, and the watermarked picture is
+then adjusted slightly until its thumbnail quantises to the same values.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,8 +30,9 @@ from readme_jax.robust.mark.marker import Marker
 from readme_jax.timing import stage
 
 RETRIES = 5
-# A mark that is predicted to keep less than this after a social feed's JPEG gets a notice.
-# A faint mark is not meant to survive a feed, so it is judged after a good JPEG instead.
+# The user is warned if the watermark is predicted to keep less mutual information than this after a
+# social feed's JPEG. The `faint` setting is not meant to survive a feed, so it is judged after a
+# high-quality JPEG instead.
 FRAGILE_BITS_PER_CELL = 0.3
 
 
@@ -80,7 +81,7 @@ def _claim(
     time: int,
     options: Options,
 ) -> Claim:
-    """Builds the claim's header and summary. The seals are added afterwards."""
+    """Builds the payload's header and grid of mean colours. `sealed` adds the rest afterwards."""
     converted = transform(picture.mode, picture.profile) is not None
     profile = picture.profile if converted and picture.mode == "RGB" else None
     sample = np.ascontiguousarray(view.rgb[::4, ::4])

@@ -1,4 +1,4 @@
-"""The other ways to read one claim's mark."""
+"""Reads a decoded watermark again: through a colour profile, better aligned, or inside a border."""
 
 from dataclasses import replace
 
@@ -11,8 +11,9 @@ from readme_jax.robust.decoding import decode_message
 from readme_jax.robust.mark.cells import information
 from readme_jax.robust.recover import refined
 
-# The information that a new reading must gain to overrule a shut seal. A search always gains a
-# little by chance, even when the first reading was right.
+# If the signed thumbnail cannot be recovered from a clean copy, a new alignment replaces the old
+# one only if it adds this much mutual information. A search always gains a little by chance, even
+# when the first alignment was right.
 MIN_GAIN_BITS_PER_CELL = 0.03
 
 
@@ -27,7 +28,10 @@ def content_with_profile(backbone: Backbone, content: Content, profile: bytes) -
 
 
 def refined_content(backbone: Backbone, content: Content) -> Content | None:
-    """Fits the mark's place and gain to its known bits, unless that has been done already."""
+    """Returns the content with the watermark's position and amplitude fitted to its known bits.
+
+    Returns None if they were fitted already, if nothing changed, or if `_may_replace` refuses.
+    """
     if content.reading.refined:
         return None
     closer = content.with_reading(refined(backbone, content.reading))
@@ -48,10 +52,11 @@ def windowed_content(backbone: Backbone, content: Content) -> Content | None:
 
 
 def _may_replace(new: Content, old: Content) -> bool:
-    """Whether a new reading may take the place of an old one.
+    """Whether a new reading of the watermark may replace an old one of the same copy.
 
-    A shut seal in a clean copy proves an edit. A new reading might excuse that by adding a
-    condition, so it must either open the seal or read the mark clearly better.
+    If the signed thumbnail cannot be recovered from a lightly compressed copy, the copy was edited.
+    A new reading could hide that by blaming, say, a tilt or a change of contrast. So it must either
+    recover the thumbnail or read the watermark clearly better.
     """
     if not old.seal_is_shut or old.conditions.grade < Grade.CLEAN or not new.seal_is_shut:
         return True

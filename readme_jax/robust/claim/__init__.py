@@ -1,1 +1,1 @@
-"""The claim that a mark carries: its fields, its format versions, and its coding into cells."""
+"""The claim, which is the watermark's signed payload: its fields, versions and channel coding."""

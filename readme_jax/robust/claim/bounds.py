@@ -1,4 +1,4 @@
-"""Signed bounds on what is too fine for the seal, so that text cannot be added to smooth areas.
+"""Signed limits on detail too fine for the signed thumbnail, so that added text is detected.
 
 Three things are bounded:
 
@@ -17,31 +17,44 @@ from readme_jax.imaging.geometry import Box, Placement
 from readme_jax.imaging.view import FullView
 from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, Quantiser
 
-DETAIL_SIDE = 512  # pixels along the square on which detail is measured
-AREAS = 4  # along each side of the picture; the claim holds one bound for each area
-BLOCKS = 32  # along each side; every calm block must meet the bound of its area
-# The most detail in each of the four classes, as a root mean square in grey levels. The first
-# row is for brightness, and the second for colour.
+DETAIL_SIDE = 512  # the picture is resized to a square of this side to measure its fine detail
+# The picture is divided into AREAS × AREAS areas. The signer signs a bound on fine detail for each.
+AREAS = 4
+# Detail is measured in BLOCKS × BLOCKS blocks. A block in which the signed thumbnail shows no edge
+# must meet the bound of the area that it lies in.
+BLOCKS = 32
+# The four bounds on fine detail that the signer can choose for an area, as a root mean square in
+# grey levels. A bound's index is called its class. The first row is for brightness, and the second
+# for colour.
 BOUNDS = np.array([[1.6, 4, 9, np.inf], [1.2, 2.8, 5.5, np.inf]])
-UNBOUNDED = BOUNDS.shape[1] - 1  # the class that sets no bound
-# The most detail that a copy may have in each class. It is above the bound, because sharpening
-# multiplies detail, and the mark and JPEG add some of their own.
+# the index of the infinite bound, which allows any amount of detail
+UNBOUNDED = BOUNDS.shape[1] - 1
+# The most fine detail that the verifier accepts for each entry of `BOUNDS`. It is above the signed
+# bound, because sharpening multiplies detail, and the watermark and JPEG add some of their own.
 LIMITS = np.array([[1.5], [1.2]]) * BOUNDS + [[4], [1.3]]
 
-PATTERN_SIDE = 128  # cells along the grid on which a fine pattern is measured
-# A pattern may brighten a place by a base amount, plus an amount for each level of detail there.
-# Film grain, stars and print come with some detail, while a forger's checkerboard comes with none.
-# On the training photos, sharpened copies reached 0.8 of this allowance.
+# Pixel-scale texture, such as a halftone, is called a pattern here. It is measured by how much it
+# brightens the picture, on a square grid of this side.
+PATTERN_SIDE = 128
+# The brightening allowed is `base + per_level * detail`, in grey levels. Honest grain, stars and
+# print also show as coarser detail, while a forger's one-pixel checkerboard does not. Sharpened
+# copies of the training photos reached 0.8 of this allowance.
 PATTERN_BASE_LEVELS = 4.5
 PATTERN_PER_DETAIL_LEVEL = 1.1
-PATTERN_SIZE_EXPONENT = 0.25  # in a larger picture, the same grain leaves less detail at 512 px
-SIGNER_SHARE = 0.75  # an area whose original exceeds this share of the allowance is left unbounded
-TONE_LEVELS = np.linspace(0, 255, 9)  # the grey levels at which a halftone's pattern is estimated
+# The allowance for each level of detail grows as the pixel count to this power, because in a larger
+# picture the same grain leaves less detail after resizing to 512 pixels.
+PATTERN_SIZE_EXPONENT = 0.25
+# The signer sets no bound on an area whose own pixel-scale texture already uses more than this
+# share of the allowance, since honest copies could exceed it.
+SIGNER_SHARE = 0.75
+# The grey levels at which the brightening that a halftone print causes is estimated.
+TONE_LEVELS = np.linspace(0, 255, 9)
 
 # How far alpha may be from 0 or 255 in a block that counts as wholly clear or wholly opaque.
 PURE_ALPHA_LEVELS = 1  # when it is signed
 MOST_IMPURE = 6  # in a copy, after resizing or lossy coding
-OPAQUE_BIN = round(255 / ALPHA_QUANTISER.parts[0].step)  # the alpha seal's bin for a mean of 255
+# The quantisation bin of a mean alpha of 255, in the signed thumbnail of the alpha channel.
+OPAQUE_BIN = round(255 / ALPHA_QUANTISER.parts[0].step)
 
 
 def detail_of(brightness: Array, colour: Array) -> Array:
@@ -63,10 +76,10 @@ def _finest_power(plane: Array) -> Array:
 
 
 def calm_blocks(quantiser: Quantiser, bins: Array) -> Array:
-    """Returns a `(32, 32)` mask of the blocks where the seal's thumbnail shows no edge.
+    """Returns a `(32, 32)` mask of the blocks where the signed thumbnail shows no edge.
 
-    Those are the blocks in and around which all the finest Haar differences of brightness are in
-    bin 0. `bins` holds the quantiser's bin for every coefficient.
+    In and around such a block, all the finest Haar differences of brightness are quantised to zero.
+    `bins` holds the quantised value of each of the thumbnail's Haar coefficients.
     """
     side = quantiser.side // 2
     finest = np.asarray(bins[: 3 * side**2].reshape(3, side, side).any(0), np.float32)
@@ -91,23 +104,27 @@ def enlarged(values: Array, side: int) -> Array:
 
 
 def limits_of(classes: Array, table: Array = LIMITS) -> Array:
-    """Returns `(2, 32, 32)`: the limit on each block's detail, looked up in `table` by its class.
+    """Returns `(2, 32, 32)`: the limit on each block's fine detail, in brightness and in colour.
 
-    `classes` is `(2, 4, 4)` for areas, or `(2, 32, 32)` for blocks.
+    `classes` holds column indices into `table`. It is `(2, 4, 4)` with an index for each area, or
+    `(2, 32, 32)` with one for each block.
     """
     return enlarged(np.take_along_axis(table[:, None], classes, 2), BLOCKS)
 
 
 def pattern_excess(full: FullView, placement: Placement, detail: Array, plain: Array) -> Array:
-    """Returns `(128, 128)`: the strength of fine patterns, as a multiple of what is allowed.
+    """Returns `(128, 128)`: the strength of pixel-scale texture, as a multiple of what is allowed.
+
+    Such a *pattern*, for example a one-pixel checkerboard, could show text that no thumbnail sees.
 
     Args:
         full: The picture at full resolution.
         placement: The map from the signed picture, as a unit square, to its pixels.
         detail: `(2, 32, 32)`, the detail that the signed picture is known to have had. More detail
             allows a stronger pattern.
-        plain: `(32, 32)`, true where it had almost no detail. In the other blocks, a pattern that
-            depends only on the tone is excused, because a halftone print has one.
+        plain: `(32, 32)`, true where the signed picture had almost no detail. In the other blocks,
+            texture that depends only on the grey level is not counted, because a halftone print has
+            such texture.
     """
     pattern = full.on_grid(full.pattern, placement, PATTERN_SIDE)
     finer = (np.prod(full.size) / DETAIL_SIDE**2) ** PATTERN_SIZE_EXPONENT
@@ -130,9 +147,10 @@ def pattern_excess(full: FullView, placement: Placement, detail: Array, plain: A
 
 
 def _usual_pattern(pattern: Array, levels: Array) -> Array:
-    """Returns the pattern that a halftone would explain at each place, for one channel.
+    """Returns the pixel-scale texture that a halftone print would have at each place of a channel.
 
-    That is the median of `pattern` over the places with about the same value in `levels`.
+    A halftone's texture depends only on the tone. So the estimate is the median of the measured
+    texture, `pattern`, over the places with about the same value in `levels`.
     """
     nearest = np.rint(levels / TONE_LEVELS[1])
     groups = [nearest == tone for tone in np.unique(nearest)]
@@ -148,7 +166,7 @@ def impurity(alpha: Array, box: Box, bins: Array) -> Array:
     Args:
         alpha: `(height, width)`, from 0 to 255.
         box: Where the signed picture lies in it.
-        bins: The alpha seal's bins, which say which blocks are clear or opaque.
+        bins: The signed, quantised thumbnail of alpha. It says which blocks are clear or opaque.
     """
     most = least = alpha
     for axis, (start, end) in enumerate((box[1::2], box[::2])):
@@ -159,17 +177,23 @@ def impurity(alpha: Array, box: Box, bins: Array) -> Array:
 
 
 def clear_blocks(bins: Array) -> Array:
-    """Returns a `(32, 32)` mask of the blocks that the alpha seal's bins show as transparent."""
+    """Returns a `(32, 32)` mask of the blocks that are transparent in the signed alpha `bins`."""
     return _flat_blocks(bins, 0)
 
 
 def _flat_blocks(bins: Array, mean_bin: int) -> Array:
-    """Returns a `(32, 32)` mask of the blocks with mean alpha in `mean_bin` and no edge nearby."""
+    """Returns a `(32, 32)` mask of the blocks of uniform alpha whose mean quantises to `mean_bin`.
+
+    `bins` holds the quantised Haar coefficients of the alpha channel's thumbnail.
+    """
     edges = np.asarray(bins[: 3 * BLOCKS**2].reshape(3, BLOCKS, BLOCKS).any(0), np.uint8)
     means = enlarged(bins[-((BLOCKS // 2) ** 2) :].reshape(BLOCKS // 2, -1), BLOCKS)
     return (means == mean_bin) & (cv2.dilate(edges, np.ones((3, 3))) == 0)
 
 
 def pure_areas(strays: Array) -> Array:
-    """Returns a `(4, 4)` mask of the areas in which every block's `impurity` is negligible."""
+    """Returns a `(4, 4)` mask of the areas whose clear and opaque blocks have no stray alpha.
+
+    `strays` is the result of `impurity`: how far each such block's alpha is from 0 or 255.
+    """
     return most_by_area(strays) <= PURE_ALPHA_LEVELS

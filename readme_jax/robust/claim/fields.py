@@ -16,7 +16,7 @@ VERSION_BITS = 6  # every version starts with its number
 
 
 class Clarity(NamedTuple):
-    """How clearly a mark reads, as mutual information in bits per cell, at most 1."""
+    """How well a watermark can be read, as mutual information in bits per embedded bit (cell)."""
 
     overall: float  # the mean over all cells
     busy: float  # the mean over the cells with the most contrast
@@ -31,7 +31,8 @@ class Claim:
     time: int  # seconds since 1970, UTC
     size: tuple[int, int]  # the signed picture's width and height, upright
     summary: Summary
-    clipped: bool = False  # conversion to sRGB clipped some colours, so those places hold no mark
+    # Whether conversion to sRGB clipped some colours. The watermark cannot be read in those places.
+    clipped: bool = False
     transparent: bool = False
 
     # The rest is stored from version 2 on. Version 1 claims get the defaults.
@@ -40,13 +41,20 @@ class Claim:
     profile: str | None = None  # the name of the file's colour profile, if it is in `PROFILES`
     has_black: bool = True  # some area is too dark to hold a mark
     has_white: bool = True  # some area is too bright to hold a mark
-    clarity: Clarity | None = None  # how clearly the mark should read in a good copy
-    nonce: int = 0  # random, so that whoever submits a picture cannot predict the seal's salt
-    quantiser: int = 0  # the index in `QUANTISERS` of the one that the seal uses
+    # how readable the signer expects the watermark to be in a good copy
+    clarity: Clarity | None = None
+    # A random number that salts the thumbnail's hash, so that whoever submits a picture for signing
+    # cannot prepare a collision in advance.
+    nonce: int = 0
+    quantiser: int = 0  # which of `QUANTISERS` the signed thumbnail was quantised with
     seal: Seal | None = None
     alpha_seal: Seal | None = None
-    pure: Array | None = None  # (4, 4) mask of the areas whose flat alpha is wholly clear or opaque
-    detail: Array | None = None  # (2, 4, 4): each area's class, an index into `bounds.BOUNDS`
+    # A (4, 4) mask of the areas whose transparent and opaque parts have alpha of almost exactly 0
+    # and 255. The verifier checks that they still do.
+    pure: Array | None = None
+    # (2, 4, 4): each area's bound on fine detail in brightness and in colour, as an index into
+    # `bounds.BOUNDS`.
+    detail: Array | None = None
 
 
 def as_bits(values: Array | int | list[int], width: int) -> Array:
@@ -55,7 +63,7 @@ def as_bits(values: Array | int | list[int], width: int) -> Array:
 
 
 def plane_bits(plane: Plane) -> Array:
-    """Returns a summary plane's bits: 8 for each end of its range, then 4 for each cell's step."""
+    """Packs one channel's grid of means: 8 bits for each end of its range, then 4 for each mean."""
     return np.r_[as_bits([plane.lowest, plane.highest], 8), as_bits(plane.steps, 4)]
 
 
@@ -79,5 +87,5 @@ class BitReader:
         return self.number(8 * length).to_bytes(length)
 
     def plane(self, side: int) -> Plane:
-        """Reads a summary plane of `side` × `side` cells, as `plane_bits` wrote it."""
+        """Reads one channel's `side` × `side` grid of mean colours, as `plane_bits` wrote it."""
         return Plane(self.number(8), self.number(8), self.array(4, side, side))

@@ -1,4 +1,4 @@
-"""The Haar transform of the seal's thumbnail, and the filters that halve and double a plane."""
+"""The Haar transform of the signed thumbnail, and the filters that halve and double a plane."""
 
 import cv2
 import numpy as np

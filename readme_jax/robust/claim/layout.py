@@ -1,12 +1,16 @@
-"""Which cell carries which bit: the interleaver, the whitening and the pilots."""
+"""Which of the watermark's 64×64 cells carries which bit: interleaving, whitening and pilots."""
 
 import numpy as np
 
 from readme_jax.hashing import shake256
 from readme_jax.imaging.frame import CELLS, Array
 
-PILOTS = 128  # cells with fixed bits, used to detect a mark and to find its first cell
-MARK_PRESENT = 4.5  # a pilot score that chance reaches in fewer than 1 picture in 100,000
+# The number of cells that carry fixed, known bits (pilots). Matching them detects a watermark and
+# shows how it is shifted.
+PILOTS = 128
+# A `pilot_score` above this means that a watermark is present. Fewer than 1 unmarked picture in
+# 100,000 reaches it by chance.
+MARK_PRESENT = 4.5
 
 
 def _stream(label: bytes, length: int) -> bytes:
@@ -41,7 +45,7 @@ def gather(log_odds: Array) -> Array:
 
 
 def pilot_score(log_odds: Array) -> float:
-    """Returns how well `(64, 64)` log-odds agree with the pilot bits, as a z-score.
+    """Returns how well `(64, 64)` log-odds agree with the watermark's known bits, as a z-score.
 
     An unmarked picture scores about 0, and a whole mark from 8 to 11.
     """

@@ -1,4 +1,4 @@
-"""Builds a picture's claim, signs it into the message that a mark carries, and verifies it."""
+"""Builds a picture's claim (the watermark's payload), signs it, and verifies its signature."""
 
 import secrets
 from contextlib import suppress
@@ -31,8 +31,9 @@ from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary, planes_of
 
-# To save time, fine patterns are first measured on every fourth strip of the picture. The whole is
-# measured only if that sample reaches the given share of the signer's limit.
+# To save time, pixel-scale texture is first measured on every fourth strip of the picture. The
+# whole picture is measured only if that sample reaches `FULL_PATTERN_CHECK_SHARE` of the level at
+# which the signer leaves an area unbounded.
 PATTERN_SAMPLING_STRIDE = 4
 FULL_PATTERN_CHECK_SHARE = 0.85
 
@@ -43,11 +44,11 @@ def summary_of(view: View, planes: Planes) -> Summary:
 
 
 def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array) -> Claim:
-    """Returns the claim with a fresh nonce, its seals, and its bounds on fine detail added.
+    """Returns the claim with a fresh nonce, its thumbnail hashes and its bounds on fine detail.
 
     Args:
-        quantiser: The index in `QUANTISERS` of the one to seal with.
-        bins: That quantiser's bin for each coefficient of the picture's thumbnail.
+        quantiser: The index in `QUANTISERS` of the one that quantised the thumbnail.
+        bins: The quantised value of each Haar coefficient of the picture's thumbnail.
     """
     claim = replace(claim, quantiser=quantiser, nonce=secrets.randbits(32))
     salt, alpha_seal = version2.header(claim), None
@@ -64,12 +65,14 @@ def sealed(claim: Claim, view: View, planes: Planes, quantiser: int, bins: Array
 
 
 def _patterned_areas(full: FullView, detail: Array) -> Array:
-    """Returns a `(4, 4)` mask of the areas whose own fine pattern is too strong to be bounded.
+    """Returns a `(4, 4)` mask of the areas with strong pixel-scale texture, such as a halftone.
 
-    `detail` is the picture's `(2, 32, 32)` fine detail.
+    The signer sets no bound on these areas, since honest copies could exceed it. `detail` is the
+    picture's `(2, 32, 32)` fine detail.
     """
     whole, everywhere = Affine.scaling(*full.size), np.ones(detail.shape[1:], bool)
-    # Strips are dropped along the shorter side, since the longer one sets the measuring grid.
+    # Sample strips along the shorter side only. The longer side must keep its length, because it
+    # sets the size of the squares in which texture is measured.
     across = int(full.size[0] < full.size[1])
     lines = np.flatnonzero(np.arange(min(full.size)) // full.cell % PATTERN_SAMPLING_STRIDE == 0)
     sample = FullView(Picture(full.rgb.take(lines, across), full_size=full.size))
@@ -81,7 +84,9 @@ def _patterned_areas(full: FullView, detail: Array) -> Array:
 
 VERSIONS = {1: version1.unpack, 2: version2.unpack}
 CONTEXT = b"readme-jax robust claim\0"  # domain separation from other uses of the same key
-HINT_BYTES = slice(1, 5)  # the key hint's place, fixed so that any version's key can be found
+# The bytes of a claim that hold the start of the signing key's id. They are the same in every
+# format version, so that the key can be found before the claim is parsed.
+HINT_BYTES = slice(1, 5)
 MARK_ID_BYTES = 16
 
 

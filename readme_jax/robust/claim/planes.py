@@ -1,4 +1,4 @@
-"""Computes the reduced planes of a picture that its claim describes."""
+"""Computes the small brightness, colour and alpha images that are signed or compared."""
 
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from readme_jax.robust.claim.summary import Means
 
 
 class Planes:
-    """The reduced planes of one picture, each computed when it is first needed.
+    """Small brightness, colour and alpha images of one picture, each computed when first needed.
 
     Args:
         view: The picture, or a copy of it.
@@ -65,7 +65,7 @@ class Planes:
         return detail_of(self.fine, self.fine_colour)
 
     def thumbnail(self, quantiser: Quantiser) -> list[Array]:
-        """Returns the Y, Cb and Cr planes that `quantiser` bins. Cb and Cr are 0 for grey."""
+        """Returns the thumbnail's Y, Cb and Cr planes for `quantiser`. Cb and Cr are 0 for grey."""
         return [brightness_of(self._quarter, quantiser), *self._colour]
 
     @cached_property
@@ -73,7 +73,7 @@ class Planes:
         return resize(self.fine, (DETAIL_SIDE // 2,) * 2)
 
     def opacity(self, alpha: Array) -> list[Array]:
-        """Returns the one `(64, 64)` plane that the alpha seal bins, from the view's `alpha`."""
+        """Returns the `(64, 64)` thumbnail of the `alpha` channel, as a list of one plane."""
         means = Means(alpha, *self._boxes).on_grid(2 * ALPHA_QUANTISER.side)[0]
         return [smoothed_and_halved(means[..., 0].astype(np.float32))]
 

@@ -1,4 +1,4 @@
-"""The common colour profiles that a claim can name, so that a verifier can restore a lost one."""
+"""The common colour profiles that can be signed by name, so a verifier can restore a lost one."""
 
 from functools import cache, lru_cache
 
@@ -15,7 +15,9 @@ PROFILES: dict[str, tuple[tuple[float, ...], float | None]] = {
     "ProPhoto RGB": ((0.3457, 0.3585, 0.7347, 0.2653, 0.1596, 0.8404, 0.0366, 0.0001), 1.8),
 }
 PROFILE_NAMES = (None, *PROFILES)
-SAME_PROFILE_LEVELS = 1.0  # the mean difference allowed between vendors' versions of a profile
+# Two ICC profiles count as the same if the colours that they convert differ by less than this many
+# levels on average. Vendors' versions of one profile differ slightly.
+SAME_PROFILE_LEVELS = 1.0
 
 
 @cache

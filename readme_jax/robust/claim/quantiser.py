@@ -1,4 +1,4 @@
-"""The quantisers that put the Haar coefficients of the seal's thumbnail into numbered bins.
+"""The quantisers that put the Haar coefficients of the signed thumbnail into numbered bins.
 
 A *zone* is the half-width of the bin around zero, and the unit for the other bins of differences.
 The bins are part of the format. The estimates of noise are not.
@@ -15,8 +15,8 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.robust.claim.haar import from_haar, haar
 
-# The edges between the bins of a difference's magnitude. The bins widen, because sharpening
-# changes large differences the most.
+# The edges between the quantisation bins for a Haar difference's magnitude, in zones (half-widths
+# of the bin around zero). The bins widen, because sharpening changes large differences the most.
 BIN_EDGES_ZONES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
 SIGNED_EDGES_ZONES = np.r_[-np.inf, -BIN_EDGES_ZONES[::-1], BIN_EDGES_ZONES, np.inf].astype(
     np.float32
@@ -24,12 +24,15 @@ SIGNED_EDGES_ZONES = np.r_[-np.inf, -BIN_EDGES_ZONES[::-1], BIN_EDGES_ZONES, np.
 # A lookup table from a magnitude, in whole half zones, to its bin.
 BIN_BY_HALF_ZONE = np.searchsorted(2 * BIN_EDGES_ZONES, np.arange(53), "right").astype(np.float32)
 KIND_MEANS = 2  # the `Band.kind` of a band of means
-# Widens the finest diagonal band of a 128 px plane, because the mark's own carrier falls in it.
+# The factor by which the bins are widened for the finest diagonal Haar band of a 128 px plane. The
+# watermark has much of its own energy in that band.
 DIAGONAL_ZONE_FACTOR = 1.5
-# How far outside its signed bin a coefficient of a copy may lie.
-SLACK_ZONES = 0.6  # for a difference
-SLACK_STEPS = 0.4  # for a mean
-NOISE_DOUBLING_LEVELS = 25.0  # expected noise doubles where the finest differences sum to this
+# The slack: how far a copy's Haar coefficient may lie outside the bin that was signed for it.
+SLACK_ZONES = 0.6  # for a difference, in half-widths of the bin around zero
+SLACK_STEPS = 0.4  # for a mean, in bin widths
+# The noise expected in a copy grows with texture. It is doubled where the magnitudes of the three
+# finest Haar differences sum to this many grey levels.
+NOISE_DOUBLING_LEVELS = 25.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,9 @@ class PlaneQuantiser:
     side: int  # of the plane, in pixels
     zones: tuple[float, ...]  # for each Haar level, finest first: smaller differences are in bin 0
     step: float  # the width of each bin of means; one bin is centred on zero
-    noise: tuple[float, ...]  # a copy's expected error in a smooth area: by level, then for means
+    # The error expected in a copy's smooth areas: one value for each Haar level, then one for
+    # means.
+    noise: tuple[float, ...]
     # Clipping adds noise to means near black, white or a vivid colour. These are the points of a
     # curve: values of the mean, and the extra noise at each as a multiple of the usual.
     clipping: tuple[tuple[int, ...], tuple[float, ...]] = ((0, 25, 230, 255), (1.5, 0, 0, 1.5))
@@ -57,14 +62,14 @@ class Band(NamedTuple):
     """A square of Haar coefficients that share a level, a direction and a bin size."""
 
     side: int
-    width: float  # the zone for a band of differences, or the step for a band of means
+    width: float  # for differences, the half-width of the bin around zero; for means, a bin's width
     noise: float
     kind: int  # 0 for the finest differences, 1 for the others, or KIND_MEANS
 
 
 @dataclass(frozen=True)
 class Measure:
-    """A thumbnail's quantised coefficients. Each field is a flat array, with one value for each."""
+    """A thumbnail's quantised Haar coefficients. Each field has one entry for each coefficient."""
 
     values: Array  # the Haar coefficients
     bins: Array  # each one's bin number; bin 0 is centred on zero
@@ -93,8 +98,9 @@ class Quantiser:
         self._means = np.flatnonzero(kinds == KIND_MEANS)
         shares = np.where(kinds == KIND_MEANS, SLACK_STEPS, SLACK_ZONES)
         self.slack = (self._widths * shares).astype(np.float32)
-        # Each coefficient's kind: `Band.kind` in brightness, and in colour 3 for a difference and 4
-        # for a mean.
+        # A category for each coefficient, by which the decoder scales its expected noise. In
+        # brightness, 0 is a finest difference, 1 another difference and 2 a mean. In colour, 3 is a
+        # difference and 4 is a mean.
         self.kinds = kinds.astype(int)
         self.kinds[self.side**2 :] = 3 + (kinds[self.side**2 :] == KIND_MEANS)
 
@@ -166,8 +172,8 @@ def _noise(coefficients: Array, part: PlaneQuantiser) -> Array:
 def _colour(*zones: float, step: float) -> tuple[PlaneQuantiser, PlaneQuantiser]:
     """Returns the quantisers for Cb and Cr, which are the same.
 
-    Their noise is overstated on purpose. The signer does not nudge colour away from bin edges, so
-    the syndrome decoder should suspect colour coefficients sooner.
+    Their noise is overstated on purpose. The signer moves brightness coefficients away from the
+    edges of their bins, but not colour ones, so error correction should suspect colour first.
     """
     return (
         PlaneQuantiser(32, zones, step, (0.26, 0.2, 0.4), ((-60, -20, 20, 60), (1, 0, 0, 1))),
@@ -175,7 +181,8 @@ def _colour(*zones: float, step: float) -> tuple[PlaneQuantiser, PlaneQuantiser]
 
 
 LUMA_STEP = 255 / 42  # divides 255, so that black and white lie in the middle of their bins
-# A claim names its quantiser by the index here. The finest comes first.
+# The thumbnail quantisers that a signer can choose from, the finest first. The signed payload
+# stores an index into this tuple, so the order is part of the format.
 QUANTISERS = (
     Quantiser(
         PlaneQuantiser(128, (4, 3.5, 3), LUMA_STEP, (0.2, 0.13, 0.09, 0.17)), *_colour(4, 3, step=5)
@@ -188,6 +195,6 @@ QUANTISERS = (
         PlaneQuantiser(64, (8, 5), 2 * LUMA_STEP, (0.11, 0.08, 0.17)), *_colour(12, 8, step=12)
     ),
 )
-# The signer never changes alpha, so it cannot be nudged away from bin edges. Wide bins make up
-# for that.
+# The quantiser for the thumbnail of the alpha channel. The signer never changes alpha, so it cannot
+# move these coefficients away from the edges of their bins. The bins are wide instead.
 ALPHA_QUANTISER = Quantiser(PlaneQuantiser(64, (10, 10), 255 / 9, (0.15, 0.12, 0.2)))

@@ -1,7 +1,8 @@
-"""A seal: a hash of a thumbnail's bins, and a syndrome with which to find them again in a copy.
+"""The seal: a hash of a quantised thumbnail, and parity checks to recover it from a noisy copy.
 
-This is a secure sketch, as in Lin, Varodayan and Girod's image authentication by distributed
-source coding. Only the hash is trusted; the syndrome merely says which bins to try it on.
+This is a secure sketch, as in Lin, Varodayan and Girod's image authentication by distributed source
+coding. The parity checks (the syndrome) only propose corrections to the copy's thumbnail. A
+correction is accepted only if the result has the signed hash.
 """
 
 from dataclasses import dataclass
@@ -17,25 +18,28 @@ from readme_jax.robust.claim.syndrome import corrections, syndrome_of
 SYNDROME_BITS = 384
 ALPHA_SYNDROME_BITS = 64
 DIGEST_BYTES = 12  # must resist an offline search for another thumbnail with the same hash
-MAX_CORRECTIONS_TRIED = 8  # wrong ones are rare in an honest copy; more would only help a forger
+# The most candidate corrections that are checked against the hash. An honest copy seldom gives a
+# wrong candidate, so trying more would only help a forger.
+MAX_CORRECTIONS_TRIED = 8
 
 
 @dataclass(frozen=True)
 class Seal:
-    """The salted hash of a thumbnail's bins, and parity checks that can correct a copy's bins."""
+    """The salted hash of a quantised thumbnail, and parity checks that correct a copy's errors."""
 
     digest: bytes
     syndrome: bytes
 
     @classmethod
     def over(cls, bins: Array, salt: bytes, bits: int) -> "Seal":
-        """Returns the seal of a thumbnail's `bins`, with a syndrome of `bits` parity checks."""
+        """Hashes a thumbnail's quantised coefficients, `bins`, and adds `bits` parity checks."""
         return cls(_digest(bins, salt), syndrome_of(bins, bits))
 
     def signed_bins(self, seen: Measure, salt: bytes) -> Array | None:
-        """Recovers the sealed bins from a copy's, or returns None if no correction meets the hash.
+        """Recovers the signed thumbnail's quantised coefficients from a copy's, or returns None.
 
-        Each correction moves some of the copy's coefficients across their nearest bin edge.
+        Each candidate correction moves some of the copy's coefficients into the nearest other
+        quantisation bin. The first one whose result has the signed hash is returned.
         """
         for wrong in islice(
             corrections(seen.bins, self.syndrome, seen.sureness), MAX_CORRECTIONS_TRIED

@@ -12,7 +12,8 @@ from readme_jax.imaging.geometry import Box
 
 OFFSETS = (0, 128, 128)  # added to Y, Cb and Cr, so that each lies between 0 and 255
 LEVELS = 16  # equal steps between a plane's lowest and highest mean
-# The edges of version 1's classes of mean alpha: clear, mostly clear, mostly opaque and opaque.
+# Format version 1 signs which of four ranges each grid cell's mean alpha is in: clear, mostly
+# clear, mostly opaque or opaque. These are the edges of the ranges.
 ALPHA_EDGES = np.array([0, 0.5, 127.5, 254.5, 255])
 
 
@@ -76,7 +77,10 @@ class Means:
         return sums.swapaxes(1, 2) / np.maximum(areas, 1e-9)[..., None], areas / whole
 
     def plane(self, index: int, count: int) -> tuple[Array, Array]:
-        """Returns `on_grid`'s means and shares for one channel: Y, Cb or Cr, by `index`."""
+        """Returns one channel's means on a square grid, and the visible share of each grid cell.
+
+        `index` is 0, 1 or 2 for Y, Cb or Cr, and `count` is the number of cells along a side.
+        """
         means, shares = self.on_grid(count)
         return means @ TO_YCBCR[index] + OFFSETS[index], shares
 

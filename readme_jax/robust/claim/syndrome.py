@@ -1,8 +1,8 @@
-"""Computes the seal's syndrome, and solves it to find the bins that a copy has wrong.
+"""Computes and solves the parity checks that correct a copy's quantised thumbnail.
 
-The syndrome is a set of dense parity checks on the lowest bits of the bins' numbers. Solving is
-ordered-statistics decoding: Gaussian elimination finds any errors among the least reliable
-coefficients, and a search finds up to four more among the others.
+The syndrome is a set of dense parity checks on the lowest bit of each quantised coefficient.
+Solving is ordered-statistics decoding: Gaussian elimination finds any errors among the least
+reliable coefficients, and a search finds up to four more among the others.
 """
 
 from collections.abc import Iterator
@@ -14,8 +14,11 @@ import numpy as np
 from readme_jax.hashing import shake256
 from readme_jax.imaging.frame import Array
 
-SPARE = 32  # checks not used for solving, which reject nearly all wrong solutions before the hash
-# Beyond the coefficients that elimination covers, the search looks among the next least sure.
+# The number of parity checks beyond the number of unknowns that are solved for. These spare checks
+# reject nearly all wrong solutions before a hash is computed.
+SPARE = 32
+# Gaussian elimination covers only the least reliable coefficients. A search then looks for a few
+# more errors among the next least reliable.
 SEARCHED_SINGLES = 5000  # it finds any two errors among this many
 SEARCHED_IN_PAIRS = 350  # and any four among this many
 WORD_BITS = 64
@@ -41,7 +44,10 @@ def syndrome_of(bins: Array, checks: int) -> bytes:
 
 
 def corrections(bins: Array, signed: bytes, sureness: Array) -> Iterator[Array]:
-    """Yields sets of coefficients that would give the signed syndrome if each moved by one bin.
+    """Yields candidate sets of wrongly quantised coefficients, as arrays of their indices.
+
+    Moving each coefficient of a set into a neighbouring quantisation bin would make the copy's
+    parity checks equal the signed ones.
 
     Args:
         bins: `(n,)`, the copy's bin for each coefficient.

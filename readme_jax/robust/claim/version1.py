@@ -1,4 +1,4 @@
-"""Version 1's claim: a header and a summary. It is read, and no longer written."""
+"""The payload of format version 1: a header and a grid of mean colours. It is only read."""
 
 from readme_jax.robust.claim.fields import VERSION_BITS, BitReader, Claim
 from readme_jax.robust.claim.summary import Summary

@@ -1,4 +1,8 @@
-"""Version 2's claim: a header, a seal, a bound on detail and a summary. See docs/format.md."""
+"""Packs and parses the signed payload of format version 2. See docs/format.md.
+
+It holds a header, a thumbnail's hash and parity checks, bounds on fine detail, and a grid of mean
+colours.
+"""
 
 import numpy as np
 
@@ -20,17 +24,19 @@ from readme_jax.robust.claim.summary import Summary
 # The bits in each field. Version 1's seven come first. Then: source, record made, profile,
 # quantiser, has black, has white, overall clarity, busy clarity and nonce.
 HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
-# A clarity is stored as the number of these steps, in bits per cell, by which it is below 1.
+# The watermark's expected readability (`Clarity`) is at most 1 bit per cell. The header stores how
+# far it is below 1, as a whole number of these steps.
 OVERALL_STEP = 0.07
 BUSY_STEP = 0.05
 SOURCES = (None, "capture", "generated", "edited")
-# The cells along a side of the Y, Cb and Cr grids, by whether the picture is transparent. A
-# transparent picture's grids are smaller, to leave room for its alpha seal.
+# The cells along a side of the grids of mean Y, Cb and Cr, keyed by whether the picture is
+# transparent. A transparent picture's grids are smaller, to leave room for the hash and parity
+# checks of its alpha channel.
 SUMMARY_GRIDS = {False: (6, 4, 4), True: (4, 2, 2)}
 
 
 def header(claim: Claim) -> bytes:
-    """Returns the claim's first 20 bytes, which are also the salt for its seals."""
+    """Returns the packed claim's first 20 bytes, which also salt the hashes of its thumbnails."""
     values = (
         *(2, claim.clipped, claim.transparent, claim.key_hint, claim.time, *claim.size),
         *(SOURCES.index(claim.source), claim.record_made, PROFILE_NAMES.index(claim.profile)),
@@ -46,7 +52,10 @@ def header(claim: Claim) -> bytes:
 
 
 def _clarity_steps(clarity: Clarity | None) -> tuple[int, int]:
-    """Returns the overall and busy clarities as the 3-bit and 4-bit numbers that are stored."""
+    """Quantises the watermark's expected readability to the header's 3-bit and 4-bit fields.
+
+    The first is for the whole picture, and the second for its most textured parts.
+    """
     overall, busy = clarity or (1, 1)
     return min(7, round((1 - overall) / OVERALL_STEP)), min(15, round((1 - busy) / BUSY_STEP))
 

@@ -1,1 +1,1 @@
-"""The checks on content, a module for each. `checks.py` lists them."""
+"""The checks that compare a copy's content with what was signed. `checks.py` lists them."""

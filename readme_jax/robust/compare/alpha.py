@@ -19,12 +19,18 @@ from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
 from readme_jax.robust.locate.windows import EDGE
 
-SQUARES_PER_BLOCK = 4  # along a side: specks of alpha are averaged as light over these squares
-ALPHA_TOLERANCE_LEVELS = 2.0  # by which resizing may move a mean outside its signed range
+# To find specks in transparent areas, each block is divided into this many squares along a side,
+# and alpha is averaged over each square in linear light.
+SQUARES_PER_BLOCK = 4
+ALPHA_TOLERANCE_LEVELS = 2.0  # how far resizing may move a mean alpha outside its signed range
 
 
 def check_alpha(content: Content) -> Iterator[Finding]:
-    """Compares the copy's alpha with its seal, or for version 1 with its ranges and its hash."""
+    """Yields a finding if the copy's alpha channel differs from the signed one.
+
+    Format version 2 signs a thumbnail of alpha. Version 1 signs a range for the mean in each grid
+    cell, and a hash that applies only at the signed size.
+    """
     reading, claim, view = content.reading, content.claim, content.view
     if view.alpha is None:
         return
@@ -42,7 +48,7 @@ def check_alpha(content: Content) -> Iterator[Finding]:
 
 
 def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]:
-    """Checks the alpha's seal, and that wholly clear or opaque areas have stayed so."""
+    """Checks alpha against its signed thumbnail, and that clear or opaque areas have stayed so."""
     if not content.reading.whole:
         yield Finding(Observation.ALPHA_NOT_TRIED)
         return
@@ -70,7 +76,7 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
 
 
 def _wrong_cells(content: Content, alpha: Array) -> Array:
-    """Returns a mask of the cells with the wrong alpha, for a claim that has no seal on alpha.
+    """Returns a mask of the grid cells with the wrong alpha, when no thumbnail of alpha is signed.
 
     A picture that was signed opaque must be opaque. Version 1 signs a range for each cell's mean.
     """
@@ -90,6 +96,6 @@ def _wrong_cells(content: Content, alpha: Array) -> Array:
 
 
 def _inside(visible: Box, view: View) -> Box:
-    """Moves the box in from any edge that has a border, since resizing smears its alpha."""
+    """Shrinks `visible` on each side with a border, whose alpha resizing may have blended in."""
     inward = np.where(np.equal(visible, view.box), 0, (EDGE, EDGE, -EDGE, -EDGE))
     return tuple(np.add(visible, inward))

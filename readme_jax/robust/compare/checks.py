@@ -1,4 +1,4 @@
-"""The list of checks. Their findings' notes are shown in this order."""
+"""The checks on a copy's content, in the order in which their notes are shown to the user."""
 
 from collections.abc import Callable, Iterable
 
@@ -26,7 +26,7 @@ CHECKS: tuple[Callable[[Content], Iterable[Finding]], ...] = (
 
 
 def evidence_of(content: Content) -> Evidence:
-    """Runs every check on one reading of a copy."""
+    """Runs every content check on a copy with a decoded watermark, and returns the findings."""
     alignment = content.reading.alignment
     log.debug(
         "reading: a %s mark at gain %.2f, in the box %s",

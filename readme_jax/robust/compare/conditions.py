@@ -1,4 +1,4 @@
-"""Working out a reading's conditions: what honest handling may have done to this copy."""
+"""Works out what harmless handling a copy has had, such as resizing, and how degraded it is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,33 +17,36 @@ from readme_jax.robust.claim.planes import Planes
 from readme_jax.robust.mark.cells import clarity_of, contrast_of, evidence
 from readme_jax.robust.reading import RobustReading
 
-# A copy is clean if its mark reads this clearly, in bits per cell.
+# A copy is graded clean if its watermark keeps this much mutual information, in bits per cell: over
+# the whole picture, and in its most textured parts.
 CLEAN_CLARITY = Clarity(0.88, 0.8)
-# It is also clean if it falls short of the clarity that the signer expected by no more than this.
+# It is also clean if it is within this many bits per cell of the figures that the signer expected.
 MAX_CLARITY_LOST = Clarity(0.05, 0.05)
-# This is needed instead under a condition that can shut the seal while hardly harming the mark.
+# A stricter threshold, which replaces both of the above after handling that can spoil the
+# comparison with the signed thumbnail while hardly weakening the watermark.
 STRICT_CLEAN_CLARITY = Clarity(0.92, 0.88)
 FAIR_BITS_PER_CELL = 0.8
-JPEG_75_STEP = 6  # from this quantisation step on, JPEG can round the mark out of a flat area
+JPEG_75_STEP = 6  # JPEG 75's quantisation step, from which a flat area can lose its watermark
 # JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
 ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 
 @dataclass(frozen=True)
 class Recolouring:
-    """A change to all of a copy's colours, which has been undone in the reading's view."""
+    """A change to all of a copy's colours, which the verifier undid before checking its content."""
 
     cause: Finding
     condition: Condition
     filtered: Array | None = None  # the view's RGB before a fitted filter was undone
-    # (32, 32, 3) over the view: JPEG's rounding error in Y, Cb and Cr, as magnified by the undoing.
+    # (32, 32, 3): JPEG's possible rounding error in Y, Cb and Cr across the copy, after undoing the
+    # change has magnified it.
     rounding: Array | None = None
 
 
 def conditions_of(
     reading: RobustReading, planes: Planes, recolouring: Recolouring | None
 ) -> Conditions:
-    """Returns the conditions that hold for this reading, and the copy's grade."""
+    """Returns the kinds of harmless handling that the copy shows, and a grade for its quality."""
     claim, alignment = reading.claim, reading.alignment
     view, undone = alignment.view, recolouring and recolouring.condition
     holds = {
@@ -83,7 +86,7 @@ def is_lossless(reading: RobustReading) -> bool:
 
 
 def _grade(reading: RobustReading, planes: Planes, conditions: Conditions) -> Grade:
-    """Grades the copy by how clearly its mark reads, overall and in its busiest cells."""
+    """Grades the copy's quality by how readable its watermark is, overall and in heavy texture."""
     clarity = clarity_of(contrast_of(planes.fine), evidence(reading.log_odds, reading.bits))
     needed = np.minimum(
         np.subtract(reading.claim.clarity or np.inf, MAX_CLARITY_LOST), CLEAN_CLARITY

@@ -1,4 +1,4 @@
-"""One reading of a copy, with the values that several checks need, each computed once."""
+"""A copy with its decoded watermark, and the measurements of it that several checks share."""
 
 from functools import cached_property, partial
 
@@ -21,21 +21,24 @@ from readme_jax.robust.mark.cells import frame_of
 from readme_jax.robust.mark.clipping import shift_by_clipping
 from readme_jax.robust.reading import RobustReading
 
-# Resizing in linear light brightens fine texture by about its variance over its level. This factor
-# allows twice that.
+# The factor in `brightening <= factor * variance / level`. Resizing in linear light brightens fine
+# texture by about `variance / level`, and the checks allow twice that.
 GLOW_FACTOR = 2.0
-DRIFT_SHARE = 0.35  # of the fine detail: how far clipping can move a mean
-MIN_COLOUR_DETAIL_LEVELS = 2.0  # an edge with less has no colour, as with black print on white
+# Clipping at black or white may shift an area's mean by up to this share of its RMS fine detail.
+DRIFT_SHARE = 0.35
+# An edge with less colour detail than this counts as colourless, like black print on white.
+MIN_COLOUR_DETAIL_LEVELS = 2.0
 # How many of the picture's outer pixels a resize may have mixed with a border, likeliest first.
 SMEARED_PIXELS = (1.0, 2.0, 0.0)
 
 
 class Content:
-    """What the checks take.
+    """The input to every content check: a copy, its decoded watermark, and cached measurements.
 
     Attributes:
-        recolouring: a change of colour that has been undone in the reading's view.
-        untagged: the view's RGB as it was given, if a lost profile has been applied to it.
+        recolouring: A change to all of the copy's colours that has already been undone in `view`.
+        untagged: The copy's RGB as it was given, if a lost colour profile has been applied to
+            `view`.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Content:
     def with_reading(
         self, reading: RobustReading, recolouring: Recolouring | None = None
     ) -> "Content":
-        """Returns the content for another reading of the same copy."""
+        """Returns a `Content` for the same copy, with its watermark read in another way."""
         return Content(reading, recolouring, self.untagged)
 
     @cached_property
@@ -66,7 +69,7 @@ class Content:
         return self._planes(SMEARED_PIXELS[0])
 
     def _planes(self, smeared: float) -> Planes:
-        """Returns the signed picture's planes, as the copy shows them.
+        """Returns small brightness and colour images of the part of the copy that was signed.
 
         Along a border, the outermost `smeared` pixels are replaced by repeating those further in.
         """
@@ -82,7 +85,10 @@ class Content:
 
     @cached_property
     def seal(self) -> DecodedSeal | None:
-        """The decoded seal. It is None for version 1 or a crop, which have none to try."""
+        """The result of trying to recover the signed thumbnail from the copy by error correction.
+
+        It is None for format version 1, which signs no thumbnail, and for a cropped copy.
+        """
         if self.claim.seal is None or not self.reading.whole:
             return None
         quantiser = QUANTISERS[self.claim.quantiser]
@@ -99,7 +105,7 @@ class Content:
 
     @property
     def seal_is_shut(self) -> bool:
-        """Whether there is a seal, and error correction could not recover its thumbnail."""
+        """Whether error correction was tried and failed to recover the signed thumbnail."""
         return self.seal is not None and self.seal.bins is None
 
     @property
@@ -109,7 +115,7 @@ class Content:
 
     @cached_property
     def features(self) -> Array:
-        """The inspector network's input, `(12, 64, 64)`."""
+        """The `(12, 64, 64)` input to the network that finds edits from damage to the watermark."""
         reading = self.reading
         return inspector.features(
             reading.alignment, reading.readable, reading.log_odds, reading.bits
@@ -117,7 +123,7 @@ class Content:
 
     @cached_property
     def suspicion(self) -> Array:
-        """The inspector network's log-odds that each of the 64×64 cells was edited."""
+        """`(64, 64)`: the log-odds that each cell was edited, judged by damage to the watermark."""
         return inspector.suspicion(self.features)
 
     def glow(self, side: int) -> Array:
@@ -142,7 +148,10 @@ class Content:
         return DRIFT_SHARE * resize(clipped * (detail[min(plane, 1)] + detail[1]), (side, side))
 
     def rounding(self, plane: int, side: int) -> Array:
-        """Returns, on a square grid, how far a profile may have magnified JPEG's rounding."""
+        """Returns how far JPEG's rounding may have moved Y, Cb or Cr after a profile conversion.
+
+        The result is `(side, side)`, in levels. It is zero if no colours were converted.
+        """
         if self._rounding is None:
             return np.zeros((side, side))
         box = self.view.box_on_square(self.reading.alignment.box, BLOCKS)
@@ -150,7 +159,10 @@ class Content:
 
     @cached_property
     def _rounding(self) -> Array | None:
-        """`(32, 32, 3)`, or None unless the copy is compressed and we converted its colours."""
+        """`(32, 32, 3)`: JPEG's rounding error in Y, Cb and Cr, magnified by a profile conversion.
+
+        It is None unless the copy is compressed and the verifier converted its colours.
+        """
         if not self.view.full.coding_step:
             return None
         if self.recolouring and self.recolouring.condition is Condition.PROFILE:
@@ -173,7 +185,7 @@ class Content:
         return np.asarray(coloured & (np.abs(resize(self._clipping, (CELLS, CELLS))) > 1))
 
     def decode(self, seal: Seal, quantiser: Quantiser, planes: list[Array]) -> DecodedSeal:
-        """Tries one of the claim's seals on the copy's planes."""
+        """Tries to recover a signed thumbnail, of colour or of alpha, from the copy's `planes`."""
 
         def clipping() -> Array:
             if quantiser is ALPHA_QUANTISER:  # no colour bleeds into alpha

@@ -1,4 +1,4 @@
-"""The check on the mark itself: an edit leaves its cells wrong or missing."""
+"""The check on the watermark itself: an edit leaves the bits there wrong or unreadable."""
 
 from collections.abc import Iterator
 
@@ -17,9 +17,11 @@ from readme_jax.robust.mark import clipping
 # A cell counts as unable to hold a mark if this share of it is pure black or white. The share is
 # high because the mark can still darken a highlight.
 BLOWN_SHARE = 0.6
-# The same for pixels that conversion or flattening has clipped, which erases the mark outright.
+# A cell also counts as unable to hold a watermark if this share of it was clipped by colour
+# conversion or by flattening transparency. Those erase the watermark outright.
 CLIPPED_SHARE = 0.15
-# Damage with lower log-odds is slight. Tilted small photos reached 14, and most pastes over 20.
+# Damage counts as slight if the log-odds of an edit are below this. Small, tilted but unedited
+# photos reached 14, and most pasted objects score over 20.
 SLIGHT_LOG_ODDS = 18.0
 FLAT_RANGE_LEVELS = 1.5  # a cell whose brightness varies less than this is flat
 VIVID_RANGE_LEVELS = 100  # a pixel whose channels differ more than this is vivid
@@ -80,8 +82,9 @@ def _beside(cells: Array) -> Array:
 def unmarkable_cells(content: Content) -> Array:
     """Returns a `(64, 64)` mask of the black, white or clipped cells, which cannot hold a mark.
 
-    A kind of cell is included only if the claim or the seal shows that the signed picture could
-    have had it. Otherwise, painting an area black would excuse the loss of its mark.
+    Lost bits in these cells are not counted as an edit. So each kind is included only if the signed
+    flags or the signed thumbnail show that the original could have had it. Otherwise, painting an
+    area black would go unnoticed.
     """
     claim, view = content.claim, content.view
 

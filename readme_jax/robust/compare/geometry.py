@@ -1,4 +1,4 @@
-"""The checks on a copy's shape and place, and on what lies around it."""
+"""The checks on a copy's aspect ratio, crop and rotation, and on what surrounds the picture."""
 
 from collections.abc import Iterator
 
@@ -17,11 +17,14 @@ from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.windows import EDGE, FLAT, RINGING, RINGING_REACH
 from readme_jax.robust.reading import RobustReading
 
-SEARCH_ERROR_FRAME_PIXELS = 1.5  # by which the search may misjudge the length of a side
-MIN_VISIBLE_SHARE = 0.4  # of a side: a mark cannot be decoded from less
-MIN_NAMED_CUT_SHARE = 1e-3  # of a side: a smaller cut would be printed as 0.0%
-EDGE_ERROR_SHARE = 1 / 2000  # of a side: the mark places an edge to within half a frame pixel
-REDUCTION_BLUR_PIXELS = 1.5  # how far reducing a picture to its view spreads an edge
+SEARCH_ERROR_FRAME_PIXELS = 1.5  # how far the search may misjudge a side, in pixels at 1024×1024
+MIN_VISIBLE_SHARE = 0.4  # a watermark cannot be decoded from a smaller share of the width or height
+# A crop's note leaves out an edge that lost less than this share, since it would print as 0.0%.
+MIN_NAMED_CUT_SHARE = 1e-3
+# The error in the position of the picture's edge, as a share of its longer side. The watermark
+# locates an edge to about half a pixel in 1024.
+EDGE_ERROR_SHARE = 1 / 2000
+REDUCTION_BLUR_PIXELS = 1.5  # how far shrinking a large copy to the working size blurs an edge
 SUBPIXEL_BITS = 4  # OpenCV takes a polygon's corners as fixed-point numbers
 
 
@@ -94,7 +97,7 @@ def _holds_more(alignment: Alignment, picture: Box) -> bool:
 
 
 def _hides_more(alignment: Alignment, picture: Box) -> bool:
-    """Whether a flat-looking border holds a fine pattern, or colours under its transparency."""
+    """Whether a border that looks flat hides pixel-scale texture, or colours under transparency."""
     full = alignment.view.full
     if full.hides_colour:
         return True

@@ -21,9 +21,10 @@ from readme_jax.robust.mark.cells import evidence
 # The log-odds above which a cell counts as edited. One in about 300 harsh but honest copies of
 # held-out training photos reached 8.
 ALARM = 8.5
-OUTLINE_LOG_ODDS = 0.0  # the region around an alarm extends to the cells that are above this
+# A reported region grows from the cells above `ALARM` to all connected cells above these log-odds.
+OUTLINE_LOG_ODDS = 0.0
 FEATURES = 12
-SAMPLE_SIDE = 384  # of the sample of pixels in which clipped channels are counted
+SAMPLE_SIDE = 384  # clipped pixels are counted in a square subsample of the copy with this side
 
 
 def features(alignment: Alignment, readable: Array, log_odds: Array, bits: Array) -> Array:
@@ -76,7 +77,7 @@ def suspicion(cells: Array) -> Array:
 
 
 def damaged_cells(log_odds_of_edit: Array, alarm: float = ALARM) -> Array:
-    """Returns a mask of the connected suspicious areas that hold a cell above the alarm."""
+    """Returns a mask of each connected area of suspect cells whose peak log-odds exceed `alarm`."""
     alarms = log_odds_of_edit > alarm
     if not alarms.any():
         return alarms

@@ -22,24 +22,28 @@ from readme_jax.robust.compare.seal_decoder import DecodedSeal
 from readme_jax.robust.mark.cells import evidence
 
 SHUT = (Observation.SEAL_SHUT, Observation.VIVID_SEAL_SHUT)
-# The thumbnail is searched for an edit through overlapping windows, each two steps wide on a grid
-# of this many steps. One window then covers about 300 of the seal's coefficients.
+# The signed thumbnail is searched for an edit with a sliding window. The picture's side is divided
+# into this many steps, and a window is two steps wide, so it covers about 300 Haar coefficients.
 WINDOW_STEPS = 16
 ERASURE_ROUNDS = 3
-# A coefficient that is in the wrong bin by this many times its noise was moved by an edit.
+# A thumbnail coefficient counts as moved by an edit if it lies outside its signed quantisation bin
+# by more than this many times its expected noise.
 MOVED_NOISE_UNITS = 2.0
-MIN_MOVED_COEFFICIENTS = 12  # in one window, to count as evidence
+MIN_MOVED_COEFFICIENTS = 12  # this many must have moved within one window to show an edit
 MIN_MOVED_COEFFICIENTS_LOSSLESS = 3
-WRONG_CELL_BITS = -0.5  # a cell whose evidence is below this was confidently read wrong
+# A watermark cell was confidently read wrong if `cells.evidence` gives it fewer bits than this.
+WRONG_CELL_BITS = -0.5
 MIN_WRONG_CELLS = 4
-MIN_HINT_LOG_ODDS = 2.0  # of the inspector: too low to prove an edit, but enough to point at one
+# The lowest log-odds of an edit at which the inspector network may suggest where a known edit lies.
+# They are too low to prove an edit by themselves.
+MIN_HINT_LOG_ODDS = 2.0
 
 
 def located(content: Content, evidence: Evidence, changes: list[Finding]) -> Evidence:
-    """Adds the regions of the `changes`, which are the findings that nothing excuses.
+    """Returns `evidence` with rectangles around the `changes`, the findings that show an edit.
 
-    A shut seal does not say where the edit is. If no other check has found the place, it is
-    searched for here, which can also turn up new evidence of an edit.
+    Failing to recover the signed thumbnail does not say where the edit is. If no other check has
+    found the place, it is searched for here, which can also turn up new evidence of an edit.
     """
     findings = evidence.findings
     shut = next((finding for finding in findings if finding.observation in SHUT), None)
@@ -62,15 +66,16 @@ def located(content: Content, evidence: Evidence, changes: list[Finding]) -> Evi
 
 
 def _moved_in_one_window(content: Content, seal: DecodedSeal, shut: Finding) -> Array:
-    """Returns a mask of the seal's coefficients that an edit inside one window has moved.
+    """Returns a mask of the thumbnail's coefficients that an edit in one small window has moved.
 
-    If the seal's parity checks pass once one window is ignored, the rest of the copy is as signed.
-    Large errors in that window then show an edit, even if the copy is not clean.
+    If the signed parity checks pass once one window is ignored, the rest of the copy is as signed.
+    Large errors in that window then show an edit, even if compression has degraded the copy.
     """
     assert content.claim.seal is not None
     moved = _wrong_in_one_window(seal, content.claim.seal.syndrome)
     moved &= seal.seen.sureness > MOVED_NOISE_UNITS
-    if shut.observation is Observation.VIVID_SEAL_SHUT:  # clipping also moves coefficients far
+    # Clipping at coloured edges also moves coefficients far, so those places are left out.
+    if shut.observation is Observation.VIVID_SEAL_SHUT:
         moved &= seal.quantiser.spread(content.clipped_cells.astype(np.float32)) == 0
     return moved
 
@@ -78,8 +83,8 @@ def _moved_in_one_window(content: Content, seal: DecodedSeal, shut: Finding) -> 
 def _likely_cells(content: Content, seal: DecodedSeal) -> Array:
     """Returns a best guess at the edited cells, when it is certain only that there is an edit.
 
-    It tries new detail in a calm area, then the inspector's strongest suspicion, and then a
-    cluster of wrong bits.
+    It tries new fine detail in an area that was smooth, then the place where the watermark looks
+    most damaged to the inspector network, and then a cluster of wrong bits.
     """
     excess = detail_excess(content, seal.seen.bins)
     if excess.max() > MUCH_DETAIL_RATIO:
@@ -102,14 +107,15 @@ def _cluster_of_wrong_cells(content: Content) -> Array:
 
 
 def _wrong_in_one_window(seal: DecodedSeal, syndrome: bytes) -> Array:
-    """Returns a mask of the coefficients that are in the wrong bin, if all lie in one window.
+    """Returns a mask of the thumbnail coefficients that differ from the signed ones in one window.
 
     Each window in turn is treated as erased, and the parity checks are solved for its coefficients.
     The mask is empty if no window gives a solution.
     """
     seen, windows = seal.seen, _windows(seal.quantiser)
-    # Noise flips the least certain coefficients anywhere in the picture, so those are erased too.
-    # There is room for only so many: the least certain always, and the next ones in rounds.
+    # Noise flips the least reliable coefficients anywhere in the picture, so those are erased too.
+    # The parity checks can solve for only a limited number, so half of that number goes to the
+    # least reliable, and each round gives the other half to a further group.
     half = (8 * len(syndrome) - SPARE - windows.shape[1]) // 2
     first, *others = least_sure(seen.sureness, half * (1 + ERASURE_ROUNDS)).reshape(-1, half)
     moved = np.zeros(len(seen.bins), bool)
@@ -123,7 +129,10 @@ def _wrong_in_one_window(seal: DecodedSeal, syndrome: bytes) -> Array:
 
 @cache
 def _windows(quantiser: Quantiser) -> Array:
-    """Returns `(windows, n)` indices: each window's coefficients, padded to one length."""
+    """Returns `(windows, n)`: the indices of the thumbnail coefficients in each sliding window.
+
+    A window with fewer than n coefficients repeats some of them.
+    """
     left, top, right, bottom = (quantiser.supports * WINDOW_STEPS).T
     across, down = (
         [(end > at) & (start < at + 2) for at in range(WINDOW_STEPS - 1)]
@@ -134,7 +143,10 @@ def _windows(quantiser: Quantiser) -> Array:
 
 
 def _regions_of(content: Content, changes: list[Finding]) -> tuple[Region, ...]:
-    """Returns rectangles around the changes, largest first. With no cells, it is the whole."""
+    """Returns rectangles around the changes, in the given file's pixels, largest first.
+
+    If no change has a location, the whole visible picture is returned, unless it is mirrored.
+    """
     if not changes:
         return ()
     alignment, visible = content.reading.alignment, content.reading.visible

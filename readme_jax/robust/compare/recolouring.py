@@ -1,7 +1,8 @@
 """Undoing a change to the whole picture's colours, so that it is not taken for many local edits.
 
-The guesses are an added profile, a dropped one that nobody signed, swapped channels and another
-background. Failing those, a filter is fitted to the claim's summary.
+The guesses are an added colour profile, a dropped profile that the signer did not name, swapped red
+and blue, and transparency flattened onto a colour other than white. Failing those, a filter is
+fitted to the signed grid of mean colours.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,13 +35,21 @@ from readme_jax.robust.reading import RobustReading
 # Common profiles that a claim cannot name, each as the H.273 code of its primaries and a gamma.
 # They are those of ffmpeg's frame grabs, a plain gamma, and Apple's Camera RGB and Generic RGB.
 COMMON_PROFILES = ((1, 1.961), (1, 2.2), (22, 2.2), (22, 1.8))
-MAX_SEAL_TRIES = 3  # the guesses that are tried on the seal, each at the cost of reading the mark
-MAX_MISFIT_RATIO = 0.6  # a guess is believed only if it cuts the summary's misfit to this share
-# A fitted filter matches the summary slightly better than the true cause does, so a guess may be
-# worse by this many noise units and still win.
+# The most guesses at a colour change that are tested against the signed thumbnail. Each test has to
+# read the watermark again.
+MAX_SEAL_TRIES = 3
+# A guess is accepted only if undoing it cuts the error against the signed mean colours to this
+# share of what it was.
+MAX_MISFIT_RATIO = 0.6
+# A fitted filter matches the signed mean colours slightly better than the true cause does. So a
+# guess is preferred to the filter even if its error is larger by this much, in units of noise.
 MISFIT_MARGIN = 0.1
-MILD_CHANGE_LEVELS = 12.0  # a profile that changes the colours by less leaves the picture the same
-MIN_FILTER_LEVELS = 2.5  # a low JPEG quality can shift a whole plain picture by up to this much
+# An added profile is reported as a mild change if it moves the colours by less than this, as a root
+# mean square.
+MILD_CHANGE_LEVELS = 12.0
+# A smaller shift is not blamed on a filter, since a low JPEG quality can move a flat picture so
+# far.
+MIN_FILTER_LEVELS = 2.5
 TRIAL_SIDE = 192  # the guesses are compared on a square reduction with this side
 BACKGROUND_TOLERANCE_LEVELS = 12
 MIN_BACKGROUND_SHARE = 0.2  # of the pixels along the picture's edge
@@ -55,7 +64,7 @@ class _Guess(NamedTuple):
 
 
 def check_recolouring(content: Content) -> Iterator[Finding]:
-    """Reports the change that was undone before the other checks."""
+    """Yields a finding for the global colour change, if one was undone before the checks ran."""
     if content.recolouring:
         yield content.recolouring.cause
 
@@ -63,14 +72,16 @@ def check_recolouring(content: Content) -> Iterator[Finding]:
 def recoloured(backbone: Backbone, content: Content) -> Content | None:
     """Returns the content with the likeliest change of colour undone, or None if there was none.
 
-    A guess wins outright if the seal then holds. Otherwise the winner is the guess, or the fitted
-    filter, that brings the copy's means nearest to the signed ones.
+    A guess wins outright if undoing it makes the copy match the signed thumbnail. Otherwise the
+    winner is the guess, or the fitted filter, that brings the copy's mean colours nearest to the
+    signed ones.
     """
     before, ranked = misfit(content), _ranked(content)
     log.debug(
         "colour: the summary's misfit is %.2f, and %.2f under the best guess", before, ranked[0][0]
     )
-    # A worn copy's seal seldom opens under any guess, so only the best guess is tried on it.
+    # The signed thumbnail can seldom be recovered from a badly degraded copy under any guess, so
+    # only the best guess is tried on such a copy.
     tries = MAX_SEAL_TRIES if content.conditions.grade >= Grade.FAIR else 1
     for after, guess in ranked[:tries] if content.seal and not content.seal_holds else ():
         plausible = after < before + MISFIT_MARGIN
@@ -85,7 +96,10 @@ def recoloured(backbone: Backbone, content: Content) -> Content | None:
 
 
 def _ranked(content: Content) -> list[tuple[float, _Guess]]:
-    """Returns each guess with the summary's misfit once it is undone, the lowest first."""
+    """Returns each guess at a colour change, paired with its error, the lowest error first.
+
+    The error is the distance from the signed mean colours once the guessed change is undone.
+    """
     view, reading = content.view, content.reading
     small = resize(view.rgb, (TRIAL_SIDE, TRIAL_SIDE))
     boxes = [
@@ -94,7 +108,9 @@ def _ranked(content: Content) -> list[tuple[float, _Guess]]:
     ranked = []
     for guess in _guesses(content, small):
         means = [Means(rgb := guess.undo(small), *boxes)]
-        if guess.condition is Condition.BACKGROUND:  # the picture itself may also hold that colour
+        # Parts of the picture itself may have the background's colour, so any mean between the
+        # whitened and the unchanged one is accepted.
+        if guess.condition is Condition.BACKGROUND:
             means.append(Means(small, *boxes))
         # A guess that changes nothing, such as swapping a grey picture's channels, is ruled out.
         changes = cv2.norm(rgb, small, cv2.NORM_INF) > 2
@@ -103,7 +119,7 @@ def _ranked(content: Content) -> list[tuple[float, _Guess]]:
 
 
 def _undone(backbone: Backbone, content: Content, guess: _Guess) -> Content:
-    """Undoes a guess in the view, and reads the mark again."""
+    """Undoes a guessed colour change in the copy's pixels, and reads the watermark again."""
     view = replace(content.view, rgb=guess.undo(content.view.rgb))
     magnifies = guess.condition is Condition.PROFILE and view.full.coding_step > 0
     rounding = magnified_rounding(guess.undo, content.view.rgb) if magnifies else None
@@ -172,7 +188,7 @@ def _name_of(colour: Array) -> str:
 
 
 def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
-    """Fits a change of tone to the summary and undoes it. Returns None if none fits."""
+    """Fits a filter to the signed mean colours and undoes it. Returns None if no filter fits."""
     if (tone := fitted_tone(content)) is None:
         return None
     claim, condition = content.claim, Condition.FILTER
@@ -187,13 +203,14 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     alignment, log_odds = better_gain(backbone, guess.alignment, guess.log_odds, guess.bits)
     reading = replace(guess, alignment=alignment, log_odds=log_odds)
     undone = content.with_reading(reading, Recolouring(cause, condition, content.view.rgb))
-    # If a clean copy's seal stays shut once so slight a change is undone, the cause is an edit.
+    # A very slight shift in a high-quality copy is accepted only if undoing it makes the copy match
+    # the signed thumbnail. Otherwise the likely cause is an edit, so nothing is undone.
     unexplained = content.conditions.grade >= Grade.CLEAN and not undone.seal_holds
     return None if condition is Condition.DRIFT and unexplained else undone
 
 
 def _is_slight(tone: Tone, content: Content) -> bool:
-    """Whether compression or sharpening alone could have moved the means so far."""
+    """Whether compression or sharpening alone could explain the fitted change of `tone`."""
     light, colour = tone.shifts
     light -= content.drift(0, 1).item() / 2 + content.rounding(0, 1).item()
     colour -= max(content.rounding(plane, 1).item() for plane in (1, 2))
@@ -201,7 +218,10 @@ def _is_slight(tone: Tone, content: Content) -> bool:
 
 
 def _without_filter(view: View, tone: Tone) -> View:
-    """Applies the correction. Brightness stays in floats, as rounding would erase a faint mark."""
+    """Returns the view with the `tone` correction applied to its brightness and colour.
+
+    The brightness is also kept as floats, because rounding would erase a faint watermark.
+    """
     grey = cv2.LUT(view.brightness, tone.curve.astype(np.float32))
     planes = cv2.cvtColor(view.rgb, cv2.COLOR_RGB2YCrCb).astype(np.float32)
     planes[..., 0] = grey

@@ -1,4 +1,4 @@
-"""The checks on the seal: the thumbnail's bins, and the bounds on finer detail."""
+"""Compares a copy with the signed thumbnail (the seal), and with the bounds on finer detail."""
 
 from collections.abc import Iterator
 
@@ -24,19 +24,23 @@ from readme_jax.robust.claim.quantiser import QUANTISERS
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.seal_decoder import DecodedSeal
 
-# How far a copy lies outside the seal's bins, as multiples of the slack that is allowed.
+# Thresholds on how far a copy's thumbnail coefficients lie outside their signed quantisation bins,
+# as multiples of the tolerance for compression.
 CLEARLY_OVER_RATIO = 1.3
 FAR_OVER_RATIO = 2.0
-MUCH_DETAIL_RATIO = 1.5  # as a multiple of the signed limit on fine detail
-# The share of clipped cells above which JPEG may have shut the seal. Training copies in which it
-# had done so were all over 0.09, and most photos are near 0.01.
+MUCH_DETAIL_RATIO = 1.5  # fine detail above this multiple of its signed limit is far over it
+# If more than this share of the picture has clipped, coloured edges, JPEG alone may stop the signed
+# thumbnail from being recovered. Training copies where that happened were all over 0.09, and most
+# photos are near 0.01.
 MUCH_CLIPPED_SHARE = 0.04
-MOVED_COLOUR_NOISE_UNITS = 3.0  # lossless copies of the training pictures stayed under 1
+# In a lossless copy, a colour coefficient counts as edited if it lies outside its signed bin by
+# this many times its expected noise. Lossless copies of the training pictures stayed under 1.
+MOVED_COLOUR_NOISE_UNITS = 3.0
 VIVID_CHROMA_LEVELS = 25  # the length of (Cb, Cr) above which the signed thumbnail is vivid
 
 
 def check_seal(content: Content) -> Iterator[Finding]:
-    """Yields one finding: whether the seal opens, and if so how closely the copy follows it."""
+    """Yields one finding: whether the signed thumbnail is recovered, and how well it matches."""
     if content.claim.seal is None:
         return
     side, seal = QUANTISERS[content.claim.quantiser].side, content.seal
@@ -77,7 +81,10 @@ def check_seal(content: Content) -> Iterator[Finding]:
 
 
 def detail_excess(content: Content, bins: Array) -> Array:
-    """Returns `(64, 64)`: each calm block's fine detail, as a multiple of its signed limit."""
+    """Returns `(64, 64)`: the copy's fine detail, as a multiple of the signed limit on it.
+
+    It is 0 wherever the signed thumbnail, given as its quantised coefficients `bins`, has an edge.
+    """
     assert content.claim.detail is not None
     detail = content.planes.detail * calm_blocks(QUANTISERS[content.claim.quantiser], bins)
     excess = (detail / limits_of(content.claim.detail)).max(0)
@@ -85,17 +92,18 @@ def detail_excess(content: Content, bins: Array) -> Array:
 
 
 def _much_clipped(content: Content) -> bool:
-    """Whether the copy is compressed and has enough clipped edges for that to shut its seal."""
+    """Whether compression may have clipped too many edges to recover the signed thumbnail."""
     share = content.clipped_cells.mean()
     log.debug("seal: clipping may have moved %.3f of it; much is %g", share, MUCH_CLIPPED_SHARE)
     return bool(content.view.full.coding_step and share > MUCH_CLIPPED_SHARE)
 
 
 def _moved_colour(content: Content, seal: DecodedSeal) -> Array:
-    """Returns a mask of the colour coefficients that have moved, for a lossless copy only.
+    """Returns a mask of the thumbnail's colour coefficients that have moved in a lossless copy.
 
-    The usual slack allows for compression, which such a copy has not had. Vivid places are left
-    out, because subsampling their colour moves them at any quality.
+    The usual tolerance allows for compression, so a lossless copy gets this stricter test. For
+    other copies the mask is empty. Saturated colours are left out, because chroma subsampling moves
+    them at any quality.
     """
     quantiser = seal.quantiser
     if content.conditions.grade < Grade.LOSSLESS:
@@ -113,7 +121,11 @@ def _moved_colour(content: Content, seal: DecodedSeal) -> Array:
 
 
 def _has_new_pattern(content: Content, bins: Array) -> bool:
-    """Whether a pattern is stronger than the copy's detail, and the signed bounds, can explain."""
+    """Whether the copy has more pixel-scale texture than the signed picture can have had.
+
+    Such texture, for example a one-pixel checkerboard, can show text that the thumbnail misses. The
+    amount allowed grows with the copy's coarser detail, up to the signed bound on that detail.
+    """
     classes = content.claim.detail
     assert classes is not None
     calm = calm_blocks(QUANTISERS[content.claim.quantiser], bins)

@@ -1,6 +1,7 @@
-"""Recovering the signed thumbnail's bins from a copy, by error correction.
+"""Recovers the signed thumbnail's quantised coefficients from a copy, by error correction.
 
-The guesses here cannot cause a false match, because the result must have the signed hash.
+It tries several guesses at how the copy was processed. A wrong guess cannot cause a false match,
+because the result must have the signed hash.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,11 +16,13 @@ from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.robust.claim.quantiser import Measure, Quantiser
 from readme_jax.robust.claim.seal import Seal
 
-RIM_NOISE_FACTOR = 4.0  # on the expected noise, along an edge that was bordered or trimmed
+# Multiplies the noise expected in coefficients along the picture's edges, if the copy has a border
+# or was trimmed.
+RIM_NOISE_FACTOR = 4.0
 
 
 class Guess(NamedTuple):
-    """A guess at what a platform did. It tells the decoder which bins are likely to be wrong."""
+    """A guess at how a copy was processed, which says which coefficients are likely to be wrong."""
 
     noise: tuple[float, ...]  # a factor on the expected noise, for each of `Quantiser.kinds`
     sharpening: float = 0.0  # the share of the thumbnail's finest detail to subtract
@@ -27,7 +30,8 @@ class Guess(NamedTuple):
     growth: float = 0.0  # above 0, noise is expected to grow faster with contrast than usual
 
 
-# Tried in this order if the plain decoding fails. Together they opened most training copies.
+# These are tried in order if error correction fails on the copy as it is. Together they recovered
+# the signed thumbnail from most training copies.
 GUESSES = (
     Guess((1, 1, 1, 1, 1), clipping=1),
     Guess((1, 1.5, 3, 1, 4), clipping=0.6),  # a low JPEG quality moves flat areas, colour most
@@ -40,7 +44,7 @@ GUESSES = (
 
 @dataclass(frozen=True)
 class DecodedSeal:
-    """The copy's thumbnail coefficients, and the bins that they were signed in."""
+    """A copy's thumbnail coefficients, and the quantisation bins that the signed ones were in."""
 
     quantiser: Quantiser
     seen: Measure
@@ -55,16 +59,16 @@ class DecodedSeal:
 
     @cached_property
     def overshoot(self) -> Array:
-        """How far each coefficient lies outside its signed bin, in units of the slack."""
+        """How far each coefficient lies outside its signed bin, as a multiple of its tolerance."""
         return np.abs(self.seen.values - self._nearest) / self.slack
 
     @property
     def holds(self) -> bool:
-        """Whether the bins were recovered, and the copy is within the slack of every one."""
+        """Whether the signed thumbnail was recovered, and the copy matches it within tolerance."""
         return self.bins is not None and bool(self.overshoot.max() <= 1)
 
     def nearest_planes(self) -> list[Array]:
-        """Returns Y, Cb and Cr of the thumbnail that fits the seal and is nearest to the copy."""
+        """Returns the copy's thumbnail as Y, Cb and Cr, clamped to the signed quantisation bins."""
         return self.quantiser.planes(self._nearest)
 
     def cells_of(self, chosen: Array) -> Array:
@@ -88,11 +92,15 @@ def decode_seal(
     rim_slack: float,
     clipping: Callable[[], Array],
 ) -> DecodedSeal:
-    """Tries each guess in turn, until error correction recovers the signed bins.
+    """Recovers the signed thumbnail's quantised coefficients from the copy's thumbnail `planes`.
+
+    Error correction is tried on the planes as they are, and then under each of `GUESSES`. If all
+    fail, the result's `bins` is None.
 
     Args:
-        rim_slack: the factor on the slack along the picture's edges.
-        clipping: computes how clipping has moved the brightness. It is slow, and seldom needed.
+        rim_slack: The factor by which the tolerance is widened along the picture's edges.
+        clipping: Computes how clipping has moved the brightness. It is slow, so it is called only
+            if the first try fails.
     """
     seen, slack, rim = quantiser.measure(planes), quantiser.slack, np.ones(1)
     if rim_slack > 1:

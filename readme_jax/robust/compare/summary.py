@@ -1,4 +1,4 @@
-"""The check on the claim's summary: each grid cell's mean brightness and colour."""
+"""Compares a copy with the summary: the signed grid of mean brightness and colour."""
 
 from collections.abc import Iterator
 

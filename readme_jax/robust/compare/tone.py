@@ -1,4 +1,4 @@
-"""Fitting a change of tone to the claim's summary."""
+"""Fits a global change of brightness and colour between a copy and the signed mean colours."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,9 @@ from readme_jax.robust.claim.summary import LEVELS, Means
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.summary import excess
 
-COPY_NOISE_LEVELS = 0.5  # by which an honest copy's means move
-# A shift of the whole picture counts as a filter only if it is this large, and significant.
+COPY_NOISE_LEVELS = 0.5  # the typical error in an unedited copy's mean over one grid cell
+# A shift in the whole picture's brightness or colour counts as a filter only if it exceeds these
+# levels, and also `MIN_STANDARD_ERRORS` times the shift that noise alone would give.
 MIN_BRIGHTNESS_SHIFT_LEVELS = 2.0
 MIN_COLOUR_SHIFT_LEVELS = 1.0
 MIN_STANDARD_ERRORS = 3.5
@@ -28,7 +29,8 @@ PROFILE_GAMMAS = np.linspace(0.7, 1.35, 66)
 PROFILE_SATURATIONS = (0.85, 2.2)
 MAX_PROFILE_CAST_LEVELS = 5.0
 MAX_GAMMA_ERROR_RATIO = 1.15  # the gamma must fit the means almost as well as a straight line does
-# The lower limit if the gamma differs too. Old screens' profiles have fewer colours than sRGB.
+# Replaces the lower limit of `PROFILE_SATURATIONS` if the brightness has changed too. The profiles
+# of old screens have both another gamma and a smaller gamut than sRGB.
 MIN_SATURATION_WITH_GAMMA = 0.6
 
 
@@ -46,7 +48,7 @@ class Tone:
 @dataclass(frozen=True)
 class _Fit:
     weights: Array
-    shift: float  # of the fitted levels from the copy's, as a root mean square
+    shift: float  # the root mean square difference between the fitted levels and the copy's
     error: float  # the size of shift that noise alone would give
     outliers: float  # the share of the cells that the fit does not explain
 
@@ -56,7 +58,10 @@ class _Fit:
 
 
 def _cells(content: Content, index: int, seen: Means | None = None) -> tuple[Array, Array, Array]:
-    """Returns the copy's means, the signed means and their noise, for one plane's whole cells."""
+    """Returns the copy's means, the signed means and their noise, for Y, Cb or Cr by `index`.
+
+    Only the grid cells that the copy shows almost whole are included.
+    """
     plane = content.claim.summary.planes[index]
     means, shares = (seen or content.planes.means).plane(index, len(plane.steps))
     if index == 0:
@@ -85,7 +90,10 @@ def misfit(content: Content, *means: Means) -> float:
 
 
 def fitted_tone(content: Content) -> Tone | None:
-    """Fits a filter to the summary. Returns None if the tone is unchanged, or no filter fits."""
+    """Fits a tone curve, saturation and colour cast that take the copy to the signed mean colours.
+
+    Returns None if the copy's tone is unchanged, or if no single filter explains the change.
+    """
     seen, signed, noise = _cells(content, 0)
     if len(seen) < MIN_CELLS or (not content.reading.whole and _within_steps(content)):
         return None
@@ -137,9 +145,10 @@ def fitted_tone(content: Content) -> Tone | None:
 
 
 def _within_steps(content: Content) -> bool:
-    """Whether every mean is within its signed range.
+    """Whether each of the copy's mean colours is within the range that was signed for it.
 
-    A crop has so few cells that their rounding errors can look like a filter, which this rules out.
+    A crop shows so few grid cells that the quantisation error in their signed means can look like a
+    filter. The caller uses this test to rule that out.
     """
     return all(
         excess(*content.planes.means.plane(index, len(plane.steps)), *plane.bounds()).max()

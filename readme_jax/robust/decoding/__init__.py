@@ -1,4 +1,4 @@
-"""Decodes the message from the cells' log-odds, with extra help if the mark is weak."""
+"""Decodes the signed message from the watermark's log-odds, with priors if those are weak."""
 
 from readme_jax.robust.decoding.message import decode_message
 

@@ -1,4 +1,8 @@
-"""Decodes a mark that is too weak for the code alone, using priors and the second reader."""
+"""Decodes a watermark that is too weak for the LDPC code alone.
+
+Two things help: priors, which predict the payload's bits from the copy, and the *second reader*, a
+network that corrects the decoder's log-odds.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,10 +18,11 @@ from readme_jax.robust.decoding.second_reader import reread_cells
 from readme_jax.robust.locate.alignment import Alignment
 from readme_jax.robust.locate.refine import belief, fit_of
 
-# Decoding is not tried below this mean confidence. Even with help, it needs about 0.3.
+# Decoding is not tried if the mean confidence in the bits, from 0 to 1, is below this. Even with
+# priors, decoding needs about 0.3 to succeed.
 MIN_CONFIDENCE = 0.2
-# The decoder's error rate shows that it is overconfident above log-odds of about 3. So their size
-# is capped at the base plus the slope times their own size.
+# The decoder network is overconfident above log-odds of about 3. So the magnitude of each log-odds
+# `x` is capped at `base + slope * abs(x)`.
 TEMPERED_BASE_LOG_ODDS = 2.5
 TEMPERED_SLOPE = 0.25
 
@@ -25,7 +30,9 @@ TEMPERED_SLOPE = 0.25
 def decode_aided(
     backbone: Backbone, alignment: Alignment, log_odds: Array, hints: Sequence[int]
 ) -> Array | None:
-    """Returns the `(1536,)` message if priors or the second reader can recover it, or else None.
+    """Returns the `(1536,)` message of a weak watermark, or None if it cannot be recovered.
+
+    It uses priors on the message's bits, and a second network that corrects the log-odds.
 
     Args:
         log_odds: `(64, 64)`, as the decoder read them at `alignment`.
@@ -57,6 +64,7 @@ def _attempts(
     for transparent in priors.transparencies:
         kind = "a transparent" if transparent else "an opaque"
         yield f"{reader}, with priors for {kind} picture", cells, priors.whole_claim(transparent)
-    # The last attempt suits an edited picture or a version 1 claim. Both make most priors wrong,
-    # and the second reader was not trained on edits, so it uses only the header's priors.
+    # The last attempt is for an edited picture or format version 1, where most priors are wrong. It
+    # uses only the priors on the header. It also skips the second reader network, which was not
+    # trained on edits.
     yield "the decoder's cells, with priors on the header alone", tempered, priors.header

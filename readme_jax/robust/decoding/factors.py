@@ -14,7 +14,7 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 from readme_jax.robust.claim.fields import as_bits
 
-MAX_LOG_ODDS = 14.0  # caps a prior's certainty, so that the code can still overrule it
+MAX_LOG_ODDS = 14.0  # caps a prior's certainty, so that the parity checks can still overrule it
 TINY = 1e-30  # avoids the logarithm of zero
 
 

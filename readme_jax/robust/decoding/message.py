@@ -11,7 +11,9 @@ from readme_jax.robust.locate.refine import fit_of
 from readme_jax.robust.mark.cells import TRUSTS
 
 MESSAGE_BITS = ldpc.message_length(ldpc.CLAIM_CODE)
-MIN_CONFIDENCE = 0.3  # decoding is not tried below this mean confidence; it needs about 0.42
+# Decoding is not tried if the mean confidence in the bits, from 0 to 1, is below this. It needs
+# about 0.42 to succeed.
+MIN_CONFIDENCE = 0.3
 MAX_ROUNDS = 40  # each round updates the priors once
 ITERATIONS_PER_ROUND = 6  # of belief propagation over the parity checks
 MIN_CONFIDENCE_CHANGE = 2e-4  # decoding has stalled if a round changes the mean confidence less
@@ -20,7 +22,8 @@ MIN_CONFIDENCE_CHANGE = 2e-4  # decoding has stalled if a round changes the mean
 def decode_message(log_odds: Array) -> Array | None:
     """Returns the `(1536,)` message from `(64, 64)` log-odds, or None if the code alone fails.
 
-    The signer checks its output with this, because every release can read what this can.
+    It uses no priors. The signer checks its output with this function, because every released
+    verifier can decode a watermark that passes it.
     """
     if fit_of(log_odds, None).mean() < MIN_CONFIDENCE:
         return None

@@ -34,14 +34,14 @@ PLACES = dict(zip(FIELD_NAMES, np.split(np.arange(_ENDS[-1]), _ENDS[:-1]), stric
 # Four bits that are almost always 0: an Ed25519 signature ends with a little-endian number that
 # is below 2**252 in practice.
 SIGNATURE_TOP = MESSAGE_BITS - 8 + np.arange(4)
-CLASS_BITS = 2  # in an area's class of detail
-STEP_BITS = 4  # in a summary cell's step
-LEVEL_BITS = 8  # in a summary plane's lowest or highest mean
+CLASS_BITS = 2  # the bits that store one area's bound on fine detail
+STEP_BITS = 4  # the bits that store one mean in the signed grid of mean colours
+LEVEL_BITS = 8  # the bits that store the lowest or the highest mean of one such grid
 
 # Probabilities.
 SURE = 0.9999
 LIKELY = 0.9
-UNEDITED_CHANCE = 0.97  # that the copy shows what was signed, so that a prediction from it holds
+UNEDITED_CHANCE = 0.97  # the probability that the copy is unedited, so predictions from it hold
 
 # The top bits of the signing time count eras of 2**28 seconds, or eight and a half years.
 ERA_BITS = 8
@@ -57,7 +57,8 @@ MAX_ROUND_SIDE_PIXELS = 8192
 SIDE_BITS = 14  # nearly every side fits in this many bits
 # The probabilities that the signed longer side is the copy's own, a usual one, or a round one.
 SIDE_CHANCES = (0.35, 0.35, 0.2)
-# The error in a measured side: if the picture fills the copy, and if a search located its edges.
+# The expected error in the copy's measured width or height. The first value applies if the picture
+# fills the copy, and the second if a search had to locate its edges.
 SIDE_ERRORS_PIXELS = (0.4, 1.0)
 
 # A copy's means differ from the signed ones by an offset that all cells share, plus noise in each.
@@ -65,15 +66,22 @@ OFFSET_DEVIATION_LEVELS = 0.15
 # The least and the most that the noise's standard deviation may be, for Y, Cb and Cr.
 NOISE_RANGES_LEVELS = ((0.05, 0.25), (0.025, 0.35), (0.025, 0.35))
 GREY_NOISE_FACTOR = 5e-14  # a grey picture's Cb and Cr are exact but for floating-point error
-HYPOTHESES = 128  # random draws of the offset, the noise, and the lowest and highest mean
-OUTLIER_CHANCE = 0.004  # that any one number is wrong for a reason that is not modelled
+HYPOTHESES = 128  # how many noisy versions of the copy's means are drawn to predict the signed ones
+# The probability that a predicted number is wrong for a reason that is not modelled.
+OUTLIER_CHANCE = 0.004
 
-# Two hypotheses for the signed detail over the copy's, each as (brightness, colour).
+# Compression removes some fine detail. These are two guesses at the ratio of the signed picture's
+# detail to the copy's, each as (brightness, colour).
 DETAIL_LOSSES = ((1.0, 1.05), (1.04, 1.3))
-# The error in measured detail, for brightness and for colour: (in levels, as a share of it).
+# The standard deviation of measured detail is `levels + share * detail`. These are (levels, share)
+# for brightness and for colour.
 DETAIL_ERRORS = ((0.1, 0.07), (0.14, 0.12))
-QUANTISER_CHANCES = (0.25, 0.45, 0.3)  # for the first three; the fourth is not predicted
-FLATTENED_WHITE_SHARE = 0.05  # a copy with more white may be a transparent picture, flattened
+# The probability that the signer used each of the first three `QUANTISERS`. The fourth gets no
+# prediction.
+QUANTISER_CHANCES = (0.25, 0.45, 0.3)
+# If more than this share of a copy is white, it may be a transparent picture that was flattened
+# onto white, so the priors for a transparent picture are tried too.
+FLATTENED_WHITE_SHARE = 0.05
 
 
 def header_priors(hints: Sequence[int]) -> list[Factor]:
@@ -96,7 +104,7 @@ def _hint_prior(hints: tuple[int, ...]) -> Factor:
 
 
 class Priors:
-    """The priors for one alignment of one copy. Each is computed when it is first needed."""
+    """Predictions of the signed payload's bits from one aligned copy, computed when needed."""
 
     def __init__(self, alignment: Alignment, hints: Sequence[int]) -> None:
         self._alignment, self._hints, self._view = alignment, hints, alignment.view
@@ -147,7 +155,7 @@ class Priors:
             _bits(PLACES["clipped"], 0.5 if converted else 1 - LIKELY),
             _one_of(PLACES["source"], [0], [0.5]),
             _one_of(PLACES["profile"], [0], [0.1 if converted else 0.8]),
-            # Most claims state full clarity, which is stored as 0, or nearly full.
+            # The watermark's expected readability is usually the maximum, stored as 0, or near it.
             _one_of(np.r_[PLACES["overall"], PLACES["busy"]], [0, 1, 2], [0.6, 0.1, 0.05]),
             *(_bits(PLACES[name], LIKELY if has else 1 - LIKELY) for name, has in found.items()),
         ]
@@ -184,7 +192,7 @@ class Priors:
         return OneOf(otherwise, rows.astype(float), chances[kept])
 
     def _summary(self, places: Array, index: int, side: int) -> Factor:
-        """Returns the prior on one plane of the summary, from the copy's own means.
+        """Returns the prior on one channel of the signed mean colours, from the copy's means.
 
         Each hypothesis adds random noise to those means and quantises them as the signer would.
 
@@ -216,10 +224,11 @@ class Priors:
         return Mixture(places, tables, np.full(HYPOTHESES, UNEDITED_CHANCE / HYPOTHESES))
 
     def _detail(self, places: Array) -> Factor:
-        """Returns the joint prior on the quantiser and on each area's class of detail.
+        """Returns the joint prior on the thumbnail's quantiser and each area's bound on detail.
 
-        They are predicted together because detail is measured only in calm blocks, and the
-        quantiser decides which blocks are calm. `places` holds the indices of the classes' bits.
+        They are predicted together because detail is measured only where the quantised thumbnail
+        shows no edge, which depends on the quantiser. `places` holds the indices of the bounds'
+        bits in the message.
         """
         planes, count = self._planes, len(QUANTISER_CHANCES)
         seen = cells_within(self._alignment.box, self._visible).astype(float)

@@ -33,13 +33,13 @@ def reread_cells(
 ) -> Array:
     """Returns improved `(64, 64)` log-odds for a weak mark. Valid only for the shipped decoder.
 
-    The code needs about 0.35 bits per cell of these with priors, and about 0.43 without, as
-    `cells.information` measures them.
+    To decode, the result must hold about 0.35 bits of mutual information per cell with priors, or
+    about 0.43 without, as `cells.information` measures it.
 
     Args:
         frame: `(1024, 1024)`, as `cells.frame_of` gives it.
         log_odds: `(64, 64)`, from `cells.read_cells` for that frame and scale, times any `beliefs`.
-        scale: The mark's scale, times any gain.
+        scale: The watermark's amplitude: the signer's quantisation step times the copy's gain.
         box: Where the signed picture lies in the copy's own pixels. For a whole copy it is `(0, 0,
             width, height)`.
         beliefs: `(64, 64)` weights, which fall to 0 in the cells that a crop has cut away.

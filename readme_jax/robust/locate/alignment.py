@@ -1,4 +1,4 @@
-"""The `Alignment` of a copy with the signed picture, and resampling the frame from it."""
+"""Aligns a copy with the signed picture, and resamples it to the decoder's 1024×1024 input."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,9 +26,11 @@ from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, Tilt, inner_box, stra
 from readme_jax.robust.locate.windows import EDGE, window_in_fill
 from readme_jax.robust.mark.cells import frame_of
 
-# Ignored along a tilted picture's edges, where it blends with the colour that fills the corners.
+# The width of the margin that is ignored along a tilted picture's edges, in pixels at 1024×1024.
+# There the picture blends with the colour that fills the corners.
 TILTED_RIM_FRAME_PIXELS = 3
-VERY_WIDE_ASPECT = 4  # width over height, from which resampling is quicker on the transpose
+# From this ratio of width to height on, an image is transposed before resampling, which is quicker.
+VERY_WIDE_ASPECT = 4
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,11 @@ class Alignment:
 
     view: View
     box: Box  # the whole signed picture; in a crop it extends beyond the view
-    scale: float  # the mark's scale: 1 for a fine mark, or `COARSE_SCALE`
+    # The size of the watermark's quantisation step: 1 for a fine watermark, or `COARSE_SCALE`.
+    scale: float
     orientation: int = 1  # the EXIF orientation that was applied to the copy to give `view`
     window: Box | None = None  # the part that shows, if a page or border may hide the rest
-    gain: float = 1.0  # the factor by which sharpening, blur or contrast scaled the mark
+    gain: float = 1.0  # the factor by which sharpening, blur or contrast scaled the watermark
     tilt: Tilt | None = None  # set if `view` was straightened, so its corners hold padding
 
     @cached_property
@@ -62,7 +65,7 @@ class Alignment:
 
     @property
     def in_place(self) -> bool:
-        """Whether the signed picture fills the given one, edge to edge."""
+        """Whether the signed picture fills the copy exactly, with no crop, border or tilt."""
         return self.box == self.view.box and not self.tilt
 
     @property
@@ -77,7 +80,7 @@ class Alignment:
 
     @property
     def place(self) -> Place:
-        """The map from the signed picture, as a unit square, to the source's pixels."""
+        """The map from the signed picture, as a unit square, to the view before straightening."""
         return Affine.onto(self.box).then(self.to_source)
 
     @cached_property
@@ -111,13 +114,13 @@ class Alignment:
 def align(
     view: View, place: Place, orientation: int, scale: float, window: Box | None = None
 ) -> Alignment:
-    """Returns the alignment for a place that a search found, with the view turned upright.
+    """Returns the `Alignment` for a position that the search found, with the copy turned upright.
 
     Args:
         view: The copy as it was given.
-        place: Where the mark's cells lie, in that view's pixels.
+        place: The map from the watermark, as a unit square, to that view's pixels.
         orientation: The EXIF orientation that turns the copy back to how it was signed.
-        scale: The mark's scale, fine or coarse.
+        scale: The size of the watermark's quantisation step: 1 or `COARSE_SCALE`.
         window: The part of that view in which the picture shows, if it has a border.
     """
     size = view.box[2:]
@@ -134,7 +137,10 @@ def align(
 
 
 def frame_at(view: View, place: Place) -> Array:
-    """Returns the `(1024, 1024)` frame at `place`, without straightening the whole view."""
+    """Returns the brightness at `place`, resampled to the decoder's `(1024, 1024)` input.
+
+    A tilted place is warped directly, without straightening the whole view first.
+    """
     if abs(place.tilt) < UPRIGHT_DEGREES:
         return _upright_frame(view, place.box())
     levels = view.brightness * np.float32(1 / 127.5) - np.float32(1)
@@ -142,7 +148,7 @@ def frame_at(view: View, place: Place) -> Array:
 
 
 def _upright_frame(view: View, box: Box) -> Array:
-    """Returns the `(1024, 1024)` frame for an upright box of the view.
+    """Returns the brightness in an upright box, resampled to the decoder's `(1024, 1024)` input.
 
     A very wide view is transposed, so that its long side is reduced first. Otherwise its few rows
     would be enlarged to 1024 at their full length, which wastes time and memory.
@@ -155,7 +161,9 @@ def _upright_frame(view: View, box: Box) -> Array:
 
 
 def overhang(place: Place, area: Box, reach: float, span: int = CELLS) -> Array:
-    """Returns `(64, 64)`: how far each cell's neighbourhood extends outside `area`, in cells.
+    """Returns `(64, 64)`: how far the pixels around each watermark cell extend outside `area`.
+
+    The distances are in cell widths. They show which cells a crop has cut into.
 
     Args:
         place: Where the signed picture lies.

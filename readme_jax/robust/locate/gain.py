@@ -1,8 +1,8 @@
 """Estimates the gain: the factor by which a change of contrast has scaled a copy's mark.
 
-The mark is embedded by quantisation, so in texture it reads only within a few percent of the right
-gain. The decoder needs only the *product* of the mark's scale and the gain, so that is what is
-searched.
+The watermark is embedded by quantisation, so in texture it decodes only within a few percent of the
+right gain. Its *scale* is the quantisation step that the signer chose, fine or coarse. The decoder
+needs only the *product* of the scale and the gain, so that is what is searched.
 """
 
 from dataclasses import replace
@@ -17,34 +17,44 @@ from readme_jax.robust.locate.refine import belief, fit_of
 from readme_jax.robust.mark.cells import information, read_cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
 
-MIN_PRODUCT = 0.65  # a fine mark that has faded
-MAX_PRODUCT = 4.6  # a coarse mark after auto-levels
+# The range searched for the product of the watermark's quantisation step and its gain. It runs from
+# a fine-step watermark that has faded to a coarse-step one after auto-levels.
+MIN_PRODUCT = 0.65
+MAX_PRODUCT = 4.6
 
-# First, a coarse scan over products, scored by the pilots.
-SCAN_RATIO = 1.07  # between neighbouring products; close enough that one of them shows the pilots
+# First, a coarse scan over products, each scored by how well the known pilot bits match.
+SCAN_RATIO = 1.07  # the ratio between products tried; small enough not to skip a match
 CLEAR_PILOT_SHARE = 0.86  # the scan stops at this share of the highest possible pilot score
 MIN_PILOT_IMPROVEMENT = 0.7  # a smaller rise in the pilot score is noise
 
-# Then hill climbing. Improvements are in bits per cell, or in a similar score if bits are unknown.
+# Then hill climbing. An improvement is measured in mutual information per embedded bit, or by a
+# similar score if the embedded bits are not known yet.
 CLIMB_RATIOS = (1.04, 1.015)  # the step sizes, used in turn
 MAX_CLIMB_STEPS = 8  # for each step size
 MIN_CLIMB_IMPROVEMENT = 0.004  # a smaller one is noise
-MIN_IMPROVEMENT_OVER_UNIT_GAIN = 0.01  # below this, the contrast is assumed to be unchanged
+# A gain of exactly 1 is preferred unless the best gain scores at least this much higher.
+MIN_IMPROVEMENT_OVER_UNIT_GAIN = 0.01
 
-MIN_COARSE_GAIN = 0.8  # below this, a fine mark with raised contrast is likelier than a coarse one
+# The lowest gain at which a watermark is taken to have the coarse quantisation step. A weaker one
+# is more likely to have the fine step, with its contrast raised.
+MIN_COARSE_GAIN = 0.8
 
 
 def other_gains(scale: float, ratio: float = SCAN_RATIO) -> list[float]:
-    """Returns the other products of scale and gain to try, the nearest to `scale` first.
+    """Returns other watermark amplitudes to try decoding at, the nearest to `scale` first.
 
-    They are spaced by the factor `ratio`, between `MIN_PRODUCT` and `MAX_PRODUCT`.
+    Each is a product of the signer's quantisation step and the copy's gain. They are spaced by the
+    factor `ratio`, between `MIN_PRODUCT` and `MAX_PRODUCT`.
     """
     products = scale * ratio ** np.array([way * n for n in range(1, 40) for way in (1, -1)], float)
     return products[(products > MIN_PRODUCT) & (products < MAX_PRODUCT)].tolist()  # type: ignore[no-any-return]
 
 
 def scale_and_gain(product: float) -> tuple[float, float]:
-    """Splits a product into the likelier scale, fine or coarse, and the remaining gain."""
+    """Splits a watermark's measured amplitude into the signer's step size and the copy's gain.
+
+    The step size (scale) is 1 or `COARSE_SCALE`, whichever is likelier.
+    """
     scale = COARSE_SCALE if product > COARSE_SCALE * MIN_COARSE_GAIN else 1.0
     return scale, product / scale
 
@@ -52,15 +62,16 @@ def scale_and_gain(product: float) -> tuple[float, float]:
 def better_gain(
     backbone: Backbone, alignment: Alignment, log_odds: Array, bits: Array | None = None
 ) -> tuple[Alignment, Array]:
-    """Returns the alignment with the gain at which the mark reads best, and its log-odds.
+    """Returns the alignment with the watermark amplitude that decodes best, and its log-odds.
 
-    It also chooses between a fine mark and a coarse one, which read alike in flat areas. If no gain
-    is better, the same `alignment` object is returned.
+    The amplitude is the signer's quantisation step (`scale`) times the copy's change of contrast
+    (`gain`). Both are chosen here, because the fine and coarse steps look alike in flat areas. If
+    nothing is better, the same `alignment` object is returned.
 
     Args:
         log_odds: `(64, 64)`, as read at `alignment`.
-        bits: `(64, 64)`, the signed bits, if they are known. Without them, a gain is scored by the
-            pilots and the decoder's confidence.
+        bits: `(64, 64)`, the signed bits, if they are known. Without them, an amplitude is scored
+            by the fixed pilot bits and the decoder's confidence.
     """
     weights, first = belief(alignment.place, alignment.source.box), alignment.scale * alignment.gain
     readings = {first: log_odds}

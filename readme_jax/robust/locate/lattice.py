@@ -1,10 +1,11 @@
-"""Finds the grid (lattice) of the mark's cells, at any size and tilt, from its spectral lines.
+"""Finds the grid (lattice) of the watermark's cells, at any size and tilt, from spectral peaks.
 
 A lattice's *shape* is three numbers: the cells that span the area across and down, and its tilt.
 Its *height* is a detection score: how far its lines stand above noise, in standard deviations.
 
-Each high peak in a spectrum proposes some shapes, which are scored by the power at all their lines.
-The lines' phases then confirm the best few, and say where a patch starts.
+A lattice puts peaks, called *lines*, at known multiples of its frequency. Each high peak in a
+spectrum proposes some shapes, which are scored by the power at all their lines. The lines' phases
+then confirm the best few, and say where a patch of 8×8 cells starts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,30 +26,39 @@ from readme_jax.robust.locate.lines import (
 )
 
 Tuning: TypeAlias = tuple[int, int]  # the expected number of cells across and down the area
-TUNING_RANGE_FACTOR = 1.36  # one tuning finds cell counts within this factor of its own
+TUNING_RANGE_FACTOR = 1.36  # one search finds cell counts within this factor of the expected count
 MAX_TILT_RADIANS = np.radians(10.5)
-MAX_TILTS_EACH_WAY = 100  # only a panorama would need more
-TEMPLATE_PEAKS = 50  # the peaks that propose shapes, near each diagonal of the template's spectrum
-AXIS_PEAKS = 14  # the peaks that propose shapes, near each axis of the period's spectrum
-COUNT_STEP_CELLS = 0.2  # moves the highest-frequency line by less than half its width
-MAX_LINE_POWER = 12  # times the noise; capped so that one line from JPEG's blocks cannot win
-SHAPES_TESTED = 5  # for each tuning, the shapes whose phases are tested
+MAX_TILTS_EACH_WAY = 100  # caps the tilt angles tried in each direction; only panoramas reach it
+# How many of a spectrum's highest peaks are used to propose candidate grids: near each diagonal in
+# `template_spectrum`, and near each axis in `period_spectrum`.
+TEMPLATE_PEAKS = 50
+AXIS_PEAKS = 14
+# The spacing of the cell counts that are tried. One step moves the highest-frequency peak by less
+# than half its width, so no peak is missed.
+COUNT_STEP_CELLS = 0.2
+# Each spectral peak counts for at most this many times the noise power, so that one strong peak
+# from JPEG's blocks cannot decide which grid wins.
+MAX_LINE_POWER = 12
+SHAPES_TESTED = 5  # how many of the candidate grids with most power get the slower test of phase
 
-# Thresholds on a lattice's height. The best of a million shapes reaches about 7 by chance.
+# Thresholds on a candidate grid's detection score (its height), in standard deviations of noise.
+# The best of a million candidates reaches about 7 by chance.
 MIN_ROUGH_HEIGHT = 6.7  # a rough fit below this is not refined
 MIN_HEIGHT = 7.1  # a lattice below this is dropped
-LIKELY_HEIGHT = 8.2  # above this, its rivals are fitted too
+LIKELY_HEIGHT = 8.2  # above this, the grids half a cell away are fitted too
 STRONG_HEIGHT = 10.0  # above this, it is not there by chance
 MIN_TILT_IMPROVEMENT = 10  # a slight tilt is kept only if it adds this to the squared height
 
-# Step sizes for hill climbing, as the cycles by which they move the highest-frequency line.
+# Step sizes for hill climbing on a grid's size and tilt. Each is given as the cycles by which it
+# moves the grid's highest-frequency spectral peak.
 ROUGH_STEP_CYCLES = (0.15, 0.1)
 FINE_STEP_CYCLES = (0.08, 0.04, 0.04, 0.02)
 
 CELLS_PER_PATCH = PATCH // CELL  # along a side
 PATCH_STARTS_CELLS = np.arange(0, CELLS_PER_PATCH, 1 / 12)  # the offsets tried along each axis
 HALF_CELL_SHIFTS = np.array([(0.5, 0), (0, 0.5), (0.5, 0.5)])
-NEIGHBOUR_OFFSETS = np.array(list(product((0, -1, 1), repeat=3)))  # in a shape's three parameters
+# The 27 moves of -1, 0 or 1 step in a grid's three parameters: cells across, cells down and tilt.
+NEIGHBOUR_OFFSETS = np.array(list(product((0, -1, 1), repeat=3)))
 
 
 @dataclass(frozen=True)
@@ -56,16 +66,19 @@ class Lattice:
     """A grid of cells that may be the mark's. Its scores are in standard deviations of noise."""
 
     place: Affine  # maps the unit square to 8×8 patches around the middle of the searched area
-    height: float  # the score of all its spectral lines together
-    template: float  # the score of the template's lines alone, which fix where a patch starts
-    # Alternative places half a cell away, since the lines barely tell centres from edges.
+    height: float  # the detection score of all its spectral peaks together
+    # The score of the synchronisation template's peaks alone, which fix where a patch starts.
+    template: float
+    # Alternative places half a cell away, since the spectrum barely tells a cell's centre from its
+    # edge.
     rivals: tuple[Affine, ...] = ()
 
 
 def lattices(brightness: Array, area: Box, tunings: Sequence[Tuning]) -> Iterator[Lattice]:
-    """Yields the lattices in an area that may be the mark's, at most one for each tuning.
+    """Yields the grids of cells in an area that may be the watermark's, at most one per tuning.
 
-    A lattice may be offset from the mark by whole patches; matching the pilots settles that later.
+    A grid may be offset from the watermark by whole patches of 8×8 cells. The caller finds that
+    offset by matching the known pilot bits.
 
     Args:
         brightness: `(height, width)` grey levels of the view.
@@ -91,7 +104,7 @@ class _Fit(NamedTuple):
 
 
 class _AreaSearch:
-    """Searches one area's template and period spectra for a lattice near one tuning."""
+    """Searches an area's spectra for a grid of watermark cells, about `tuning` cells a side."""
 
     def __init__(self, plane: Array, area: Box, tuning: Tuning) -> None:
         self.tuning, self.size = np.array(tuning), np.subtract(area[2:], area[:2])
@@ -100,7 +113,8 @@ class _AreaSearch:
         self.spectra = self.template, self.period = template_spectrum(plane), period_spectrum(plane)
         self.middle = area[:2] + self.size * (0.5 + 0.5 / np.array([width, height]))
         self.tall = float(self.size[1] / self.size[0])
-        # For each parameter of a shape, the change that moves the furthest line by one cycle.
+        # For the cells across, the cells down and the tilt: the change that moves the grid's
+        # highest-frequency spectral peak by one cycle.
         self.step = np.array([0.5, 0.5, 0.5 / max(tuning[0] * self.tall, tuning[1] / self.tall)])
 
     def lattice(self) -> Lattice | None:
@@ -109,9 +123,10 @@ class _AreaSearch:
         return self._lattice(self._fitted(max(fits, key=lambda fit: fit.height))) if fits else None
 
     def _cycles(self, shapes: Array, spectrum: Spectrum) -> Array:
-        """Returns the frequencies at which each of `(n, 3)` shapes would put the spectrum's lines.
+        """Returns the frequencies at which each candidate grid would put peaks in the spectrum.
 
-        The result is `(n, lines, 2)`, in cycles across and down the area.
+        `shapes` is `(n, 3)`: each grid's cells across, cells down and tilt. The result is
+        `(n, peaks, 2)`, in cycles across and down the area.
         """
         tilts = shapes[:, 2].astype(np.float32)
         cos, sin, axes = np.cos(tilts), np.sin(tilts), np.empty((len(shapes), 4), np.float32)
@@ -120,7 +135,10 @@ class _AreaSearch:
         return (axes @ spectrum.axes_to_lines).reshape(len(shapes), -1, 2)
 
     def _likeliest_shapes(self) -> Iterator[Array]:
-        """Yields the few shapes with the most power at their lines, skipping near duplicates."""
+        """Yields the few candidate grids with the most power at their expected spectral peaks.
+
+        Each is a *shape*: cells across, cells down and tilt. Near duplicates are skipped.
+        """
         shapes = np.concatenate([*self._shapes_from_template(), *self._shapes_from_period()])
         ratios = shapes[:, :2] / self.tuning
         shapes = shapes[
@@ -139,7 +157,7 @@ class _AreaSearch:
                 shapes = shapes[(np.abs(shapes - shapes[0]) > self.step).any(1)]
 
     def _power(self, shapes: Array) -> Array:
-        """Returns a score for each of `(n, 3)` shapes: the power at its lines, ignoring phase."""
+        """Scores `(n, 3)` candidate grids by the total power at their expected spectral peaks."""
         template, period = (
             np.minimum(s.power_at(self._cycles(shapes, s)), MAX_LINE_POWER) @ np.abs(s.heights)
             for s in self.spectra
@@ -147,10 +165,11 @@ class _AreaSearch:
         return template + period
 
     def _shapes_from_template(self) -> Iterator[Array]:
-        """Yields `(n, 3)` arrays of shapes proposed by the peaks of the template's spectrum.
+        """Yields candidate grids that would explain the highest peaks of the template's spectrum.
 
-        Each peak is assumed in turn to be each of the template's lines, at each tilt. Every such
-        assumption fixes the cell counts across and down.
+        Each peak is assumed in turn to come from each wave of the synchronisation template, at each
+        tilt. Every such assumption gives one row of an `(n, 3)` array: cells across, cells down,
+        tilt.
         """
         count = min(int(2 * MAX_TILT_RADIANS / self.step[2]) + 1, MAX_TILTS_EACH_WAY)
         tilts = np.linspace(-MAX_TILT_RADIANS, MAX_TILT_RADIANS, 2 * count + 1)
@@ -169,10 +188,10 @@ class _AreaSearch:
                 yield _shapes(across / a, down / b, tilts)
 
     def _shapes_from_period(self) -> Iterator[Array]:
-        """Yields `(n, 3)` arrays of shapes proposed by peaks near the period spectrum's axes.
+        """Yields candidate grids that would explain peaks near the axes of `period_spectrum`.
 
-        A peak fixes the tilt and the cell count along its own axis. Every count within the tuning's
-        range is proposed for the other axis.
+        A peak fixes the tilt and the cell count along its own axis. Every count in the searched
+        range is tried for the other axis. Each array is `(n, 3)`: cells across, cells down, tilt.
         """
         for way, lean in ((1, self.tall), (-1, -1 / self.tall)):
             own, other = self.tuning[::way]
@@ -188,7 +207,7 @@ class _AreaSearch:
             yield _shapes(*counts[::way], np.arctan(aside / lean / along))
 
     def _fit_phases(self, shape: Array) -> _Fit:
-        """Picks the best shape near `shape`, and finds its patches' start from the phases."""
+        """Picks the best grid near `shape`, and finds its offset from the spectrum's phases."""
         near = shape + NEIGHBOUR_OFFSETS * self.step / 4
         template, period = (np.abs(self._lines(near, s) * s.heights).sum(1) for s in self.spectra)
         return self._best(
@@ -212,7 +231,7 @@ class _AreaSearch:
         return upright if upright.height**2 > fit.height**2 - MIN_TILT_IMPROVEMENT else fit
 
     def _climbed(self, fit: _Fit, steps: Sequence[float], tilting: bool = True) -> _Fit:
-        """Returns the fit moved to the best neighbouring shape and start, once per step size.
+        """Hill-climbs on a grid's size, tilt and offset, with one move for each step size.
 
         If `tilting` is false, the tilt is held fixed.
         """
@@ -222,11 +241,12 @@ class _AreaSearch:
         return fit
 
     def _best(self, shapes: Array, starts: Array) -> _Fit:
-        """Returns the best fit among all combinations of a shape and a patch start.
+        """Returns the combination of grid and offset that best matches the spectra, phase included.
 
         Args:
-            shapes: `(m, 3)` candidate shapes.
-            starts: `(2, n)` candidate starts in cells: the first row across, the second down.
+            shapes: `(m, 3)` candidate grids: cells across, cells down and tilt.
+            starts: `(2, n)` candidate offsets of a patch's corner, in cells. The first row is
+                across, and the second down.
         """
         squared = np.zeros((len(shapes), starts.shape[1], starts.shape[1]))
         for s in self.spectra:
@@ -237,14 +257,17 @@ class _AreaSearch:
         return _Fit(np.sqrt(squared.max()), shapes[best], starts[[0, 1], [column, row]])
 
     def _lines(self, shapes: Array, spectrum: Spectrum) -> Array:
-        """Returns `(shapes, lines)`: the spectrum's complex value at each shape's lines.
+        """Returns `(grids, peaks)`: the spectrum's complex value at each grid's expected peaks.
 
         They are scaled so that, in pure noise, the real parts have a standard deviation of 1.
         """
         return spectrum.at(self._cycles(shapes, spectrum)) * np.sqrt(2)
 
     def _lattice(self, fit: _Fit) -> Lattice:
-        """Converts a fit to a `Lattice` in the view's pixels, with rivals if it scores well."""
+        """Converts a fitted grid to a `Lattice` in the view's pixels.
+
+        If it scores well, the alternatives half a cell away are fitted and included.
+        """
         template, period = (self._robust_height(fit, s) for s in self.spectra)
         height = float(np.hypot(template, period))
         rivals = map(self._place, self._rivals(fit)) if height > LIKELY_HEIGHT else ()
@@ -272,10 +295,10 @@ class _AreaSearch:
         )
 
     def _robust_height(self, fit: _Fit, s: Spectrum) -> float:
-        """Returns the fit's score in one spectrum, with each line capped near the lines' median.
+        """Returns a fitted grid's score in one spectrum, with each peak capped near their median.
 
-        A real mark shows all its lines. The cap lowers the score of stripes, or of a lattice that
-        is right along one axis only, which show just a few strong ones.
+        A real watermark shows all its expected peaks. Stripes, or a grid that is right along one
+        axis only, show just a few strong ones, so the cap lowers their score.
         """
         turned = self._lines(fit.shape[None], s)[0] * np.exp(2j * np.pi * s.lines @ fit.start)
         shares = turned.real / s.heights

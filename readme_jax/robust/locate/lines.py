@@ -17,17 +17,21 @@ from readme_jax.robust.mark.template import WAVES
 PIXELS_PER_CELL = 7  # in the analysed plane; enough to resolve the template's finest wave
 SAMPLES_PER_CYCLE = 2  # the transform is zero-padded by this factor, for interpolation
 
-# The part of the spectrum that is kept, in cycles per pixel. No line falls outside it.
+# The part of the spectrum that is kept, in cycles per pixel. The watermark has no peak outside it.
 MAX_FREQUENCY = 0.43  # to the right, upwards and downwards
-MAX_NEGATIVE_FREQUENCY = 0.12  # to the left, where only a tilt can move a line
+MAX_NEGATIVE_FREQUENCY = 0.12  # for negative horizontal frequencies, which only a tilt produces
 
 # Estimating the noise floor.
 NOISE_WINDOW_CYCLES = 15  # the side of the square over which power is averaged
-MAX_NOISE_RATIO = 5  # power is capped at this many times that average, so lines do not raise it
+# Power is capped at this many times that average, so that peaks do not raise the noise floor.
+MAX_NOISE_RATIO = 5
 RIDGE_WINDOW_CYCLES = 31  # power is also averaged along a row or column of this length
-RIDGE_SHARE = 0.7  # discounts that average, so that it seldom sets the floor by chance
+# The row or column average is multiplied by this factor, so that it raises the noise floor only
+# along a real ridge and seldom by chance.
+RIDGE_SHARE = 0.7
 
-# Each line's frequency in cycles per cell, across and down, and its expected signed amplitude.
+# The peaks that a watermark puts in each of the two spectra. `*_LINES` holds their frequencies, in
+# cycles per cell across and down, and `*_HEIGHTS` their expected signed amplitudes.
 TEMPLATE_LINES = np.array([(a, way * b) for a, b in WAVES for way in (1, -1)]) * CELL / PATCH
 TEMPLATE_HEIGHTS = np.ones(len(TEMPLATE_LINES))
 PERIOD_LINES = np.array([(2, 0), (0, 2), (2, 2), (2, -2), (1, 0), (0, 1)], float)
@@ -36,7 +40,7 @@ PERIOD_HEIGHTS = np.array([1, 1, 0.7, 0.7, -0.55, -0.55])
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A plane's Fourier transform, with the lines that a mark would put in it.
+    """An image's Fourier transform, and the peaks (`lines`) that a watermark would put in it.
 
     Phases are measured from the middle pixel. Magnitudes are divided by the local noise floor.
     """
@@ -49,9 +53,9 @@ class Spectrum:
 
     @cached_property
     def axes_to_lines(self) -> Array:
-        """The `(4, 2n)` matrix that gives the lines' frequencies for a lattice.
+        """The `(4, 2n)` matrix that gives the frequencies of the n peaks of a grid of cells.
 
-        Its input is the frequency vectors of the lattice's two axes, laid end to end.
+        It multiplies the frequency vectors of the grid's two axes, concatenated into four numbers.
         """
         return np.kron(self.lines.T, np.eye(2)).astype(np.float32)
 
@@ -83,7 +87,7 @@ class Spectrum:
 
 
 def template_spectrum(plane: Array) -> Spectrum:
-    """Returns the spectrum of a plane of grey levels in which the template's lines show.
+    """Returns a spectrum of grey levels in which the synchronisation template shows as peaks.
 
     The plane is high-pass filtered and weighted by its local contrast first. The signer makes the
     template stronger in stronger texture, up to a limit, and the weights follow that.
@@ -96,7 +100,7 @@ def template_spectrum(plane: Array) -> Spectrum:
 
 
 def period_spectrum(plane: Array) -> Spectrum:
-    """Returns the spectrum of a plane of grey levels in which the cells' period shows.
+    """Returns a spectrum of grey levels in which the spacing of watermark cells shows as peaks.
 
     It transforms the energy at the carrier's frequency, relative to the local average. Smooth areas
     get the most weight, because texture hides the carrier.
@@ -119,7 +123,8 @@ def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
     reach = (NOISE_WINDOW_CYCLES, NOISE_WINDOW_CYCLES)
     coarse = np.minimum(coarse, MAX_NOISE_RATIO * cv2.blur(coarse, reach))
     noise = cv2.blur(coarse, reach) + 1e-12
-    # Horizontal and vertical edges raise the noise in ridges along the spectrum's axes.
+    # Horizontal and vertical edges raise the noise in ridges along the spectrum's axes. Raise the
+    # noise floor there too, so that a ridge is not taken for a peak.
     for ridge in ((RIDGE_WINDOW_CYCLES, 1), (1, RIDGE_WINDOW_CYCLES)):
         noise = np.maximum(noise, RIDGE_SHARE * cv2.blur(coarse, ridge))
     scale = cv2.resize(1 / np.sqrt(noise), power.shape[::-1])
@@ -132,8 +137,8 @@ def _spectrum(plane: Array, lines: Array, heights: Array) -> Spectrum:
 def _transform(plane: Array) -> tuple[Array, Array]:
     """Returns the useful part of the zero-padded FFT, and the column and row of frequency zero.
 
-    A real plane's spectrum is symmetric, so the left half is kept only as far as a tilt can move a
-    line into it.
+    A real image's spectrum is symmetric, so negative horizontal frequencies are kept only as far as
+    a tilt can move one of the watermark's peaks into them.
     """
     height, width = plane.shape
     left, right, half = (

@@ -1,4 +1,4 @@
-"""Reads the cells at an alignment, and adjusts the alignment to where the mark reads best."""
+"""Reads the watermark at a given alignment, and fine-tunes that alignment to read it best."""
 
 import cv2
 import numpy as np
@@ -11,12 +11,14 @@ from readme_jax.robust.locate.alignment import Alignment, frame_at, overhang
 from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, can_straighten
 from readme_jax.robust.mark.cells import read_cells
 
-DECODER_REACH_CELLS = 1.25  # a cell's reading depends on pixels this far from its centre
-# The weight of a cell's log-odds, by how far that neighbourhood extends past the edge of a crop.
+DECODER_REACH_CELLS = 1.25  # the decoder uses pixels up to this many cells from a cell's centre
+# Points of a curve that lowers the trust in cells at the edge of a crop: how far the pixels that a
+# cell needs extend past that edge, and the weight that its log-odds then get.
 OVERHANG_CELLS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5)
 OVERHANG_WEIGHTS = (1.0, 0.6, 0.28, 0.25, 0.12, 0.0)
 
-# A probe is a trial shift of the frame. All pixels here are the frame's.
+# A probe is a small trial shift of the image, to see whether the watermark then reads better. All
+# lengths here are in pixels of the decoder's 1024×1024 input.
 FIRST_PROBE_PIXELS = 0.5  # in heavy texture, the mark is unreadable half a pixel from its place
 MIN_PROBE_PIXELS = 0.15
 MAX_PROBE_PIXELS = 1.2
@@ -26,9 +28,11 @@ MAX_MOVE_PROBES = 3  # one round moves an edge by at most this many probe length
 MIN_MOVE_PIXELS = 0.04  # a smaller move gains nothing measurable, so the search stops
 
 SNAP_PIXELS = 0.1  # an edge this close to the view's edge is always moved onto it
-FINAL_SNAP_PIXELS = 0.5  # at the end, so is one this close, if the mark then fits as well
-MIN_TILT_DEGREES = 0.03  # a quarter of a pixel at the frame's edges; less is rounded to zero
-EQUAL_FIT_RATIO = 0.996  # a fit that is this share of another differs from it only by noise
+# Once the search ends, an edge this close is moved too, if the watermark then reads no worse.
+FINAL_SNAP_PIXELS = 0.5
+# A smaller tilt is rounded to zero. It moves the image's edges by at most a quarter of a pixel.
+MIN_TILT_DEGREES = 0.03
+EQUAL_FIT_RATIO = 0.996  # two scores count as equal if the lower is this share of the higher
 SHIFT_TAPS = np.arange(-2.0, 3.0)  # pixel offsets of the interpolation kernel
 
 
@@ -83,13 +87,13 @@ def best_place(
     window: Box | None,
     bits: Array | None = None,
 ) -> Affine:
-    """Returns the place near `place` where the mark fits best, found by hill climbing.
+    """Returns the position near `place` at which the watermark reads best, by hill climbing.
 
-    Each round reads the frame shifted a little in four directions, and moves to the peak that those
-    readings suggest.
+    Each round decodes the image shifted a little in four directions, and moves to the optimum that
+    those four scores suggest.
 
     Args:
-        scale: The mark's scale times its gain.
+        scale: The watermark's amplitude: the signer's quantisation step times the copy's gain.
         window: If given, only the cells inside this box of the view count.
         bits: `(64, 64)`, the signed bits, if they are known.
     """
@@ -125,7 +129,10 @@ def best_place(
 
 
 def distance(a: Affine, b: Affine) -> float:
-    """Returns the largest offset between two places' corresponding corners, in frame pixels."""
+    """Returns the largest offset between the corners of two placements of the signed picture.
+
+    It is in pixels of that picture at 1024×1024.
+    """
     return float(
         np.abs(a.inverse.points(b.corners()) - a.inverse.points(a.corners())).max() * FRAME
     )
@@ -133,8 +140,8 @@ def distance(a: Affine, b: Affine) -> float:
 
 def _shifted(frame: Array, axis: int, by: float) -> Array:
     """Returns the frame as if its box had moved `by` pixels, across (axis 0) or down (axis 1)."""
-    # Interpolates with a polynomial through five pixels. Linear interpolation would blur the
-    # frame, and so change the mark's gain.
+    # Interpolates with a polynomial through five pixels. Linear interpolation would blur the image,
+    # and so lower the watermark's amplitude.
     kernel = np.linalg.solve(np.vander(SHIFT_TAPS).T, np.vander([by], len(SHIFT_TAPS))[0]).astype(
         np.float32
     )
@@ -142,14 +149,15 @@ def _shifted(frame: Array, axis: int, by: float) -> Array:
 
 
 def _move_to_peak(here: Array, probed: Array, wide: float) -> Array:
-    """Returns the best move of the left, top, right and bottom edges and the tilt, in probes.
+    """Returns how to move the left, top, right and bottom edges and the tilt to read best.
 
-    A Gaussian through each patch's three fits along an axis gives the shift at which that patch
-    would read best. The five moves are fitted to those shifts by weighted least squares.
+    The moves are in units of the trial shift (probe). Each patch of 8×8 cells has three scores
+    along an axis, and a Gaussian through them gives the shift at which that patch would read best.
+    The five moves are fitted to those shifts by weighted least squares.
 
     Args:
-        here: `(64, 64)`, each cell's fit with no shift.
-        probed: `(2 axes, 2 directions, 64, 64)`, its fit when shifted by one probe.
+        here: `(64, 64)`, how well each cell of the watermark reads with no shift.
+        probed: `(2 axes, 2 directions, 64, 64)`, the same after each trial shift.
         wide: The picture's width over its height.
     """
 

@@ -21,17 +21,22 @@ from readme_jax.robust.locate.tilt import can_straighten
 from readme_jax.robust.locate.windows import MIN_SIDE_PIXELS, windows
 from readme_jax.robust.mark.cells import read_cells
 
-MIN_PILOT_SCORE = 5.6  # the best of all offsets and orientations seldom passes 5 by chance
-# Enough when the template proves that there is a mark. Half of a mark scores 7 at best.
+# The z-score by which the known pilot bits must match for a position to be accepted. In an unmarked
+# picture, the best of all offsets and orientations seldom passes 5.
+MIN_PILOT_SCORE = 5.6
+# A lower threshold, used when the synchronisation template has already proved that a watermark is
+# there. It helps with crops, since half of a watermark scores 7 at best.
 MIN_PILOT_SCORE_IF_SURE = 4.9
-CLEAR_PILOT_SCORE = 7.0  # above this, no other scale or gain is tried
+CLEAR_PILOT_SCORE = 7.0  # with a match this good, no other watermark amplitude is tried
 
-# These bound the cost of an unsigned picture, where JPEG's blocks and stripes make lattices too.
+# These limit the time spent on an unsigned picture, in which JPEG's blocks or stripes can look like
+# the watermark's grid of cells (a lattice).
 MAX_READS = 14  # runs of the decoder
 MAX_LATTICES = 6
 MAX_WEAK_LATTICES = 2
 
-# The numbers of cells, across and down, near which lattices are searched for.
+# The numbers of watermark cells, across and down, to expect in the searched area. Each pair starts
+# one search of the spectrum, and suits an area that shows what its comment says.
 WINDOW_TUNINGS = ((56, 56),)  # most of the signed picture
 WHOLE_VIEW_TUNINGS = (
     *WINDOW_TUNINGS,
@@ -40,36 +45,43 @@ WHOLE_VIEW_TUNINGS = (
     (90, 80),  # all of it, with a margin around it
 )
 
-# Template scores that prove a mark, in standard deviations of noise.
+# The scores of the synchronisation template, in standard deviations of noise, that prove that a
+# watermark is present.
 SURE_TEMPLATE_HEIGHT = 9.0  # for any lattice
 CONFIRMING_TEMPLATE_HEIGHT = 5.5  # for a lattice whose overall score is strong
 
 IN_PLACE_FRAME_PIXELS = 2.0  # a lattice this close to an area's edges is taken to fill the area
 SAME_LATTICE_FRAME_PIXELS = 0.25  # lattices closer than this read alike, so only one is tried
 COMMON_ASPECTS = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
-# What a centred crop removed from each side, as a share of what it left.
+# The range of centred crops to try. Each limit is the length cut from one side, as a share of the
+# length that remains.
 MIN_CROP_SHARE = 0.01  # less is not a crop
 MAX_CROP_SHARE = 0.3  # more leaves too little to read
-MAX_OFFSET_CELLS = CELLS // 2  # between a guess and the mark; more leaves too few pilots to match
+# The largest offset tried between a guessed position and the watermark. A larger one would leave
+# too few of the known pilot bits to match.
+MAX_OFFSET_CELLS = CELLS // 2
 CORRELATION_SHAPE = (CELLS + MAX_OFFSET_CELLS,) * 2  # zero-padded for the FFT
 
 
 @dataclass(frozen=True)
 class _Guess:
-    """A place to read 64×64 cells at. It may be offset from the mark by whole cells."""
+    """A position at which to try reading the watermark. It may be off by whole cells."""
 
     place: Affine
     window: Box | None
-    scales: Sequence[float]  # the products of scale and gain to read it at, in order
-    sure: bool = False  # the template proves a mark, so this is read even beyond `MAX_READS`
-    strong: bool = False  # its lattice scored highly, so a poor pilot match gets a second read
+    scales: Sequence[float]  # the watermark amplitudes to try there, in order
+    # The synchronisation template proves that a watermark is here, so `MAX_READS` does not apply.
+    sure: bool = False
+    # The grid scored highly in the spectrum, so a poor match of the pilot bits gets a second read.
+    strong: bool = False
 
 
 def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> Iterator[Alignment]:
-    """Yields the alignments at which the pilot bits match, the cheapest to find first.
+    """Yields the alignments at which the watermark's known pilot bits match, cheapest first.
 
-    `direct` maps each scale to the `(64, 64)` log-odds that were read as if the mark filled the
-    view. Those are checked first for a turn or a shift, which costs no run of the decoder.
+    `direct` holds the `(64, 64)` log-odds that were read as if the watermark filled the copy, for
+    each quantisation step (scale) tried. Those are checked first for a rotation or a shift, which
+    costs no run of the decoder.
     """
     if min(view.size) < MIN_SIDE_PIXELS:
         return
@@ -109,10 +121,10 @@ def candidates(backbone: Backbone, view: View, direct: dict[float, Array]) -> It
 
 
 def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_Guess]:
-    """Yields the places that are worth reading, the likeliest first.
+    """Yields the positions at which the watermark may lie, the likeliest first.
 
-    These are the windows in a border or a page, the lattices found in the spectrum, variations on
-    the best lattice, and last the centred crops of common aspect ratios.
+    These are rectangles inside a border or on a page, grids of cells (lattices) found in the
+    spectrum, variations on the best grid, and last the centred crops of common aspect ratios.
     """
     inner = windows(view)
     found: list[tuple[Lattice, Box | None]] = []
@@ -130,8 +142,8 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
     if found:
         highest = max(found, key=lambda pair: pair[0].height)
         yield from _variants(backbone, view, scales, *highest)
-        # Also try the lattice with the best template score. The overall score includes the cells'
-        # period, which can favour a lattice that is half a cell off.
+        # Also try the grid that best matches the synchronisation template. The overall score also
+        # counts the peaks from the cells' spacing, which can favour a grid that is half a cell off.
         lattice, area = max(found, key=lambda pair: pair[0].template)
         if lattice is not highest[0] and _is_mark(lattice):
             yield _Guess(best_place(backbone, view, lattice.place, 1.0, area), area, scales, True)
@@ -140,9 +152,9 @@ def _guesses(backbone: Backbone, view: View, scales: list[float]) -> Iterator[_G
 
 
 def _is_mark(lattice: Lattice) -> bool:
-    """Returns whether the lattice's template score is high enough to prove a mark.
+    """Whether a grid matches the synchronisation template well enough to prove a watermark.
 
-    The overall score cannot prove one, because JPEG's blocks also form a lattice.
+    The grid's overall score (`height`) cannot prove one, because JPEG's blocks form a grid too.
     """
     return lattice.template > (
         CONFIRMING_TEMPLATE_HEIGHT if lattice.height > STRONG_HEIGHT else SURE_TEMPLATE_HEIGHT
@@ -150,9 +162,10 @@ def _is_mark(lattice: Lattice) -> bool:
 
 
 def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | None]]:
-    """Yields each lattice with the window that it was found in, or None for the whole view.
+    """Yields each grid of cells found in the spectrum, with the box that it was found in.
 
-    Strong lattices come as soon as they are found, and the best few weak ones at the end.
+    The box is one of `inner`, or None for the whole copy. Grids with a high score come as soon as
+    they are found, and the best few of the others at the end.
     """
     weak = []
     for window in (*inner[:2], None):
@@ -172,14 +185,17 @@ def _lattices(view: View, inner: list[Box]) -> Iterator[tuple[Lattice, Box | Non
 def _variants(
     backbone: Backbone, view: View, scales: list[float], lattice: Lattice, window: Box | None
 ) -> Iterator[_Guess]:
-    """Yields nearby places and other gains to try for a lattice that did not read as found."""
+    """Yields nearby positions and other amplitudes to try for a grid that failed to decode."""
     sure = _is_mark(lattice)
     for place in lattice.rivals:
         yield _Guess(place, window, scales, sure)
-    if sure:  # refined first, since heavy texture reads only within a quarter of a frame pixel
+    # Fine-tune the position before reading. In heavy texture, the watermark is readable only within
+    # a quarter of a pixel at 1024×1024.
+    if sure:
         yield _Guess(best_place(backbone, view, lattice.place, 1.0, window), window, scales, sure)
     if lattice.height > STRONG_HEIGHT or sure:
-        # A weak template suggests a smooth picture, which reads over a wide range of gains.
+        # A faint synchronisation template suggests a smooth picture. Its watermark is readable over
+        # a wide range of amplitudes, so larger steps between them are enough.
         ratio = SCAN_RATIO if sure else SCAN_RATIO**3
         yield _Guess(lattice.place, window, other_gains(scales[0], ratio), sure)
 
@@ -198,7 +214,7 @@ def _centred_crops(view: View) -> Iterator[Box]:
 
 @cache
 def _pilot_spectra() -> tuple[Array, Array]:
-    """Returns the conjugate FFTs of the pilots' signs and of their mask, for cross-correlation.
+    """Returns the conjugate FFTs of the known pilot bits and of their mask, for correlation.
 
     Each has a first axis of 8, for the EXIF orientations.
     """
@@ -216,7 +232,7 @@ def _pilot_spectra() -> tuple[Array, Array]:
 
 
 def _match_pilots(log_odds: Array, place: Affine) -> tuple[float, Affine, int]:
-    """Correlates `(64, 64)` log-odds with the pilots, at every cell offset and orientation.
+    """Correlates `(64, 64)` log-odds with the known pilot bits, at every offset and orientation.
 
     Returns:
         The best pilot score, `place` shifted by that match's offset, and its EXIF orientation.

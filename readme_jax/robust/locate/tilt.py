@@ -10,14 +10,16 @@ from readme_jax.imaging.geometry import Affine, Box, extent
 from readme_jax.imaging.view import View
 
 UPRIGHT_DEGREES = 1e-6  # a smaller tilt is rounding error
-INNER_BOX_ROWS = 96  # the candidate positions for an inner box's top and bottom
-MAX_CANVAS_GROWTH = 4  # times the view's area; a 16:1 panorama reaches this at a tilt of 10°
+INNER_BOX_ROWS = 96  # the number of positions that `inner_box` tries for the top and bottom edges
+# A copy is not straightened if the canvas would be more than this many times its area. A 16:1
+# panorama reaches the limit at a tilt of 10°.
+MAX_CANVAS_GROWTH = 4
 MAX_WARP_PIXELS = 32766  # the longest side that OpenCV can warp
 
 
 @dataclass(frozen=True)
 class Tilt:
-    """The original of a straightened view, and the map back to it."""
+    """A tilted copy before straightening, and the map from the straightened pixels to it."""
 
     source: View  # the view before it was straightened
     to_source: Affine  # maps the straightened view's pixels to the source's

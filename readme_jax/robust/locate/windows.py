@@ -12,12 +12,17 @@ EDGE = 2  # pixels over which resizing blends the picture's edge with its surrou
 RINGING = 40  # grey levels: the largest ripple that JPEG leaves beside a sharp edge
 RINGING_REACH = 18  # pixels from the edge that the ripple can reach, about one JPEG block
 MIN_SIDE_PIXELS = 160  # no mark can be read from a smaller picture
-# A colour counts as a background if it covers either share. A photo's own colours seldom do.
+# A colour counts as a page's or border's background if it covers either of the two shares below. A
+# photo's own colours seldom do.
 MIN_RIM_SHARE = 0.12  # of the outermost pixels
 MIN_PAGE_SHARE = 0.08  # of the whole view
 MAX_STROKE_PIXELS = 15  # thinner shapes are text or ruled lines, and are ignored
-EDGE_STEP_SHARE = 0.6  # an edge is the first step above this share of the largest; ringing is less
-MAX_CANDIDATES = 3  # background colours, and windows; each window costs a run of the decoder
+# The picture's edge is taken to be the first step in brightness that exceeds this share of the
+# largest step nearby. JPEG's ringing makes smaller steps.
+EDGE_STEP_SHARE = 0.6
+# The most background colours to try, and the most boxes to return. Each box costs a run of the
+# decoder network.
+MAX_CANDIDATES = 3
 
 
 def windows(view: View) -> list[Box]:

@@ -1,1 +1,1 @@
-"""Writing and reading the cells, and choosing how strongly to write them."""
+"""Embeds and reads the watermark's bits, and chooses how strongly to embed them."""

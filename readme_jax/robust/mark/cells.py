@@ -1,4 +1,4 @@
-"""Writes and reads the 64×64 cells of a frame, and measures how clearly they read."""
+"""Embeds and reads one bit in each of a picture's 64×64 cells, and measures their readability."""
 
 import cv2
 import numpy as np
@@ -24,13 +24,13 @@ HALF = FRAME // 2
 # copy is noisier than it looks.
 TRUSTS = (1.0, 0.6)
 CUT_TOLERANCE_DIVISOR = 6  # a cell still reads with a sixth of its side cut off
-# The share of cells, those with the most contrast, whose clarity is also measured separately.
+# Readability is also measured separately on this share of the cells, those with the most contrast.
 # Sharpening, and resizing in linear light, disturb them first.
 BUSY_CELL_SHARE = 0.12
 
 
 def frame_of(brightness: Array, box: Box | None = None) -> Array:
-    """Returns the `(1024, 1024)` frame in [-1, 1] for a box of `(height, width)` grey levels.
+    """Resamples a box of grey levels to the networks' input: a `(1024, 1024)` frame in [-1, 1].
 
     The box defaults to the whole picture. The frame is kept in floats, because the mark is often
     fainter than one grey level.
@@ -79,7 +79,8 @@ def mark_for(backbone: Backbone, levels: Array, bits: Array, strengths: Array) -
 def read_cells(backbone: Backbone, frame: Array, scale: float) -> Array:
     """Returns the `(64, 64)` log-odds that each cell of a `(1024, 1024)` frame holds a 1.
 
-    `scale` is the mark's scale, times any gain. The frame's contrast is divided by it.
+    `scale` is the watermark's amplitude: the signer's quantisation step times any later change of
+    contrast. The frame is divided by it before decoding.
     """
     return patches_to_cells(read_patches(backbone, frame, scale))
 
@@ -134,7 +135,7 @@ def contrast_of(fine: Array) -> Array:
 
 
 def clarity_of(contrast: Array, evidence: Array) -> Clarity:
-    """Returns the mean evidence over all cells, and over those with the most contrast.
+    """Returns the watermark's mean information per cell: overall, and where contrast is highest.
 
     `contrast` and `evidence` hold one value for each of the same cells.
     """

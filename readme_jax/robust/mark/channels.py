@@ -83,7 +83,7 @@ def after_jpeg(pixels: Array, posts: tuple[Post, ...], size: tuple[int, int]) ->
 
 
 def least_longer_side(size: tuple[int, int]) -> int | None:
-    """Returns the longer side, in pixels, that a copy of a panorama needs for its mark to read.
+    """Returns the longer side, in pixels, that a panorama needs for its watermark to be readable.
 
     Returns None for an ordinary shape, where a copy of the usual size is large enough.
     """

@@ -11,38 +11,53 @@ from readme_jax.robust.mark.strength import COARSE_FROM, FINEST_MOST, STRONGEST,
 
 FEED, WEBP, SMALL, HARSH, GOOD, PLAIN = Channel
 
-# For each channel, the bits per cell at which half of the copies verify. GOOD needs more so that
-# edits can be located, and PLAIN so that a reader without priors can decode it.
+# For each `Channel` (a kind of recompression), the mutual information that the watermark must keep
+# for half of the copies to verify. GOOD needs more so that edits can be located, and PLAIN so that
+# a decoder without priors can succeed.
 NEEDED_BITS_PER_CELL = np.array([0.37, 0.33, 0.35, 0.38, 0.8, 0.5])
-VISIBILITY_PER_NUDGE = 0.65  # the visibility that the seal's nudges add, per unit of `Aim.nudge`
-# The trade-offs to try: how many bits per cell a patch must gain to justify a unit of visibility.
+# The signer nudges the pixels to keep the signed thumbnail stable. This is the SSIMULACRA 2 error
+# that doing so adds, per unit of mean squared change.
+VISIBILITY_PER_NUDGE = 0.65
+# The trade-offs to try between robustness and visibility. Each is the mutual information, in bits
+# per cell, that a patch must gain to justify one unit of SSIMULACRA 2 error.
 VISIBILITY_PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)
-# Limits how far a patch's strength is from the mean, since the inspector expects an even mark.
+# Limits how many steps a patch's strength may be from the picture's mean. The network that detects
+# edits expects an even watermark, and could take a weak patch for an edit.
 MAX_STEPS_FROM_MEAN = 2
-INVISIBLE_SCORE = 85  # the SSIMULACRA 2 score that a last-resort mark must keep
+# If no strength is predicted to survive, the strongest that keeps this SSIMULACRA 2 score is used.
+INVISIBLE_SCORE = 85
 LOW_SCORE_PENALTY = 6.0  # extra points lost for each point below `Aim.lowest_score`
-MIN_USEFUL_COARSE_STRENGTH = 0.5  # in texture, a fainter coarse mark reads worse than a fine one
+# When a watermark is raised from the fine quantisation step to the coarse one, it gets at least
+# this strength. In texture, a fainter coarse watermark reads worse than a fine one.
+MIN_USEFUL_COARSE_STRENGTH = 0.5
 
 
 @dataclass(frozen=True)
 class Aim:
     """The goals and limits for one `strength` setting, on one size of picture."""
 
-    worth: dict[Channel, float]  # the points of SSIMULACRA 2 that surviving each channel is worth
+    # For each kind of recompression, the points of SSIMULACRA 2 to give up in order to survive it.
+    worth: dict[Channel, float]
     lowest_score: float  # a SSIMULACRA 2 score below this is penalised
     strengths: tuple[float, float]  # the range allowed for the mean of the patches' strengths
-    nudge: float  # the mean squared change, in grey levels, that the seal's nudges may add
-    doubt: float = 0.025  # the predictor's error in bits per cell, as a logistic curve's scale
-    last_resort: float = 0.55  # the highest strength for a picture where no mark is likely to last
-    sealed_for: Channel = FEED  # the channel that the seal must survive, and that is simulated
-    least_kept: float = 0.0  # raises the bits per cell that count as surviving any channel
+    # The mean squared change, in grey levels, that may be spent on moving the thumbnail's
+    # coefficients away from the edges of their quantisation bins.
+    nudge: float
+    # The uncertainty in the predicted bits per cell. It is the scale of the logistic curve that
+    # turns a prediction into a chance of surviving.
+    doubt: float = 0.025
+    last_resort: float = 0.55  # the highest strength to use when none is predicted to survive
+    # The recompression that is simulated, and after which the signed thumbnail must be recoverable.
+    sealed_for: Channel = FEED
+    least_kept: float = 0.0  # a floor on the bits per cell that count as surviving any channel
     needed: dict[Channel, float] = field(default_factory=dict)  # replaces `NEEDED_BITS_PER_CELL`
-    mildest: Channel = PLAIN  # if the mark would not survive this channel, the last resort is tried
+    # If the watermark would not survive even this channel, a strength up to `last_resort` is tried.
+    mildest: Channel = PLAIN
     template: bool = True  # whether to add the template, from which a verifier locates a crop
 
     @property
     def needed_bits_per_cell(self) -> Array:
-        """The `(channels,)` bits per cell at which half of the copies count as surviving."""
+        """For each `Channel`, the bits per cell that must survive for half of copies to verify."""
         return np.array([self.needed.get(each, NEEDED_BITS_PER_CELL[each]) for each in Channel])
 
 
@@ -55,8 +70,9 @@ COARSE_WEB = replace(
     COARSE, lowest_score=70, strengths=(1.0, STRONGEST), nudge=0.5, least_kept=0.46
 )
 STRONG = Aim({HARSH: 200, SMALL: 100}, 0, (1.2, STRONGEST), 0.8, sealed_for=HARSH, least_kept=0.55)
-# `faint` has to decode only after a good JPEG of the whole picture. Any other copy is traced, which
-# needs far fewer bits and no template. It is coarse only where a fine mark would not decode.
+# A `faint` watermark must decode only after a high-quality JPEG of the whole picture. Other copies
+# are matched to an index of signed pictures, which needs far fewer bits and no synchronisation
+# template. The coarse quantisation step is used only where the fine one would not decode.
 SMALL_FAINT = Aim(
     {GOOD: 25, PLAIN: 10},
     lowest_score=0,
@@ -67,7 +83,8 @@ SMALL_FAINT = Aim(
     mildest=GOOD,
     template=False,
 )
-# GOOD shrinks a camera-size picture, which is more than `faint` promises to survive.
+# The GOOD channel also shrinks a camera-size picture, which `faint` does not promise to survive. So
+# fewer bits per cell are required after it.
 LARGE_FAINT = replace(SMALL_FAINT, needed={GOOD: 0.42, PLAIN: 0.15})
 # Each `strength` setting's aims: first for a camera-size picture, then for a small one.
 AIMS = {
@@ -89,15 +106,16 @@ class Choice:
 
 
 def only_coarse(aim: Aim) -> Aim:
-    """Returns the aim with its range of strengths cut to those of a coarse mark."""
+    """Returns `aim` restricted to the strengths that use the coarse quantisation step."""
     least, most = aim.strengths
     return replace(aim, strengths=(max(least, COARSE_FROM), most))
 
 
 def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) -> Choice:
-    """Returns the strengths with the highest value for `aim`, whether fine or coarse.
+    """Returns the patch strengths that best balance invisibility and robustness for `aim`.
 
-    `factor` adjusts the predicted bits per cell, and comes from `correction`.
+    `predictions` has one entry for each quantisation step, fine and coarse. `factor` comes from
+    `correction`, and adjusts the predicted robustness to match a simulation.
     """
     least, most = aim.strengths
     allowed = [p for p in predictions if p.strengths[0] <= most and p.strengths[-1] >= least]
@@ -116,7 +134,11 @@ def best_choice(predictions: list[Prediction], aim: Aim, factor: float = 1.0) ->
 
 
 def _best_on_scale(prediction: Prediction, aim: Aim, factor: float) -> Choice:
-    """Returns the plan with the highest value among those for one scale of mark."""
+    """Returns the best strength for each patch, for the one quantisation step in `prediction`.
+
+    Each candidate is valued at its predicted SSIMULACRA 2 score, plus a reward for each kind of
+    recompression times the chance that the watermark survives it.
+    """
     steps = _plans(prediction, aim)
     places = steps + len(prediction.strengths) * np.arange(steps.shape[1])
     kept = prediction.kept.reshape(len(Channel), -1)[:, places].mean(2)
@@ -135,10 +157,11 @@ def _best_on_scale(prediction: Prediction, aim: Aim, factor: float) -> Choice:
 
 
 def _plans(prediction: Prediction, aim: Aim) -> Array:
-    """Returns `(plans, 64)` candidate plans, each an index into the strengths for every patch.
+    """Returns `(plans, 64)` candidates: for each patch, an index into `prediction.strengths`.
 
-    For each price of visibility, every patch takes the strength that maximises the bits it keeps
-    minus the cost of its visibility. Plans with one strength for all patches are included too.
+    For each of `VISIBILITY_PRICES`, every patch takes the strength that maximises the information
+    surviving recompression minus that price times its visible error. Plans with one strength for
+    all patches are included too.
     """
     count, kept = len(prediction.strengths), prediction.kept
     hardest = [kept[channel] for channel in (PLAIN, WEBP, SMALL) if channel in aim.worth]
@@ -170,9 +193,10 @@ def correction(predicted: float, measured: float) -> float:
 
 
 def stronger(strengths: Array, step: float) -> Array:
-    """Returns the `(64,)` strengths raised by `step`, within the range for their scale.
+    """Returns the `(64,)` patch strengths raised by `step`, and clipped to the valid range.
 
-    A fine mark whose mean would pass the top of its range becomes a coarse one.
+    Low strengths use a fine quantisation step and high ones a coarse step, and all patches must use
+    the same. So if the mean would pass the top of the fine range, all become coarse.
     """
     if strengths.max() < COARSE_FROM:
         if strengths.mean() + step < COARSE_FROM:

@@ -13,9 +13,10 @@ from readme_jax.imaging.colour import TO_YCBCR
 from readme_jax.imaging.frame import Array
 
 NEAR = 6  # after compression, a clipped channel is still within this many levels of 0 or 255
-BLOWN_LEVELS = 3  # a tighter distance from 0 or 255, used for blown highlights
+BLOWN_LEVELS = 3  # a channel within this many levels of 0 or 255 is taken to be fully clipped
 DARK_LEVELS = 8  # at or below this brightness, clipping and JPEG's rounding remove the mark
-MIN_AREA_SHARE = 2e-4  # of the picture; about one cell
+# The least share of the picture that counts as an area. It is about the size of one watermark bit.
+MIN_AREA_SHARE = 2e-4
 # The levels by which a clipped channel shifts, for each level of local contrast in Y, Cb and Cr.
 # Fitted to copies of the training photos, where it explains over half of the error.
 SHIFT_PER_CONTRAST = np.array([0.33, 1.1, 1.1], np.float32)
@@ -50,7 +51,7 @@ def any_channel(rgb: Array) -> Array:
 
 
 def has_area(pixels: Array) -> bool:
-    """Returns whether a mask's true pixels add up to more than about one cell."""
+    """Returns whether a mask covers more of the picture than about one bit of the watermark."""
     return bool(pixels.mean() > MIN_AREA_SHARE)
 
 

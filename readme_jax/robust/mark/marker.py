@@ -1,4 +1,4 @@
-"""Plans one picture's mark (strengths, template and seal), and then renders it for any bits."""
+"""Chooses the settings of one picture's watermark, and then renders it for any bits."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,30 +26,35 @@ from readme_jax.timing import stage
 
 # What each retry adds, after a signed picture has failed the signer's own verification.
 RETRY_STRENGTH_STEP = 0.6
-RETRY_MARGIN_STEP = 1.0  # to the seal's margin from bin edges, in units of noise
-# The coarsest quantiser that the seal may use, as an index into `QUANTISERS`.
+# Added to the distance kept between the thumbnail's coefficients and the edges of their
+# quantisation bins, in units of expected noise.
+RETRY_MARGIN_STEP = 1.0
+# The coarsest quantiser allowed for the signed thumbnail, as an index into `QUANTISERS`.
 COARSEST_LARGE = 1  # for a camera-size picture: a 128 px thumbnail
 COARSEST_SMALL = 2  # for a small picture: a 64 px thumbnail
 
-# If the prediction for either channel is below these, it is checked by simulating the channel.
+# If the watermark is predicted to keep less information than this after a social feed or a
+# high-quality JPEG, the prediction is checked by embedding a trial watermark and compressing it.
 SAFE_FEED_BITS_PER_CELL = 0.4
 SAFE_GOOD_BITS_PER_CELL = 0.85
 MAX_SIMULATIONS = 2
-SETTLED_STRENGTH_CHANGE = 0.15  # a smaller correction is not simulated again
+# The simulation is not repeated if it changed the mean strength by less than this.
+SETTLED_STRENGTH_CHANGE = 0.15
 TRIAL_BITS = layout.WHITENING.reshape(CELLS, CELLS)  # any random-looking bits suit a simulation
 
-# An earlier mark is first looked for in the eight patches with the most pilots, which together
-# hold over a quarter of them.
+# To detect an existing watermark quickly, only the eight patches with the most known pilot bits are
+# read at first. Together they hold over a quarter of those bits.
 PILOT_SIGNS = cells_to_patches(layout.PILOT_SIGNS)
 PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:GRID]
-MIN_SAMPLE_PILOT_SCORE = 2.0  # above this in those patches, the whole frame is read
-# An earlier mark counts as coarse only if it scores this much more at the coarse scale. In smooth
-# areas, a fine mark reads almost equally well at both scales.
+# if their pilot bits match with a higher z-score, all patches are read
+MIN_SAMPLE_PILOT_SCORE = 2.0
+# An existing watermark is taken to have the coarse quantisation step only if its pilot bits score
+# this much higher at that step. In smooth areas, a fine one reads almost equally well at both.
 COARSE_PILOT_SCORE_LEAD = 0.5
 
 
 class Marker:
-    """Chooses a picture's strengths and its seal's quantiser, and makes the change for any bits.
+    """Chooses a picture's watermark strengths and thumbnail quantiser, and renders the watermark.
 
     Args:
         strength: The user's setting, a key of `AIMS`.
@@ -57,10 +62,10 @@ class Marker:
             output's own lossy coding may harm the mark.
 
     Attributes:
-        earlier_scale: The scale of a mark that the picture already carries, or None.
+        earlier_scale: The quantisation step of a watermark that the picture already has, or None.
         choice: The strengths, and the bits per cell predicted to survive each channel.
         clarity: How clearly the mark should read in a good copy.
-        sealing: The seal's quantiser, the picture's bins, and their margin.
+        sealing: How the signed thumbnail is quantised, and how far from bin edges it is kept.
     """
 
     def __init__(
@@ -80,10 +85,12 @@ class Marker:
             small = max(view.size) <= SMALL_SIDE
             self._aim = AIMS[strength][small]
             if self.earlier_scale == COARSE_SCALE:
-                # An earlier coarse mark needs a coarse one to overwrite it. A fine one would not.
+                # A watermark with the fine quantisation step cannot overwrite an existing coarse
+                # one, so only coarse strengths are allowed.
                 self._aim = only_coarse(AIMS[strength][1])
             if self._in_colour:
-                # `add_change` amplifies the mark where channels clip, so a coarse one would show.
+                # `add_change` amplifies the watermark where colours clip, which would make a coarse
+                # one visible. So the fallback strength is capped at the fine range.
                 self._aim = replace(self._aim, last_resort=FINEST_MOST)
             self._template = np.zeros_like(self._host)
             if self._aim.template:
@@ -100,8 +107,8 @@ class Marker:
     def change(self, bits: Array, retry: int = 0) -> Array:
         """Returns the square change, in grey levels, that marks the picture with `(64, 64)` bits.
 
-        It is the sum of the template, the cells' mark and the seal's nudges. Each `retry` makes the
-        mark stronger and the nudges larger.
+        It is the sum of the synchronisation template, the embedded bits, and small nudges that keep
+        the signed thumbnail stable. Each `retry` strengthens the bits and the nudges.
         """
         margin = self.sealing.margin + retry * RETRY_MARGIN_STEP
         ahead = self._nudger.ahead(self._template, margin)
@@ -109,16 +116,16 @@ class Marker:
         return self._nudger.change(mark, margin)
 
     def _mark(self, ahead: Array, bits: Array, strengths: Array) -> Array:
-        """Returns `ahead`, a change that is made first, plus the mark that is embedded on top."""
+        """Returns the change `ahead`, plus a watermark for the picture with that change applied."""
         mark = cells.mark_for(self._backbone, self._host + ahead, bits, strengths)
         mark += ahead
         return mark
 
     def _choose(self) -> None:
-        """Sets `choice` and `clarity`, from the predictor and if necessary from simulation.
+        """Chooses the patches' strengths (`choice`) and sets the expected readability (`clarity`).
 
-        It simulates when the prediction is marginal, or when the model or the output's coding is
-        not what the predictor was trained on.
+        A small network predicts robustness. That is checked by compressing a trial watermark if the
+        prediction is marginal, or if the network was not trained for this encoder or output format.
         """
         predictions, aim = predict(self._view, self.planes.fine), self._aim
         choice, factor = best_choice(predictions, aim), 1.0
@@ -131,7 +138,9 @@ class Marker:
                 kept = cells.information(self._read(marked, aim.sealed_for, tried), TRIAL_BITS)
                 factor *= correction(choice.kept[aim.sealed_for], kept)
                 choice = best_choice(predictions, aim, factor)
-                if scale_of(choice.strengths[0]) > scale_of(tried[0]):  # it became coarse: keep it
+                # The choice moved to the coarse quantisation step. Keep it, and redo the trial
+                # watermark so that readability is measured at that step.
+                if scale_of(choice.strengths[0]) > scale_of(tried[0]):
                     tried, marked = choice.strengths, self._trial(choice.strengths)
                     break
                 if abs(choice.strengths.mean() - tried.mean()) < SETTLED_STRENGTH_CHANGE:
@@ -165,7 +174,7 @@ class Marker:
 
 
 def earlier_mark(backbone: Backbone, frame: Array) -> float | None:
-    """Returns the scale of a mark that the `(1024, 1024)` frame already carries, or None."""
+    """Returns the quantisation step of a watermark already in the `(1024, 1024)` frame, or None."""
     tiles = frame.reshape(GRID, PATCH, GRID, PATCH)[PILOT_PATCHES // GRID, :, PILOT_PATCHES % GRID]
     row = tiles.swapaxes(0, 1).reshape(PATCH, FRAME)
     rows = np.concatenate([row, row / np.float32(COARSE_SCALE)])

@@ -1,7 +1,8 @@
 """A small network that predicts how robust and how visible each patch's mark will be.
 
-It computes texture features for each cell, pools them into patches, and gives each patch a curve
-against the strength for every channel. `export/train_predictor.py` fits it to real copies.
+It computes texture features for each cell and pools them into patches. For each patch it outputs
+curves, as functions of the strength, of visibility and of the information that survives each kind
+of recompression (`Channel`). `export/train_predictor.py` fits it to real copies.
 """
 
 import io
@@ -29,18 +30,19 @@ from readme_jax.robust.mark.strength import (
 FOLDER = SHIPPED / "predictor"
 FILE = "predictor.npz"
 RANGES = np.array([(WEAKEST, FINEST_MOST), (COARSE_FROM, STRONGEST)])  # fine and coarse strengths
-# The shape of a patch's output: for each scale, the three coefficients of a parabola in the
-# strength, for each channel and for visibility.
+# The shape of the network's output for one patch. The axes are the quantisation step (fine or
+# coarse), the quantity predicted (robustness to each channel, then visibility), and the three
+# coefficients of a parabola in the strength.
 CURVES = (len(RANGES), len(Channel) + 1, 3)
 LEAST_KEPT = -0.05  # the lowest prediction in bits per cell; confident errors make it negative
 CELL_FEATURES = 10
 SIZE_FEATURES = 11
-STRENGTH_STEPS = 12  # the strengths at which each scale's curves are evaluated
+STRENGTH_STEPS = 12  # how many strengths are evaluated in each of the two `RANGES`
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Each patch's robustness and visibility at a range of strengths, for one scale of mark."""
+    """Each patch's robustness and visibility over the strengths of one quantisation step."""
 
     strengths: Array  # (steps,)
     kept: Array  # (channels, 64 patches, steps): the bits per cell that survive each channel
@@ -114,7 +116,7 @@ def _shipped_weights() -> dict[str, Array]:
 
 
 def predict(view: View, fine: Array) -> list[Prediction]:
-    """Returns the predictions for a fine mark and for a coarse one, in that order.
+    """Predicts robustness and visibility for the fine quantisation step, and then the coarse one.
 
     `fine` is the view's `(512, 512)` brightness.
     """

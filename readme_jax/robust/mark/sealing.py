@@ -1,7 +1,9 @@
-"""Makes the seal robust: chooses its quantiser, and nudges coefficients away from bin edges.
+"""Makes the signed thumbnail survive compression, by choosing its quantiser and nudging pixels.
 
-A *margin* is a coefficient's distance from the nearest edge of its bin, in units of its expected
-noise. Only brightness is nudged, because a change of colour is slower to add and more visible.
+A *nudge* is a faint change that moves the thumbnail's Haar coefficients away from the edges of
+their quantisation bins. A *margin* is a coefficient's distance from the nearest edge, in units of
+its expected noise. Only brightness is nudged, because a change of colour is slower to add and more
+visible.
 """
 
 from dataclasses import dataclass
@@ -21,29 +23,39 @@ from readme_jax.robust.claim.quantiser import QUANTISERS, Measure, Quantiser
 from readme_jax.robust.claim.seal import SYNDROME_BITS
 from readme_jax.robust.claim.syndrome import SPARE
 
-MARGINS = np.arange(1, 5.1, 0.25)  # the margins to choose from
-# The least margin, unless even this would be visible. It covers handling that is not simulated,
-# such as sharpening.
+# The margins that the signer can choose from. A margin is how far each thumbnail coefficient is
+# kept from the edges of its quantisation bin, in units of its expected noise.
+MARGINS = np.arange(1, 5.1, 0.25)
+# The smallest margin that is used, unless reaching it would visibly change the picture. It allows
+# for handling that is not simulated, such as sharpening.
 USUAL_MARGIN = 2.0
 NOISE_SAFETY_FACTOR = 1.3  # scales the simulated noise, since real platforms differ from it
-SOLVED_COEFFICIENTS = SYNDROME_BITS - SPARE  # the verifier corrects any of this many least sure
-MAX_UNSOLVED_ERRORS = 1.5  # expected errors outside those; its search finds two to four more
-MAX_RELEVANT_MARGIN = 12.0  # a coefficient further than this from an edge never changes bin
-COLOUR_NOISE_RATIO = 0.5  # colour's real noise over brightness's, each relative to its stated noise
-# A quantiser is skipped if this many colour coefficients lie within one unit of noise of an edge,
-# because correcting them would use up too much of the syndrome.
+# The verifier can correct any errors among this many of the least reliable coefficients.
+SOLVED_COEFFICIENTS = SYNDROME_BITS - SPARE
+# The most errors that a simulation may leave among the other coefficients. The verifier's search
+# can find only two to four of those.
+MAX_UNSOLVED_ERRORS = 1.5
+# A coefficient more than this many units of noise from its bin's edge is assumed never to cross it.
+MAX_RELEVANT_MARGIN = 12.0
+# Scales the simulated noise in brightness to estimate that in colour, which is not simulated. Both
+# are in units of the noise that the quantiser expects.
+COLOUR_NOISE_RATIO = 0.5
+# A quantiser is skipped if this many colour coefficients lie within one unit of noise of a bin's
+# edge, because correcting them would use up too many of the parity checks.
 MAX_UNSURE_COLOUR = 150
-FINER_BUDGET_SHARE = 0.3  # the share of the budget for any quantiser but the coarsest allowed
+# A finer quantiser is used only if nudging the picture for it costs at most this share of the
+# allowed mean squared change. The coarsest quantiser may use all of it.
+FINER_BUDGET_SHARE = 0.3
 
 LUMA = TO_YCBCR[0].tolist()  # the weights of red, green and blue in brightness
 MAX_MARGIN_BIN_SHARE = 0.4  # a margin is capped at this share of its bin's width
 SOLVER_STEPS = 8  # each step removes about half of the remaining error
-ROUGH_SOLVER_STEPS = 4  # for a nudge that a later one will correct
+ROUGH_SOLVER_STEPS = 4  # fewer steps, for a first pass that a second one will correct
 
 
 @dataclass(frozen=True)
 class Sealing:
-    """The quantiser and the margin that were chosen for one picture's seal."""
+    """How one picture's thumbnail is quantised, and how far from bin edges it is to be kept."""
 
     number: int  # the quantiser's index in `QUANTISERS`
     original: Measure  # the unmarked picture's coefficients and bins
@@ -51,13 +63,15 @@ class Sealing:
 
 
 def finest_sealing(planes: Planes, posted: Array, budget: float, coarsest: int) -> Sealing:
-    """Returns the finest quantiser whose seal would survive the simulated channel, with its margin.
+    """Chooses the finest quantiser whose thumbnail could be recovered after recompression.
 
-    If none would, it returns the coarsest one allowed, with the largest margin within the budget.
+    It also chooses the margin: how far the coefficients must be nudged from the edges of their
+    bins. If no quantiser survives the simulation, it returns the coarsest one allowed, with the
+    largest margin within the budget.
 
     Args:
-        planes: Those of the unmarked picture.
-        posted: `(256, 256)`, its brightness after the simulated channel.
+        planes: The reduced images of the picture before it is watermarked.
+        posted: `(256, 256)`, its brightness after simulated resizing and compression.
         budget: The mean squared change, in grey levels, that the nudges may add.
         coarsest: The index of the last quantiser to consider.
     """
@@ -80,8 +94,9 @@ def _coefficients(plane: Array, quantiser: Quantiser) -> Array:
 
 
 def _least_margin(original: Measure, added: Array, margins: list[float]) -> float | None:
-    """Returns the first of `margins` at which the verifier could still open the seal, or None.
+    """Returns the first of `margins` at which a copy's thumbnail could be corrected, or None.
 
+    A margin is the least distance of the coefficients from their bins' edges, in units of noise.
     `added` is the simulated error in each brightness coefficient. It is tried with both signs.
     """
     room, count = original.sureness, len(added)
@@ -102,9 +117,10 @@ def _least_margin(original: Measure, added: Array, margins: list[float]) -> floa
 
 
 def _most_margin(quantiser: Quantiser, original: Measure, budget: float) -> float:
-    """Returns the largest margin whose nudges have an estimated mean square within `budget`.
+    """Returns how far the coefficients can be moved from their bins' edges within `budget`.
 
-    If none has, it returns the smallest margin.
+    `budget` is a mean squared change in grey levels. The result is the largest of `MARGINS` that
+    fits it, or the smallest if none does.
     """
     near = np.flatnonzero(original.sureness[: quantiser.side**2] < MARGINS[-1])
     weights = (quantiser.spans[near] * original.noise[near]) ** 2 / _gains(quantiser)[near]
@@ -113,16 +129,17 @@ def _most_margin(quantiser: Quantiser, original: Measure, budget: float) -> floa
 
 
 def _gains(quantiser: Quantiser) -> Array:
-    """Returns the share of a push on each brightness coefficient that reaches that coefficient.
+    """Returns, for each brightness coefficient, the share of an intended change that it receives.
 
-    The thumbnail's smoothing filter absorbs the rest, and most of it in the finest bands.
+    The change is made to the picture's pixels, and the low-pass filter that makes the thumbnail
+    removes the rest. It removes most in the finest Haar bands.
     """
     count = quantiser.side**2
     return np.repeat(np.array([0.45, 0.25, 0.9], np.float32), [count // 2, count // 4, count // 4])
 
 
 class Nudger:
-    """Adds the faintest change that keeps each coefficient a margin away from its bin's edges.
+    """Adds the faintest change that keeps the thumbnail's coefficients clear of their bins' edges.
 
     Its methods take and return square changes in grey levels, of 512 or 1024 pixels a side. The
     nudge itself is computed at 256. `fine` is the picture's `(512, 512)` brightness.
@@ -142,7 +159,7 @@ class Nudger:
             self._gains = gains_for(Picture(view.rgb))
 
     def ahead(self, change: Array, margin: float) -> Array:
-        """Returns `change` plus the nudge that the unmarked picture needs.
+        """Returns `change` plus a nudge that moves the original's thumbnail away from bin edges.
 
         Most of the nudging is done here, before the mark is embedded, because a large nudge
         afterwards would disturb the mark.
@@ -151,7 +168,7 @@ class Nudger:
         return _with_nudge(change, nudge)
 
     def change(self, mark: Array, margin: float) -> Array:
-        """Returns `mark` plus the small nudge that is still needed once the picture carries it."""
+        """Returns `mark` plus a small correction that keeps the thumbnail clear of bin edges."""
         if self._room:  # clipping removes part of a nudge, so such a picture is nudged twice
             mark = _with_nudge(mark, self._nudge(self._marked(mark), margin, ROUGH_SOLVER_STEPS))
         return _with_nudge(mark, self._nudge(self._marked(mark), margin, SOLVER_STEPS))
@@ -172,7 +189,12 @@ class Nudger:
         return _coefficients(self._host + moved, self._quantiser)
 
     def _nudge(self, marked: Array, margin: float, steps: int) -> Array:
-        """Returns the faintest square change that gives the coefficients `marked` their margin."""
+        """Returns the faintest change that puts each coefficient well inside its signed bin.
+
+        `marked` holds the thumbnail's brightness coefficients. Each is to end at least `margin`
+        times its expected noise from the edges of its bin. `steps` is the number of solver
+        iterations.
+        """
         (low, high), levels = self._bounds, len(self._quantiser.parts[0].zones)
         inset = np.minimum(
             margin * self._original.noise[: self._count], MAX_MARGIN_BIN_SHARE * (high - low)

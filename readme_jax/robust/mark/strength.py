@@ -1,9 +1,9 @@
-"""The encoder's strength parameter, and the two scales of mark that it selects.
+"""The encoder's strength parameter, and the two quantisation steps (scales) that it selects.
 
-The mark uses quantisation index modulation: it moves each cell's reading to the nearest multiple of
-a step that stands for the cell's bit. A *fine* mark has a small step, so it is faint. In a small
-photo, JPEG's noise exceeds that step. So small photos, and the `strong` setting, get a *coarse*
-mark with a larger step.
+The watermark uses quantisation index modulation: it moves each cell's response to a linear filter
+to the nearest value that stands for the cell's bit. A *fine* watermark has a small step between
+those values, so it is faint. In a small photo, JPEG's noise exceeds that step. So small photos, and
+the `strong` setting, get a *coarse* watermark with a larger step.
 """
 
 # The encoder was trained on strengths from WEAKEST to STRONGEST.
@@ -11,14 +11,14 @@ WEAKEST = -1.5
 FINEST_MOST = 0.29  # the highest strength that gives a fine mark
 COARSE_FROM = 0.3  # the lowest strength that gives a coarse mark
 STRONGEST = 2.5
-# A coarse mark's step over a fine one's. Dividing a picture's contrast by this lets the same
-# decoder read both.
+# The ratio of a coarse watermark's quantisation step to a fine one's. Dividing a picture's contrast
+# by this ratio lets the same decoder read both.
 COARSE_SCALE = 2.1
 SMALL_SIDE = 1200  # pixels; a photo whose longer side is at most this gets a coarse mark
 
 
 def likely_scales(size: tuple[int, int]) -> tuple[float, float]:
-    """Returns both scales, starting with the one that a picture of `size` would be signed with.
+    """Returns the watermark's two possible step sizes, the likelier for a picture of `size` first.
 
     The other is still possible, since the picture may have been resized after signing.
     """
@@ -26,5 +26,5 @@ def likely_scales(size: tuple[int, int]) -> tuple[float, float]:
 
 
 def scale_of(strength: float) -> float:
-    """Returns the scale of the mark that a strength gives: 1 if fine, or `COARSE_SCALE`."""
+    """Returns the watermark's relative quantisation step at `strength`: 1 or `COARSE_SCALE`."""
     return COARSE_SCALE if strength >= COARSE_FROM else 1.0

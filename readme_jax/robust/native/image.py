@@ -1,4 +1,4 @@
-"""Resizes an image to its frame, and adds a change back to it, as `imaging/` does but in JAX.
+"""Resizes an image for the networks, and adds the watermark to it, as `imaging/` does but in JAX.
 
 An image is `(H, W, 3)`: uint8, or float in [0, 1]. Unlike `imaging/`, this does not round the
 reduced image to whole levels, so that reading has a gradient.
@@ -21,7 +21,8 @@ from readme_jax.robust.native.network import patch_first, patch_last
 LUMA = (0.299, 0.587, 0.114)
 # The trial change with which `_compensated` measures how far brightness can move up or down.
 PROBE_STEP_LEVELS = 2
-# A lower response is raised to this, so that compensation at most doubles a change.
+# The floor on the share of a change that survives clipping. `_compensated` divides by that share,
+# so it at most doubles a change.
 MIN_RESPONSE = 0.5
 
 

@@ -27,7 +27,7 @@ def read_bits(image: Array, strength: Array) -> Array:
 
 
 def _crop(half: Array) -> Array:
-    """Cuts a `(512, 512)` half-resolution frame into `(64, 64, N)` patches, row by row."""
+    """Cuts a `(512, 512)` grey image into `(64, 64, N)` patches, row by row."""
     side = PATCH // 2
     return half.reshape(GRID, side, GRID, side).transpose(1, 3, 0, 2).reshape(side, side, -1)
 

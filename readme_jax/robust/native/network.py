@@ -17,7 +17,7 @@ from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE
 
 # A linear filter gives each cell one number, its reading. Along the axis of readings, bands that
 # mean 1 alternate with bands that mean 0. Both constants must equal those in `export/compact.py`.
-PERIOD = 36.0  # the distance between two bands of the same bit, for small readings
+PERIOD = 36.0  # the distance between two bands of the same bit, for readings near zero
 KNEE = 300.0  # the reading above which the bands get wider
 # Full float32 precision for products. The default on a GPU or TPU keeps only two or three digits,
 # which is too few for a mark of a fraction of a grey level.
@@ -40,7 +40,7 @@ class Conv(nnx.Module):
 
 
 class Context(nnx.Module):
-    """Predicts a few values for each cell from the features of it, its neighbours and its patch."""
+    """Predicts a few values for each one-bit cell, from its own, nearby and patch-wide features."""
 
     def __init__(self, weights: Mapping[str, Array], name: str) -> None:
         self.gather, self.near, self.patch, self.own, self.mix, self.more, self.head = (
@@ -86,7 +86,8 @@ class Encoder(nnx.Module):
         read, write, scale = self.read[...], self.write[...], scale_of(strength)
         reading = patch_first(half, read) / scale
         sign, phase = 2 * bits.astype(half.dtype) - 1, phase_of(reading)
-        # The distance from each reading to the centre of the nearest band for its bit.
+        # Each cell's filter response (its reading) must move into an interval that stands for its
+        # bit. `gap` is the distance to the centre of the nearest such interval.
         gap = reading_at(jnp.floor(phase - sign / 4 + 0.5) + sign / 4) - reading
 
         # `cover` is how much change each pixel can hide, and `room` its weighted sum over a cell.
@@ -106,7 +107,8 @@ class Encoder(nnx.Module):
         limit = 15 * jnp.exp(limit + 0.5 * level + 0.5 * jnp.log(room))
         wanted = scale * limit * jnp.tanh(1.5 * nnx.sigmoid(0.5 + 2 * share) * gap / limit)
 
-        # Uneven cover leaks into the neighbouring cells' readings. A second pass corrects that.
+        # Weighting the change by `cover` also disturbs the neighbouring cells' filter responses. A
+        # second pass adds what each response still lacks.
         change = cover * patch_last(wanted / room, write)
         missing = wanted - patch_first(change, read)
         change += cover * patch_last(missing / room, write)
@@ -114,18 +116,21 @@ class Encoder(nnx.Module):
 
 
 def scale_of(strength: Array) -> Array:
-    """Returns the factor that widens the bands: `COARSE_SCALE` for a coarse mark, or else 1."""
+    """Returns the factor on the quantisation step: `COARSE_SCALE` at high strengths, or else 1."""
     return jnp.where(strength >= COARSE_FROM, COARSE_SCALE, jnp.ones_like(strength))
 
 
 def phase_of(reading: Array) -> Array:
-    """Returns a reading's position among the bands, in periods. Bit 1 is at 1/4, and 0 at 3/4."""
+    """Maps a cell's filter response to its phase on the embedding quantiser, in periods.
+
+    A fractional part of 1/4 stands for bit 1, and 3/4 for bit 0. Periods widen above `KNEE`.
+    """
     x = reading / KNEE
     return KNEE / PERIOD * jnp.log(x + jnp.sqrt(x * x + 1))  # asinh, written as in the ONNX files
 
 
 def reading_at(phase: Array) -> Array:
-    """Returns the reading that has the given phase. This is the inverse of `phase_of`."""
+    """Returns the filter response that has the given quantiser phase: the inverse of `phase_of`."""
     growth = jnp.exp(phase * PERIOD / KNEE)
     return KNEE * (growth - 1 / growth) / 2
 
