@@ -1,4 +1,4 @@
-"""The paper scheme's claim: 32 bytes that a verifier recovers from the RSA signature itself."""
+"""The `paper` scheme's signed payload: 32 bytes that are recovered from the RSA signature."""
 
 import struct
 from collections.abc import Iterable, Sequence
@@ -17,18 +17,20 @@ from PIL import Image
 from readme_jax.explain import log
 from readme_jax.imaging.frame import BITS, Array
 
-# Starts every claim, so that a signature which the key made for another purpose is not taken for
-# one. Any RSA signature over a SHA-256 digest yields some 32 bytes when it is opened.
+# Starts every signed payload, so that a signature which the key made for another purpose is
+# rejected. Without it, the 32 bytes recovered from any RSA signature over SHA-256 would pass.
 TAG = b"readme-jax/pap/1"
 LAYOUT = struct.Struct(">16s8sI4s")  # the tag, the pHash, the time and the mean colour
 HASH_TOLERANCE_BITS = 4  # marking and JPEG change up to 2 bits of the pHash
 COLOUR_TOLERANCE_LEVELS = (6, 6, 6, 1)  # for the mean red, green, blue and alpha
-MIN_HASH_STRUCTURE = 0.6  # below this `hash_structure`, rounding noise decides the pHash's bits
+# A picture whose `hash_structure` is below this is refused. It is so flat that rounding noise would
+# decide the bits of its pHash.
+MIN_HASH_STRUCTURE = 0.6
 
 
 @dataclass(frozen=True)
 class FrameSummary:
-    """What the paper scheme signs about a picture's content: its pHash and its mean colour."""
+    """What the `paper` scheme signs about a picture: its perceptual hash and its mean colour."""
 
     phash: bytes  # 64 bits
     colour: bytes  # the mean red, green, blue and alpha
@@ -43,7 +45,7 @@ class FrameSummary:
 
 
 def summarise(frame: Array, alpha: Array | None) -> FrameSummary:
-    """Returns the summary of a `(1024, 1024, 3)` RGB frame, with `alpha` None if it is opaque."""
+    """Returns the pHash and mean colour of `(1024, 1024, 3)` RGB. `alpha` is None if opaque."""
     phash = np.packbits(imagehash.phash(Image.fromarray(frame)).hash).tobytes()
     means = (*cv2.mean(frame)[:3], 255 if alpha is None else alpha.mean())
     return FrameSummary(phash, bytes(round(mean) for mean in means))
@@ -60,7 +62,7 @@ def hash_structure(frame: Array) -> float:
 
 
 def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Array:
-    """Signs the summary and the time, and returns the RSA signature as `(32, 64)` bits."""
+    """Signs the pHash, mean colour and time, and returns the RSA signature as `(32, 64)` bits."""
     signed = LAYOUT.pack(TAG, summary.phash, time, summary.colour)
     signature = key.sign(signed, PKCS1v15(), Prehashed(SHA256()))
     return np.unpackbits(np.frombuffer(signature, np.uint8)).reshape(-1, BITS) == 1
@@ -69,9 +71,10 @@ def signature_bits(summary: FrameSummary, time: int, key: RSAPrivateKey) -> Arra
 def open_signature(
     guesses: Iterable[bytes], keys: Sequence[RSAPublicKey]
 ) -> tuple[FrameSummary, int, RSAPublicKey, bytes] | None:
-    """Returns the summary, time, key and bytes of the first valid signature among `guesses`.
+    """Finds the first of `guesses` that is a valid RSA signature of a picture by one of `keys`.
 
-    Returns None if no guess is a signature of a claim by any of `keys`.
+    Returns the signed pHash and mean colour, the signing time, the key and the signature. Returns
+    None if no guess is valid.
     """
     padding, digest = PKCS1v15(), SHA256()
     for signature in guesses:

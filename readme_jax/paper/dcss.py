@@ -1,4 +1,7 @@
-"""Distinct Circular Subsum Sequences: where ERPA paints each error (Choi et al., section 3.2)."""
+"""Distinct Circular Subsum Sequences (DCSS), from Choi et al., section 3.2.
+
+Error painting (ERPA) records a wrong bit by setting several bits, at these offsets from it.
+"""
 
 import operator
 from collections.abc import Iterable, Sequence
@@ -30,7 +33,8 @@ def checked_offsets(offsets: Iterable[int]) -> tuple[int, ...]:
 def is_dcss(offsets: Sequence[int], length: int = BITS) -> bool:
     """Returns whether all pairs of offsets have different differences, modulo `length`.
 
-    If so, the paintings of any two errors share at most one bit.
+    If so, two different cyclic shifts of the offsets share at most one position, which keeps two
+    recorded errors distinguishable.
 
     >>> is_dcss(OFFSETS), is_dcss((0, 1, 2))
     (True, False)

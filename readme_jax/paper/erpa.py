@@ -1,4 +1,8 @@
-"""ERPA, the ERror PAinting module (Choi et al., section 3.2), as pure functions of one patch."""
+"""ERPA, the ERror PAinting module (Choi et al., section 3.2), as pure functions of one patch.
+
+The signer predicts which of a patch's 64 bits will be read wrongly. *Painting* encodes each such
+error as several set bits, which are embedded in another patch so that a verifier can undo it.
+"""
 
 import io
 import multiprocessing

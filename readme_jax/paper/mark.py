@@ -1,7 +1,8 @@
-"""Embeds the paper's mark: a message in the A patches, and its expected errors in the B patches.
+"""Embeds the `paper` scheme's watermark: a message, and a map of the errors expected in it.
 
-A is the top half of the frame and B the bottom half. JPEG's chroma upsampling lets a change in B
-leak into neighbouring pixels of A, and this layout confines that to one line.
+The message goes in the top half of the picture (the paper's A patches), and the errors in the
+bottom half (the B patches). JPEG's chroma upsampling lets a change in B leak into neighbouring
+pixels of A, and this layout confines that to one line.
 """
 
 import io
@@ -15,7 +16,8 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.paper import erpa
 from readme_jax.paper.dcss import OFFSETS
 
-REHEARSED_QUALITY = 50  # of the JPEG that the signer simulates to learn which bits will be wrong
+# The signer compresses at this JPEG quality to learn which bits will be read wrongly.
+REHEARSED_QUALITY = 50
 
 
 def patches_of(frame: Array) -> Array:
@@ -40,13 +42,14 @@ def write(
     strength: float = 0.0,
     offsets: tuple[int, ...] = OFFSETS,
 ) -> Array:
-    """Returns the change to `frame`, in grey levels, that embeds a message and paints its errors.
+    """Returns the change to `frame`, in grey levels, that embeds a message and its likely errors.
 
     Args:
         frame: `(side, side, 3)` RGB bytes.
-        message: `(patches / 2, 64)` bits, one row for each A patch.
-        rehearse: Given a change, returns the marked frame after simulated compression. The bits
-            that read wrongly from it are the errors to paint.
+        message: `(patches / 2, 64)` bits, one row for each patch in the top half of the frame.
+        rehearse: Given a change, returns the watermarked frame after simulated compression. The
+            bits that read wrongly from it are recorded in the bottom half, by error painting
+            (ERPA).
     """
     patches, half, grid = patches_of(frame), len(message), len(frame) // PATCH
     change = np.zeros_like(patches)
@@ -58,8 +61,9 @@ def write(
 
 
 def error_chances(painted_log_odds: Array, weights: erpa.ErpaWeights | None = None) -> Array:
-    """Returns the probability that each bit of the A patches is wrong, by ERPA's decoder.
+    """Returns the probability that each message bit was read wrongly, by ERPA's decoder.
 
-    `painted_log_odds` is what was read from the B patches. Both are `(patches, 64)`.
+    `painted_log_odds` is what was read from the patches in which the signer recorded the expected
+    errors. It and the result are `(patches, 64)`.
     """
     return erpa.decode_patches(painted_log_odds > 0, weights or erpa.shipped_weights())

@@ -1,7 +1,8 @@
-"""Reading a claim of the paper scheme.
+"""Reads and verifies the signature in a watermark of the `paper` scheme.
 
-ERPA repairs only the errors that the signer saw when it simulated a distortion, and adds errors to
-any other copy. So both the raw and the repaired bits are tried until the signature is valid.
+Error painting (ERPA) flips the bits that were wrong after the signer's simulated JPEG, which adds
+errors to a copy that was treated differently. So both the raw and the repaired bits are tried,
+until one gives a valid signature.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,17 +21,20 @@ from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.sign import seen_frame
 from readme_jax.paper.weights import has_shipped_decoder
 
-FLIPPED_BITS = 9  # gives 512 candidates, which cost less to try than reading the B patches
-# A signature does not name its key, so each candidate is tried with every key. With more keys than
-# this, that is slow enough to skip for a picture that looks unmarked.
+# Every setting of this many of the least certain bits is tried. Checking those 512 signatures is
+# quicker than decoding the half of the picture that holds the error corrections.
+FLIPPED_BITS = 9
+# A signature does not name its key, so each candidate signature is tried with every key. With more
+# keys than this, a picture that looks unmarked gets only one candidate, to save time.
 MANY_KEYS = 8
-# The shipped decoder's mean absolute log-odds is about 1.5 with no mark, and 10 after JPEG 50.
+# A picture looks unmarked if its mean absolute log-odds are below this. The shipped decoder gives
+# about 1.5 with no watermark, and 10 for a watermark after JPEG 50.
 UNMARKED_LOG_ODDS = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class PaperReading(Reading):
-    """A claim whose RSA signature is valid, with the same summary taken from the copy."""
+    """A valid RSA signature, with the signed pHash and mean colour and those of the copy."""
 
     signed: FrameSummary
     seen: FrameSummary
@@ -39,7 +43,7 @@ class PaperReading(Reading):
 def read_claim(
     backbone: Backbone, weights: ErpaWeights, view: View, keys: Sequence[RSAPublicKey]
 ) -> PaperReading | Unvouched:
-    """Decodes the signature from the view, and opens it with whichever key made it."""
+    """Decodes the RSA signature from the copy, and verifies it against each of `keys`."""
     frame, alpha = seen_frame(view)
     signature_patches, error_patches = np.split(mark.patches_of(frame), 2)
     raw = backbone.decode(signature_patches)
@@ -68,7 +72,8 @@ def _guesses(
     if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED_LOG_ODDS:
         yield next(_with_flips(raw))
         return
-    # Compiles ERPA on the first picture, so that no later picture has an unexpected delay.
+    # The result is discarded. The call makes JAX compile ERPA's decoder on the first picture, so
+    # that no later picture has an unexpected delay.
     mark.error_chances(raw, weights)
     yield from _with_flips(raw)
     chances = mark.error_chances(backbone.decode(error_patches), weights).clip(1e-6, 1 - 1e-6)

@@ -25,7 +25,7 @@ class PaperContent(NamedTuple):
 
 class Paper(Scheme[PaperReading, PaperContent]):
     name = "paper"
-    decoding_side = None  # its finer mark needs every pixel
+    decoding_side = None  # this watermark has finer detail, so pictures are decoded at full size
     format_version = 1
 
     def __init__(self, backbone: Backbone) -> None:

@@ -1,4 +1,4 @@
-"""Signing with the paper scheme."""
+"""Signs a picture with the `paper` scheme."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +22,8 @@ from readme_jax.timing import stage
 
 ATTEMPT_STRENGTHS = (0.0, 1.0, 2.0)  # tried in turn; each makes the mark 3 dB stronger
 EXTRA_STRENGTH = {"normal": 0.0, "web": 0.5, "strong": 1.0}  # added for each `strength` setting
-# The shipped decoder's median log-odds are under 3 on an unmarked photo, and over 9 on a mark.
+# A picture already has a watermark if its median absolute log-odds are above this. The shipped
+# decoder gives under 3 on an unmarked photo, and over 9 on a watermarked one.
 MARKED_LOG_ODDS = 6
 SAMPLED_PATCHES = [9, 22, 42, 53]  # the patches that are read to look for an earlier mark
 
@@ -67,7 +68,7 @@ def attempts(
     Each attempt holds the unmarked picture at its output size, and the marked one. It raises
     `Refusal` if the picture is too flat, or if it is small and no attempt was accepted.
     """
-    if picture.mode != "RGB":  # MBRS marks colour as well as brightness
+    if picture.mode != "RGB":  # the MBRS network embeds in colour as well as brightness
         picture = in_srgb(picture)
     if not options.keep_size:
         alpha = None if picture.alpha is None else square(picture.alpha)

@@ -26,7 +26,8 @@ BATCH = 64  # the paper's batch size
 STEPS = 8000  # our choice, since the paper does not give its number of training steps
 
 Layer = tuple[jax.Array, jax.Array]  # a kernel and a bias
-Examples = tuple[jax.Array, jax.Array]  # noisy paintings, and the errors behind them
+# The decoder's inputs (painted errors with noise added), and its targets (the errors themselves).
+Examples = tuple[jax.Array, jax.Array]
 
 
 def train(
@@ -45,8 +46,8 @@ def train(
         key: a JAX random key, for the first weights and the examples.
         noise: the share of bits that are errors, and of painted bits that are flipped.
         offsets: where each error is painted, such as a result of `find_dcss`.
-        optimizer: any of optax's. The default is Adam at 0.01.
-        steps: each takes 64 new examples.
+        optimizer: any optax optimizer. The default is Adam with a learning rate of 0.01.
+        steps: the number of training steps, each on 64 new examples.
     """
     if np.ndim(noise) or not (isinstance(noise, jax.core.Tracer) or 0 < np.asarray(noise) < 1):
         raise ReadmeError(
@@ -68,7 +69,7 @@ def _train(
 def bernoulli_examples(
     key: jax.Array, count: int, noise: ArrayLike, offsets: tuple[int, ...] = OFFSETS
 ) -> Examples:
-    """Returns random training examples: noisy paintings, and the errors that were painted.
+    """Returns random inputs and targets for ERPA's decoder: noisy `paint(errors)`, and `errors`.
 
     Both are `(count, 64)` bool. A bit is an error with probability `noise`, and each bit of the
     painting is then flipped with that same probability.

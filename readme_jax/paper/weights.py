@@ -1,4 +1,4 @@
-"""Model folders of the paper scheme, which may hold an ERPA decoder beside the two networks."""
+"""Saves and loads the ERPA error decoder that a model folder of the `paper` scheme may hold."""
 
 import io
 from functools import cache
@@ -27,8 +27,8 @@ NETWORKS = (ENCODER, DECODER)
 def save(weights: ErpaWeights, folder: StrPath) -> None:
     """Makes `folder` a model that `Signer`, `Verifier` and `--model` use with these weights.
 
-    A model of the paper scheme that is already there keeps its networks, and loses any earlier
-    ERPA weights. Any other folder is given copies of the shipped networks.
+    If the folder already holds a model of the `paper` scheme, its networks are kept and any ERPA
+    weights are replaced. Any other folder is given copies of the shipped networks.
     """
     folder = Path(folder)
     if not isinstance(weights, ErpaWeights):
