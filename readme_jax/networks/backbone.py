@@ -22,8 +22,9 @@ PIXELS = (3, PATCH, PATCH)  # the shape of one patch, as the networks take it
 HALF_LEVELS = (1, PATCH // 2, PATCH // 2)  # the shape of one grey patch at half resolution
 READER_FOLDER = SHIPPED / "reader"
 HALF_FOLDER = SHIPPED / "half"
-HALF_SLICE_PATCHES = 32  # for each CPU call of the half-resolution networks
-# The block that `_keep_freed_memory` frees. glibc ignores one of more than 32 MiB.
+HALF_SLICE_PATCHES = 32  # patches per call, when the half-resolution networks run on a CPU
+# The size of the block that `_keep_freed_memory` allocates and frees, to make glibc keep freed
+# memory for reuse. A block of more than 32 MiB would not have that effect.
 LARGE_BLOCK_BYTES = 30 << 20
 
 _loaded: WeakSet["Backbone"] = WeakSet()
@@ -53,7 +54,8 @@ class Backbone:
         self._models = {n: read_checked(self.folder, f"{n}.onnx") for n in ("encoder", "decoder")}
         # Whether there is a faster version of these networks, which works at half resolution.
         self.has_half = self.checksums == read_manifest(HALF_FOLDER)["made_from"]
-        # Whether the second reader, which corrects weak readings, was trained for this decoder.
+        # Whether the shipped network that corrects a weak watermark's log-odds (the second reader)
+        # was trained for this decoder. It is used only if so.
         trained_for = read_manifest(READER_FOLDER)["trained_for"]
         self.has_second_reader = trained_for.items() <= self.checksums.items()
         self._runners: dict[str, Callable[..., Array]] = {}

@@ -21,7 +21,8 @@ import onnxruntime
 Device: TypeAlias = Literal["auto", "cpu", "cuda"]
 CUDA = "CUDAExecutionProvider"
 CUDA_OPTIONS = {
-    "cudnn_conv_algo_search": "HEURISTIC",  # the default spends seconds on each new shape
+    # the default search spends seconds on each new input shape
+    "cudnn_conv_algo_search": "HEURISTIC",
     "use_tf32": "0",  # TF32 is too coarse for a mark of a fraction of a grey level
 }
 INSTALL_HINT = (

@@ -8,8 +8,8 @@ import numpy as np
 
 from readme_jax.imaging.frame import GRID, Array
 
-# Every run on a GPU takes one picture's worth of patches, because cuDNN plans its convolutions
-# again whenever the shape changes.
+# Every run on a GPU is padded to this many patches, those of one picture. The size is fixed because
+# cuDNN plans its convolutions again whenever the input's shape changes.
 GPU_BATCH_PATCHES = GRID * GRID
 
 
