@@ -148,7 +148,8 @@ class _Agent:
 
     def _ask(self, request: bytes) -> bytes:
         """Sends one message to the agent and returns its reply, within the time limit."""
-        # The saved socket does not exist on another machine, so a worker there uses its own agent.
+        # `self.address` is the agent's socket where this object was made. A worker on another
+        # machine does not have that socket, so it uses its own agent.
         address = self.address if os.path.exists(self.address) else os.environ.get(AGENT_VARIABLE)
         if not hasattr(socket, "AF_UNIX"):
             raise KeyFailure("ssh-agent cannot be reached on this system")
@@ -193,7 +194,9 @@ class _Command:
     """A function that signs by running a command, with the data on its standard input."""
 
     arguments: tuple[str, ...]
-    folder: str  # the working folder at creation, so that relative paths also work in a worker
+    # The working folder when this object was made. The command runs there, so that its relative
+    # paths also work in a worker process.
+    folder: str
     timeout: float
 
     def __call__(self, data: bytes) -> bytes:

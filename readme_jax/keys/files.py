@@ -34,7 +34,8 @@ PRIVATE_ARMOUR = "PRIVATE KEY-----"
 # Rounds of bcrypt that protect an encrypted key. Each guess at the passphrase then takes about a
 # quarter of a second. `ssh-keygen` uses 16 or 24.
 KDF_ROUNDS = 32
-# No encoding of an Ed25519 seed is shorter than this, so a shorter name cannot be a key.
+# A missing key file's name is safe to print if it is shorter than this, because no encoding of an
+# Ed25519 private key is so short. A longer one might be the key itself, passed by mistake.
 MIN_KEY_CHARACTERS = 32
 # How long to wait for another process to open a named pipe for writing.
 WRITER_SECONDS = 3
@@ -178,7 +179,8 @@ def parse_private(label: str, text: str, passphrase: str | None = None) -> Priva
     load: Any = serialization.load_pem_private_key
     if "BEGIN OPENSSH" in text:
         load = serialization.load_ssh_private_key
-    with warnings.catch_warnings(action="ignore"):  # they concern key types that we refuse anyway
+    # `cryptography` warns about deprecated key types, which are refused here anyway.
+    with warnings.catch_warnings(action="ignore"):
         try:
             return _usable(label, load(_ascii(text), None))
         except TypeError:  # how `cryptography` says that the key is encrypted
@@ -227,8 +229,8 @@ def _decoded(data: bytes) -> str:
 def _surely_a_path(name: str) -> bool:
     """Returns whether a name is safe to print, because it cannot be a key's text.
 
-    A bare seed in hex or base64 is hard to recognise, so the name must be too short for one or have
-    an extension.
+    A bare private key in hex or base64 is hard to recognise. So the name must be too short to be
+    one, or have a file extension.
     """
     folder, last = os.path.split(name)
     short = len(last) < MIN_KEY_CHARACTERS and (

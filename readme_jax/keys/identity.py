@@ -1,4 +1,4 @@
-"""The id that names a key in results and claims."""
+"""The id that names a key in verification results and in signed payloads."""
 
 from cryptography.hazmat.primitives import serialization
 

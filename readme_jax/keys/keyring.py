@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives import serialization
 from readme_jax.keys.identity import key_id
 from readme_jax.schemes import PublicKey, SchemeName, scheme_of
 
-# A claim holds this many leading hex digits of its key's id, called the hint. A verifier then tries
-# only the keys with that hint.
+# A watermark carries this many leading hex digits of its signing key's id, called the hint. A
+# verifier then tries only the keys with that hint.
 HINT_DIGITS = 8
 
 
@@ -41,7 +41,7 @@ def _listing(der: bytes, *rest: Any) -> Listing:
 
 
 class Keyring:
-    """The trusted keys, indexed by id, by hint and by scheme."""
+    """The trusted keys, indexed by id, by the id's first digits (the hint) and by scheme."""
 
     def __init__(self, listings: Iterable[Listing]) -> None:
         self.listings = tuple(listings)

@@ -66,7 +66,7 @@ def keyring_of(keys: Keys) -> Keyring:
 
 
 def _listed_at(path: Any) -> list[Listing | PassedOver]:
-    """Returns the entries of a key file or folder, and logs a warning if any are passed over.
+    """Returns the entries of a key file or folder, and logs a warning if any key is unusable.
 
     It is an error if the entries neither trust nor revoke any key.
     """
@@ -97,7 +97,7 @@ def _in_folder(folder: Path) -> Iterator[Listing | PassedOver]:
 
 
 def _in_file(path: StrPath) -> Iterator[Listing | PassedOver]:
-    """Yields a `Listing` for each usable key in a file, and a `PassedOver` for each other key."""
+    """Yields a `Listing` for each usable key in a file, and the reason for skipping each other."""
     text, label = key_text(path, MAX_LIST_BYTES), os.fspath(path)
     if PRIVATE_ARMOUR in text:
         parse_public(label, text)  # raises the error for a private key
@@ -155,7 +155,7 @@ def _listing(entry: str) -> Listing | PassedOver:
 
 
 def _loaded(load: Any, text: str) -> Listing | PassedOver:
-    """Parses a key with the function `load`. A key that no scheme can use is passed over."""
+    """Parses a key with `load`. Returns a `PassedOver` if it is valid but cannot sign pictures."""
     try:
         key = load(text.encode("ascii"))
         scheme_of(key)

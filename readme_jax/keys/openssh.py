@@ -51,7 +51,8 @@ MAX_PRINCIPALS = 100
 KIND_ALIASES = {"rsa-sha2-256": "ssh-rsa", "rsa-sha2-512": "ssh-rsa"}
 CERTIFICATE_SUFFIX = "-cert-v01@openssh.com"
 
-# The reasons why a key is not trusted. Each completes a sentence that starts with the key's place.
+# The reasons why a key is not trusted. Each completes a message that starts with where the key was
+# found, such as "line 3 of allowed_signers".
 REVOKED = "is marked as revoked"
 AUTHORITY = "is a certificate authority, and a picture carries no certificate"
 CERTIFICATE = "is an SSH certificate, whose issuer and dates are not checked; give the plain key"
