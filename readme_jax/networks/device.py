@@ -21,7 +21,7 @@ import onnxruntime
 Device: TypeAlias = Literal["auto", "cpu", "cuda"]
 CUDA = "CUDAExecutionProvider"
 CUDA_OPTIONS = {
-    # the default search spends seconds on each new input shape
+    # The default search spends seconds on each new input shape.
     "cudnn_conv_algo_search": "HEURISTIC",
     "use_tf32": "0",  # TF32 is too coarse for a mark of a fraction of a grey level
 }

@@ -27,7 +27,7 @@ BLOCKS = 32
 # grey levels. A bound's index is called its class. The first row is for brightness, and the second
 # for colour.
 BOUNDS = np.array([[1.6, 4, 9, np.inf], [1.2, 2.8, 5.5, np.inf]])
-# the index of the infinite bound, which allows any amount of detail
+# The index of the infinite bound, which allows any amount of detail.
 UNBOUNDED = BOUNDS.shape[1] - 1
 # The most fine detail that the verifier accepts for each entry of `BOUNDS`. It is above the signed
 # bound, because sharpening multiplies detail, and the watermark and JPEG add some of their own.

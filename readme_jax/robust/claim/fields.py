@@ -41,7 +41,7 @@ class Claim:
     profile: str | None = None  # the name of the file's colour profile, if it is in `PROFILES`
     has_black: bool = True  # some area is too dark to hold a mark
     has_white: bool = True  # some area is too bright to hold a mark
-    # how readable the signer expects the watermark to be in a good copy
+    # How readable the signer expects the watermark to be in a good copy.
     clarity: Clarity | None = None
     # A random number that salts the thumbnail's hash, so that whoever submits a picture for signing
     # cannot prepare a collision in advance.

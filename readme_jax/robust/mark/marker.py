@@ -46,7 +46,7 @@ TRIAL_BITS = layout.WHITENING.reshape(CELLS, CELLS)  # any random-looking bits s
 # read at first. Together they hold over a quarter of those bits.
 PILOT_SIGNS = cells_to_patches(layout.PILOT_SIGNS)
 PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:GRID]
-# if their pilot bits match with a higher z-score, all patches are read
+# If their pilot bits match with a higher z-score, all patches are read.
 MIN_SAMPLE_PILOT_SCORE = 2.0
 # An existing watermark is taken to have the coarse quantisation step only if its pilot bits score
 # this much higher at that step. In smooth areas, a fine one reads almost equally well at both.
