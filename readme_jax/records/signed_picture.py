@@ -3,8 +3,10 @@
 from base64 import b64decode
 from dataclasses import dataclass
 
+from readme_jax.imaging.colour import transform
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.geometry import same_shape
+from readme_jax.imaging.picture import Mode
 from readme_jax.imaging.view import OPAQUE, View
 from readme_jax.records.patterns import blocks_from
 from readme_jax.records.record import Record, Statement
@@ -28,10 +30,17 @@ def signed_picture_in(record: Record) -> SignedPicture:
         size=(said.width, said.height),
         rgb=reference_pixels(record.reference),
         alpha=None if said.alpha is None else png_pixels(said.alpha, "L"),
-        profile=b64decode(said.profile) if said.profile else None,
+        profile=_usable_profile(said.profile),
         patterned=blocks_from(said.patterned),
         pattern_levels=png_pixels(said.pattern_levels, "RGB") if said.pattern_levels else None,
     )
+
+
+def _usable_profile(text: str | None) -> bytes | None:
+    """Decodes the statement's ICC profile. Returns None if it is not one that changes colours."""
+    profile = b64decode(text or "")
+    mode: Mode = "L" if profile[16:20] == b"GRAY" else "RGB"
+    return profile if transform(mode, profile) else None
 
 
 def could_be_whole_copy(view: View, statement: Statement) -> bool:

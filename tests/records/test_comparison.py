@@ -61,7 +61,7 @@ def test_a_stripped_copy_finds_its_record_by_its_mark(recorded, robust):
 def test_a_copy_with_no_mark_is_found_by_its_look(recorded, original):
     result = recorded.verify(posted(original, 50, 800))
     assert (result.verdict, result.basis, result.resolution) == ("verified", "record", 800)
-    assert (result.mark_id, result.source) == (recorded.result.mark_id, "capture")
+    assert (result.mark_id, result.source) == (None, "capture")  # only a mark names a signing
     assert result.record.caption == recorded.caption and said(result, "no mark was read")
 
 

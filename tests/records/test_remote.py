@@ -60,7 +60,7 @@ def test_a_static_host_serves_both_lookups(serve, recorded, robust):
     verify = readme_jax.Verifier(robust.public, records=f"{url}/records/", quick=True).verify
     for copy in (recorded.image, posted(photo("coffee", (1350, 900)), 50, 800)):
         result = verify(copy)
-        assert (result.basis, result.mark_id) == ("record", recorded.result.mark_id)
+        assert (result.basis, result.record.caption) == ("record", recorded.caption)
     assert len(asked) == 4 and max(map(len, asked)) < 200
     assert verify(recorded.data).basis == "exact" and len(asked) == 4
 

@@ -74,13 +74,13 @@ def test_a_batch_is_recorded_indexed_and_withdrawn(command, robust, tmp_path):
     for name in ("chelsea", "coffee"):
         photo(name).save(tmp_path / f"in/{name}.png")
     sign = ("sign", "in", "--out", "out", "--key", robust.private, "--records", "store", "--json")
-    cat, coffee = sorted(command(*sign, "--c2pa", "--jobs", 2).records, key=lambda r: r["path"])
+    cat, _ = sorted(command(*sign, "--c2pa", "--jobs", 2).records, key=lambda r: r["path"])
     store = tmp_path / "store"
     assert cat["record"] == str(store / cat["mark_id"][:2] / f"{cat['mark_id']}.c2pa")
 
     def found_by_look():
         verifier = readme_jax.Verifier(robust.public, records=store, quick=True)
-        return [verifier.verify(photo(name)).mark_id for name in ("chelsea", "coffee")]
+        return [verifier.verify(photo(name)).basis for name in ("chelsea", "coffee")]
 
     (store / INDEX).unlink()
     assert found_by_look() == [None, None]
@@ -88,11 +88,11 @@ def test_a_batch_is_recorded_indexed_and_withdrawn(command, robust, tmp_path):
     shutil.copy(cat["record"], store / "00" / f"{'0' * 32}.c2pa")
     done = command("records", "index", "store")
     assert (done.returncode, done.stdout) == (1, "indexed  2 records\n") and "0000" in done.stderr
-    assert found_by_look() == [cat["mark_id"], coffee["mark_id"]]
+    assert found_by_look() == ["record", "record"]
 
     assert command("records", "remove", "store", cat["mark_id"], "f" * 32).returncode == 2
     assert command("records", "remove", "store", cat["mark_id"].upper()).returncode == 0
-    assert found_by_look() == [None, coffee["mark_id"]]
+    assert found_by_look() == [None, "record"]
     assert bytes.fromhex(cat["mark_id"]) not in (store / INDEX).read_bytes()
 
 

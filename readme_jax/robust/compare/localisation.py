@@ -19,7 +19,7 @@ from readme_jax.robust.compare.conditions import is_lossless
 from readme_jax.robust.compare.content import Content
 from readme_jax.robust.compare.seal import MUCH_DETAIL_RATIO, detail_excess
 from readme_jax.robust.compare.seal_decoder import DecodedSeal
-from readme_jax.robust.mark.cells import evidence
+from readme_jax.robust.mark.cells import evidence as evidence_by_cell
 
 SHUT = (Observation.SEAL_SHUT, Observation.VIVID_SEAL_SHUT)
 # The signed thumbnail is searched for an edit with a sliding window. The picture's side is divided
@@ -100,7 +100,7 @@ def _cluster_of_wrong_cells(content: Content) -> Array:
 
     This can find a single changed line of text, which the inspector misses.
     """
-    wrong = evidence(content.reading.log_odds, content.reading.bits) < WRONG_CELL_BITS
+    wrong = evidence_by_cell(content.reading.log_odds, content.reading.bits) < WRONG_CELL_BITS
     labels = cv2.connectedComponents(cv2.dilate(wrong.view(np.uint8), np.ones((1, 5))))[1]
     counts = np.bincount(labels[wrong], minlength=1)
     return np.asarray((labels == counts.argmax()) & (counts.max() >= MIN_WRONG_CELLS))
