@@ -166,7 +166,7 @@ class Signer:
         return other
 
     def sign(self, image: ImageT) -> ImageT:
-        """Takes a Pillow image or a NumPy or JAX array, and gives a signed one of the same kind.
+        """Signs a Pillow image or a NumPy or JAX array, and returns one of the same kind.
 
         An array is `(H, W)` or `(H, W, channels)`: uint8, uint16, or float in [0, 1].
 

@@ -34,7 +34,7 @@ except ImportError:
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 # The most files that an actor takes at once, and so the most that are repeated if it dies.
 FILES_PER_BLOCK = 16
-MIN_BLOCKS_PER_CORE = 4  # where there are enough rows
+MIN_BLOCKS_PER_CORE = 4  # a dataset is split into this many, if it has enough rows
 # Actors that share one GPU. Decoding on the CPU, not the network, limits each one's rate, but each
 # also holds its own copy of CUDA in the GPU's memory.
 WORKERS_PER_GPU = 4
@@ -102,7 +102,10 @@ def in_pool(
     batch_format: str,
     split: "Split | None" = None,
 ) -> Any:
-    """Maps the dataset's blocks through a pool of `workers` actors, or one that grows."""
+    """Returns the dataset with a stage that runs `actor` on each block.
+
+    The stage has `workers` actors. If that is None, it has as many as the cluster can hold.
+    """
     job, resources = for_actors(job, workers)
     on_gpus = WORKERS_PER_GPU * resource("GPU") if "num_gpus" in resources else 0
     size: dict[str, Any] = {"min_size": 1}

@@ -78,7 +78,7 @@ def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[B
         if not 0 < covered <= size or header != _header(file, covered, entry_bytes):
             index, covered = io.BytesIO(), 0
         if size - covered > MAX_UNINDEXED_BYTES:
-            # One worker extends the index, while the others go on with the old one.
+            # The worker that gets the lock extends the index. The others keep using the old one.
             with contextlib.suppress(OSError), contextlib.ExitStack() as turn:
                 if not read_only and os.access(ledger, os.W_OK):
                     turn.enter_context(_locked(ledger, wait=False))

@@ -1,4 +1,4 @@
-"""Reading a list of inputs, as a program writes it or a spreadsheet saves it.
+"""Reading a list of inputs: plain paths, JSON lines, or a table that a spreadsheet saved.
 
 The list is read a line at a time, so it may be of any length. Nothing that it names is opened here.
 """
@@ -122,7 +122,7 @@ class _Rejoined(io.RawIOBase):
 def _paths(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
     """Yields the number and the cells of each line of a list that has only paths."""
     for line, path in enumerate(map(str.strip, lines), 1):
-        if len(path) > 2 and path[0] == path[-1] == '"':  # as Windows copies a path
+        if len(path) > 2 and path[0] == path[-1] == '"':  # Windows' "Copy as path" adds quotes
             path = path[1:-1]
         if path:
             yield line, {"path": path}

@@ -82,7 +82,8 @@ class Settings:
     def origin(self, source_hash: bytes, format_name: str | None) -> str:
         """Returns the hash of an input together with these settings and the output's format."""
         parts = [self._key_id, self._checksums[DECODER], self._strip, format_name, self._chosen]
-        if ERPA in self._checksums:  # a model with its own ERPA writes marks that only it reads
+        # A model with its own error-correction weights writes marks that no other model reads.
+        if ERPA in self._checksums:
             parts.append(self._checksums[ERPA])
         return sha256(source_hash, json.dumps(parts, sort_keys=True).encode()).hex()
 
@@ -116,7 +117,7 @@ def _counted(name: str, value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Receipts:
-    """The receipts of one output.
+    """Writes and finds the receipts of one output.
 
     Args:
         single: the output is the run's only one. Its receipt then goes to the user's cache if it
@@ -245,7 +246,7 @@ class Receipts:
                 return ledger.append(path, b"\t" + text + b" ", key.encode())
             except OSError as error:
                 cause = reason(error)
-        if not self.single:  # one picture is worth signing even with no receipt
+        if not self.single:  # a single picture is still signed if no receipt can be written
             raise StorageFailure(f"cannot write in {path.parent}: {cause}")
 
     def _find(self, key: str) -> list[bytes]:

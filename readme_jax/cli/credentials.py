@@ -17,7 +17,7 @@ def make_keys(name: str, scheme: Any, encrypt: bool, signer: str | None) -> None
     if not os.path.basename(name):
         raise ReadmeError("NAME must end in a file name, such as `studio`")
     key = keys.generate_key(scheme)
-    keys.public_text(key.public_key(), signer)  # a bad name is refused before any question
+    keys.public_text(key.public_key(), signer)  # checks the name before we ask for a passphrase
     passphrase = _new_passphrase() if encrypt else None
     private, public = keys.save_key(key, name, passphrase=passphrase, signer=signer)
     print(plain(f"{private}  signs; keep it secret"))
@@ -25,11 +25,11 @@ def make_keys(name: str, scheme: Any, encrypt: bool, signer: str | None) -> None
 
 
 def unlock(path: str, key_command: str | None = None) -> PrivateKey | ExternalKey:
-    """Gives the key that `sign --key` names.
+    """Returns the key that `sign --key` names.
 
     A public key stands for a private one that is held by `key_command`, or else by ssh-agent.
     """
-    text = keys.key_text(path)  # once, since it may be a pipe
+    text = keys.key_text(path)  # it is read only once, since it may be a pipe
     if keys.PRIVATE_ARMOUR not in text:
         return _held_elsewhere(path, keys.parse_public(path, text), key_command)
     if key_command is not None:
@@ -43,6 +43,7 @@ def unlock(path: str, key_command: str | None = None) -> PrivateKey | ExternalKe
 
 
 def _held_elsewhere(path: str, public: Any, key_command: str | None) -> ExternalKey:
+    """Returns a key that signs through the command, or else through ssh-agent."""
     if key_command is not None:
         return ExternalKey.from_command(public, key_command)
     advice = keys.not_private(path)

@@ -1,4 +1,4 @@
-"""A picture on standard input or standard output."""
+"""Reading a picture from standard input, and writing one to standard output."""
 
 import os
 from collections.abc import Sequence
@@ -57,6 +57,7 @@ def _read() -> bytes:
 
 
 def write(data: bytes) -> None:
-    # Not `sys.stdout.buffer`, which may write only a part when Python runs unbuffered.
+    # The descriptor is opened afresh with a buffer. When Python runs unbuffered, a write to
+    # `sys.stdout.buffer` may take only part of the data.
     with open(STANDARD_OUTPUT, "wb", closefd=False) as stream:
         stream.write(data)

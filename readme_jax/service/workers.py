@@ -19,13 +19,17 @@ from readme_jax.errors import ReadmeError, reason
 from readme_jax.service.failures import Failure, busy
 from readme_jax.service.settings import Settings
 
-CLIENT_LEFT = 499  # for the log alone, as nginx writes it
+CLIENT_LEFT = 499  # the status that nginx logs when a client disconnects; it is never sent
 
 log = logging.getLogger(__name__)
 
 
 class Workers:
-    """Loads the models in every process, or raises the `ReadmeError` that stopped one."""
+    """The pool of processes. Making it waits until each has loaded the models.
+
+    Raises:
+        ReadmeError: if one of them cannot load.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._limits, self._admitted = settings.limits, 0
@@ -47,7 +51,11 @@ class Workers:
             raise busy()
 
     async def run(self, gone: Callable[[], Awaitable[bool]], method: str, *arguments: Any) -> Any:
-        """Calls a method of `Checker`, unless the client has `gone` by the time of its turn."""
+        """Waits for a free worker, calls a method of its `Checker`, and returns the result.
+
+        Args:
+            gone: returns whether the client has disconnected, in which case no work is done.
+        """
         self.check_room()
         self._admitted += 1
         try:
@@ -58,7 +66,7 @@ class Workers:
                 loop = asyncio.get_running_loop()
                 return await loop.run_in_executor(self._threads, worker.call, method, arguments)
             except asyncio.CancelledError:
-                worker.kill()  # or its answer would go to the next request
+                worker.kill()  # otherwise the next request would get this one's answer
                 raise
             finally:
                 self._idle.put_nowait(worker)
@@ -84,14 +92,15 @@ class _Worker:
         self._start()
 
     def _start(self) -> None:
-        spawn = multiprocessing.get_context("spawn")  # sessions and JAX do not survive a fork
+        # The process is spawned, since ONNX Runtime's sessions and JAX do not survive a fork.
+        spawn = multiprocessing.get_context("spawn")
         self._pipe, theirs = spawn.Pipe()
         self._process = spawn.Process(target=_work, args=(theirs,))
         self._process.start()
         theirs.close()
 
     def load(self) -> None:
-        with suppress(OSError):  # it has died, which the wait reports
+        with suppress(OSError):  # the process has died, which `wait_until_loaded` reports
             self._pipe.send(self._settings)
 
     def wait_until_loaded(self) -> None:
@@ -141,10 +150,11 @@ class _Worker:
 
 
 def _work(pipe: Any) -> None:
-    """A worker's whole life. It ends when the server's end of the pipe closes."""
+    """Runs in a worker process, and answers calls until the server's end of the pipe closes."""
+    # These signals reach the whole process group, but a check that is under way should finish.
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.SIG_IGN)  # sent to a whole group, while checks must finish
-    warnings.simplefilter("ignore")  # Pillow's, about a stranger's damaged metadata
+        signal.signal(stop, signal.SIG_IGN)
+    warnings.simplefilter("ignore")  # Pillow warns about each upload with damaged metadata
     from readme_jax.service.checker import Checker
 
     with suppress(EOFError, OSError):
@@ -160,12 +170,13 @@ def _work(pipe: Any) -> None:
 
 
 def _answer(checker: Any, method: str, arguments: tuple[Any, ...]) -> tuple[Any, str | None]:
-    """Gives the result or a `Failure` for the client, or else a line for the log."""
+    """Returns a pair: the result or a `Failure` for the client, and a server error for the log."""
     try:
         return getattr(checker, method)(*arguments), None
     except Failure as failure:
         return failure, None
     except ReadmeError as error:
-        return None, str(error)  # it is about our own models or records, and may hold their paths
+        # It may name the paths of the server's models or records, so it is only logged.
+        return None, str(error)
     except Exception as error:  # one bad file never stops the rest
         return None, f"a check met an unexpected {type(error).__name__}: {reason(error)}"

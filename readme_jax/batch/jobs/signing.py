@@ -1,193 +1,51 @@
-"""The work for one picture, as an object that can be sent to another process or machine.
-
-A job never raises an error for a picture. It returns a row, the one that `--json` prints. Calling a
-job reads the picture, has `work` done on it, and writes the output. Only `work` needs a CPU core.
-"""
+"""The job that signs one picture, unless a receipt shows that it is already done."""
 
 import os
-import time
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 from cryptography.hazmat.primitives import serialization
 
 from readme_jax.batch import locations
-from readme_jax.batch.exclusions import matching_patterns
-from readme_jax.batch.maps import draw_map
+from readme_jax.batch.jobs.base import (
+    Job,
+    Outcome,
+    Work,
+    device_for_schemes,
+    with_data,
+)
 from readme_jax.batch.receipts import Receipt, Receipts, Settings
-from readme_jax.batch.rows import Fault, Row, SignRow, VerifyRow, fields_of
-from readme_jax.batch.shards import Fields
+from readme_jax.batch.rows import SignRow, fields_of
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.versions import Hashes, VersionNotes
 from readme_jax.errors import (
-    NEEDS_MEMORY,
-    InternalFailure,
-    KeyFailure,
-    PictureError,
     ReadmeError,
     Refusal,
-    StorageFailure,
-    is_out_of_memory,
-    reason,
 )
-from readme_jax.files.codec import decode, encode
 from readme_jax.files.names import format_named, format_of
 from readme_jax.files.storage import HEAD_BYTES, AlreadyExists
 from readme_jax.hashing import sha256
 from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_key, refuse_key_text
-from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.device import Device
-from readme_jax.options import SignOptions, VerifyOptions
+from readme_jax.options import SignOptions
 from readme_jax.records.places import is_url
 from readme_jax.records.store import Store, relative_path
-from readme_jax.results import Verdict
 from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
-from readme_jax.urls import without_credentials
-from readme_jax.verifier import Verifier
 
-CRASHED = "crashed its worker, or used up the memory"
 NO_RECEIPT = "no receipt shows that it is this input, signed with this key and these options"
 NOT_IN_A_SHARD = "it is not in a shard, so --caption-from and --id-from do not apply to it"
 
 
-class Outcome(NamedTuple):
-    """The result of the work on one picture in memory."""
-
-    row: Any
-    data: bytes | None = None  # the signed file, or the map
-    retry: bool = False  # it failed, but the picture is not at fault, so another run may succeed
-
-
-Work: TypeAlias = Callable[[Task], Outcome]
-# Returns a context manager to put around the work on one picture. It may refuse it by raising.
-Watch: TypeAlias = Callable[[Task], AbstractContextManager[Any]]
-
-
-def message_for(task: Task, error: Exception) -> str:
-    """Returns the one line that a row's `error` holds."""
-    if is_out_of_memory(error):
-        return f"{task.name} {NEEDS_MEMORY}; try a lower --jobs"
-    if isinstance(error, ReadmeError):
-        return f"{task.name} {error}" if isinstance(error, Refusal) else str(error)
-    return f"{task.name} met an unexpected {type(error).__name__}: {reason(error)}"
-
-
-def _blames_picture(error: Exception) -> bool:
-    """Returns whether the picture itself is at fault, so that another run would fail on it too."""
-    return isinstance(error, PictureError | Refusal) and not isinstance(error, StorageFailure)
-
-
-def _fault_of(error: Exception) -> Fault:
-    """Returns whose failure this is, or None if it concerns only this picture or its arguments."""
-    for fault in (KeyFailure, StorageFailure, InternalFailure):
-        if isinstance(error, fault):
-            return fault
-    return None if isinstance(error, ReadmeError) else InternalFailure
-
-
-def _in_memory(task: Task) -> Task:
-    """Returns the task with its picture read."""
-    if task.data is not None:
-        return task
-    data, version = locations.read_picture(task.path)
-    return replace(task, data=data, version=version)
-
-
-@dataclass(kw_only=True)
-class Job:
-    """What signing and verifying share."""
-
-    column: str | Sequence[str] | None = None  # the column or columns of pictures, in Parquet
-    # Where a shard keeps each picture's caption and id.
-    caption_from: str | None = None
-    id_from: str | None = None
-    excluded: tuple[str, ...] = ()  # patterns for the members of a shard that are left alone
-    watch: Watch = nullcontext
-    # Those of `excluded` that have matched a member so far, so that the rest can get a warning.
-    matched_exclusions: set[str] = field(default_factory=set)
-
-    def __call__(self, task: Task, work: Work | None = None) -> Any:
-        """Returns the picture's row. If `work` is given, it is called in place of `self.work`."""
-        started = time.perf_counter()
-        try:
-            row = self._run(task, work or self.work)
-        except Exception as error:  # one bad file never stops the rest
-            row = self.failure_from(task, error)
-        # Work that ran elsewhere keeps its own time, as ours includes the wait for a free core.
-        return row if work and row.seconds else _timed(row, started)
-
-    def run_all(self, tasks: list[Task]) -> list[Row]:
-        return [self(task) for task in tasks]
-
-    def work(self, task: Task) -> Outcome:
-        """Signs or verifies the task's `data`, and touches no output."""
-        started = time.perf_counter()
-        try:
-            with self.watch(task):
-                outcome = self._work(task, task.data or b"")
-        except Exception as error:
-            row = self.failure_from(task, error)
-            outcome = Outcome(row, retry=not _blames_picture(error))
-        return outcome._replace(row=_timed(outcome.row, started))
-
-    def load(self) -> str:
-        """Loads the keys and the models, and returns the name of the device that they run on."""
-        raise NotImplementedError
-
-    def failure(self, task: Task, message: str) -> Any:
-        """Returns the row of a picture that failed."""
-        raise NotImplementedError
-
-    def failure_from(self, task: Task, error: Exception) -> Any:
-        """Returns the row of a picture that failed with this exception."""
-        row = self.failure(task, without_credentials(message_for(task, error)))
-        return replace(row, fault=_fault_of(error))
-
-    def exclusions_of(self, member: str) -> list[str]:
-        """Returns the `--exclude` patterns that match the name of a shard's member."""
-        patterns = matching_patterns(member, self.excluded)
-        self.matched_exclusions.update(patterns)
-        return patterns
-
-    def shard_choices(self) -> list[Any]:
-        """Returns every argument that `ShardWork.selection` depends on, as JSON can hold them."""
-        return [self.column, self.excluded, self.caption_from, self.id_from]
-
-    def shard_fields(self) -> Fields:
-        """Returns where a shard keeps its pictures, captions and ids."""
-        columns = [self.column] if isinstance(self.column, str) else self.column or ()
-        sources = {"caption": self.caption_from, "id": self.id_from}
-        words = tuple((option, field) for option, field in sources.items() if field is not None)
-        return Fields(tuple(dict.fromkeys(columns)), words)
-
-    def _run(self, task: Task, work: Work) -> Row:
-        raise NotImplementedError
-
-    def _work(self, task: Task, data: bytes) -> Outcome:
-        raise NotImplementedError
-
-
-def _timed(row: Row, started: float) -> Row:
-    return replace(row, seconds=round(time.perf_counter() - started, 6))
-
-
-def _for_schemes(device: Device, schemes: Any) -> Device:
-    """Returns the device to use, which is the CPU if `auto` was asked for and no key is `paper`.
-
-    The robust scheme spends only a tenth of its time in networks, so it gains more from a process
-    on each core than from sharing a GPU.
-    """
-    return "cpu" if device == "auto" and "paper" not in schemes else device
-
-
 @dataclass
 class SignJob(Job):
+    """Signs pictures. The key is opened and the models are loaded on first use."""
+
     key: bytes | str | ExternalKey = field(repr=False)  # a PEM key's bytes, or its path
     options: SignOptions
     force: bool = False
@@ -230,10 +88,10 @@ class SignJob(Job):
         try:
             return self._device_for(self._opened_key())
         except ReadmeError:  # the key's file may exist only on a cluster's workers
-            return _for_schemes(self.options.device, ())
+            return device_for_schemes(self.options.device, ())
 
     def _device_for(self, key: Any) -> Device:
-        return _for_schemes(self.options.device, [scheme_of(key)])
+        return device_for_schemes(self.options.device, [scheme_of(key)])
 
     def _opened_key(self) -> Any:
         if isinstance(self.key, bytes):
@@ -304,9 +162,9 @@ class SignJob(Job):
         return Receipt(origin, row.format_version, row.mark_id, record, row.member)
 
     def in_memory(self, task: Task) -> Outcome:
-        """Signs the picture, and writes nothing."""
+        """Reads and signs the picture, and returns the signed bytes without writing an output."""
         try:
-            return self.work(_in_memory(task))
+            return self.work(with_data(task))
         except ReadmeError as error:
             return Outcome(self.failure_from(task, error))
 
@@ -324,7 +182,7 @@ class SignJob(Job):
             if receipts.of_output("signed", output_hash, output.labels):
                 return True
             if task:
-                hashes = Hashes(sha256(_in_memory(task).data or b""), output_hash)
+                hashes = Hashes(sha256(with_data(task).data or b""), output_hash)
                 return self._receipt(task, hashes, output) is not None
         return False
 
@@ -344,10 +202,15 @@ class SignJob(Job):
         return locations.existing(output, denial_means_missing=True)
 
     def check_replaceable(self, task: Task, why: str, equals_input: bool) -> None:
-        """Raises an error unless an output that is in the way may be replaced."""
+        """Raises an error unless the task's existing output may be replaced.
+
+        Args:
+            why: the reason that it does not count as done, for the message.
+            equals_input: it has the same bytes as the input.
+        """
         output = str(task.output)
         if equals_input and is_url(task.path) and is_url(output):
-            # One object can be reached both as `https://…` and as `s3://…`.
+            # It may be the input itself, as one object has both an `https://` and an `s3://` URL.
             stores = {str(locations.identity(url)).partition(":")[0] for url in (task.path, output)}
             if len(stores) > 1:
                 raise ReadmeError(
@@ -374,12 +237,12 @@ class SignJob(Job):
         existing = self.prepare(task)
         if existing:
             hashes = VersionNotes(task, self.receipts_for(task)).recall(existing)
-            task = task if hashes else _in_memory(task)
+            task = task if hashes else with_data(task)
             if row := self._skipped(task, hashes, existing) if hashes else self._compared(task):
                 return row
         if self.dry_run:
             return self.planned(task)
-        task = _in_memory(task)
+        task = with_data(task)
         outcome = work(task)
         signed: SignRow = outcome.row
         if outcome.data is not None:
@@ -438,75 +301,3 @@ class SignJob(Job):
             why = f"its record is not in {self.options.records}"
         self.check_replaceable(task, why, hashes.output == hashes.source)
         return None
-
-
-@dataclass
-class VerifyJob(Job):
-    keys: Keyring
-    options: VerifyOptions
-    force: bool = False
-
-    @cached_property
-    def verifier(self) -> Verifier:
-        options = replace(self.options, device=self.wanted_device())
-        return Verifier(self.keys, **options.chosen())
-
-    def wanted_device(self) -> Device:
-        return _for_schemes(self.options.device, self.keys.by_scheme)
-
-    def load(self) -> str:
-        return self.verifier.device
-
-    def failure(self, task: Task, message: str) -> VerifyRow:
-        place: dict[str, Any] = {"path": task.shown_path, "member": task.member}
-        return VerifyRow(verdict=Verdict.ERROR, error=message, seconds=0.0, **place)
-
-    def wrote(self, path: str, task: Task | None) -> bool:
-        """Returns whether a file is a map from an earlier run, as its receipt shows."""
-        with suppress(ReadmeError):
-            data, output = locations.read_if_there(path) or (b"", locations.Existing())
-            return bool(Receipts(path).of_output("map", sha256(data), output.labels))
-        return False
-
-    def with_map(self, task: Task, outcome: Outcome) -> VerifyRow:
-        """Writes the map, if one was drawn. The verdict stands even if that fails."""
-        row: VerifyRow = outcome.row
-        if outcome.data is None:
-            return row
-        output, may_replace = str(task.output), self.force and not task.new
-        try:
-            if task.error:
-                raise ReadmeError(task.error)
-            if not self.force and locations.existing(output, denial_means_missing=True):
-                raise ReadmeError(f"{output} already exists; --force replaces it")
-            if task.among_inputs:  # the receipt keeps a later run from taking it for an input
-                Receipts(output).write_with(outcome.data, "map", Receipt(), may_replace)
-            else:
-                locations.write(output, outcome.data, may_replace)
-        except Exception as error:
-            return replace(row, error=message_for(task, error), fault=_fault_of(error))
-        return replace(row, map=output)
-
-    def _run(self, task: Task, work: Work) -> VerifyRow:
-        if task.error and not task.output:
-            raise ReadmeError(task.error)
-        return self.with_map(task, work(_in_memory(task)))
-
-    def _work(self, task: Task, data: bytes) -> Outcome:
-        result = self.verifier.verify(data, name=task.name)
-        row = VerifyRow(path=task.shown_path, member=task.member, **fields_of(result))
-        if not (task.output and result.key_id):  # a map is drawn only if a key vouches
-            return Outcome(row)
-        try:
-            return Outcome(row, encode(draw_map(decode(data), result), str(task.format))[0])
-        except Exception as error:  # a failure to draw the map does not change the verdict
-            return Outcome(replace(row, error=message_for(task, error)))
-
-
-AnyJob: TypeAlias = SignJob | VerifyJob
-
-
-def with_options(job: AnyJob, **changes: Any) -> Any:
-    """Returns a copy of the job with some options changed. The copy has loaded no models yet."""
-    options: Any = replace(job.options, **changes)
-    return replace(job, options=options)
