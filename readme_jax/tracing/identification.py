@@ -9,7 +9,7 @@ import numpy as np
 from readme_jax.explain import log
 from readme_jax.imaging.frame import Array
 from readme_jax.records.record import Record
-from readme_jax.tracing.results import Outcome, Placement, Trace
+from readme_jax.tracing.results import Identity, Registration, Trace
 from readme_jax.tracing.scoring import (
     MARK_SEEN_SCORE,
     PASS_SCORE,
@@ -26,7 +26,7 @@ LOGGED_SCORES = 3
 
 def identify(
     readings: Array,
-    placement: Placement,
+    placement: Registration,
     lookalike: Record,
     messages: Mapping[str, bytes],
     read_record: Callable[[str], Record | None],
@@ -57,13 +57,13 @@ def identify(
     bits = cell_bits(messages[name]) if name in messages else None
     own_scores = scores.get(name, np.zeros(len(readings)))
     if leaders:
-        outcome = Outcome.NAMED if len(leaders) == 1 else Outcome.SEVERAL
+        identity = Identity.NAMED if len(leaders) == 1 else Identity.SEVERAL
     elif bits is not None and _shows_another_signing(readings, bits, own_scores):
-        outcome = Outcome.OTHER_SIGNING
+        identity = Identity.OTHER_SIGNING
     else:
-        outcome = Outcome.UNMARKED
+        identity = Identity.UNMARKED
     return Trace(
-        outcome=outcome,
+        identity=identity,
         record=record,
         rivals=tuple(rival for _, rival in leaders[1:]),
         score=float(own_scores.max()),
@@ -96,13 +96,13 @@ def largest_piece(passed: Sequence[Trace]) -> Trace:
     del rivals[best.record.statement.mark_id]
     return replace(
         best,
-        outcome=Outcome.SEVERAL if rivals else Outcome.NAMED,
+        identity=Identity.SEVERAL if rivals else Identity.NAMED,
         rivals=tuple(rivals.values()),
         more_pictures=len(same) < len(passed),
     )
 
 
-def _is_same_piece(first: Placement, second: Placement) -> bool:
+def _is_same_piece(first: Registration, second: Registration) -> bool:
     # The hull of both stands in for their union, since OpenCV's intersection of polygons is not
     # reliable where their edges coincide.
     hull = cv2.convexHull(np.vstack([first.outline, second.outline]).astype(np.float32))

@@ -55,7 +55,7 @@ class Inaccessible(Refusal, StorageFailure):
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexEntry:
     """What the index holds of one record."""
 
     mark_id: str
@@ -80,7 +80,7 @@ def is_landmark_index(path: Path) -> bool:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator["Index"]:
+def open_to_read(path: Path) -> Iterator["Index"]:
     """Opens an index to read it.
 
     Raises:
@@ -97,7 +97,7 @@ def reading(path: Path) -> Iterator["Index"]:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator["Index"]:
+def open_to_write(path: Path) -> Iterator["Index"]:
     """Opens an index to change it, and makes an empty one if there is none."""
     with _connected(path, "rwc") as connection:
         index = Index(connection)
@@ -222,7 +222,7 @@ class Index:
                 about = projection_checksum(), cv2.__version__, bytes(ID_BYTES)
                 self._execute("INSERT INTO about VALUES (?, ?, ?)", about)
 
-    def add(self, entries: Sequence[Entry]) -> None:
+    def add(self, entries: Sequence[IndexEntry]) -> None:
         """Adds records, or replaces those that are there already."""
         with self._transaction():
             known = self.messages(entry.mark_id for entry in entries)

@@ -22,12 +22,12 @@ from readme_jax.records.reference import reference_pixels
 from readme_jax.records.store import Store
 from readme_jax.tracing.freshness import ANOTHER_STORES, belongs_to, index_path, listed_ids
 from readme_jax.tracing.index import (
-    Entry,
     Index,
+    IndexEntry,
     Unusable,
     is_landmark_index,
-    reading,
-    writing,
+    open_to_read,
+    open_to_write,
 )
 from readme_jax.tracing.landmarks import find_landmarks, shipped_projection
 from readme_jax.tracing.messages import CONTENT_BYTES, content_of, decoded_message, stated_message
@@ -87,7 +87,7 @@ def update_indexes(records: StrPath, index: StrPath | None, progress: Progress) 
         return Indexed(count, 0, damaged, None)
     with _naming_index(path):
         _discard_if_unusable(path, store, is_in_store=path == index_path(place, None))
-        with writing(path) as opened:
+        with open_to_write(path) as opened:
             added, failed = _update(opened, store, progress)
     damaged += tuple(str(store.location(name)) for name in failed)
     return Indexed(count - len(failed), added, damaged, path)
@@ -102,7 +102,7 @@ def remove_records(records: StrPath, mark_ids: Sequence[str], index: StrPath | N
     store.remove(mark_ids)
     if path and path.is_file():
         # An index that cannot be used names nothing, and `index_records` makes it again.
-        with _naming_index(path), suppress(Unusable), writing(path) as opened:
+        with _naming_index(path), suppress(Unusable), open_to_write(path) as opened:
             opened.remove(mark_ids)
 
 
@@ -121,7 +121,7 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         return
     try:
-        with reading(path) as index:
+        with open_to_read(path) as index:
             index.check_integrity()
             is_its_own = is_in_store or belongs_to(index, store, store.manifest)
     except Unusable:
@@ -157,7 +157,7 @@ def _update(index: Index, store: Store, progress: Progress) -> tuple[int, list[s
     return len(new) - len(failed), failed
 
 
-def _entries(names: list[str], store: Store, index: Index, pool: Executor) -> list[Entry]:
+def _entries(names: list[str], store: Store, index: Index, pool: Executor) -> list[IndexEntry]:
     """Reads records, and finds the landmarks of each picture that the index does not have yet.
 
     Threads suffice, since OpenCV and the decoder release the interpreter's lock.
@@ -169,7 +169,7 @@ def _entries(names: list[str], store: Store, index: Index, pool: Executor) -> li
     return [done.get(entry.mark_id, entry) for entry, _ in read]
 
 
-def _read(store: Store, name: str) -> tuple[Entry, bytes]:
+def _read(store: Store, name: str) -> tuple[IndexEntry, bytes]:
     """Gives a record's entry, with no landmarks yet, and its reference. No key is checked."""
     with suppress(*MALFORMED):
         for manifest, said in unchecked_statements(store.manifest(name) or b""):
@@ -180,11 +180,11 @@ def _read(store: Store, name: str) -> tuple[Entry, bytes]:
                     load_backbone("robust", None, "cpu", 1), reference, said["key_id"], name
                 )
                 content = content_of(message) or digest[:CONTENT_BYTES]
-                return Entry(name, content, message), reference
-    return Entry(name, None, None), b""
+                return IndexEntry(name, content, message), reference
+    return IndexEntry(name, None, None), b""
 
 
-def _with_landmarks(entry: Entry, reference: bytes) -> Entry:
+def _with_landmarks(entry: IndexEntry, reference: bytes) -> IndexEntry:
     try:
         grey = cv2.cvtColor(reference_pixels(reference), cv2.COLOR_RGB2GRAY)
     except Damaged:

@@ -12,10 +12,10 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.robust.decoding.second_reader import reread_cells
 from readme_jax.robust.mark.cells import HALF, read_cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
-from readme_jax.tracing.registration import Copy, Reference
-from readme_jax.tracing.results import Placement
+from readme_jax.tracing.registration import Reference, TracedCopy
+from readme_jax.tracing.results import Registration
 from readme_jax.tracing.tone import fit_robustly, lighting_terms
-from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling, warped
+from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling, warp_perspective
 
 # The tone is fitted to means on a grid with this side, after a blur that removes the mark.
 TONE_GRID = 128
@@ -31,7 +31,7 @@ MAX_GAIN = 2.5
 
 
 def read_placed(
-    backbone: Backbone, copy: Copy, reference: Reference, placement: Placement
+    backbone: Backbone, copy: TracedCopy, reference: Reference, placement: Registration
 ) -> Array:
     """Gives `(readings, 64, 64)` log-odds, with 0 in the cells that the copy does not cover.
 
@@ -43,7 +43,7 @@ def read_placed(
         return np.zeros((1, CELLS, CELLS), np.float32)
     focus = (np.argwhere(covered).mean(0)[::-1] + 0.5) * FRAME / CELLS
     to_copy = placement.homography @ scaling(1 / FRAME, 1 / FRAME)
-    levels = warped(copy.grey, to_copy, (FRAME, FRAME), focus)
+    levels = warp_perspective(copy.grey, to_copy, (FRAME, FRAME), focus)
     signed = resize(reference.grey, (HALF, HALF))
     # Cells beside the outline see what lies beyond it, so they are left out of the fits.
     inner = cv2.erode(covered.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)

@@ -36,7 +36,7 @@ RIM_PIXELS = 3
 SAME_PLACE_PIXELS = 0.12
 
 
-def refine(
+def refine_homography(
     reference: Array, copy: Array, homography: Array, grids: tuple[int, ...] = FINE_GRIDS
 ) -> Array | None:
     """Improves a homography from the unit square to the copy. Both pictures are grey floats.

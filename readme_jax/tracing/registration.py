@@ -9,8 +9,8 @@ from readme_jax.records.record import Record
 from readme_jax.records.reference import reference_pixels
 from readme_jax.tracing.coverage import matching_polygon
 from readme_jax.tracing.landmarks import MIRROR, Landmarks, find_landmarks
-from readme_jax.tracing.refinement import COARSE_GRID, FINE_GRIDS, refine
-from readme_jax.tracing.results import Placement
+from readme_jax.tracing.refinement import COARSE_GRID, FINE_GRIDS, refine_homography
+from readme_jax.tracing.results import Registration
 from readme_jax.tracing.warping import (
     UNIT_SQUARE,
     filled,
@@ -39,7 +39,7 @@ HOMOGRAPHY_GAIN = 1.1
 HOMOGRAPHY_EXTRA_INLIERS = 4
 
 
-class Copy:
+class TracedCopy:
     """The picture that is being traced."""
 
     def __init__(self, view: View) -> None:
@@ -57,7 +57,7 @@ class Query:
     """
 
     def __init__(
-        self, copy: Copy, pixels: int = COPY_PIXELS, squeeze: tuple[float, float] = (1, 1)
+        self, copy: TracedCopy, pixels: int = COPY_PIXELS, squeeze: tuple[float, float] = (1, 1)
     ) -> None:
         width, height = np.ceil(np.multiply(copy.size, squeeze)).astype(int).tolist()
         self.landmarks = find_landmarks(resize(copy.grey, (width, height)), COPY_LANDMARKS, pixels)
@@ -79,19 +79,19 @@ class Reference:
         self.size = np.array(self.grey.shape[::-1])
 
 
-def place(view: View, record: Record) -> Placement | None:
+def place(view: View, record: Record) -> Registration | None:
     """Finds where a known record's picture lies in a copy, or gives None. It reads no mark.
 
     Raises:
         Damaged: if the record's reference cannot be decoded.
     """
-    copy = Copy(view)
+    copy = TracedCopy(view)
     return register(copy, Query(copy), Reference(record))
 
 
 def register(
-    copy: Copy, query: Query, reference: Reference, rough: Array | None = None
-) -> Placement | None:
+    copy: TracedCopy, query: Query, reference: Reference, rough: Array | None = None
+) -> Registration | None:
     """Places a copy by its landmarks.
 
     Args:
@@ -111,29 +111,29 @@ def register(
 
 
 def settle(
-    copy: Copy,
+    copy: TracedCopy,
     reference: Reference,
     homography: Array,
     grids: tuple[int, ...] = (COARSE_GRID, *FINE_GRIDS),
-) -> Placement | None:
+) -> Registration | None:
     """Places a copy from a homography that is nearly right, if their detail then agrees."""
-    refined = refine(reference.grey, copy.grey, homography, grids)
+    refined = refine_homography(reference.grey, copy.grey, homography, grids)
     if refined is None:
         return None
     polygon = matching_polygon(reference.rgb, copy.grey, refined)
     return None if polygon is None else placement_of(copy, refined, polygon)
 
 
-def placement_of(copy: Copy, homography: Array, polygon: Array | None = None) -> Placement:
+def placement_of(copy: TracedCopy, homography: Array, polygon: Array | None = None) -> Registration:
     """Describes a copy that shows this polygon of the unit square, or else all that fits in it."""
     if polygon is None:
         polygon = visible_polygon(homography, copy.size)
     outline = projected(homography, polygon).clip(0, copy.size)
-    return Placement(homography, outline, filled(polygon * CELLS, (CELLS, CELLS)))
+    return Registration(homography, outline, filled(polygon * CELLS, (CELLS, CELLS)))
 
 
 def _landmarks_in_view(
-    copy: Copy, reference: Reference, rough: Array | None, copy_pixels: int
+    copy: TracedCopy, reference: Reference, rough: Array | None, copy_pixels: int
 ) -> Landmarks:
     """Finds landmarks in the part of the reference that the copy shows, at the copy's scale."""
     if rough is None:

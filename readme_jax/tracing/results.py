@@ -12,7 +12,7 @@ from readme_jax.records.record import Record
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class Registration:
     """Where a signed picture lies in a copy. Pixels are the view's, counted from its corner."""
 
     # (3, 3), from the signed picture as a unit square. It is exactly affine unless the copy shows
@@ -37,7 +37,7 @@ class Placement:
         return bool(self.homography[2, :2].any())
 
 
-class Outcome(Enum):
+class Identity(Enum):
     """What the copy's mark says about a record that the copy looks like."""
 
     NAMED = auto()  # one signing passes, and is well ahead of every other
@@ -50,7 +50,7 @@ class Outcome(Enum):
 class Trace:
     """A copy's likeness to a record, and how well its mark agrees."""
 
-    outcome: Outcome
+    identity: Identity
     # The signing that scored highest, if one passed; otherwise any of that picture. A key vouches
     # for it, but the key's dates have not been checked.
     record: Record
@@ -58,7 +58,7 @@ class Trace:
     rivals: tuple[Record, ...] = ()
     # The agreement with the record's bits, in standard deviations of chance.
     score: float
-    placement: Placement
+    placement: Registration
     # (64, 64): the copy's reading, with 0 in each cell that is not covered.
     log_odds: Array
     # (64, 64), as signed. None if the record does not hold them and its reference has lost them.
@@ -68,7 +68,7 @@ class Trace:
 
     @property
     def passed(self) -> bool:
-        return self.outcome in (Outcome.NAMED, Outcome.SEVERAL)
+        return self.identity in (Identity.NAMED, Identity.SEVERAL)
 
     @property
     def bit_accuracy(self) -> float | None:
@@ -88,7 +88,7 @@ class IndexState(Enum):
     NONE = auto()  # there is no store, or it is at a URL and no index was named
 
 
-class Search(NamedTuple):
+class IndexSearch(NamedTuple):
     """The result of searching the index. Staleness is looked for only if no signing passed."""
 
     trace: Trace | None

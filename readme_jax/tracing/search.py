@@ -14,7 +14,7 @@ from readme_jax.records.record import Record
 from readme_jax.tracing.identification import largest_piece
 from readme_jax.tracing.index import Index
 from readme_jax.tracing.landmarks import shipped_projection
-from readme_jax.tracing.registration import Copy, Query, Reference, placement_of, register
+from readme_jax.tracing.registration import Query, Reference, TracedCopy, placement_of, register
 from readme_jax.tracing.results import Trace
 from readme_jax.tracing.signings import Signings
 from readme_jax.tracing.trial import Trial, rival_messages
@@ -40,12 +40,12 @@ MIN_LIKENESS_SHARE = 0.04
 EXPLAINED_SHARE = 0.9
 
 
-class CopySearch:
+class CandidateSearch:
     """The state of one search. Use it once, in one thread."""
 
     def __init__(self, backbone: Backbone, signings: Signings, index: Index, view: View) -> None:
         self._backbone, self._signings, self._index = backbone, signings, index
-        self._view, self._copy = view, Copy(view)
+        self._view, self._copy = view, TracedCopy(view)
         self._traces: list[Trace] = []
         self._registrations = 0
         self._placed: set[int] = set()  # pictures

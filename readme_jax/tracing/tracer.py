@@ -22,10 +22,10 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.records.places import is_url, path_text
 from readme_jax.records.record import Record
 from readme_jax.tracing.freshness import Freshness, index_path
-from readme_jax.tracing.index import Inaccessible, Unusable, reading
-from readme_jax.tracing.registration import Copy, Reference
-from readme_jax.tracing.results import IndexState, Search, Trace
-from readme_jax.tracing.search import CopySearch
+from readme_jax.tracing.index import Inaccessible, Unusable, open_to_read
+from readme_jax.tracing.registration import Reference, TracedCopy
+from readme_jax.tracing.results import IndexSearch, IndexState, Trace
+from readme_jax.tracing.search import CandidateSearch
 from readme_jax.tracing.signings import Signings
 from readme_jax.tracing.trial import Trial, rival_messages
 from readme_jax.urls import without_credentials
@@ -62,22 +62,22 @@ class Tracer:
         """Whether there is a landmark index to search. It may still turn out to be unusable."""
         return self._path is not None and os.path.lexists(self._path)
 
-    def trace(self, view: View) -> Search:
+    def trace(self, view: View) -> IndexSearch:
         """Searches the index for the signed picture that this one holds a piece of."""
         if self._path is None:
-            return Search(None, IndexState.NONE)
+            return IndexSearch(None, IndexState.NONE)
         if not os.path.lexists(self._path):
-            return Search(None, *self._freshness.without_index())
+            return IndexSearch(None, *self._freshness.without_index())
         try:
-            with reading(self._path) as index:
+            with open_to_read(self._path) as index:
                 self._freshness.check_store(self._path, index)
-                found = CopySearch(self._backbone, self._signings, index, view).run()
+                found = CandidateSearch(self._backbone, self._signings, index, view).run()
                 if found and found.passed:
-                    return Search(found, IndexState.CURRENT)
-                return Search(found, self._freshness.state(self._path, index))
+                    return IndexSearch(found, IndexState.CURRENT)
+                return IndexSearch(found, self._freshness.state(self._path, index))
         except (Unusable, Inaccessible) as problem:
             log.debug("tracing: the landmark index %s", problem)
-            return Search(None, IndexState.UNUSABLE, str(problem))
+            return IndexSearch(None, IndexState.UNUSABLE, str(problem))
 
     def identify(self, view: View, record: Record, homography: Array) -> Trace:
         """Scores a copy that is known to look like a record, against every signing of its picture.
@@ -92,7 +92,7 @@ class Tracer:
         """
         messages = self._rival_messages(record)
         trial = Trial(
-            self._backbone, self._signings, Copy(view), record, Reference(record), messages
+            self._backbone, self._signings, TracedCopy(view), record, Reference(record), messages
         )
         return trial.near(homography)
 
@@ -104,6 +104,6 @@ class Tracer:
 
     def _rival_messages(self, record: Record) -> dict[str, bytes]:
         if self._path and self.has_index:
-            with suppress(Unusable, Inaccessible), reading(self._path) as index:
+            with suppress(Unusable, Inaccessible), open_to_read(self._path) as index:
                 return rival_messages(self._signings, record, index)
         return rival_messages(self._signings, record, None)

@@ -10,8 +10,8 @@ from readme_jax.tracing.identification import identify
 from readme_jax.tracing.index import Index
 from readme_jax.tracing.messages import content_of
 from readme_jax.tracing.reading import read_placed
-from readme_jax.tracing.registration import Copy, Reference, placement_of, settle
-from readme_jax.tracing.results import Outcome, Placement, Trace
+from readme_jax.tracing.registration import Reference, TracedCopy, placement_of, settle
+from readme_jax.tracing.results import Identity, Registration, Trace
 from readme_jax.tracing.signings import Signings
 
 
@@ -43,12 +43,12 @@ class Trial:
 
     backbone: Backbone
     signings: Signings
-    copy: Copy
+    copy: TracedCopy
     record: Record
     reference: Reference
     messages: Mapping[str, bytes]
 
-    def at(self, placement: Placement) -> Trace:
+    def at(self, placement: Registration) -> Trace:
         """Scores the copy where it was registered on the record's reference."""
         found = self._scored(self.record, self.reference, placement)
         names = found.record.statement.mark_id, self.record.statement.mark_id
@@ -66,9 +66,9 @@ class Trial:
         found = self._scored(self.record, self.reference, placement_of(self.copy, homography))
         if not found.passed and (better := settle(self.copy, self.reference, homography)):
             again = self._scored(self.record, self.reference, better)
-            return found if again.outcome is Outcome.UNMARKED else again
+            return found if again.identity is Identity.UNMARKED else again
         return found
 
-    def _scored(self, record: Record, reference: Reference, placement: Placement) -> Trace:
+    def _scored(self, record: Record, reference: Reference, placement: Registration) -> Trace:
         readings = read_placed(self.backbone, self.copy, reference, placement)
         return identify(readings, placement, record, self.messages, self.signings.record)

@@ -87,7 +87,7 @@ def filled(polygon: Array, size: tuple[int, int]) -> Array:
     return inside
 
 
-def warped(plane: Array, homography: Array, size: tuple[int, int], focus: Array) -> Array:
+def warp_perspective(plane: Array, homography: Array, size: tuple[int, int], focus: Array) -> Array:
     """Resamples a float plane to `(width, height)`.
 
     Args:
@@ -138,7 +138,7 @@ def overlay(reference: Array, copy: Array, homography: Array, pixels: int) -> Ov
     on_grid = projected(np.linalg.inv(to_square), polygon)
     return Overlay(
         resize(reference[top:bottom, left:right].astype(np.float32), size),
-        warped(copy, homography @ to_square, size, on_grid.mean(0)),
+        warp_perspective(copy, homography @ to_square, size, on_grid.mean(0)),
         filled(on_grid, size),
         to_square,
     )

@@ -10,7 +10,7 @@ from readme_jax.evidence.findings import Finding, Unvouched
 from readme_jax.evidence.observations import Observation
 from readme_jax.notes import Note
 from readme_jax.schemes import scheme_of
-from readme_jax.tracing.results import Outcome
+from readme_jax.tracing.results import Identity
 from readme_jax.verifying.measure import Measured
 
 
@@ -36,15 +36,15 @@ def _with_what_is_proved(measured: list[Measured]) -> Measured:
     """
     first = min(measured, key=lambda each: each.reading.time)
     match, trace = first.match, first.match.trace
-    if match.scheme or (trace and trace.outcome is Outcome.NAMED):
+    if match.scheme or (trace and trace.identity is Identity.NAMED):
         return first
 
     records = [each.match.record for each in measured if each.match.record]
-    if trace and trace.outcome is Outcome.SEVERAL:
+    if trace and trace.identity is Identity.SEVERAL:
         records = [trace.record, *trace.rivals]
     if len(records) > 1:
         remark = Finding(Observation.SEVERAL_RECORDS, details={"count": len(records)})
-    elif trace and trace.outcome is Outcome.OTHER_SIGNING:
+    elif trace and trace.identity is Identity.OTHER_SIGNING:
         remark = Finding(Observation.OTHER_SIGNING)
     else:
         remark = Finding(Observation.SIGNING_UNCONFIRMED)

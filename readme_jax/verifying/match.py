@@ -11,7 +11,7 @@ from readme_jax.imaging.view import View
 from readme_jax.interface import Scheme
 from readme_jax.records.record import Record
 from readme_jax.records.signed_picture import SignedPicture
-from readme_jax.tracing.results import Placement, Trace
+from readme_jax.tracing.results import Registration, Trace
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Variant:
     piece: Piece | None = None  # if set, only this part of the copy is compared, with the record
 
 
-def piece_at(found: Placement, view: View) -> Piece:
+def piece_at(found: Registration, view: View) -> Piece:
     """Converts a position and outline from the reduced view's pixels to the file's."""
     placement: Homography[InFrame, InView] = Homography(found.homography / found.homography[2, 2])
     return Piece(placement.then(view.to_file), view.to_file.points(found.outline))

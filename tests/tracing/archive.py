@@ -82,4 +82,4 @@ def skewed(image, corners):
 
 def named(trace):
     """Gives the id of the one signing that a trace names, or None."""
-    return trace.record.statement.mark_id if trace and trace.outcome.name == "NAMED" else None
+    return trace.record.statement.mark_id if trace and trace.identity.name == "NAMED" else None

@@ -16,7 +16,7 @@ from pictures import photo
 from PIL import Image
 
 import readme_jax
-from readme_jax.tracing.index import MAX_LANDMARKS_PER_KEY, Entry, writing
+from readme_jax.tracing.index import MAX_LANDMARKS_PER_KEY, IndexEntry, open_to_write
 from readme_jax.tracing.indexing import remove_records
 from readme_jax.tracing.results import IndexState
 
@@ -171,8 +171,8 @@ def test_it_is_read_in_a_read_only_folder_and_makes_no_file_there(archive):
 
 def test_a_key_that_many_pictures_share_is_not_filed_again(tmp_path):
     codes, poses = np.array([5 << 40]), np.array([0])
-    with writing(tmp_path / "index") as index:
-        index.add([Entry(f"{n:032x}", bytes([n]), None, codes + n, poses) for n in range(40)])
+    with open_to_write(tmp_path / "index") as index:
+        index.add([IndexEntry(f"{n:032x}", bytes([n]), None, codes + n, poses) for n in range(40)])
     assert counts(tmp_path / "index") == [40, 40, MAX_LANDMARKS_PER_KEY]
 
 

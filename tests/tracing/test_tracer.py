@@ -14,7 +14,7 @@ from readme_jax.keys.lists import keyring_of
 from readme_jax.records.lookup import records_in
 from readme_jax.tracing.indexing import remove_records
 from readme_jax.tracing.registration import place
-from readme_jax.tracing.results import IndexState, Outcome
+from readme_jax.tracing.results import Identity, IndexState
 from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling
 
 KEYS = keyring_of(FIXED_KEY.public_key())
@@ -104,7 +104,7 @@ def test_a_picture_with_no_landmarks_is_found_by_its_fingerprint(archive, tmp_pa
 def test_the_unsigned_original_only_resembles_its_record(archive):
     for copy in (archive.original, piece(archive.original)):
         found = archive.trace(copy)
-        assert found.outcome is Outcome.UNMARKED and abs(found.score) < 4
+        assert found.identity is Identity.UNMARKED and abs(found.score) < 4
 
 
 @pytest.mark.parametrize("size", [(451, 300), (1, 1), (3000, 2), (20, 20)])
@@ -115,7 +115,7 @@ def test_an_unrelated_picture_finds_nothing(archive, size):
 
 def test_an_average_of_two_copies_names_neither(archive):
     found = archive.trace(piece(Image.blend(archive.first.image, archive.second.image, 0.5)))
-    assert found.outcome is Outcome.SEVERAL
+    assert found.identity is Identity.SEVERAL
     assert contenders(found) == {archive.first.mark_id, archive.second.mark_id}
 
 
@@ -123,10 +123,10 @@ def test_a_withdrawn_signing_is_not_named_and_nor_is_its_twin(archive, tmp_path)
     archive = archive.copied_to(tmp_path / "store")
     stale = archive.index.read_bytes()
     remove_records(archive.store, [archive.second.mark_id])
-    assert archive.trace(piece(archive.second.image)).outcome is Outcome.OTHER_SIGNING
+    assert archive.trace(piece(archive.second.image)).identity is Identity.OTHER_SIGNING
     archive.index.write_bytes(stale)
     found = archive.trace(piece(archive.second.image))
-    assert found.outcome is Outcome.OTHER_SIGNING
+    assert found.identity is Identity.OTHER_SIGNING
     assert found.record.statement.mark_id == archive.first.mark_id
 
 
@@ -155,9 +155,9 @@ def test_a_whole_copy_is_scored_against_every_signing_with_no_index(archive, tmp
     copy = view(recoded(archive.second.image.resize((450, 300), Image.LANCZOS), 45))
     assert named(tracer.identify(copy, first, scaling(450, 300))) == archive.second.mark_id
     plain = tracer.identify(view(archive.original), first, scaling(900, 600))
-    assert plain.outcome is Outcome.UNMARKED
+    assert plain.identity is Identity.UNMARKED
     no_store = tracer_for(None, KEYS)
-    assert no_store.identify(copy, first, scaling(450, 300)).outcome is Outcome.OTHER_SIGNING
+    assert no_store.identify(copy, first, scaling(450, 300)).identity is Identity.OTHER_SIGNING
 
 
 def test_a_copy_is_placed_on_a_known_record(archive):
