@@ -45,7 +45,9 @@ def program(checkout: Path) -> list[object]:
     return [sys.executable, "-P", "-c", f"from {module} import {name}; raise SystemExit({name}())"]
 
 
-def cost(*arguments: object, tree: Path | None = None) -> tuple[float, float]:
+def cost(
+    *arguments: object, tree: Path | None = None, statuses: Sequence[int] = (0,)
+) -> tuple[float, float]:
     """Seconds and peak megabytes, of the largest process. `tree` is another checkout to run."""
     environment = os.environ | ({"PYTHONPATH": str(tree.resolve())} if tree else {})
     started = time.perf_counter()
@@ -57,7 +59,7 @@ def cost(*arguments: object, tree: Path | None = None) -> tuple[float, float]:
         *map(str, (*(program(tree) if tree else [COMMAND]), *arguments)),
     ]
     done = subprocess.run(line, capture_output=True, text=True, env=environment)
-    if done.returncode:
+    if done.returncode not in statuses:
         raise SystemExit(f"the command failed: {done.stderr}")
     return time.perf_counter() - started, int(done.stdout) / (
         1e6 if sys.platform == "darwin" else 1e3
