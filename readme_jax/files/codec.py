@@ -22,6 +22,7 @@ from readme_jax.files.metadata import (
     orientation_of,
     with_axes_swapped,
 )
+from readme_jax.files.mirroring import MIRRORING_ORIENTATIONS
 from readme_jax.files.names import SUPPORTED, format_of
 from readme_jax.files.plain import disputed_if
 from readme_jax.files.storage import HEAD_BYTES, read_file
@@ -32,7 +33,6 @@ from readme_jax.timing import stage
 
 Quality: TypeAlias = int | Literal["keep"] | None
 
-MIRRORING_ORIENTATIONS = (2, 4, 5, 7)  # in EXIF's numbering
 DISPUTED_PROFILE = "its colour profile is damaged or unusual, so some viewers may show it otherwise"
 MOVED_NOTES = "the camera maker's notes are kept but moved, so some tools may no longer read them"
 FRAIL_COLOUR_TAG = (

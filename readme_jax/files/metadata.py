@@ -1,12 +1,21 @@
 """Reads EXIF and Photoshop resources, and updates them to describe the signed picture."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from itertools import islice
 
 from readme_jax.files.limits import counted
-from readme_jax.files.tags import EXIF_DIRECTORY, MAIN, SHORT, Directory, Tags, spans
+from readme_jax.files.tags import (
+    EXIF_DIRECTORY,
+    MAIN,
+    SHORT,
+    Directory,
+    Entry,
+    Tags,
+    number_in,
+    spans,
+)
 from readme_jax.files.xmp import fresh_xmp
 from readme_jax.imaging.picture import Metadata
 
@@ -44,6 +53,21 @@ def exif_directories(exif: bytes | None) -> dict[int, Directory]:
         return {}
 
 
+def _entries_of(exif: bytes, wanted: Container[int]) -> list[tuple[int, Entry]]:
+    """Returns each entry for the `wanted` tags in the main and EXIF directories, with repeats."""
+    directories = exif_directories(exif)
+    if not directories:
+        return []
+    tags = Tags(exif)
+    starts = filter(None, (tags.first, number_in(directories[MAIN], EXIF_DIRECTORY)))
+    return [(tag, entry) for start in starts for tag, entry in tags.entries(start) if tag in wanted]
+
+
+def orientation_entries(exif: bytes) -> list[Entry]:
+    """Returns every entry that some reader may take for the orientation."""
+    return [entry for _, entry in _entries_of(exif, {ORIENTATION})]
+
+
 def orientation_of(exif: bytes | None) -> int:
     """Returns the EXIF orientation that browsers obey, from 1 (upright) to 8.
 
@@ -72,11 +96,9 @@ def _with_numbers(exif: bytes, values: dict[int, int]) -> bytes:
     Entries are overwritten where they lie, because a camera maker's notes contain offsets that
     would break if anything moved.
     """
-    edited, directories = bytearray(exif), exif_directories(exif)
-    for directory in (directories.get(MAIN, {}), directories.get(EXIF_DIRECTORY, {})):
-        for tag in values.keys() & directory.keys():
-            entry = directory[tag]
-            struct.pack_into(entry.order + "HIH2x", edited, entry.at + 2, SHORT, 1, values[tag])
+    edited = bytearray(exif)
+    for tag, entry in _entries_of(exif, values):
+        struct.pack_into(entry.order + "HIH2x", edited, entry.at + 2, SHORT, 1, values[tag])
     return bytes(edited)
 
 

@@ -15,6 +15,7 @@ SHORT = 3
 LONG = 4
 RATIONAL = 5
 UNDEFINED = 7
+LONG8 = 16  # in BigTIFF
 UTF8 = 129
 # The bytes in one value of each type, in TIFF and then in the types that BigTIFF adds.
 SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, UTF8: 1}
@@ -96,9 +97,8 @@ class Tags:
         entries = range(start + self._count, self.link(start), self._stride)
         return [self._number(at, 2) for at in entries]
 
-    def directory(self, start: int) -> Directory:
-        """Returns the entries of the directory at offset `start`, by their tags."""
-        entries: Directory = {}
+    def entries(self, start: int) -> Iterator[tuple[int, Entry]]:
+        """Yields each tag and entry of the directory at offset `start`, including repeated ones."""
         sizes, last = SIZES | BIG_SIZES, len(self.data) - self._stride
         layout = struct.Struct(self.order + ("HHQQ" if self.big else "HHII"))
         for at in range(start + self._count, min(self.link(start), last + 1), self._stride):
@@ -107,8 +107,13 @@ class Tags:
             offset = offset if size > self._word else at + 4 + self._word
             if kind in sizes and offset + size <= len(self.data):
                 value = self.data[offset : offset + size]
-                # If a tag is repeated, keep the first, as libtiff and browsers do.
-                entries.setdefault(tag, Entry(self.order, kind, value, at, offset + size))
+                yield tag, Entry(self.order, kind, value, at, offset + size)
+
+    def directory(self, start: int) -> Directory:
+        """Returns the entries of the directory at offset `start`, by their tags."""
+        entries: Directory = {}
+        for tag, entry in self.entries(start):
+            entries.setdefault(tag, entry)  # libtiff, too, keeps the first of a repeated tag
         return entries
 
     def chain(self) -> Iterator[Directory]:

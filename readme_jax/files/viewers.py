@@ -50,12 +50,16 @@ def viewers_differ(picture: Picture, full: FullView) -> bool:
 def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
     """Yields the picture as each other kind of viewer shows it, with one RGB value per square."""
     pixels, mode, profile = picture.pixels, picture.mode, picture.profile
-    if not profile or mode == "LAB":
-        return
 
     def seen(rgb: Array) -> Array:
         return mean_light(on_white(rgb, full.alpha), full.cell)
 
+    # With no usable profile, browsers convert ink by a formula and libvips assumes a press. Two
+    # mixtures that are one colour to the formula are different colours on the press.
+    if mode == "CMYK" and not colour.transform(mode, profile):
+        yield seen(colour.to_srgb(pixels, mode, vips.press_profile()))
+    if not profile or mode == "LAB":
+        return
     if colour.transform(mode, profile):
         yield seen(colour.to_srgb(pixels, mode, None))
         if full.alpha is None:

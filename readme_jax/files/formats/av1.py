@@ -35,6 +35,10 @@ HAS_SIZE = 0x02
 # Flags in the third byte of the `av1C` property.
 HIGH_DEPTH = 0x40
 TWELVE_BITS = 0x20
+MONOCHROME = 0x10
+HALF_WIDTH_CHROMA = 0x08
+HALF_HEIGHT_CHROMA = 0x04
+SAMPLING_FLAGS = MONOCHROME | HALF_WIDTH_CHROMA | HALF_HEIGHT_CHROMA
 
 CONFIG_FIXED_BYTES = 4  # of `av1C`, before its own OBUs
 MAX_SIZE_FIELD_BYTES = 8
@@ -52,6 +56,7 @@ class Sequence(NamedTuple):
     """The fields of a sequence header that are needed to read a frame's header."""
 
     coding: Coding
+    sampling: int  # of its chroma, as the flags of `av1C`
     reduced: bool  # reduced_still_picture_header
     screen_content_tools: int
     integer_motion: int
@@ -74,7 +79,12 @@ def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
     Raises:
         NotPlainError: unless each stream is exactly one frame.
     """
-    found = {_coding(stream) for stream in streams}
+    sequences = [_checked_sequence(stream) for stream in streams]
+    found = {sequence.coding for sequence in sequences}
+    # Pillow takes the number of channels from the property. If that says grey for a colour stream,
+    # it shows the red, green and blue samples of the top third as a whole grey picture.
+    stated = _sampling(int.from_bytes(config[2:3]))
+    require(all(sequence.sampling == stated for sequence in sequences), CONTRADICTS_BOXES)
     # libheif decodes the property's own units before the item's, and libavif ignores them.
     for unit in _units(config[CONFIG_FIXED_BYTES:]):
         require(unit.kind == SEQUENCE_HEADER, NOT_ONE_FRAME)
@@ -83,7 +93,12 @@ def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
     return found
 
 
-def _coding(stream: bytes) -> Coding:
+def _sampling(flags: int) -> int:
+    """Returns the flags of `av1C` that describe chroma. Those beside `MONOCHROME` mean nothing."""
+    return MONOCHROME if flags & MONOCHROME else flags & SAMPLING_FLAGS
+
+
+def _checked_sequence(stream: bytes) -> Sequence:
     units = list(_units(stream))
     if units and units[0].kind == TEMPORAL_DELIMITER:
         del units[0]
@@ -93,7 +108,7 @@ def _coding(stream: bytes) -> Coding:
     require(in_one_unit or in_groups, NOT_ONE_FRAME)
     sequence = _sequence(units[0].header)
     _check_frame(units[1].header, sequence)
-    return sequence.coding
+    return sequence
 
 
 def _units(stream: bytes) -> Iterator[Unit]:
@@ -155,9 +170,10 @@ def _sequence(header: bytes) -> Sequence:
             order_hint_bits = reader.read(3) + 1
     super_resolution = bool(reader.read(1))
     reader.read(2)  # enable_cdef, enable_restoration
-    coding = Coding(size, *_colour_config(reader, profile))
+    bits, colour, sampling = _colour_config(reader, profile)
     return Sequence(
-        coding,
+        Coding(size, bits, colour),
+        sampling,
         reduced,
         screen_content_tools,
         integer_motion,
@@ -183,8 +199,8 @@ def _check_operating_points(reader: BitReader) -> None:
         reader.read(4)
 
 
-def _colour_config(reader: BitReader, profile: int) -> tuple[int, Colour]:
-    """Returns the bits per sample, and the colour."""
+def _colour_config(reader: BitReader, profile: int) -> tuple[int, Colour, int]:
+    """Returns the bits per sample, the colour, and the sampling of chroma as `av1C`'s flags."""
     bits = 8
     if reader.read(1):  # high_bitdepth
         bits = 12 if profile == 2 and reader.read(1) else 10
@@ -193,7 +209,19 @@ def _colour_config(reader: BitReader, profile: int) -> tuple[int, Colour]:
     if reader.read(1):  # color_description_present_flag
         colour = Colour(reader.read(8), reader.read(8), reader.read(8))
     full_range = (colour[:3] == PLAIN_RGB and not monochrome) or bool(reader.read(1))
-    return bits, colour._replace(full_range=full_range)
+    if monochrome:
+        sampling = MONOCHROME
+    elif profile == 1 or colour[:3] == PLAIN_RGB:
+        sampling = 0
+    elif profile == 0:
+        sampling = HALF_WIDTH_CHROMA | HALF_HEIGHT_CHROMA
+    elif bits < 12:
+        sampling = HALF_WIDTH_CHROMA
+    elif reader.read(1):  # subsampling_x
+        sampling = HALF_WIDTH_CHROMA | HALF_HEIGHT_CHROMA * reader.read(1)
+    else:
+        sampling = 0
+    return bits, colour._replace(full_range=full_range), sampling
 
 
 def _check_frame(header: bytes, sequence: Sequence) -> None:

@@ -20,6 +20,7 @@ INCHES_PER_METRE = 1 / 0.0254
 BIT_FIELDS = 3  # a coding in which masks say where each channel lies in a pixel
 UNCOMPRESSED = (0, BIT_FIELDS)
 WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # of the info header, in each version
+MASKS_OFFSET = FILE_HEADER_BYTES + 40
 MASK_BYTES = 12  # the first version keeps its bit fields after the header
 
 # Kinds of colour space.
@@ -77,6 +78,10 @@ def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
     # Run-length coding can skip pixels, which browsers leave transparent and others fill.
     is_known = size in WINDOWS_HEADER_BYTES and coding in UNCOMPRESSED
     is_known &= bits in ((32,) if coding == BIT_FIELDS else (1, 4, 8, 24, 32))
+    # Pillow guesses the layout if the masks are zero. It also takes the depth from a grey palette:
+    # one bit for black and white alone, and otherwise eight.
+    is_known &= coding != BIT_FIELDS or any(data[MASKS_OFFSET : MASKS_OFFSET + MASK_BYTES])
+    is_known &= bits == {"1": 1, "L": 8}.get(image.mode, bits)
     require(is_known, "its pixels are stored in an unusual way")
     if bits <= 8:
         colours = colours or 1 << bits
@@ -94,9 +99,5 @@ def _spare_bytes_vary(data: bytes, size: tuple[int, int]) -> bool:
     """Returns whether the unused bits of 32-bit pixels vary. Some viewers show them as alpha."""
     start, header = int.from_bytes(data[10:14], "little"), _header(data)
     pixels = np.frombuffer(data, "<u4", size[0] * size[1], start)
-    masks = (
-        np.frombuffer(data, "<u4", 3, FILE_HEADER_BYTES + 40)
-        if header[16] == BIT_FIELDS
-        else [0xFFFFFF]
-    )
+    masks = np.frombuffer(data, "<u4", 3, MASKS_OFFSET) if header[16] == BIT_FIELDS else [0xFFFFFF]
     return bool(np.ptp(pixels & ~np.bitwise_or.reduce(np.asarray(masks, np.uint32))))

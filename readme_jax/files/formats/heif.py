@@ -17,7 +17,7 @@ from readme_jax.files.formats.heif_transforms import crop, orientation, pixels_c
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import EXIF_PREFIX, unturned, with_axes_swapped
-from readme_jax.files.plain import why_not_plain
+from readme_jax.files.plain import disputed_if, why_not_plain
 from readme_jax.files.xmp import without_regions
 from readme_jax.imaging.colour import coded_profile
 from readme_jax.imaging.frame import Array
@@ -65,6 +65,7 @@ CROPPED_EDGE = Part("cropped edge, which some viewers show,", visible=True)
 SONY_BRAND = b"SHIF"
 FULL_RANGE = b"\x80"  # the last byte of an `nclx` property
 WRONG_RANGE = "its header misstates its range of levels, so some viewers show it with more contrast"
+NO_COLOURS = "its header names no colours, so sRGB's were assumed"
 # How far libavif and libheif may differ, through rounding and their upsampling of chroma.
 DECODER_TOLERANCE_LEVELS = 3
 # Both AVIF encoders rewrite the EXIF that they are given. So they get this minimal block, and
@@ -209,7 +210,7 @@ def _coloured(picture: Picture, file: Container) -> Picture:
         return replace(picture, profile=coded_profile(primaries, curve, picture.mode))
     # With no colour in the boxes, browsers use the colour in the AV1 stream.
     if picture.source.format == "AVIF":
-        return replace(picture, unchecked=("its header names no colours, so sRGB's were assumed",))
+        return replace(picture, unchecked=(*picture.unchecked, NO_COLOURS))
     return picture
 
 
@@ -236,7 +237,23 @@ def read_avif(data: bytes) -> Picture:
     picture = from_channels(upright, source=Source("AVIF", lossless=False))
     if bits > 8:
         picture = _deepened(picture, file, bits)
+    if b"prem" in primary.references and picture.alpha is not None:
+        as_stored = np.asarray(AvifImageFile(io.BytesIO(_without_premultiplying(file))))
+        colours = np.atleast_3d(as_stored)[..., : len(picture.mode)]
+        picture = disputed_if(_why_glowing(colours, np.asarray(image)[..., -1]), picture)
     return _coloured(picture, file)
+
+
+def _without_premultiplying(file: Container) -> bytes:
+    """Returns the file with its `prem` reference renamed, so that it decodes to its raw samples."""
+    _, start, end = next(box for box in file.header if box.kind == b"iref")
+    return file.data[:start] + file.data[start:end].replace(b"prem", b"free") + file.data[end:]
+
+
+def _why_glowing(colours: Array, alpha: Array) -> str | None:
+    """Returns a cause if premultiplied colours exceed their alpha, and otherwise None."""
+    colours, alpha = eight_bit(colours), eight_bit(alpha)
+    return why_not_plain(lambda: heif_plain.check_premultiplied(colours, alpha))
 
 
 def _deepened(picture: Picture, file: Container, bits: int) -> Picture:
@@ -324,10 +341,10 @@ def read_heic(data: bytes) -> Picture:
     check_size(*image.size)
     bits, samples = image.info["bit_depth"], np.array(image)[: image.size[1], : image.size[0]]
     picture = from_channels(_stretched(samples, bits), source=Source("HEIC", bits, lossless=False))
-    if image.premultiplied_alpha:
-        picture = unpremultiplied(picture)
+    if image.premultiplied_alpha and picture.alpha is not None:
+        picture = disputed_if(_why_glowing(picture.pixels, picture.alpha), unpremultiplied(picture))
     if file.data is not data:
-        picture = replace(picture, unchecked=(WRONG_RANGE,))
+        picture = replace(picture, unchecked=(*picture.unchecked, WRONG_RANGE))
     return _coloured(picture, file)
 
 

@@ -10,7 +10,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from readme_jax.files import gain_maps
+import cv2
+import numpy as np
+
+from readme_jax.files import gain_maps, mirroring
 from readme_jax.files.formats import av1, hevc
 from readme_jax.files.formats.bitstream import (
     CONTRADICTS_BOXES,
@@ -21,8 +24,10 @@ from readme_jax.files.formats.bitstream import (
 )
 from readme_jax.files.formats.heif_boxes import Container, Item
 from readme_jax.files.formats.heif_transforms import TRANSFORMS, crop, orientation, pixels_cut
+from readme_jax.files.limits import check_metadata_size
 from readme_jax.files.plain import require
 from readme_jax.imaging.colour import GAMMAS, SRGB_CODE, VIDEO_CURVES
+from readme_jax.imaging.frame import Array
 
 
 class Codec(NamedTuple):
@@ -76,6 +81,12 @@ BT601_MATRIX = 6
 MATRICES = (0, 1, BT601_MATRIX, 9)  # none (RGB), BT.709, BT.601 and BT.2020
 BT601_SYNONYMS = (UNSPECIFIED, 5)
 
+# Lossy coding lets premultiplied colours spill over the edge of their alpha. At quality 20, the
+# excess beyond this reach is up to 13 levels, as a mean over a square of this side.
+SPILL_REACH_PIXELS = 4
+SPILL_SQUARE_PIXELS = 5
+MAX_SPILL_LEVELS = 16
+
 UNKNOWN_BOX = "it has a box that is unknown or repeated"
 UNKNOWN_REFERENCE = "its items refer to each other in an unusual way"
 ODD_GRID = "its tiles do not form a uniform grid"
@@ -95,6 +106,29 @@ def check(file: Container) -> None:
     coding = _checked_coding(file, primary)
     _check_colour([primary, *_coded_items(file, primary)[:1]], coding.colour)
     _check_alpha(file)
+    _check_mirroring(file)
+
+
+def check_premultiplied(colours: Array, alpha: Array) -> None:
+    """Requires premultiplied 8-bit colours to be no brighter than their alpha allows.
+
+    We clip any excess, but Chromium adds it to the page. So on a dark page, a clear area could show
+    a whole picture.
+    """
+    nearby = np.ones((2 * SPILL_REACH_PIXELS + 1,) * 2, np.uint8)
+    excess = cv2.subtract(colours.max(axis=2), cv2.dilate(np.ascontiguousarray(alpha), nearby))
+    spill = cv2.blur(excess, (SPILL_SQUARE_PIXELS, SPILL_SQUARE_PIXELS))
+    require(spill.max() <= MAX_SPILL_LEVELS, "its transparent areas glow on a dark background")
+
+
+def _check_mirroring(file: Container) -> None:
+    """Requires that an AVIF's XMP asks for mirroring only if its boxes do. Pillow obeys XMP."""
+    primary = file.items[file.primary]
+    if _coded_items(file, primary)[0].kind == b"av01" and not primary.property(b"imir"):
+        packets = [item for item in file.items.values() if b"rdf+xml" in item.description]
+        check_metadata_size(sum(extent.length for item in packets for extent in item.extents))
+        mirrors = any(mirroring.xmp_mirrors(file.stream(item)) for item in packets)
+        require(not mirrors, mirroring.AMBIGUOUS)
 
 
 def _check_boxes(file: Container) -> None:

@@ -5,6 +5,7 @@ Only headers are read. Comments give each field's name in ITU-T H.265, section 7
 
 from collections.abc import Iterable, Iterator
 
+from readme_jax.files.formats import hevc_slices
 from readme_jax.files.formats.bitstream import (
     CONTRADICTS_BOXES,
     DAMAGED,
@@ -21,6 +22,7 @@ from readme_jax.files.plain import require
 # The types of NAL (network abstraction layer) unit.
 INTRA_SLICES = range(16, 22)
 SEQUENCE_PARAMETERS = 33
+PICTURE_PARAMETERS = 34
 SUPPLEMENTS = (39, 40)  # SEI messages
 WITHOUT_PIXELS = range(32, 41)  # parameter sets, delimiters, filler and SEI
 
@@ -33,6 +35,7 @@ MAX_SUPPLEMENT_BYTES = 1 << 16
 
 CONFIG_FIXED_BYTES = 23  # of `hvcC`, before its arrays of units
 UNIT_HEADER_BYTES = 2
+SLICE_START_BYTES = 32  # enough to reach a slice's address
 START_CODE = b"\0\0\1"
 FIRST_SLICE = 0x80  # first_slice_segment_in_pic_flag
 PROFILE_BITS = 88
@@ -40,6 +43,8 @@ LEVEL_BITS = 8
 EXPLICIT_ASPECT_RATIO = 255
 MAX_PADDING_PIXELS = 63  # an encoder rounds each side up to whole blocks of at most 64
 MAX_REFERENCE_SETS = 64
+MAX_PICTURE_PARAMETER_SETS = 64
+MAX_BLOCK_SIDE_BITS = 6  # a coding tree block is at most 64 pixels wide
 
 
 def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
@@ -54,13 +59,27 @@ def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
     require(not _slices(shared), NOT_ONE_FRAME)
     parameter_sets = {unit for unit in shared if _kind(unit) == SEQUENCE_PARAMETERS}
     require(len(parameter_sets) == 1, NOT_ONE_FRAME)
+    coding, blocks = _sequence(*parameter_sets)
+    shared_layouts = _picture_parameters(shared)
     for stream in streams:
         units = list(_stream_units(stream, length_bytes))
-        starts = [bool(unit[UNIT_HEADER_BYTES] & FIRST_SLICE) for unit in _slices(units)]
+        slices = _slices(units)
+        starts = [bool(unit[UNIT_HEADER_BYTES] & FIRST_SLICE) for unit in slices]
         require(starts[:1] == [True] and not any(starts[1:]), NOT_ONE_FRAME)
+        # A decoder may drop a slice whose type or temporal layer is not the frame's.
+        require(len({unit[:UNIT_HEADER_BYTES] for unit in slices}) == 1, NOT_ONE_FRAME)
         repeated = {unit for unit in units if _kind(unit) == SEQUENCE_PARAMETERS}
         require(repeated <= parameter_sets, CONTRADICTS_BOXES)
-    return {_coding(unit) for unit in parameter_sets}
+        headers = [_payload(unit[:SLICE_START_BYTES]) for unit in slices]
+        hevc_slices.check_order(headers, shared_layouts + _picture_parameters(units), blocks)
+    return {coding}
+
+
+def _picture_parameters(units: list[bytes]) -> list[bytes]:
+    """Returns the payload of each picture parameter set among `units`."""
+    found = {unit for unit in units if _kind(unit) == PICTURE_PARAMETERS}
+    require(len(found) <= MAX_PICTURE_PARAMETER_SETS, DAMAGED)
+    return [_payload(unit[:MAX_HEADER_BYTES]) for unit in found]
 
 
 def _unit_at(data: bytes, at: int, length_bytes: int) -> tuple[bytes, int]:
@@ -133,21 +152,24 @@ def _check_messages(unit: bytes) -> None:
     require(len(rest) < 2, UNKNOWN_FEATURE)
 
 
-def _coding(unit: bytes) -> Coding:
-    """Reads a sequence parameter set, as far as its colour."""
+def _sequence(unit: bytes) -> tuple[Coding, tuple[int, int]]:
+    """Reads a sequence parameter set. Returns its coding, and its size in coding tree blocks."""
     reader = BitReader(_payload(unit[:MAX_HEADER_BYTES]))
     reader.read(4)  # sps_video_parameter_set_id
     sub_layers = reader.read(3)
     reader.read(1)  # sps_temporal_id_nesting_flag
     _skip_profiles(reader, sub_layers)
     reader.golomb()  # sps_seq_parameter_set_id
-    size = _cropped_size(reader)
+    (width, height), size = _sizes(reader)
     bits = reader.golomb() + 8
     reader.golomb()  # bit_depth_chroma_minus8
     order_count_bits = reader.golomb() + 4
     buffer_descriptions = sub_layers + 1 if reader.read(1) else 1
     reader.skip_golombs(3 * buffer_descriptions)
-    reader.skip_golombs(6)  # the sizes of coding and transform blocks
+    block_side_bits = 3 + reader.golomb() + reader.golomb()
+    require(block_side_bits <= MAX_BLOCK_SIDE_BITS, DAMAGED)
+    block_side = 1 << block_side_bits
+    reader.skip_golombs(4)  # the sizes and depths of transform blocks
     if reader.read(1) and reader.read(1):  # scaling lists are enabled, and are given here
         _skip_scaling_lists(reader)
     reader.read(2)  # amp_enabled_flag, sample_adaptive_offset_enabled_flag
@@ -160,7 +182,8 @@ def _coding(unit: bytes) -> Coding:
         reader.read(reader.golomb() * (order_count_bits + 1))
     reader.read(2)  # sps_temporal_mvp_enabled_flag, strong_intra_smoothing_enabled_flag
     has_usability_information = reader.read(1)
-    return Coding(size, bits, _colour(reader) if has_usability_information else Colour())
+    coding = Coding(size, bits, _colour(reader) if has_usability_information else Colour())
+    return coding, (-(-width // block_side), -(-height // block_side))
 
 
 def _skip_profiles(reader: BitReader, sub_layers: int) -> None:
@@ -172,19 +195,19 @@ def _skip_profiles(reader: BitReader, sub_layers: int) -> None:
         reader.read(PROFILE_BITS * has_profile + LEVEL_BITS * has_level)
 
 
-def _cropped_size(reader: BitReader) -> tuple[int, int]:
-    """Reads the frame's size, less the padding that its conformance window removes."""
+def _sizes(reader: BitReader) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Reads the frame's size, with and without the padding that its conformance window removes."""
     chroma_format = reader.golomb()  # 0 to 3: grey, 4:2:0, 4:2:2, 4:4:4
     if chroma_format == 3:
         require(not reader.read(1), UNKNOWN_FEATURE)  # separate_colour_plane_flag
     width, height = reader.golomb(), reader.golomb()
     if not reader.read(1):  # conformance_window_flag
-        return width, height
+        return (width, height), (width, height)
     # The window is measured in chroma samples.
     cut_across = (reader.golomb() + reader.golomb()) * (2 if chroma_format in (1, 2) else 1)
     cut_down = (reader.golomb() + reader.golomb()) * (2 if chroma_format == 1 else 1)
     require(max(cut_across, cut_down) <= MAX_PADDING_PIXELS, "its crop hides part of the picture")
-    return width - cut_across, height - cut_down
+    return (width, height), (width - cut_across, height - cut_down)
 
 
 def _skip_scaling_lists(reader: BitReader) -> None:

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterator
 
-from readme_jax.files import gain_maps
+from readme_jax.files import gain_maps, mirroring
 from readme_jax.files.formats.jpeg_segments import (
     ADOBE_PREFIX,
     APP0,
+    APP1,
     APP2,
     APP14,
     APP15,
@@ -22,6 +23,7 @@ from readme_jax.files.formats.jpeg_segments import (
     Segment,
 )
 from readme_jax.files.limits import check_metadata_size, counted
+from readme_jax.files.metadata import EXIF_PREFIX
 from readme_jax.files.plain import require
 
 # The markers that start a frame: Huffman coding, and then arithmetic coding.
@@ -52,6 +54,7 @@ def check(data: bytes, segments: list[Segment]) -> None:
     require(is_known and in_order and len(frames) == 1, "it has an unknown or misplaced segment")
     _check_scans(frames[0], [segment.body for segment in segments if segment.marker == SCAN])
     _check_colour_model(frames[0], segments)
+    _check_mirroring(segments[:first_scan])
     lists_images = any(s.marker == APP2 and s.body.startswith(IMAGE_LIST_PREFIX) for s in segments)
     if lists_images or data.find(START_OF_IMAGE, segments[-1].end) >= 0:
         _check_gain_maps(data)
@@ -89,6 +92,18 @@ def _check_colour_model(frame: Segment, segments: list[Segment]) -> None:
     if len(components) == 3 and any(s.body.startswith(JFIF_PREFIX) for s in segments):
         says_rgb.add(False)
     require(len(says_rgb) <= 1, "its segments disagree on whether it holds RGB or YCbCr")
+
+
+def _check_mirroring(header: list[Segment]) -> None:
+    """Checks each EXIF segment by itself, as browsers read one, and all joined, as Pillow does."""
+    bodies = [segment.body for segment in header if segment.marker == APP1]
+    segments = [body for body in bodies if body.startswith(EXIF_PREFIX[:-1])]
+    exifs = [body[len(EXIF_PREFIX) :] for body in segments]
+    obeyed = exifs[0] if segments and segments[0].startswith(EXIF_PREFIX) else None
+    joined = [b"".join(exifs)] if len(set(exifs)) > 1 else []
+    mirroring.check(
+        exifs + joined, (body for body in bodies if body.startswith(XMP_PREFIX)), obeyed
+    )
 
 
 def _check_gain_maps(data: bytes) -> None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from readme_jax.errors import Refusal
-from readme_jax.files import inventory
+from readme_jax.files import inventory, mirroring
 from readme_jax.files.formats import png_colour, png_plain, vips
 from readme_jax.files.formats.png_chunks import (
     GREY,
@@ -22,7 +22,7 @@ from readme_jax.files.formats.png_chunks import (
     chunks_of,
 )
 from readme_jax.files.inventory import Survey
-from readme_jax.files.limits import check_size, counted, inflated
+from readme_jax.files.limits import check_metadata_size, check_size, counted, inflated
 from readme_jax.files.metadata import (
     EXIF_PREFIX,
     asks_for_a_turn,
@@ -41,7 +41,11 @@ CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")
 XMP_KEY = b"XML:com.adobe.xmp"
 # ImageMagick and ExifTool keep EXIF and IPTC in text chunks whose keys start with this.
 RAW_KEY = b"Raw profile type "
-METADATA_KEYS = (XMP_KEY, *(RAW_KEY + name for name in (b"exif", b"APP1", b"iptc", b"8bim")))
+RAW_EXIF_KEYS = (RAW_KEY + b"exif", RAW_KEY + b"APP1")
+METADATA_KEYS = (XMP_KEY, *RAW_EXIF_KEYS, RAW_KEY + b"iptc", RAW_KEY + b"8bim")
+# Pillow takes text under these keys for EXIF and for XMP, so it is not kept as a comment.
+PILLOW_EXIF_KEY = b"exif"
+PILLOW_XMP_KEY = b"xmp"
 INCHES_PER_METRE = 1 / 0.0254
 
 
@@ -56,10 +60,13 @@ def _text(chunk: Chunk) -> bytes:
 
 def _value(key: bytes, chunk: Chunk) -> bytes:
     """Returns the metadata in a text chunk: XMP as it is, or a raw profile decoded from hex."""
-    if key == XMP_KEY:
-        return _text(chunk)
+    return _text(chunk) if key == XMP_KEY else _from_hex(_text(chunk))
+
+
+def _from_hex(text: bytes) -> bytes:
+    """Returns the bytes in a raw profile's text, or empty bytes if it is malformed."""
     with suppress(ValueError, IndexError):
-        return bytes.fromhex(_text(chunk).split(b"\n", 3)[3].decode())
+        return bytes.fromhex(text.split(b"\n", 3)[3].decode())
     return b""
 
 
@@ -116,11 +123,11 @@ def survey(data: bytes) -> Survey:
         elif key in METADATA_KEYS and key not in found:
             found[key] = _value(key, chunk)
             parts += [] if found[key] else [inventory.unknown("PNG text", key)]
-        elif key in METADATA_KEYS or key.startswith(b"Thumb::"):
+        elif key in (*METADATA_KEYS, PILLOW_EXIF_KEY, PILLOW_XMP_KEY) or key.startswith(b"Thumb::"):
             parts.append(inventory.unknown("PNG text", key))
         else:
             comments.append((kind, body))
-    exifs = [found.get(key, b"") for key in (b"eXIf", RAW_KEY + b"exif", RAW_KEY + b"APP1")]
+    exifs = [found.get(key, b"") for key in (b"eXIf", *RAW_EXIF_KEYS)]
     exifs = list(dict.fromkeys(exif.removeprefix(EXIF_PREFIX) for exif in exifs if exif))
     parts += [inventory.SECOND_BLOCK] * (len(exifs) > 1) + [inventory.COMMENTS] * bool(comments)
     parts += [inventory.IGNORED_TURN] * any(map(asks_for_a_turn, exifs[turns:]))
@@ -130,7 +137,27 @@ def survey(data: bytes) -> Survey:
         photoshop = iptc_resource(photoshop)
     exif, xmp = exif if turns else unturned(exif), found.get(XMP_KEY)
     metadata = Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments))
-    return Survey(metadata, parts, why_not_plain(lambda: png_plain.check(chunks)))
+    return Survey(metadata, parts, why_not_plain(lambda: _check_plain(chunks, exif, turns)))
+
+
+def _check_plain(chunks: list[Chunk], exif: bytes | None, is_obeyed: bool) -> None:
+    """Checks the chunks that decide the pixels, and every one that may mirror them."""
+    png_plain.check(chunks)
+    exifs, xmps, total = [], [], 0
+    for chunk in chunks:
+        key = bytes(chunk.whole[8:88]).partition(b"\0")[0] if chunk.kind in TEXT_CHUNKS else b""
+        if chunk.kind == b"eXIf":
+            exifs.append(chunk.body)
+        elif key in (XMP_KEY, PILLOW_XMP_KEY, PILLOW_EXIF_KEY, *RAW_EXIF_KEYS):
+            text = _text(chunk)
+            total += len(text)
+            check_metadata_size(total)  # each of many chunks could inflate to the limit
+            if key in (XMP_KEY, PILLOW_XMP_KEY):
+                xmps.append(text)
+            else:
+                exifs.append(_from_hex(text) if key in RAW_EXIF_KEYS else text)
+    exifs = [block.removeprefix(EXIF_PREFIX) for block in exifs]
+    mirroring.check(exifs, xmps, obeyed=exif if is_obeyed else None)
 
 
 def read(data: bytes) -> Picture:

@@ -1,10 +1,14 @@
 """The structures of TIFF that every viewer shows alike."""
 
+import struct
+from itertools import islice
+
 import numpy as np
 from PIL.ExifTags import Base as Tag
 
+from readme_jax.files import mirroring
 from readme_jax.files.plain import require
-from readme_jax.files.tags import Directory, Tags, number_in
+from readme_jax.files.tags import BIG_SIZES, LONG, LONG8, SHORT, SIZES, Directory, Tags, number_in
 
 UNCOMPRESSED = 1
 PREDICTED_CODINGS = (5, 8, 32946)  # LZW, and Deflate under its two codes
@@ -20,6 +24,7 @@ SINGLE_NUMBERS = (
     Tag.Compression,
     Tag.PhotometricInterpretation,
     Tag.FillOrder,
+    Tag.Orientation,
     Tag.SamplesPerPixel,
     Tag.RowsPerStrip,
     Tag.PlanarConfiguration,
@@ -40,9 +45,11 @@ DECIDING_TAGS = {
     Tag.TileByteCounts,
     Tag.JPEGTables,
     Tag.YCbCrSubSampling,
-    Tag.Orientation,
     Tag.InterColorProfile,
 }
+BLOCKS = {Tag.JPEGTables, Tag.InterColorProfile}  # those of them that hold bytes, and not numbers
+# libtiff accepts a number of any integer type, while Pillow skips the rarer types.
+NUMBER_TYPES = (SHORT, LONG, LONG8)
 
 ODD_TAGS = "the tags that describe its pixels are repeated, missing or malformed"
 ODD_CODING = "its pixels are stored in an unusual way"
@@ -51,8 +58,10 @@ ODD_STRIPS = "its strips or tiles do not match its size"
 
 def check(tags: Tags, main: Directory, later: list[Directory]) -> None:
     """Raises `NotPlainError` unless the first directory describes the one picture, in one way."""
-    listed = [tag for tag in tags.listed(tags.first) if tag in DECIDING_TAGS]
-    require(sorted(listed) == sorted(main.keys() & DECIDING_TAGS), ODD_TAGS)
+    _check_entries(tags, main)
+    _check_classic_reading(tags)
+    xmp = bytes(main[Tag.XMLPacket].value) if Tag.XMLPacket in main else b""
+    require(Tag.Orientation in main or not mirroring.xmp_mirrors(xmp), mirroring.AMBIGUOUS)
     require(all(len(main[tag].numbers) == 1 for tag in SINGLE_NUMBERS if tag in main), ODD_TAGS)
     require(Tag.PhotometricInterpretation in main, ODD_TAGS)
     for tag in main.keys() & {Tag.BitsPerSample, Tag.SampleFormat}:
@@ -69,6 +78,33 @@ def check(tags: Tags, main: Directory, later: list[Directory]) -> None:
     is_reduced = number_in(main, Tag.NewSubfileType) & REDUCED_COPY
     for page in filter(None, later):
         require(_area(page) < _area(main) and not is_reduced, "its preview outranks its picture")
+
+
+def _check_entries(tags: Tags, main: Directory) -> None:
+    """Requires every reader to find each deciding tag, once."""
+    listed = tags.listed(tags.first)
+    deciding = [tag for tag in listed if tag in DECIDING_TAGS]
+    require(sorted(deciding) == sorted(main.keys() & DECIDING_TAGS), ODD_TAGS)
+    require(all(main[tag].kind in NUMBER_TYPES for tag in set(deciding) - BLOCKS), ODD_TAGS)
+    # Pillow stops at an entry whose value lies outside the file, and skips values once they add up
+    # to more than the file. Without the later tags, it reads the strips in another way.
+    needed = listed[: listed.index(deciding[-1]) + 1]
+    readable = list(islice(tags.entries(tags.first), len(needed)))
+    require([tag for tag, _ in readable] == needed, ODD_TAGS)
+    require(sum(len(entry.value) for _, entry in readable) <= len(tags.data), ODD_TAGS)
+
+
+def _check_classic_reading(tags: Tags) -> None:
+    """Requires that a big-endian BigTIFF holds no second picture when read as a classic TIFF.
+
+    Pillow reads it so, and takes two fixed fields of its header for the offset of a directory.
+    """
+    if tags.big and tags.order == ">":
+        start = int.from_bytes(tags.data[4:8]) + 2
+        table = tags.data[start : start + 12 * int.from_bytes(tags.data[start - 2 : start])]
+        entries = struct.iter_unpack(">HH8x", table[: len(table) // 12 * 12])
+        found = {tag for tag, kind in entries if kind in SIZES or kind in BIG_SIZES}
+        require(not found >= {Tag.ImageWidth, Tag.ImageLength}, "it has a second, hidden directory")
 
 
 def _area(directory: Directory) -> int:
@@ -89,6 +125,9 @@ def _check_strips(main: Directory, file_bytes: int) -> None:
         needed *= number_in(main, Tag.SamplesPerPixel, 1)
     is_tiled = Tag.TileWidth in main
     require(is_tiled == (Tag.TileLength in main) == (Tag.TileOffsets in main), ODD_STRIPS)
+    # Pillow reads uncompressed tiles as strips if it can, and so shows their padding as picture.
+    is_compressed = number_in(main, Tag.Compression, UNCOMPRESSED) != UNCOMPRESSED
+    require(is_compressed or not (is_tiled and Tag.StripOffsets in main), ODD_STRIPS)
     offsets = Tag.TileOffsets if is_tiled else Tag.StripOffsets
     lengths = Tag.TileByteCounts if is_tiled else Tag.StripByteCounts
     for tag in (offsets, lengths):

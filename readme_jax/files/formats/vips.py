@@ -81,6 +81,12 @@ def image_of(picture: Picture) -> Any:
     return image.copy(interpretation=names[deep])
 
 
+@cache
+def press_profile() -> bytes:
+    """Returns the colour profile that libvips assumes for a CMYK picture that has none."""
+    return bytes(library().Operation.call("profile_load", "cmyk"))
+
+
 def to_srgb(picture: Picture) -> Array | None:
     """Converts a 16-bit picture to 8-bit sRGB through its profile, at full precision.
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from readme_jax.errors import Refusal
-from readme_jax.files import inventory
+from readme_jax.files import inventory, mirroring
 from readme_jax.files.formats import vips
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import counted
@@ -65,6 +65,9 @@ def _check_plain(data: bytes) -> None:
     )
     is_animated = layout[0] == b"VP8X" and int.from_bytes(chunks[0].body[:1]) & IS_ANIMATED
     require(not is_animated, "it calls itself an animation")
+    exifs = [bytes(c.body).removeprefix(EXIF_PREFIX) for c in chunks if c.kind == b"EXIF"]
+    xmps = (bytes(c.body) for c in chunks if c.kind == b"XMP ")
+    mirroring.check(exifs, xmps, obeyed=next(iter(exifs), None))
 
 
 def survey(data: bytes) -> Survey:
