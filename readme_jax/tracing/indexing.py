@@ -123,7 +123,7 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
     try:
         with open_to_read(path) as index:
             index.check_integrity()
-            is_its_own = is_in_store or belongs_to(index, store, store.manifest)
+            is_its_own = is_in_store or belongs_to(index, store, store.holds)
     except Unusable:
         if not is_in_store and not is_landmark_index(path):
             raise ReadmeError(

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import islice
 
 from readme_jax.explain import log
 from readme_jax.imaging.geometry import Affine
@@ -115,8 +116,8 @@ class CandidateSearch:
         """Tries the copy as a whole picture, since skies and flat art have few landmarks."""
         size, rgb = self._copy.size, self._view.rgb
         for orientation, turned in ((UPRIGHT, rgb), (MIRRORED, rgb[:, ::-1])):
-            near = self._signings.lookalikes(fingerprint(turned), MAX_FINGERPRINT_RECORDS)
-            if record := self._first_record(near):
+            near = self._signings.lookalikes(fingerprint(turned))
+            if record := self._first_record(islice(near, MAX_FINGERPRINT_RECORDS)):
                 whole = Affine.scaling(*size).then(Affine.turning(size, orientation)).matrix
                 with suppress(Damaged):
                     found = self._trial(record, Reference(record)).at(
@@ -131,7 +132,7 @@ class CandidateSearch:
         self, record: Record, reference: Reference, group: dict[str, bytes | None] | None = None
     ) -> Trial:
         messages = rival_messages(self._signings, record, self._index, group)
-        return Trial(self._backbone, self._signings, self._copy, record, reference, messages)
+        return Trial(self._backbone, self._signings.record, self._copy, record, reference, messages)
 
     def _first_record(self, mark_ids: Iterable[str]) -> Record | None:
         return next(filter(None, map(self._signings.record, mark_ids)), None)

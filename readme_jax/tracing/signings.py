@@ -8,11 +8,10 @@ from readme_jax.networks.backbone import Backbone
 from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.lookup import lookup_in, records_in
 from readme_jax.records.record import Record
-from readme_jax.records.store import Store
+from readme_jax.records.store import Store, nearest_in
 from readme_jax.tracing.messages import decoded_message, is_vouched, stated_message
 from readme_jax.urls import is_web
 
-MAX_LOOKALIKES = 100_000
 # Decoding a reference takes far longer than reading a record, so this many results are kept.
 MAX_DECODED_KEPT = 4096
 
@@ -33,6 +32,8 @@ class Signings:
 
     def holds(self, mark_id: str) -> bool:
         """Tells whether the store has a record of this name, whoever signed it."""
+        if self.store:
+            return self.store.holds(mark_id)
         return bool(self._manifests(MARK, bytes.fromhex(mark_id)))
 
     def record(self, mark_id: str) -> Record | None:
@@ -40,11 +41,15 @@ class Signings:
         found = self._vouched(MARK, bytes.fromhex(mark_id))
         return next((each for each in found if each.statement.mark_id == mark_id), None)
 
-    def lookalikes(self, fingerprint: bytes, most: int = MAX_LOOKALIKES) -> list[str]:
-        """Gives the ids of records with a similar fingerprint, the nearest first."""
+    def lookalikes(self, fingerprint: bytes) -> dict[str, bytes | None]:
+        """Gives the ids of records with a similar fingerprint, the nearest first.
+
+        A web host sends the records themselves, so each of its ids comes with its message.
+        """
         if self.store:
-            return self.store.by_binding(FINGERPRINT, fingerprint, most)
-        return [each.statement.mark_id for each in self._vouched(FINGERPRINT, fingerprint)][:most]
+            return dict.fromkeys(nearest_in(self.store.index_bytes(), fingerprint))
+        sent = self._vouched(FINGERPRINT, fingerprint)
+        return {each.statement.mark_id: self.message_of(each) for each in sent}
 
     def message_of(self, record: Record, cached: bytes | None = None) -> bytes | None:
         """Gives a record's message, or None if it cannot be recovered.

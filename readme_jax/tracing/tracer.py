@@ -10,6 +10,7 @@ Looking alike never names a signing. Only the last step can.
 
 import os
 import shlex
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -79,28 +80,33 @@ class Tracer:
             log.debug("tracing: the landmark index %s", problem)
             return IndexSearch(None, IndexState.UNUSABLE, str(problem))
 
-    def identify(self, view: View, record: Record, homography: Array) -> Trace:
+    def identify(
+        self, view: View, record: Record, homography: Array, sent: Sequence[Record] = ()
+    ) -> Trace:
         """Scores a copy that is known to look like a record, against every signing of its picture.
 
         It needs no index, though one makes it quicker.
 
         Args:
             homography: `(3, 3)`, from the signed picture as a unit square to the view's pixels.
+            sent: the records that the store gave for the copy's fingerprint. A web host would
+                only send the same again, so it is not asked.
 
         Raises:
             Damaged: if the record's reference cannot be decoded.
         """
-        messages = self._rival_messages(record)
-        trial = Trial(
-            self._backbone, self._signings, TracedCopy(view), record, Reference(record), messages
+        read_record: Callable[[str], Record | None]
+        if self._signings.store:
+            messages, read_record = self._rival_messages(record), self._signings.record
+        else:
+            records = {each.statement.mark_id: each for each in (record, *sent)}
+            recovered = {name: self._signings.message_of(each) for name, each in records.items()}
+            messages = {name: message for name, message in recovered.items() if message}
+            read_record = records.get
+        copy, reference = TracedCopy(view), Reference(record)
+        return Trial(self._backbone, read_record, copy, record, reference, messages).near(
+            homography
         )
-        return trial.near(homography)
-
-    def signings_of(self, record: Record) -> list[str]:
-        """Lists the ids of the signings that a copy of this record's picture is scored against."""
-        messages = self._rival_messages(record)
-        own = record.statement.mark_id
-        return [own, *(name for name in messages if name != own and self._signings.holds(name))]
 
     def _rival_messages(self, record: Record) -> dict[str, bytes]:
         if self._path and self.has_index:

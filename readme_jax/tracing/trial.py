@@ -1,6 +1,6 @@
 """Trying one record on a copy: reading the copy at a placement, and scoring its signings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from readme_jax.imaging.frame import Array
@@ -31,7 +31,9 @@ def rival_messages(
         group: further signings, with the messages that the index has for them.
     """
     near = signings.lookalikes(bytes.fromhex(record.statement.fingerprint))
-    cached = {**dict.fromkeys(near), **(index.messages(near) if index else {}), **(group or {})}
+    cached = {**(group or {}), **near}
+    if index:
+        cached |= index.messages(name for name, message in cached.items() if message is None)
     name = record.statement.mark_id
     own = signings.message_of(record, cached.pop(name, None))
     return ({name: own} if own else {}) | signings.messages(cached)
@@ -42,7 +44,7 @@ class Trial:
     """A copy, a record that it looks like, and the messages of the signings that it may be from."""
 
     backbone: Backbone
-    signings: Signings
+    read_record: Callable[[str], Record | None]  # by `mark_id`; None if it was withdrawn
     copy: TracedCopy
     record: Record
     reference: Reference
@@ -71,4 +73,4 @@ class Trial:
 
     def _scored(self, record: Record, reference: Reference, placement: Registration) -> Trace:
         readings = read_placed(self.backbone, self.copy, reference, placement)
-        return identify(readings, placement, record, self.messages, self.signings.record)
+        return identify(readings, placement, record, self.messages, self.read_record)

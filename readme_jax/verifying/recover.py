@@ -182,7 +182,7 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
 
     in_store, in_file = whole(_records_in(stored, search.keys)), whole(in_file)
     try:
-        trace = _best_score(copy, search.tracer, in_store[:1] + in_file[:1])
+        trace = _best_score(copy, search.tracer, in_store[:1] + in_file[:1], in_store)
     except ReadmeError as error:
         notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=error))
         trace = None
@@ -198,7 +198,9 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
     return Lead(matches, replace(otherwise, notes=tuple(notes)))
 
 
-def _best_score(copy: Copy, tracer: Tracer | None, records: list[Record]) -> Trace | None:
+def _best_score(
+    copy: Copy, tracer: Tracer | None, records: list[Record], in_store: list[Record]
+) -> Trace | None:
     """Correlates the copy's watermark with that of every signing of these records' pictures.
 
     Returns the best result. A perceptual hash cannot tell two signings of one picture apart, so
@@ -206,10 +208,10 @@ def _best_score(copy: Copy, tracer: Tracer | None, records: list[Record]) -> Tra
     """
     if tracer is None:
         return None
-    traces = []
+    traces, whole = [], Affine.onto(copy.view.box).matrix
     for record in records:
         with suppress(Damaged):
-            traces.append(tracer.identify(copy.view, record, Affine.onto(copy.view.box).matrix))
+            traces.append(tracer.identify(copy.view, record, whole, in_store))
     return max(traces, key=lambda trace: (trace.passed, trace.score), default=None)
 
 

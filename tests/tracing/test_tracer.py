@@ -151,13 +151,14 @@ def test_a_whole_copy_is_scored_against_every_signing_with_no_index(archive, tmp
     archive = archive.copied_to(tmp_path / "store")
     archive.index.unlink()
     tracer, first = archive.tracer(), record_of(archive.first)
-    assert tracer.signings_of(first) == [archive.first.mark_id, archive.second.mark_id]
     copy = view(recoded(archive.second.image.resize((450, 300), Image.LANCZOS), 45))
     assert named(tracer.identify(copy, first, scaling(450, 300))) == archive.second.mark_id
     plain = tracer.identify(view(archive.original), first, scaling(900, 600))
     assert plain.identity is Identity.UNMARKED
     no_store = tracer_for(None, KEYS)
     assert no_store.identify(copy, first, scaling(450, 300)).identity is Identity.OTHER_SIGNING
+    sent = [record_of(archive.second)]
+    assert named(no_store.identify(copy, first, scaling(450, 300), sent)) == archive.second.mark_id
 
 
 def test_a_copy_is_placed_on_a_known_record(archive):
