@@ -20,12 +20,14 @@ class Wording:
             as seal, mark or record, which a visitor to the page does not know.
         terminal: Replaces `plain` in the terminal, where a flag or a technical cause is useful.
         listed_on_page: False if the page's heading already says it, or a visitor has no use for it.
+        public: Replaces `text` in a server's answers, if `text` may hold a path or a command.
     """
 
     text: str
     plain: str = SAME_AS_TEXT
     terminal: str | None = None
     listed_on_page: bool = True
+    public: str | None = None
 
 
 @unique
@@ -183,6 +185,7 @@ class Note(Enum):
         "no record could be looked up: {error}",
         plain="This site could not look for the signer's copy.",
         terminal=SAME_AS_TEXT,
+        public="no record could be looked up",
     )
     RECORD_NOT_USED = Wording(
         "the record in the {place} is damaged, or is another picture's or key's, and was not used",
@@ -214,16 +217,16 @@ class Note(Enum):
         plain="Its colour settings were lost, so its colours differ from the original's.",
     )
     MATCHED_BY_LOOK = Wording(
-        "no mark was read: it was matched to its record by its look, as the unsigned original is",
+        "no claim could be decoded, so it was matched to its record by its look",
         plain=(
             "No signature could be read in it. It was recognised by its look, "
             "from the signer's copy."
         ),
     )
     SEVERAL_RECORDS = Wording(
-        "it matches {count} records, so the earliest is given, "
+        "it matches {count} records, so no one signing is named, "
         "and what any of them says is withheld",
-        plain="It matches several signed pictures. The earliest is shown.",
+        plain="It matches several signed copies, so no caption or ID is shown.",
         terminal=SAME_AS_TEXT,
     )
 
@@ -270,11 +273,13 @@ class Note(Enum):
         "to them; run `{command}`",
         plain="The newest signed pictures could not be searched yet.",
         terminal=SAME_AS_TEXT,
+        public="some records are not in the landmark index yet, so it could not be traced to them",
     )
     INDEX_UNUSABLE = Wording(
         "nothing was traced, because the landmark index {problem}",
         plain="Pieces of signed pictures could not be searched for.",
         terminal=SAME_AS_TEXT,
+        public="nothing was traced, because the landmark index could not be used",
     )
 
     # The file that holds the picture.

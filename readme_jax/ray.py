@@ -35,7 +35,7 @@ __all__ = ["sign_dataset", "verify_dataset"]
 PREFIX = "readme_jax_"  # goes in front of a field's name if the dataset has a column of that name
 # Fields that were added after version 0.2. They never replace a dataset's column of the same name,
 # since a program written for that version would lose the column.
-NEW_FIELDS = ("member", "seconds", "note_codes")
+NEW_FIELDS = ("member", "seconds", "note_codes", "trace_score", "traced_outline", "bit_accuracy")
 
 
 def sign_dataset(

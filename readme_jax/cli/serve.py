@@ -20,6 +20,11 @@ MILLION = 10**6
 @click.option(
     "--records", metavar="STORE", help="A folder or bucket of records to check and to serve."
 )
+@click.option(
+    "--index",
+    metavar="FILE",
+    help="Trace pieces with this landmark index. Any piece then shows its whole signed picture.",
+)
 @options.require("seal")
 @click.option("--host", metavar="ADDRESS", default="127.0.0.1", help="Where to listen.")
 @number("--port", 0, 65535, 8000, "0 picks a free one.")
@@ -37,6 +42,7 @@ MILLION = 10**6
 def serve(
     keys: tuple[str, ...],
     records: str | None,
+    index: str | None,
     require: str,
     host: str,
     port: int,
@@ -57,6 +63,7 @@ def serve(
     Examples:
       readme-jax serve --key studio.pub
       readme-jax serve --key allowed_signers --records store/ --port 8080
+      readme-jax serve --key studio.pub --records store/ --index store/landmarks.sqlite
     """
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise ReadmeError("serving needs the `serve` extra: pip install fastapi uvicorn")
@@ -70,17 +77,27 @@ def serve(
 
     if records is not None and is_web(records):
         raise ReadmeError("a server fetches no URL from the web; give --records a folder or bucket")
+    if index is not None:
+        _check_index(index, records)
     limits = Limits(max_megabytes * MILLION, max_megapixels * MILLION, timeout, queue)
     chosen = {"require": require, "model": model, "device": device, "threads": 1}
     examples = [_example(Path(path), limits.upload_bytes) for path in example]
     workers = jobs or default_workers(device, usable_cores())
-    settings = Settings(keyring_of(keys), chosen, limits, workers, records, examples)
+    settings = Settings(keyring_of(keys), chosen, limits, workers, records, examples, index)
     logging.getLogger("readme_jax.service").setLevel(logging.INFO)
     server.serve(settings, host, port, __version__)
 
 
+def _check_index(index: str, records: str | None) -> None:
+    """Refuses an `--index` that can never be used. One that is yet to be made is allowed."""
+    if records is None:
+        raise ReadmeError("an index needs the store that it was made from; give --records too")
+    if not index or os.path.isdir(index):
+        raise ReadmeError("--index must name the index's file, such as store/landmarks.sqlite")
+
+
 def _example(path: Path, limit: int) -> tuple[str, bytes]:
-    """Anyone can download it, so it must be a picture and not, say, a key."""
+    """Reads an example's name and bytes. It must be a picture, since anyone can download it."""
     from readme_jax.files.names import format_of
     from readme_jax.files.storage import read_file
 

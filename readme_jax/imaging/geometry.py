@@ -118,6 +118,16 @@ class Affine(Generic[From, To]):
 class Homography(Affine[From, To]):
     """A map that may also have perspective. Its matrix's last row need not be `(0, 0, 1)`."""
 
+    @staticmethod
+    def through(corners: ArrayLike) -> "Homography[Any, Any]":
+        """Returns the map from the unit square to four corners, clockwise from its top left."""
+        first, second, third, fourth = np.column_stack([np.asarray(corners, float), np.ones(4)])
+        # In homogeneous coordinates a square's third corner is the sum of the second and fourth,
+        # less the first. Solving for that gives each corner's depth.
+        depths = np.linalg.solve(np.column_stack([second, fourth, -third]), first)
+        columns = [depths[0] * second - first, depths[1] * fourth - first, first]
+        return Homography(np.column_stack(columns))
+
     def then(self, other: "Affine[To, Next]") -> "Homography[From, Next]":
         return Homography(other.matrix @ self.matrix)
 

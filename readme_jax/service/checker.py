@@ -1,7 +1,9 @@
 """Checks uploaded pictures, inside a worker process."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from http import HTTPStatus
 from typing import Any
 
@@ -9,12 +11,14 @@ import cv2
 import numpy as np
 
 from readme_jax.batch.rows import VerifyRow, fields_of
-from readme_jax.errors import ReadmeError, naming
+from readme_jax.errors import ReadmeError, StorageFailure, naming
 from readme_jax.files import limits
 from readme_jax.files.codec import decode
 from readme_jax.notes import Note
 from readme_jax.records.bindings import FINGERPRINT, MARK
+from readme_jax.records.places import is_url
 from readme_jax.records.store import Store
+from readme_jax.results import Verdict, Verification
 from readme_jax.service import previews
 from readme_jax.service.failures import Failure
 from readme_jax.service.settings import Settings
@@ -22,6 +26,8 @@ from readme_jax.verifier import Verifier
 
 UPLOAD = "upload"  # what an error calls a picture that was given no name
 NOISE_SHAPE = (256, 256, 3)
+
+log = logging.getLogger(__name__)
 
 
 class Checker:
@@ -34,19 +40,28 @@ class Checker:
         # Lowers the process-wide pixel limit, which every decoder checks before it allocates. That
         # is safe because a worker process decodes nothing but uploads.
         limits.MAX_PIXELS = min(limits.MAX_PIXELS, settings.limits.pixels)
+        logging.basicConfig(format="readme-jax: %(message)s")  # a new process has no handler
         cv2.setNumThreads(settings.options["threads"])
         self._verifier = Verifier(
-            settings.keys, records=settings.records, index=False, **settings.options
+            settings.keys,
+            records=settings.records,
+            index=settings.index or False,
+            **settings.options,
         )
-        self._store = None if settings.records is None else Store(settings.records)
+        self._records = records = settings.records
+        # A bucket is opened once, since it caches the fingerprints. A folder is opened for each
+        # lookup, so that one which has gone is an error and not an empty answer.
+        self._bucket = Store(records) if records and is_url(records) else None
+        self._last_logged: dict[Note, str] = {}
         # Warms up. Networks load on first use, and random noise makes every scheme run its own,
-        # because none of them finds a signature in it.
-        self._verifier.verify(np.random.default_rng(0).integers(0, 256, NOISE_SHAPE, np.uint8))
+        # because none of them finds a signature in it. A fault in the index is logged now too.
+        noise = np.random.default_rng(0).integers(0, 256, NOISE_SHAPE, np.uint8)
+        self._for_visitors(self._verifier.verify(noise))
 
     def verify(self, data: bytearray, name: str, reference: bool, preview: bool) -> dict[str, Any]:
         """Returns the JSON answer for `/verify`, with the reference and previews if asked for."""
         with _as_client_error(name):
-            result = self._verifier.verify(data, name=name)
+            result = self._for_visitors(self._verifier.verify(data, name=name))
         answer = {"path": name} | VerifyRow(path=name, **fields_of(result)).to_dict()
         comparable = result.reference is not None and result.corners is not None
         if reference:
@@ -57,26 +72,64 @@ class Checker:
             if reference and comparable:
                 answer["reference"] = previews.aligned(result, picture.size)
             if preview:
-                answer["preview"] = previews.preview(picture, result.reference)
+                answer["preview"] = previews.preview(picture, result)
         return answer
 
     def by_content(self, data: bytearray, algorithm: str | None, most: int) -> list[str]:
         """Returns up to `most` ids of records for a picture: by its mark, or else by its look.
 
-        `algorithm` restricts the lookup to the mark or to the fingerprint. None allows both.
+        Every signing of one photo has the same look. So a picture that shows a mark gets its own
+        record or none. One that shows no mark gets a record only if no other looks the same, unless
+        the client asked for the fingerprint's candidates.
+
+        Args:
+            algorithm: restricts the lookup to the mark or to the fingerprint. None allows both.
         """
-        if (store := self._store) is None:
+        if self._records is None:
             return []
-        found = []
-        if algorithm != FINGERPRINT:
-            with _as_client_error(UPLOAD):
-                result = self._verifier.verify(data, name=UPLOAD)
-            if result.mark_id and Note.MATCHED_BY_LOOK.code not in result.note_codes:
-                found = store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
-        if algorithm != MARK and not found:
-            with _as_client_error(UPLOAD):
-                found = store.by_content(decode(bytes(data)), most)
-        return found
+        store = self._bucket or Store(self._records)
+        with _as_client_error(UPLOAD):
+            result = self._verifier.verify(data, name=UPLOAD)
+        if result.mark_id:
+            return store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
+        notes = dict(zip(result.note_codes, result.notes, strict=True))
+        if cause := notes.get(Note.RECORD_LOOKUP_FAILED.code):  # its mark could not be scored
+            raise StorageFailure(cause)
+        if algorithm == MARK or _shows_unnamed_mark(result):
+            return []
+        with _as_client_error(UPLOAD):
+            # Two are enough to tell whether the first is the only one.
+            alike = store.by_content(decode(bytes(data)), max(most, 2))
+        return alike[:most] if algorithm == FINGERPRINT or len(alike) == 1 else []
+
+    def _for_visitors(self, result: Verification) -> Verification:
+        """Returns the result with only those notes, and those words, that a stranger may see.
+
+        A note that may hold a path or a command goes to the log, and is given in general words.
+        """
+        codes, texts = [], []
+        for code, text in zip(result.note_codes, result.notes, strict=True):
+            note = Note[code.upper()]
+            if note.value.public and self._last_logged.get(note) != text:
+                self._last_logged[note] = text
+                log.warning("%s", text)
+            # This note would let anyone test which scenes the store holds, with no signed copy.
+            if note is not Note.RESEMBLES_RECORD:
+                codes.append(code)
+                texts.append(note.value.public or text)
+        return replace(result, note_codes=tuple(codes), notes=tuple(texts))
+
+
+def _shows_unnamed_mark(result: Verification) -> bool:
+    """Returns whether a result with no `mark_id` is of a picture that does carry a signing's mark.
+
+    It may be a stranger's, a withdrawn signing's, or a blend of several.
+    """
+    return (
+        result.verdict is Verdict.UNKNOWN_KEY
+        or result.trace_score is not None
+        or Note.OTHER_SIGNING.code in result.note_codes
+    )
 
 
 @contextmanager

@@ -9,11 +9,19 @@ from readme_jax.batch.rows import VerifyRow
 from readme_jax.results import Basis
 
 
+class Traced(BaseModel):
+    aligned: str = Field(description="A `data:` URL of the reference, to be laid over the upload.")
+    width: int = Field(description="Of the reference, whose pixels `outline` counts in.")
+    height: int
+    outline: list[list[float]] = Field(description="`traced_outline`, in the signed picture.")
+
+
 class Preview(BaseModel):
     width: int = Field(description="Of the upright upload, whose pixels `regions` counts in.")
     height: int
     picture: str = Field(description="A `data:` URL of the upload as it was checked, made smaller.")
     signed: str | None = Field(description="The whole reference, to be stretched over `corners`.")
+    traced: Traced | None = Field(description="For a copy that has a `traced_outline`.")
 
 
 _row: dict[str, Any] = {field.name: (field.type, ...) for field in fields(VerifyRow) if field.repr}

@@ -38,6 +38,7 @@ class Settings:
     workers: int = 1
     records: str | None = None
     examples: list[tuple[str, bytes]] = field(default_factory=list, repr=False)
+    index: str | None = None  # the landmark index; with none, the server does not trace
 
     def for_worker(self, number: int) -> "Settings":
         """Returns the settings for worker `number`, without the example pictures.

@@ -1,12 +1,11 @@
 """The page, in Chromium, against the real server."""
 
-import base64
-import io
 import re
 
 import numpy as np
 import pytest
 from axe_playwright_python.sync_playwright import Axe
+from browsing import JARGON, card, seen, send
 from conftest import ROOT
 from crafted import jpeg
 from pictures import difference, photo, posted, stored
@@ -20,16 +19,6 @@ from readme_jax.notes import Note
 SIGNER = "Ana <img src=x onerror=alert(1)> & Co"
 EDIT = (900, 100, 1100, 300)
 OLD = VECTORS / "robust-coarse.jpg"
-JARGON = r"\b(marks?|seal(ed)?|basis|pHash|claim|store|records?|vouched)\b"
-SEND = """([kind, files]) => {
-  const data = new DataTransfer();
-  for (const [name, text] of files) {
-    data.items.add(new File([Uint8Array.from(atob(text), (c) => c.charCodeAt(0))], name));
-  }
-  if (!files.length) data.setData("text/plain", "some words");
-  const options = { bubbles: true, cancelable: true, dataTransfer: data, clipboardData: data };
-  document.body.dispatchEvent(new (kind === "drop" ? DragEvent : ClipboardEvent)(kind, options));
-}"""
 # The file's name, then its verdict, its heading and how its sentence ends.
 READINGS = {
     "exact": ("verified", "Signed, and untouched", "the very file that they signed."),
@@ -43,8 +32,6 @@ READINGS = {
     "unsigned": ("no_signature", "No signature found", "does not mean that it is fake."),
     "<b>words": ("error", "Could not be checked", "format."),
 }
-
-expect.set_options(timeout=1000 * PATIENCE)
 
 
 @pytest.fixture(scope="module")
@@ -104,18 +91,6 @@ def results(browser, server, recorded, signed_small):
         send(page, "drop", files)
         expect(page.locator("article[data-verdict]")).to_have_count(len(files))
         yield page
-
-
-def send(page, kind, files):
-    page.evaluate(SEND, [kind, [[n, base64.b64encode(data).decode()] for n, data in files.items()]])
-
-
-def card(page, name):
-    return page.locator("article").filter(has_text=f"File: {name}")
-
-
-def seen(element):
-    return Image.open(io.BytesIO(element.screenshot())).convert("RGB")
 
 
 @pytest.mark.parametrize("name", READINGS)
@@ -261,7 +236,7 @@ def test_the_page_words_every_note_from_the_table(page):
 
 def test_the_page_asks_only_for_codes_that_exist():
     script = (ROOT / "readme_jax/service/page/words.js").read_text()
-    lists = re.findall(r"noted\(result, (.*?)\)|(?:PLACING|ASIDES) = (.*)", script)
+    lists = re.findall(r"noted\(result, (.*?)\)|(?:PLACING|ASIDES|TRACING|FINDING) = (.*)", script)
     codes = set(re.findall(r'"(\w+)"', str(lists)))
     assert len(codes) > 10 and codes <= {note.code for note in Note}
 

@@ -42,8 +42,9 @@ def test_the_command_finds_records_at_its_url(server, robust, recorded, copies, 
     assert len(done.records) == 2
     for row in done.records:
         assert (row["verdict"], row["basis"]) == ("verified", "record")
-        words = {"creator": recorded.creator, "caption": recorded.caption, "id": recorded.id}
-        assert row["record"] == words
+        words = {"creator": recorded.creator, "caption": recorded.caption}
+        signers_id = recorded.id if row["path"] == "marked.jpg" else None  # only a mark proves it
+        assert row["record"].items() >= (words | {"id": signers_id}).items()
         answer = server.verify((tmp_path / row["path"]).read_bytes(), name=row["path"])
         assert answer.json() == as_answered(row)
 

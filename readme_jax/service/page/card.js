@@ -1,7 +1,8 @@
 // The card that shows one picture's result, and its entry in the overview list.
 
 import { html, icon, quoted } from "./elements.js";
-import { closeUps, figure } from "./figure.js";
+import { closeUps, figure, wholePicture } from "./figure.js";
+import { noted } from "./notes.js";
 import { describe } from "./words.js";
 
 let count = 0;
@@ -39,6 +40,9 @@ export class Card {
     );
     const changes = result.preview ? closeUps(result) : [];
     if (changes.length) facts.unshift([html("h3", {}, "What changed"), changes]);
+    if (result.preview?.traced && noted(result, "cropped")) {
+      facts.unshift([html("h3", {}, "The whole picture that was signed"), wholePicture(result)]);
+    }
     const body =
       result.preview &&
       html(

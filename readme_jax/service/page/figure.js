@@ -1,8 +1,10 @@
 // Draws the picture, with its changes outlined and a slider that uncovers what was signed.
 
 import { html, svg } from "./elements.js";
+import { noted } from "./notes.js";
 
 const MAX_HEIGHT_REM = 30;
+const MAX_WHOLE_HEIGHT_REM = 16; // of the signed picture, beside a traced copy
 const EDGE_TOLERANCE_SHARE = 0.01; // of a side; a corner this near the copy's corner coincides with it
 const MAX_CLOSE_UPS = 2; // only the largest changes get one; the slider shows the rest
 const CLOSE_UP_MARGIN = 1.3; // a close-up's side, as a multiple of its change's longer side
@@ -11,10 +13,11 @@ const ALL_OVER_AREA_SHARE = 0.8; // a change that covers more is described as "a
 
 /** Returns the area to draw, in the copy's pixels. For a crop, it includes the missing part. */
 function bounds({ preview, corners, missing }) {
-  const points = [[0, 0], [preview.width, preview.height], ...(missing && corners ? corners : [])];
-  const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
-  const [left, top] = [Math.min(...xs), Math.min(...ys)];
-  return { left, top, width: Math.max(...xs) - left, height: Math.max(...ys) - top };
+  // A traced piece may be a tiny part of its picture, so that picture gets a figure of its own.
+  const beyond = missing && corners && !preview.traced ? corners : [];
+  const points = [[0, 0], [preview.width, preview.height], ...beyond];
+  const [left, top, right, bottom] = boxAround(points);
+  return { left, top, width: right - left, height: bottom - top };
 }
 
 /** Returns whether the signed picture's corners are the copy's own, so that it needs no outline. */
@@ -45,6 +48,24 @@ function stretchedOver(href, [[x, y], topRight, , bottomLeft]) {
   return svg("image", { href, width: 1, height: 1, preserveAspectRatio: "none", transform });
 }
 
+/** Returns an SVG image of what was signed, lined up with the copy. */
+function signedImage({ preview, corners }) {
+  if (preview.traced) return copy({ ...preview, picture: preview.traced.aligned });
+  return stretchedOver(preview.signed, corners);
+}
+
+/** Returns an outline around a traced piece, with the rest of a picture of this size greyed out. */
+function spotlight(points, { width, height }) {
+  const d = `M0,0 H${width} V${height} H0 Z M${points.join(" L")} Z`;
+  return [svg("path", { class: "veil", d }), outline(points, "piece")];
+}
+
+/** Returns the smallest upright box that holds the points, as left, top, right and bottom. */
+function boxAround(points) {
+  const [xs, ys] = [0, 1].map((axis) => points.map((point) => point[axis]));
+  return [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)];
+}
+
 /** Returns where a region lies in the picture, in words such as "at the top left". */
 function placeInWords([left, top, right, bottom], { width, height }) {
   const third = (middle, side) => Math.max(0, Math.min(2, Math.floor((3 * middle) / side)));
@@ -55,8 +76,9 @@ function placeInWords([left, top, right, bottom], { width, height }) {
 }
 
 /** Makes `stage` reveal the signed picture as it is dragged, and returns the slider and its notes. */
-function slider(stage, sides, { basis, regions, mirrored, rotation }) {
-  const value = regions.length ? 0 : 30; // starts closed if there are changes, so none is covered
+function slider(stage, sides, { basis, regions, mirrored, rotation, preview }) {
+  // It starts closed if the copy has outlines of its own, so that none of them is covered.
+  const value = regions.length || preview.traced ? 0 : 30;
   const input = html("input", { type: "range", min: 0, max: 100, step: 2, value });
   const show = () => {
     stage.style.setProperty("--uncovered", `${input.value}%`);
@@ -91,7 +113,8 @@ function key(kind, text) {
 }
 
 /** Returns enlarged views of the largest changes, each beside the same area as it was signed. */
-export function closeUps({ preview, corners, regions }) {
+export function closeUps(result) {
+  const { preview, corners, regions } = result;
   if (!preview.signed || !corners) return [];
   return regions.slice(0, MAX_CLOSE_UPS).map((region) => {
     const [left, top, right, bottom] = region;
@@ -110,29 +133,52 @@ export function closeUps({ preview, corners, regions }) {
       const view = layer(area, { role: "img", "aria-label": label }, image);
       return html("figure", {}, view, html("figcaption", {}, title));
     };
-    const signed = side("What was signed", stretchedOver(preview.signed, corners));
+    const signed = side("What was signed", signedImage(result));
     return html("div", { class: "close-up" }, signed, side("Your copy", copy(preview)));
   });
+}
+
+/** Returns a figure of the whole signed picture, with a traced copy's piece of it outlined. */
+export function wholePicture({ preview: { signed, traced } }) {
+  const { width, height, outline: points } = traced;
+  const area = { left: 0, top: 0, width, height };
+  const place = placeInWords(boxAround(points), traced);
+  const label = `The picture that was signed, with your part of it outlined ${place}`;
+  const stage = html(
+    "div",
+    { class: "stage whole", role: "img", "aria-label": label },
+    layer(area, {}, copy({ picture: signed, width, height })),
+    layer(area, { class: "outlines" }, spotlight(points, traced)),
+  );
+  stage.style.aspectRatio = `${width} / ${height}`;
+  stage.style.maxWidth = `${(MAX_WHOLE_HEIGHT_REM * width) / height}rem`;
+  return html("figure", {}, stage, html("figcaption", {}, key("piece", "The part that your copy shows")));
 }
 
 /** Returns the figure for a result that has a preview: the picture, its outlines and its legend. */
 export function figure(result) {
   const { preview, corners, regions, missing } = result;
   const area = bounds(result);
-  const edge = corners && !fillsTheCopy(result);
+  const edge = corners && !preview.traced && !fillsTheCopy(result);
+  const piece = preview.traced && noted(result, "holds_more") && result.traced_outline;
   const comparable = preview.signed && corners;
   const places = [...new Set(regions.map((region) => placeInWords(region, preview)))].join(", ");
-  const label = `Your copy${places && `, with changes outlined ${places}`}`;
+  const label = [
+    "Your copy",
+    piece && `with the signed part outlined ${placeInWords(boxAround(piece), preview)}`,
+    places && `with changes outlined ${places}`,
+  ].filter(Boolean).join(", ");
   const stage = html(
     "div",
     { class: "stage", role: "img", "aria-label": label },
     layer(area, {}, copy(preview)),
     comparable &&
-      html("div", { class: "signed" }, layer(area, {}, stretchedOver(preview.signed, corners))),
+      html("div", { class: "signed" }, layer(area, {}, signedImage(result))),
     layer(
       area,
       { class: "outlines" },
       edge && outline(corners, "edge"),
+      piece && spotlight(piece, preview),
       regions.map(([l, t, r, b]) => outline([[l, t], [r, t], [r, b], [l, b]], "change")),
     ),
     comparable && html("div", { class: "divider" }),
@@ -146,6 +192,8 @@ export function figure(result) {
     {},
     comparable && slider(stage, sides, result),
     places && key("change", `Changed ${places}`),
+    piece && key("piece", "Comes from the signed picture"),
+    piece && key("veil", "Not checked"),
     edge && key("edge", "The edge of the picture that was signed"),
     edge && missing && key("missing", "Cut away from your copy"),
   );

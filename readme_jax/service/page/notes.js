@@ -10,10 +10,12 @@ export function sentence(text) {
 
 /**
  * Returns the distinct sentences to list for a result's notes. A note whose template is null is
- * left out. Only the code selects a template, because a note's text may come from the file.
+ * left out, as is one whose code is in `said`. Only the code selects a template, because a note's
+ * text may come from the file.
  */
-export function inPlainWords(result) {
+export function inPlainWords(result, said = []) {
   const lines = (result.note_codes ?? []).map((code, index) => {
+    if (said.includes(code)) return null;
     const template = Object.hasOwn(TEMPLATES, code) ? TEMPLATES[code] : "{sentence}";
     const text = result.notes[index];
     const fields = { text, sentence: sentence(text) };

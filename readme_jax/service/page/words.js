@@ -138,12 +138,14 @@ function partial(result, required) {
 }
 
 /** Returns the phrase that says how an altered picture differs from the signed one. */
-function difference(result) {
+function difference(result, shownAs = "outlined") {
   const count = result.regions.length;
   if (result.mirrored) return "is its mirror image";
   if (noted(result, "stretched")) return "has been stretched";
-  if (noted(result, "filtered", "profile_changed", "red_blue_swapped")) return "differs from it, at least in tone or colour";
-  return `differs from it${count ? ` in the outlined ${count === 1 ? "area" : "areas"}` : ""}`;
+  if (noted(result, "filtered", "profile_changed", "red_blue_swapped")) {
+    return "differs from it, at least in tone or colour";
+  }
+  return `differs from it${count ? ` in the ${shownAs} ${count === 1 ? "area" : "areas"}` : ""}`;
 }
 
 function altered(result) {
@@ -154,6 +156,59 @@ function altered(result) {
     heading: "Changed after signing",
     lead: [signed(result, "a picture"), `, but this one ${difference(result)}.`],
     advice: `The signer does not stand behind this version. ${rest}Ask them for their original.`,
+  };
+}
+
+// The notes that a traced copy's heading, first sentences and figures already give.
+const TRACING = ["piece", "holds_more", "cropped"];
+// The notes that say how a copy was traced, and cast no doubt on what it shows.
+const FINDING = ["traced", "several_pictures", "several_records", "record_profile_dropped"];
+
+/** Returns the sentence that says how `part`, of a traced copy, compares with the signed picture. */
+function comparison(result, part) {
+  if (result.verdict === "altered") return `${part} ${difference(result, "red")}.`;
+  const harmless = [...PLACING, ...ASIDES, ...TRACING, ...FINDING];
+  const matches = isClose(result) && result.note_codes.every((code) => harmless.includes(code));
+  return `${part} ${matches ? COMPARED.record.matches : "could not be confirmed in detail"}.`;
+}
+
+/**
+ * Returns the words for a copy that was traced from a piece of a signed picture. How much of the
+ * copy was signed comes first, so that a fake with a signed corner does not read as signed.
+ */
+function traced(result) {
+  const changed = result.verdict === "altered";
+  const tone = changed ? "bad" : "caution";
+  const shares = noted(result, "piece") && sentence(result.notes[result.note_codes.indexOf("piece")]);
+  if (noted(result, "holds_more")) {
+    return {
+      tone,
+      heading: changed ? "Only part is signed, and that part was changed" : "Only part of this is signed",
+      lead: [
+        "Only the outlined part was traced to a signed picture. That says nothing about the rest. ",
+        signed(result, "that picture"),
+        `. ${comparison(result, "The part shown here")}`,
+      ],
+      shares,
+      advice:
+        "Anyone can paste a signed picture into another. Treat all that lies outside the outline " +
+        "as unsigned, and ask the signer for their original.",
+    };
+  }
+  const cropped = noted(result, "cropped");
+  const unchanged = cropped ? "A piece of a signed picture" : "Traced, but not confirmed";
+  return {
+    tone,
+    heading: changed ? "Changed after signing" : unchanged,
+    lead: [
+      cropped && "This is only a piece of a larger picture. ",
+      signed(result, cropped ? "that picture" : "the picture that this one comes from"),
+      `. ${comparison(result, cropped ? "This piece" : "This one")}`,
+    ],
+    shares,
+    advice: changed
+      ? "The signer does not stand behind this version. Ask them for their original."
+      : "What was cut away or worn away may change its meaning. Look for the original.",
   };
 }
 
@@ -208,7 +263,7 @@ const VERDICTS = {
  * Returns the card's sections, as pairs of a title and its lines. Unless the picture is confirmed,
  * the title makes clear that the signer's statements are about the picture that they signed.
  */
-function facts(result, tone) {
+function facts(result, { tone, shares }) {
   const about = tone === "good" ? "" : " of the picture that they signed";
   const words = result.record ?? {};
   const said = [
@@ -217,10 +272,13 @@ function facts(result, tone) {
     words.caption && ["Caption: ", quoted(words.caption)],
     words.id && ["Their ID for it: ", quoted(words.id)],
   ].filter(Boolean);
+  // A traced copy has no summary. With that basis, a note says how roughly it was compared.
+  const compared = result.traced_outline ? isClose(result) : result.basis;
   const checked =
-    result.basis && result.verdict !== "altered" && COMPARED[result.basis].checked(result.resolution);
-  const notes = inPlainWords(result);
+    compared && result.verdict !== "altered" && COMPARED[result.basis].checked(result.resolution);
+  const notes = inPlainWords(result, result.traced_outline ? TRACING : []);
   return [
+    ["How much of your copy was signed", shares ? [shares] : []],
     ["What it was compared with", checked ? [checked] : []],
     [`What the signer says${about}`, said],
     ["What was noticed", notes],
@@ -235,6 +293,8 @@ function technical(result) {
     ["Signed at", result.signed_at && time(result, { dateStyle: "long", timeStyle: "long" })],
     ["Key", result.key_id],
     ["Mark", result.mark_id],
+    ["Trace score", result.trace_score?.toFixed(1)],
+    ["Bit accuracy", result.bit_accuracy && `${(100 * result.bit_accuracy).toFixed(1)}%`],
     ["Scheme", result.format_version && `${result.scheme}, version ${result.format_version}`],
     ["Notes", result.notes?.join("; ")],
   ].filter(([, value]) => value);
@@ -242,8 +302,8 @@ function technical(result) {
 
 /** Returns all the wording for a result's card. `required` is the basis that the site requires. */
 export function describe(result, required) {
-  const words = VERDICTS[result.verdict](result, required);
+  const words = (result.traced_outline ? traced : VERDICTS[result.verdict])(result, required);
   // Shown in the banner, because a reader may otherwise take "verified" to mean a real photo.
   const flag = result.source === "generated" && "The signer says that their picture was made by AI";
-  return { ...words, flag, facts: facts(result, words.tone), technical: technical(result) };
+  return { ...words, flag, facts: facts(result, words), technical: technical(result) };
 }
