@@ -59,7 +59,7 @@ $(VENV)/.plain: pyproject.toml
 	touch $@
 
 $(VENV)/.demo: $(VENV)/.plain
-	$(INSTALL) scikit-image
+	$(INSTALL) --editable '.[c2pa]' scikit-image
 	touch $@
 
 $(VENV)/.serve: $(VENV)/.plain

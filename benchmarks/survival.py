@@ -57,7 +57,8 @@ def table(run: Run, title: str, cases: dict[str, tuple[list[Path], Step]]) -> No
     for name, (photos, step) in cases.items():
         rows.append(row := [name, len(photos)])
         for strength in STRENGTHS:
-            if (key := (strength, *photos)) not in signed:
+            key: tuple[Path | str, ...] = (strength, *photos)
+            if key not in signed:
                 signed[key] = trial.sign(photos, "--strength", strength)
             found = trial.verify(signed[key], step)
             row.append(sum((r["verdict"], r["basis"]) == ("verified", "seal") for r in found))

@@ -1,4 +1,4 @@
-"""Signs a photo with both schemes, mistreats it, and verifies it, all through the command.
+"""Signs a photo with both schemes, mistreats it, verifies it and traces it, through the command.
 
 python examples/demo.py [PHOTO]
 """
@@ -10,10 +10,13 @@ import sysconfig
 from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont
+from skimage import data
 
 COMMAND = Path(sysconfig.get_path("scripts"), "readme-jax")
 FOLDER = Path("demo-output")
 PANEL_HEIGHT = 400
+CAPTION_HEIGHT = 48
+GAP = 12
 
 
 def run(*arguments: object, expect: int = 0) -> None:
@@ -60,6 +63,34 @@ def robust(photo: Path) -> list[tuple[str, Path]]:
     ]
 
 
+def trace(photo: Path) -> list[tuple[str, Path]]:
+    print("\n# Tracing: sign a copy for each of two customers, and keep the records")
+    private, public = keys("robust")
+    store, collage, drawn = (FOLDER / name for name in ("store", "collage.jpg", "trace-map.png"))
+    for name in ("A", "B"):
+        output = FOLDER / f"customer-{name}.png"
+        record = ("--records", store, "--id", f"customer {name}")
+        run("sign", photo, "--key", private, "--out", output, *record, "--force")
+    run("records", "index", store)
+
+    print("\n# Cut a fifth out of B's copy, turn it, and paste it on another photo")
+    page = Image.fromarray(data.chelsea()).resize((1280, 852), Image.Resampling.LANCZOS)
+    page.save(FOLDER / "unsigned.jpg", quality=80)
+    image = Image.open(FOLDER / "customer-B.png").convert("RGBA")
+    width, height = image.size
+    piece = image.crop((int(0.3 * width), int(0.45 * height), int(0.7 * width), int(0.95 * height)))
+    piece.thumbnail((640, 640), Image.Resampling.LANCZOS)
+    piece = piece.rotate(12, Image.Resampling.BICUBIC, expand=True)
+    page.paste(piece, (page.width - piece.width - 30, 40), piece)
+    page.save(collage, quality=80)
+    drawn.unlink(missing_ok=True)
+    run("verify", collage, "--key", public, "--records", store, "--map", drawn, expect=1)
+    panels = [("a fifth of one customer's copy, in a collage", collage)]
+    if drawn.exists():  # a piece of the user's own photo may be too plain to trace
+        panels.append(("traced: the signed part, and where it lies in the signed picture", drawn))
+    return panels
+
+
 def paper(photo: Path) -> None:
     print("\n# The paper's scheme: sign at 1024×1024, then compress to JPEG 50")
     private, public = keys("paper")
@@ -70,15 +101,26 @@ def paper(photo: Path) -> None:
     run("verify", compressed, "--key", public)
 
 
-def side_by_side(panels: list[tuple[str, Path]]) -> Image.Image:
+def in_a_row(panels: list[tuple[str, Path]]) -> Image.Image:
+    """Draws the pictures side by side at one height, each above its caption."""
     images = [Image.open(path).convert("RGB") for _, path in panels]
-    width = round(PANEL_HEIGHT * images[0].width / images[0].height)
-    sheet = Image.new("RGB", (len(panels) * (width + 12) + 12, PANEL_HEIGHT + 60), "white")
-    for index, ((caption, _), image) in enumerate(zip(panels, images, strict=True)):
-        left = 12 + index * (width + 12)
-        sheet.paste(image.resize((width, PANEL_HEIGHT), Image.Resampling.LANCZOS), (left, 12))
-        font = ImageFont.load_default(24)
-        ImageDraw.Draw(sheet).text((left, PANEL_HEIGHT + 22), caption, "black", font)
+    widths = [round(PANEL_HEIGHT * image.width / image.height) for image in images]
+    size = sum(widths) + GAP * (len(panels) + 1), GAP + PANEL_HEIGHT + CAPTION_HEIGHT
+    row, left = Image.new("RGB", size, "white"), GAP
+    for (caption, _), image, width in zip(panels, images, widths, strict=True):
+        row.paste(image.resize((width, PANEL_HEIGHT), Image.Resampling.LANCZOS), (left, GAP))
+        font = ImageFont.load_default(CAPTION_HEIGHT // 2)
+        ImageDraw.Draw(row).text((left, PANEL_HEIGHT + 2 * GAP), caption, "black", font)
+        left += width + GAP
+    return row
+
+
+def stacked(rows: list[Image.Image]) -> Image.Image:
+    size = max(row.width for row in rows), sum(row.height for row in rows)
+    sheet, top = Image.new("RGB", size, "white"), 0
+    for row in rows:
+        sheet.paste(row, (0, top))
+        top += row.height
     return sheet
 
 
@@ -86,11 +128,10 @@ def main() -> None:
     FOLDER.mkdir(exist_ok=True)
     photo = Path(sys.argv[1]).expanduser() if len(sys.argv) > 1 else FOLDER / "original.png"
     if len(sys.argv) == 1:
-        from skimage import data
-
         # Enlarged, so that it is marked as a camera's photo would be.
         Image.fromarray(data.rocket()).resize((1920, 1281), Image.Resampling.LANCZOS).save(photo)
-    side_by_side(robust(photo)).save(FOLDER / "demo.jpg", quality=90)
+    rows = [in_a_row(robust(photo)), in_a_row(trace(photo))]
+    stacked(rows).save(FOLDER / "demo.jpg", quality=90)
     paper(photo)
     print(f"\nOpen {FOLDER / 'demo.jpg'} to see the pictures side by side.")
 

@@ -18,7 +18,8 @@ import readme_jax
 
 COMMAND = Path(sysconfig.get_path("scripts"), "readme-jax")
 FOLDER = Path("demo-output")
-PICTURES = ("posted.jpg", "edited.jpg", "cropped.jpg", "original.png")
+PICTURES = ("posted.jpg", "edited.jpg", "cropped.jpg", "collage.jpg", "unsigned.jpg")
+INDEX = FOLDER / "store/landmarks.sqlite"
 
 
 def named_key() -> Path:
@@ -41,6 +42,8 @@ def main() -> int:
     crop()
     line = [str(COMMAND), "serve", f"--key={named_key()}", f"--port={''.join(sys.argv[1:2]) or 0}"]
     line += [f"--example={FOLDER / name}" for name in PICTURES if (FOLDER / name).exists()]
+    if INDEX.exists():
+        line += [f"--records={INDEX.parent}", f"--index={INDEX}"]
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as server:
         try:
             for logged in server.stderr or ():

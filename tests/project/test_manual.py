@@ -1,12 +1,13 @@
 """The manual agrees with the command, its links work, and the scripts that it names run."""
 
+import os
 import re
 import subprocess
 import sys
 from dataclasses import fields
 
 import pytest
-from conftest import ROOT
+from conftest import COMMAND, ROOT
 from pictures import photo
 
 from readme_jax.batch.rows import SignRow, VerifyRow
@@ -45,8 +46,35 @@ def test_links_lead_somewhere(page):
 def test_the_demo(tmp_path):
     lines = run([sys.executable, ROOT / "examples/demo.py"], tmp_path).splitlines()
     verdicts = [line.split()[0] for line in lines if re.match(r"[a-z_]+  demo-output", line)]
-    assert verdicts == ["signed", "verified", "altered", "signed", "verified"]
+    robust, traced = ["signed", "verified", "altered"], ["signed", "signed", "partial"]
+    assert verdicts == [*robust, *traced, "signed", "verified"]
+    assert "  Their id: 'customer B'" in lines
     assert (tmp_path / "demo-output/demo.jpg").exists()
+
+
+def test_the_tracing_pages_leak_is_traced_as_it_says(tmp_path):
+    page = (ROOT / "docs/tracing.md").read_text()
+    blocks = {
+        language: "".join(re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL))
+        for language in ("sh", "text", "python")
+    }
+    photo().save(tmp_path / "photo.jpg", quality=92)
+    folders = (os.path.dirname(COMMAND), os.path.dirname(sys.executable), os.environ["PATH"])
+    done = subprocess.run(
+        ["bash", "-e", "-c", blocks["sh"]],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": os.pathsep.join(folders)},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (1, "")  # the last command's verdict is `partial`
+
+    def masked(text):
+        """Hides what differs at each run: ids in hex, the date, the time and measured figures."""
+        return re.sub(r"\b[0-9a-f]{8,}\b|\d{4}-\d\d-\d\d|\d\d:\d\d|\d+\.\d\b|\d+%", "*", text)
+
+    assert masked(blocks["text"]) in masked(done.stdout)
+    run([sys.executable, "-c", blocks["python"]], tmp_path)
 
 
 def test_the_papers_tables_in_quick_mode(tmp_path):
