@@ -28,7 +28,7 @@ EXIF_DIRECTORY = 0x8769
 GPS_DIRECTORY = 0x8825
 INTEROP_DIRECTORY = 0xA005
 PARENTS = {EXIF_DIRECTORY: MAIN, GPS_DIRECTORY: MAIN, INTEROP_DIRECTORY: EXIF_DIRECTORY}
-MAX_ENTRIES = 4096  # in a directory; libtiff refuses more
+MAX_ENTRIES = 4096  # the most entries that libtiff accepts in a directory
 
 
 class Entry(NamedTuple):

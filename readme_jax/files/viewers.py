@@ -21,25 +21,30 @@ from readme_jax.imaging.light import mean_levels, mean_light
 from readme_jax.imaging.picture import Picture, eight_bit
 from readme_jax.imaging.view import FullView, on_white
 
-POLYNOMIAL_DEGREE = 4  # of the fit that maps our colours to the other viewer's
+POLYNOMIAL_DEGREE = 4  # the degree of the fit that maps our colours to the other viewer's
 RIDGE_WEIGHT = 1e-5  # pulls the fit towards no change, so that it cannot magnify small differences
-FITTED_SQUARES = 6000  # evenly spaced over the picture, for the first fit
-REFITTED_SQUARES = 200  # of those that miss a fit, added to the sample for the next
+FITTED_SQUARES = 6000  # the first fit uses this many blocks, evenly spaced over the picture
+REFITTED_SQUARES = 200  # about this many of the blocks that a fit misses are added for the next
 FIT_ROUNDS = 3
 # Converts RGB to YCbCr, with less weight on colour, which the eye notices less than brightness.
 TO_WEIGHTED_YCBCR = TO_YCBCR * [[1], [0.7], [0.7]]
 
-# A square may miss the fit by the sum of these tolerances.
+# The error that the fit may have in a block of pixels is the sum of these tolerances.
 BASE_TOLERANCE_LEVELS = 10.0
-TOLERANCE_PER_PATTERN_LEVEL = 2.0  # for each level of brightness that a fine pattern adds
-ALPHA_TOLERANCE_LEVELS = 30.0  # where the square is half transparent
-# Where a channel is clipped, for each level of saturation. Many colours outside sRGB clip to one.
+TOLERANCE_PER_PATTERN_LEVEL = 2.0  # per level of brightness that pixel-scale texture adds
+ALPHA_TOLERANCE_LEVELS = 30.0  # where the block is half transparent
+# Where a channel is clipped, this is added per level of saturation, because many colours outside
+# sRGB clip to the same one.
 TOLERANCE_PER_SATURATION_LEVEL = 0.3
 SHADOW_TOLERANCE_LEVELS = 6.0  # near black, where a pure gamma curve merges the darkest values
 
-CLIPPED_WITHIN_LEVELS = 10  # a channel this near to 0 or 255 counts as clipped
-MIN_MISSED_SQUARES = 12  # for a difference to count; fewer could not spell anything
-MIN_CONTRAST_SHARE = 0.3  # of our contrast; a rendering with less is blank or a negative
+CLIPPED_WITHIN_LEVELS = 10  # a channel within this many levels of 0 or 255 counts as clipped
+# Renderings differ only if at least this many blocks are beyond their tolerance. Fewer could not
+# form legible text.
+MIN_MISSED_SQUARES = 12
+# A rendering with less than this share of our contrast is blank or a negative, and counts as a
+# different picture.
+MIN_CONTRAST_SHARE = 0.3
 
 
 def viewers_differ(picture: Picture, full: FullView) -> bool:
@@ -48,7 +53,7 @@ def viewers_differ(picture: Picture, full: FullView) -> bool:
 
 
 def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
-    """Yields the picture as each other kind of viewer shows it, with one RGB value per square."""
+    """Yields the picture as each other kind of viewer shows it, averaged over small blocks."""
     pixels, mode, profile = picture.pixels, picture.mode, picture.profile
 
     def seen(rgb: Array) -> Array:

@@ -40,9 +40,9 @@ HALF_WIDTH_CHROMA = 0x08
 HALF_HEIGHT_CHROMA = 0x04
 SAMPLING_FLAGS = MONOCHROME | HALF_WIDTH_CHROMA | HALF_HEIGHT_CHROMA
 
-CONFIG_FIXED_BYTES = 4  # of `av1C`, before its own OBUs
+CONFIG_FIXED_BYTES = 4  # the length of the fields in `av1C` that come before its OBUs
 MAX_SIZE_FIELD_BYTES = 8
-CHOSEN_PER_FRAME = 2  # the value of a sequence's setting that each frame states for itself
+CHOSEN_PER_FRAME = 2  # in a sequence header, this value leaves a setting to each frame
 SHOWN_KEY_FRAME = 0b0001  # show_existing_frame = 0, frame_type = KEY_FRAME, show_frame = 1
 PLAIN_RGB = (1, 13, 0)  # sRGB with no matrix, which implies the full range
 
@@ -85,7 +85,8 @@ def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
     # it shows the red, green and blue samples of the top third as a whole grey picture.
     stated = _sampling(int.from_bytes(config[2:3]))
     require(all(sequence.sampling == stated for sequence in sequences), CONTRADICTS_BOXES)
-    # libheif decodes the property's own units before the item's, and libavif ignores them.
+    # libheif decodes the OBUs in `av1C` before the picture's own, and libavif ignores them. So only
+    # a sequence header that agrees with the picture's is allowed there.
     for unit in _units(config[CONFIG_FIXED_BYTES:]):
         require(unit.kind == SEQUENCE_HEADER, NOT_ONE_FRAME)
         require(_sequence(unit.header).coding in found, CONTRADICTS_BOXES)
@@ -120,7 +121,7 @@ def _units(stream: bytes) -> Iterator[Unit]:
         flags = stream[at]
         at += 1
         if flags & HAS_EXTENSION:
-            require(stream[at : at + 1] == b"\0", NOT_ONE_FRAME)  # it names a layer
+            require(stream[at : at + 1] == b"\0", NOT_ONE_FRAME)  # only the base layer is allowed
             at += 1
         length, at = _leb128(stream, at) if flags & HAS_SIZE else (len(stream) - at, at)
         require(at + length <= len(stream), DAMAGED)

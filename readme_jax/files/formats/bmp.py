@@ -14,12 +14,13 @@ from readme_jax.files.metadata import resolution
 from readme_jax.files.plain import OUTSIDE_PALETTE, disputed_if, require, why_not_plain
 from readme_jax.imaging.picture import Metadata, Picture, Source, from_channels
 
-# The info header follows this. A profile's offset counts from there.
+# The length of the file header. The info header follows it, and a colour profile's offset counts
+# from the start of the info header.
 FILE_HEADER_BYTES = 14
 INCHES_PER_METRE = 1 / 0.0254
 BIT_FIELDS = 3  # a coding in which masks say where each channel lies in a pixel
 UNCOMPRESSED = (0, BIT_FIELDS)
-WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # of the info header, in each version
+WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # the info header's length in each version
 MASKS_OFFSET = FILE_HEADER_BYTES + 40
 MASK_BYTES = 12  # the first version keeps its bit fields after the header
 
@@ -75,7 +76,8 @@ def read(data: bytes) -> Picture:
 def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
     """Raises `NotPlainError` unless uncompressed pixels follow a Windows header and its palette."""
     size, bits, coding, colours = struct.unpack_from("<I10xHI12xI", _header(data))
-    # Run-length coding can skip pixels, which browsers leave transparent and others fill.
+    # Run-length coding is not accepted, because it can skip pixels, which browsers leave
+    # transparent and other viewers fill.
     is_known = size in WINDOWS_HEADER_BYTES and coding in UNCOMPRESSED
     is_known &= bits in ((32,) if coding == BIT_FIELDS else (1, 4, 8, 24, 32))
     # Pillow guesses the layout if the masks are zero. It also takes the depth from a grey palette:
@@ -87,7 +89,8 @@ def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
         colours = colours or 1 << bits
         require(colours <= 1 << bits, OUTSIDE_PALETTE)
         require(image.mode == "1" or np.asarray(image).max() < colours, OUTSIDE_PALETTE)
-    # Some decoders read the pixels from the end of the palette, and not from their stated offset.
+    # Some decoders read the pixels from the end of the palette and ignore their stated offset, so
+    # the two must be the same.
     masks = MASK_BYTES if coding == BIT_FIELDS and size == WINDOWS_HEADER_BYTES[0] else 0
     palette_end = FILE_HEADER_BYTES + size + masks + 4 * colours
     require(int.from_bytes(data[10:14], "little") == palette_end, "its pixels are misplaced")

@@ -108,7 +108,8 @@ def _property_parts(item: Item) -> Iterator[Part]:
             yield from inventory.pixel_shape(*struct.unpack_from(">II", body))
         elif kind not in (*CODING_PROPERTIES, b"clap"):
             yield inventory.unknown("HEIF property", kind, body)
-    # Every HEIC viewer applies a crop, but browsers ignore most crops of an AVIF.
+    # A crop is reported if it could hide something. Every HEIC viewer applies a crop, so one that
+    # removes only the encoder's padding is fine. Browsers ignore most crops of an AVIF.
     if pixels_cut(item) > (hevc.MAX_PADDING_PIXELS if item.kind == b"hvc1" else 0):
         yield CROPPED_EDGE
 
@@ -152,10 +153,10 @@ def _why_not_plain(file: Container) -> str | None:
 
 
 def _with_range_corrected(file: Container) -> Container:
-    """Corrects the header of a Sony camera's file that calls its full-range stream narrow.
+    """Corrects a Sony camera's file whose header says limited range for a full-range stream.
 
-    Decoding it as narrow would clip shadows and highlights that other viewers show.
-    Any other file is returned as it is.
+    Decoding it as limited range would clip shadows and highlights that other viewers show. Any
+    other file is returned as it is.
     """
     codes = _property(file, b"colr", b"nclx")
     if SONY_BRAND not in file.brands() or not codes or not _why_not_plain(file):
@@ -208,7 +209,8 @@ def _coloured(picture: Picture, file: Container) -> Picture:
     if codes := _property(file, b"colr", b"nclx"):
         primaries, curve = struct.unpack_from(">4xHH", codes)
         return replace(picture, profile=coded_profile(primaries, curve, picture.mode))
-    # With no colour in the boxes, browsers use the colour in the AV1 stream.
+    # If the container states no colour space, browsers take it from the AV1 stream. We assume sRGB,
+    # and say so.
     if picture.source.format == "AVIF":
         return replace(picture, unchecked=(*picture.unchecked, NO_COLOURS))
     return picture

@@ -36,8 +36,8 @@ class Codec(NamedTuple):
     max_crop_pixels: int  # the padding that `clap` may remove from the width or the height
 
 
-# Every HEIC viewer applies a crop. Chromium ignores most crops of an AVIF and shows what they
-# remove, so that must be too narrow to hold a line of text.
+# Every HEIC viewer applies a crop. Chromium ignores most crops of an AVIF and shows the cropped
+# strip, so an AVIF's crop is limited to a strip too narrow for a line of text.
 CODECS = {
     b"av01": Codec(b"av1C", av1.codings, max_crop_pixels=7),
     b"hvc1": Codec(b"hvcC", hevc.codings, max_crop_pixels=hevc.MAX_PADDING_PIXELS),
@@ -142,7 +142,7 @@ def _check_boxes(file: Container) -> None:
 
 
 def _check_references(file: Container) -> None:
-    """Requires each derived image to be a grid or a gain map's, and each input to have one use."""
+    """Requires each derived image to be a grid or a gain-mapped image, with no input used twice."""
     tiles: list[int] = []
     for item in file.items.values():
         require(item.references.keys() <= REFERENCES, UNKNOWN_REFERENCE)
@@ -165,7 +165,7 @@ def _check_references(file: Container) -> None:
 
 
 def _check_groups(file: Container) -> None:
-    """Allows a stereo pair, and the alternatives "with its gain map" and "without"."""
+    """Requires each entity group to be a stereo pair, or the picture with and without HDR gain."""
     with_gain_map = [number for number, item in file.items.items() if item.kind == b"tmap"]
     for kind, members in file.groups:
         offers_gain_map = kind == b"altr" and members == [*with_gain_map, file.primary]
@@ -194,7 +194,7 @@ def _coded_items(file: Container, image: Item) -> list[Item]:
 
 
 def _checked_coding(file: Container, image: Item) -> Coding:
-    """Checks the picture or its alpha plane, and returns what its streams say of themselves."""
+    """Checks the picture or its alpha plane, and returns its stream's size, depth and colour."""
     items = _coded_items(file, image)
     first = items[0]
     require(first.kind in CODECS, "its picture is not coded in AV1 or HEVC")
@@ -214,7 +214,7 @@ def _checked_coding(file: Container, image: Item) -> Coding:
 
 
 def _check_grid(file: Container, grid: Item, tiles: list[Item]) -> None:
-    """Requires equal tiles, in the order of their numbers, that just cover the grid."""
+    """Requires tiles that are coded alike, listed in ascending order, and just cover the grid."""
     first, numbers = tiles[0], grid.references[b"dimg"]
     require(numbers == sorted(numbers), ODD_GRID)  # older libavif ignores the listed order
     for tile in tiles:
@@ -248,10 +248,12 @@ def _check_alpha(file: Container) -> None:
         require(alpha.references.keys() <= {b"auxl", b"dimg"}, ODD_ALPHA)
         kinds = {_coded_items(file, image)[0].kind for image in (alpha, primary)}
         require(len(kinds) == 1 and alpha.size() == primary.size(), ODD_ALPHA)
-        # libheif transforms the plane by its own properties, and libavif by the picture's.
+        # libheif rotates and crops the alpha by its own properties, and libavif by the picture's,
+        # so the two must agree.
         require(orientation(alpha) == orientation(primary), ODD_ALPHA)
         require(crop(alpha) == crop(primary), ODD_ALPHA)
-        # libavif stretches a narrow-range plane to the full range, and libheif does not.
+        # Limited-range alpha is rejected, because libavif expands it to the full range and libheif
+        # does not.
         require(_checked_coding(file, alpha).colour.full_range is not False, ODD_ALPHA)
 
 
@@ -277,7 +279,8 @@ def _check_colour(items: list[Item], in_stream: Colour) -> None:
         # A viewer that prefers the codes to the profile must not see HDR or a logarithmic curve.
         require(used.curve in (SRGB_CODE, *GAMMAS), TWO_COLOURS)
     elif not coded:
-        # With no colour in the boxes we assume sRGB, while browsers obey the stream.
+        # If the container states no colour space, we assume sRGB while browsers obey the stream. So
+        # the stream must say sRGB too.
         is_srgb = (used.primaries, used.curve) == (SRGB_PRIMARIES, SRGB_CODE)
         require(is_srgb, "its colours are named only in its coded picture")
 

@@ -33,7 +33,7 @@ HARMLESS_MESSAGES = (0, 1, 3, 4, 5, 6, 129, 132, 137, 144, 148, 165, 177)
 MAX_MESSAGES = 32  # in one SEI unit
 MAX_SUPPLEMENT_BYTES = 1 << 16
 
-CONFIG_FIXED_BYTES = 23  # of `hvcC`, before its arrays of units
+CONFIG_FIXED_BYTES = 23  # the length of the fields in `hvcC` that come before its NAL units
 UNIT_HEADER_BYTES = 2
 SLICE_START_BYTES = 32  # enough to reach a slice's address
 START_CODE = b"\0\0\1"
@@ -125,7 +125,8 @@ def _slices(units: list[bytes]) -> list[bytes]:
     slices = []
     for unit in units:
         layer = int.from_bytes(unit[:UNIT_HEADER_BYTES]) >> 3 & 0x3F
-        # A decoder that splits the stream at start codes would find another unit inside this one.
+        # A unit may not contain a start code, since a decoder that splits the stream at start codes
+        # would find another unit inside it.
         require(layer == 0 and START_CODE not in unit, NOT_ONE_FRAME)
         if _kind(unit) in INTRA_SLICES:
             require(len(unit) > UNIT_HEADER_BYTES, DAMAGED)
@@ -138,7 +139,7 @@ def _slices(units: list[bytes]) -> list[bytes]:
 
 
 def _check_messages(unit: bytes) -> None:
-    """Requires every message in an SEI unit to be harmless."""
+    """Requires every SEI message in a unit to be of a type that cannot change the picture."""
     require(len(unit) <= MAX_SUPPLEMENT_BYTES, UNKNOWN_FEATURE)
     rest = _payload(unit)
     for _ in range(MAX_MESSAGES):

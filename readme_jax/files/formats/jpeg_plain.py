@@ -1,4 +1,4 @@
-"""The structures of JPEG that every viewer shows alike."""
+"""Checks that a JPEG uses only structures from which every viewer decodes the same pixels."""
 
 import re
 from collections.abc import Iterator
@@ -38,14 +38,14 @@ ANYWHERE = {*ENTROPY_TABLES, INTERVAL, SCAN, END, COMMENT, *range(APP0, APP15 + 
 COEFFICIENTS = 64  # in a block
 START_OF_IMAGE = b"\xff\xd8"
 XMP_DIGEST = slice(0, 32)  # in a piece of extended XMP; it identifies the packet
-XMP_OFFSET = slice(36, 40)  # of the piece in its packet
+XMP_OFFSET = slice(36, 40)  # the field that gives the piece's offset in its packet
 RGB_TRANSFORM = b"\0"  # in Adobe's segment; otherwise the samples are YCbCr
 
 REPEATED_SCAN = "its scans code the same pixels more than once"
 
 
 def check(data: bytes, segments: list[Segment]) -> None:
-    """Raises `NotPlainError` unless the file is one frame, with one meaning for its samples."""
+    """Raises `NotPlainError` unless the file is one frame that all decoders read the same way."""
     markers = [segment.marker for segment in segments]
     first_scan = markers.index(SCAN) if SCAN in markers else len(markers)
     frames = [segment for segment in segments if segment.marker in FRAMES]

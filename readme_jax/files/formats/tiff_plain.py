@@ -1,4 +1,4 @@
-"""The structures of TIFF that every viewer shows alike."""
+"""Checks that a TIFF uses only structures from which every viewer decodes the same pixels."""
 
 import struct
 from itertools import islice
@@ -12,8 +12,9 @@ from readme_jax.files.tags import BIG_SIZES, LONG, LONG8, SHORT, SIZES, Director
 
 UNCOMPRESSED = 1
 PREDICTED_CODINGS = (5, 8, 32946)  # LZW, and Deflate under its two codes
-# Those, and the fax codings, JPEG, PackBits and WebP. The obsolete form of JPEG (6) is left out,
-# since it can keep one picture in its strips and another behind its own tag.
+# The accepted compressions: none, LZW, Deflate, the fax codings, JPEG, PackBits and WebP. The
+# obsolete form of JPEG (6) is left out, since it can keep one picture in its strips and another
+# behind its own tag.
 CODINGS = (UNCOMPRESSED, *PREDICTED_CODINGS, 2, 3, 4, 7, 32773, 50001)
 SEPARATE_PLANES = 2
 REDUCED_COPY = 1  # a flag in `NewSubfileType`
@@ -32,7 +33,8 @@ SINGLE_NUMBERS = (
     Tag.TileWidth,
     Tag.TileLength,
 )
-# The tags that decide the pixels. Of two copies, libtiff takes the first, and Pillow the last.
+# The tags that affect the pixels. None may be repeated, because libtiff would use the first copy
+# and Pillow the last.
 DECIDING_TAGS = {
     *SINGLE_NUMBERS,
     Tag.BitsPerSample,
@@ -68,13 +70,16 @@ def check(tags: Tags, main: Directory, later: list[Directory]) -> None:
         require(len(np.unique(main[tag].numbers)) == 1, ODD_TAGS)
     coding = number_in(main, Tag.Compression, UNCOMPRESSED)
     require(coding in CODINGS and number_in(main, IMAGE_DEPTH, 1) == 1, ODD_CODING)
-    # libtiff ignores a predictor beside any other coding, and other readers apply it.
+    # A predictor is allowed only with LZW or Deflate. With any other compression, libtiff ignores
+    # it and other readers apply it.
     require(number_in(main, Tag.Predictor, 1) == 1 or coding in PREDICTED_CODINGS, ODD_CODING)
-    # Readers disagree on reversing the bits of each byte, except in a black-and-white picture.
+    # Reversed bit order is allowed only in a black-and-white picture, since readers disagree on it
+    # in any other.
     is_bilevel = number_in(main, Tag.BitsPerSample, 1) == 1
     require(number_in(main, Tag.FillOrder, 1) == 1 or is_bilevel, ODD_CODING)
     _check_strips(main, len(tags.data))
-    # Some viewers show the largest page, or the first that does not call itself a reduced copy.
+    # Some viewers show the largest page, or the first that is not flagged as a reduced copy. Both
+    # must be the first page.
     is_reduced = number_in(main, Tag.NewSubfileType) & REDUCED_COPY
     for page in filter(None, later):
         require(_area(page) < _area(main) and not is_reduced, "its preview outranks its picture")

@@ -32,7 +32,7 @@ LAYOUTS = (
 IS_ANIMATED = 0x02
 HAS_ALPHA = 0x10  # `VP8L` has the same flag
 HAS_PROFILE = 0x20
-ALPHA_FLAG_OFFSETS = {b"VP8X": 0, b"VP8L": 4}  # of the byte that holds the flag, in each chunk
+ALPHA_FLAG_OFFSETS = {b"VP8X": 0, b"VP8L": 4}  # where in each chunk's body that flag's byte lies
 
 
 def _end(data: bytes) -> int:
@@ -91,7 +91,7 @@ def survey(data: bytes) -> Survey:
     if b"ICCP" in found and not int.from_bytes(found.get(b"VP8X", b"")[:1]) & HAS_PROFILE:
         parts.append(inventory.IGNORED_COLOUR)
     exif = bytes(found.get(b"EXIF", b"")).removeprefix(EXIF_PREFIX)
-    # We apply the orientation, as photo editors do, but browsers ignore it.
+    # We apply the orientation, as photo editors do. Browsers ignore it, so the user is told.
     if orientation_of(exif) != 1:
         parts.append(inventory.IGNORED_TURN)
     metadata = Metadata(exif or None, bytes(found.get(b"XMP ", b"")) or None)
