@@ -130,8 +130,8 @@ def _largest_picture(match: Match, search: Search) -> Match:
     corners = placement.then(view.from_file).corners()
     if polygon_area(corners.clip(0, view.box[2:])) > MAX_ALONE_SHARE * np.prod(view.box[2:]):
         return match
-    inside = cv2.fillConvexPoly(np.zeros(view.rgb.shape[:2], np.uint8), corners.astype(int), (1,))
-    inside = cv2.dilate(inside, EDGE_MARGIN).view(bool)
+    mask = cv2.fillConvexPoly(np.zeros(view.rgb.shape[:2], np.uint8), corners.astype(int), (1,))
+    inside = cv2.dilate(mask, EDGE_MARGIN) > 0
     if inside.all() or view.brightness[~inside].std() < MIN_SURROUND_CONTRAST_LEVELS:
         return match
     surround = replace(view, rgb=np.where(inside[..., None], np.uint8(128), view.rgb))
