@@ -40,9 +40,6 @@ class FailureStreak:
             # A skipped or damaged picture shows that the storage works, but never uses the key.
             self._weight = 0
 
-    def __bool__(self) -> bool:
-        return self._weight > 0
-
     @property
     def ends_the_batch(self) -> bool:
         return self._weight >= MAX_FAILURES_IN_A_ROW

@@ -40,6 +40,10 @@ class Task:
         return without_credentials(self.path)
 
     @property
+    def shown_output(self) -> str | None:
+        return self.output and without_credentials(self.output)
+
+    @property
     def name(self) -> str:
         """What a message calls the picture."""
         if self.member is not None:

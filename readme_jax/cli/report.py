@@ -14,6 +14,9 @@ from readme_jax.cli.wording import describe
 GOOD_OUTCOMES = ("signed", "skipped", "planned", "verified")
 NOT_VERIFIED_STATUS = 1
 ERROR_STATUS = 2
+# Errors that were held back are printed after this many rows without a failure, or when there are
+# this many of them.
+MAX_HELD_ROWS = 100
 
 
 class Report:
@@ -32,9 +35,10 @@ class Report:
         self._counts: Counter[str] = Counter()
         self._older, self._started = 0, time.monotonic()
         self.streak = FailureStreak()
-        # The streak's distinct errors, of which only the first has been printed. If the streak
-        # stops the batch, the rest would only repeat its cause.
+        # The distinct errors of recent failures of the key or the storage. Only the first has been
+        # printed. If these failures stop the batch, the rest would only repeat its cause.
         self._held: dict[str, None] = {}
+        self._rows_since_failure = 0
         self._was_stopped = False
         self.status = 0
 
@@ -73,7 +77,8 @@ class Report:
             complain(f"{row.path}{member}: {notice}")
         self.streak.add(row)
         self._was_stopped |= self.streak.ends_the_batch
-        if not self.streak and not self._was_stopped:
+        self._rows_since_failure = 0 if row.fault else self._rows_since_failure + 1
+        if max(self._rows_since_failure, len(self._held)) > MAX_HELD_ROWS and not self._was_stopped:
             self._print_held()
         if row.error and not (row.fault and self._held):
             complain(row.error)

@@ -6,6 +6,7 @@ that the command can handle Ctrl-C from its first moment.
 
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -29,6 +30,8 @@ def name() -> str:
 def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
     """Sets the handler for both signals, but not for one that our parent told us to ignore."""
     numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
+    if threading.current_thread() is not threading.main_thread():  # only that one may set handlers
+        numbers = []
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

@@ -14,8 +14,12 @@ T = TypeVar("T")
 # A request fails once the store has been silent this long. A slow transfer has no time limit.
 SILENCE_SECONDS = 15.0
 MAX_TRIES = 8
+# Soon after one request has used up its tries, the store is probably down. Others then get fewer,
+# so that a batch reaches the failures that stop it without waiting long for each.
+MAX_TRIES_IN_OUTAGE = 3
+OUTAGE_SECONDS = 30
 FIRST_PAUSE_SECONDS = 0.1  # the pause before a retry is random, up to a limit that keeps doubling
-# After failing for this long, a request that has been tried twice is not tried again.
+# A request is not tried again once this long has passed since its first failure.
 PATIENCE_SECONDS = 10
 PERMANENT_TYPES = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError)
 PERMANENT_ERRNOS = (errno.EINVAL, errno.ENOSYS, errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
@@ -23,9 +27,12 @@ PERMANENT_ERRNOS = (errno.EINVAL, errno.ENOSYS, errno.ENOSPC, errno.EFBIG, errno
 LOGIN_FAILURES = ("Credential", "Authentication", "RefreshError")
 TEMPORARY_CLIENT_STATUSES = (408, 409, 425, 429)  # any other HTTP status from 400 to 499 is final
 
+_outage_ends = 0.0  # by `time.monotonic`
+
 
 def retried(request: Callable[[], T]) -> T:
     """Returns the request's result, and tries again after a failure that may be temporary."""
+    global _outage_ends
     tries, first_failure = 0, None
     while True:
         try:
@@ -34,9 +41,13 @@ def retried(request: Callable[[], T]) -> T:
             raise
         except Exception as raised:  # the clients' errors share no base class
             error, tries = as_os_error(raised), tries + 1
-        first_failure = first_failure or time.monotonic()
-        has_waited = time.monotonic() - first_failure > PATIENCE_SECONDS
-        if is_permanent(error) or tries == MAX_TRIES or has_waited:
+        if is_permanent(error):
+            raise error
+        now = time.monotonic()
+        first_failure = first_failure or now
+        max_tries = MAX_TRIES_IN_OUTAGE if now < _outage_ends else MAX_TRIES
+        if tries >= max_tries or now - first_failure > PATIENCE_SECONDS:
+            _outage_ends = now + OUTAGE_SECONDS
             raise error
         time.sleep(FIRST_PAUSE_SECONDS * 2**tries * random.random())
 

@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import os
 import time
@@ -13,6 +14,8 @@ from folders import assert_all_signed, fill, jpeg, start, statuses, tar, untar, 
 from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch import cluster
 from readme_jax.batch.jobs import SignJob
+from readme_jax.batch.ray_executor import RayExecutor
+from readme_jax.batch.tasks import Task
 from readme_jax.keys.files import private_pem
 from readme_jax.networks.device import gpu_count
 from readme_jax.options import SignOptions
@@ -78,6 +81,26 @@ def rows_for(tmp_path, count):
 def test_a_local_ray_asks_no_cloud_where_it_is(shared_ray):
     (reporter,) = running(psutil.Process(), "dashboard.py")
     assert os.path.exists(f"{reporter.environ()['HOME']}/ray_bootstrap_config.yaml")
+
+
+@pytest.mark.parametrize("workers", [3, None])
+def test_the_command_asks_for_more_actors_than_the_cluster_has_room_for(
+    shared_ray, robust, monkeypatch, workers
+):
+    """An autoscaler adds machines for actors that wait. This cluster has two cores."""
+    monkeypatch.setattr(RayExecutor, "_connect", lambda self: None)
+    job = SignJob(str(robust.private), SignOptions())
+    executor = RayExecutor(job, "auto", workers, lambda: None)
+    endless = (Task(f"{number}.jpg", error="none to sign") for number in itertools.count())
+    try:
+        for row in itertools.islice(executor.rows(endless), 100_000):
+            assert row.error == "none to sign" and not os.path.isabs(row.path)
+            if len(executor._actors) > 2:
+                break
+        assert len(executor._actors) == 3
+    finally:
+        for actor in executor._actors:
+            ray.kill(actor)
 
 
 def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, s3, tmp_path):

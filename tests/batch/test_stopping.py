@@ -15,6 +15,7 @@ from readme_jax import KeyFailure
 from readme_jax.batch.executor import FailureStreak
 from readme_jax.batch.rows import SignRow
 from readme_jax.cli import terminal
+from readme_jax.cli.report import Report
 from readme_jax.errors import StorageFailure
 
 ROW = SignRow(path="a.jpg", output=None, status="signed", scheme="robust", key_id="0", device="cpu")
@@ -35,6 +36,15 @@ def test_a_dead_key_or_store_stops_the_batch_with_its_cause_once(command, robust
     first, stopped, summary = (e for e in done.stderr.splitlines() if "progress:" not in e)
     assert cause in first and "stopped because" in stopped
     assert f"error: {len(done.records)};" in summary
+
+
+def test_failures_that_do_not_stop_a_batch_are_all_printed(capsys):
+    report = Report(sys.stdout, as_json=True)
+    for name in "abc":
+        report.add(replace(ROW, status="error", error=f"cannot write {name}", fault=StorageFailure))
+        report.add(ROW)
+    report.finish()
+    assert capsys.readouterr().err.count("cannot write") == 3 and report.status == 2
 
 
 def test_only_an_unbroken_run_of_failures_ends_a_batch():

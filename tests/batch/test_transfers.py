@@ -96,6 +96,7 @@ def test_a_slow_download_has_no_time_limit(web, monkeypatch):
 def test_a_silent_store_times_out(monkeypatch, what):
     monkeypatch.setattr(retries, "SILENCE_SECONDS", 0.2)
     monkeypatch.setattr(retries, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(retries, "OUTAGE_SECONDS", 0)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"http://127.0.0.1:{silent.getsockname()[1]}"
         monkeypatch.setenv("AWS_ENDPOINT_URL", url)

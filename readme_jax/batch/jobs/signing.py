@@ -118,7 +118,7 @@ class SignJob(Job):
             path=task.shown_path,
             member=task.member,
             status=status,
-            output=task.output,
+            output=task.shown_output,
             scheme=self.signer.scheme,
             key_id=self.signer.key_id,
             device=self.signer.device,
@@ -229,7 +229,7 @@ class SignJob(Job):
         place: dict[str, Any] = {
             "path": task.shown_path,
             "member": task.member,
-            "output": task.output,
+            "output": task.shown_output,
         }
         return Outcome(SignRow(status="signed", **place, **fields_of(signed)), signed.data)
 

@@ -78,7 +78,7 @@ class VerifyJob(Job):
                 locations.write(output, outcome.data, may_replace)
         except Exception as error:
             return replace(row, error=message_for(task, error), fault=fault_of(error))
-        return replace(row, map=output)
+        return replace(row, map=task.shown_output)
 
     def _run(self, task: Task, work: Work) -> VerifyRow:
         if task.error and not task.output:
