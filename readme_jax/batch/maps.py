@@ -1,4 +1,4 @@
-"""Drawing a verdict over its picture: edits in red, and what nobody vouches for greyed out."""
+"""Drawing a map: the checked picture, with its changes in red and its unsigned parts grey."""
 
 import cv2
 import numpy as np
@@ -14,7 +14,7 @@ OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Ver
 
 
 def draw_map(picture: Picture, result: Verification) -> Picture:
-    """Returns the marked-up copy, with the signer's own picture beside it if there is a record."""
+    """Returns the map. If a record was checked, the signed picture is shown beside the copy."""
     seen = view_of(picture, np.inf).rgb
     width, height = picture.size
     line = max(2, max(width, height) // 300)
@@ -36,12 +36,13 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
 
 
 def _reference_panel(result: Verification, size: tuple[int, int], line: int) -> Array:
-    """Draws the signer's picture as high as the copy, with the changes and any crop outlined.
+    """Returns the record's picture at the copy's height, with the changes and any crop outlined.
 
     For a traced copy, all but the piece that it holds is greyed out.
     """
     height, width = result.reference.shape[:2]
-    scale = min(size[1] / height, 2 * size[0] / width)  # a strip cut from a panorama stays small
+    # The panel is at most twice as wide as the copy, which matters for a crop of a panorama.
+    scale = min(size[1] / height, 2 * size[0] / width)
     panel = max(1, round(width * scale)), max(1, round(height * scale))
     how = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
     drawn = cv2.resize(result.reference, panel, interpolation=how)

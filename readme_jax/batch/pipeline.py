@@ -52,8 +52,9 @@ class Pipeline:
         )  # the rows of finished work that are not yielded yet
 
     def rows(self, tasks: Iterable[Task]) -> Iterator[Row]:
-        for self._current in self.reports(tasks):  # noqa: B020 (`stop` yields what is left of it)
-            for row in self._current:  # noqa: UP028 (`yield from` would close it on an interrupt)
+        # After an interruption, `stop` yields the rest of `_current`. `yield from` would close it.
+        for self._current in self.reports(tasks):  # noqa: B020
+            for row in self._current:  # noqa: UP028
                 yield row
 
     def reports(self, tasks: Iterable[Task]) -> Iterator[Iterator[Row]]:

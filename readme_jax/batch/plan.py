@@ -63,11 +63,11 @@ class Request:
 
 
 class _Planned(NamedTuple):
-    """A task on its way into the table."""
+    """A task, with the names by which it is compared with others and assigned to a share."""
 
     task: Task
     output_name: str  # its output's path below the output folder
-    share_name: str  # the name that decides its share; a map's is that of a signed output
+    share_name: str  # the output's name; or when verifying, the name that signing would give it
     suspicion: Suspicion = Suspicion.NONE
 
 
@@ -306,6 +306,7 @@ class Plan:
         return _Planned(task, output_name, name if verifying else output_name)
 
     def _passes_over(self, path: str, *names: str) -> bool:
+        """Returns whether `--exclude` matches the path or its names, and counts it if so."""
         if is_excluded := self.exclusions.excludes(path, *filter(None, names)):
             self.omissions.add(Omission.EXCLUDED, path)
         return is_excluded

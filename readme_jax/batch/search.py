@@ -227,9 +227,9 @@ class Search:
 
 
 def head_on_disk(path: str) -> bytes | None:
-    """Returns a file's first bytes, unless its extension settles what it is, or it is unreadable.
+    """Returns a file's first bytes, by which to tell whether it is a picture.
 
-    In those cases it returns no bytes. For a broken link it returns None.
+    They are empty if its extension is a picture's, or it cannot be read. A broken link gives None.
     """
     if suffix_of(path) in PICTURE_EXTENSIONS:
         return b""

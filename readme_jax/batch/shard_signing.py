@@ -25,7 +25,7 @@ EDITION = 2
 
 
 class ShardSigning:
-    """The steps for one shard. `work` signs the pictures in it."""
+    """Decides whether one shard needs signing, and writes it. `work` signs the pictures in it."""
 
     def __init__(self, job: SignJob, work: ShardWork, task: Task) -> None:
         self._job, self._work, self._task, self._output = job, work, task, str(task.output)

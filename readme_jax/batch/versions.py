@@ -25,12 +25,12 @@ class Hashes(NamedTuple):
 
     source: bytes
     output: bytes
-    # For a shard, the result of `ShardWork.selection`, which also cannot be had without a download.
+    # For a shard, the result of `ShardWork.selection`. It is noted too, as it needs a download.
     selection: dict[str, Any] | None = None
 
 
 class VersionNotes:
-    """The notes of one task.
+    """Stores and finds the note that maps one task's input and output versions to their hashes.
 
     Args:
         choices: for a shard, the arguments that its selection depends on.

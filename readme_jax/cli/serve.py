@@ -67,7 +67,7 @@ def serve(
     """
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise ReadmeError("serving needs the `serve` extra: pip install fastapi uvicorn")
-    if not host:  # an unset variable would otherwise open the server to every network
+    if not host:  # `--host "$UNSET"` would otherwise open the server to every network
         raise ReadmeError("--host is empty; for every address, give 0.0.0.0")
     from readme_jax.keys.lists import keyring_of
     from readme_jax.networks.device import usable_cores

@@ -2,7 +2,6 @@ import gzip
 import io
 import resource
 import tarfile
-from contextlib import closing
 from datetime import datetime
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -10,15 +9,13 @@ from unittest.mock import patch
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from folders import files_in, jpeg, planned, start, statuses, tar, untar
+from folders import files_in, jpeg, planned, rows_of, start, statuses, tar, untar
 
 from readme_jax import ExternalKey, ReadmeError
 from readme_jax.batch.jobs import SignJob
-from readme_jax.batch.pipeline import Pipeline
 from readme_jax.batch.shard_work import ShardWork
 from readme_jax.batch.shards import open_shard
 from readme_jax.batch.tasks import Task
-from readme_jax.batch.workers import Workers
 from readme_jax.files import limits
 from readme_jax.options import SignOptions
 
@@ -30,11 +27,6 @@ SAMPLES = {
     f"{'long/' * 30}é.jpg": jpeg(1),
     f"{'long/' * 30}é.json": b"{}",
 }
-
-
-def rows_of(job, *tasks):
-    with closing(Workers(job, 1, processes=False)) as workers:
-        return list(Pipeline(workers).rows(tasks))
 
 
 @pytest.fixture
