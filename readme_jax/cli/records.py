@@ -19,6 +19,7 @@ def records() -> None:
     \b
     Examples:
       readme-jax records index store/
+      readme-jax records index s3://photos/records/ --index landmarks.sqlite
       readme-jax records remove store/ d870db3bf47253daed306c20edfc8d73
     """
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,8 @@ from readme_jax.urls import without_credentials
 T = TypeVar("T")
 
 PARALLEL_REQUESTS = 16
+# S3's client would take `KEY:SECRET@bucket` for the bucket's name, and quote it in its errors.
+S3_LOGIN = re.compile(r"s3a?://[^/@]*:.*@", re.IGNORECASE)
 # How long a cached file is reused, if the server has no version tags to show that it changed.
 UNVERSIONED_CACHE_SECONDS = 60
 # The message for a failed read leaves out the URL, because `serve` shows it to visitors.
@@ -42,10 +45,10 @@ class Bucket:
     """
 
     def __init__(self, url: str) -> None:
-        # The message does not quote the URL, since a query usually holds a token.
-        if "?" in url.rpartition("@")[2]:
+        # The message does not quote the URL, since either part would hold a secret.
+        if "?" in url.rpartition("@")[2] or S3_LOGIN.match(url):
             raise ReadmeError(
-                "the URL for records cannot hold a query; "
+                "the URL for records cannot hold a query, or a login for S3; "
                 "give credentials through the environment or fsspec's configuration"
             )
         self._root = url if url.endswith("/") else f"{url}/"

@@ -87,7 +87,7 @@ def test_a_failing_bucket_is_blamed_and_loses_nothing(robust, s3, tmp_path):
         Verifier(robust.public, records="s3://misspelt/records")
 
 
-def test_another_file_system_works_and_its_password_is_never_shown(robust):
+def test_another_file_system_works_and_its_password_is_never_shown(robust, s3):
     url = "memory://ada:sesame@host/records"
     try:
         signed = Signer(robust.key, records=url, threads=1).sign_bytes(PICTURE)
@@ -99,7 +99,7 @@ def test_another_file_system_works_and_its_password_is_never_shown(robust):
             Store(url).remove(["f" * 32])
     finally:
         fsspec.filesystem("memory").store.clear()
-    for bad in ("nowhere://ada:sesame@host/records", "memory://records?token=sesame"):
+    for bad in ("nowhere://ada:sesame@host/", "memory://a?token=sesame", "s3://ada:sesame/x@b/"):
         with pytest.raises(ReadmeError) as refusal:
             Store(bad)
         assert "sesame" not in str(refusal.value)
