@@ -1,13 +1,15 @@
 """Signing from tar shards, Parquet and S3, against the same pictures in a folder.
 
-    python -m benchmarks shards PHOTOS [--only rates memory]
+    python -m benchmarks shards PHOTOS [--only rates memory row-group]
 
 `rates` runs the whole command on two cores. S3 is a server on the loopback address, which adds
 50 ms to each request; its own CPU time, shared between the cores, is taken off the run's time.
 `memory` gives the peak of the largest process for a shard, and for one ten times as long.
+`row-group` gives how much that peak grows with the size of a Parquet file's one row group.
 """
 
 import io
+import os
 import shutil
 import statistics
 import tarfile
@@ -26,6 +28,7 @@ from benchmarks.photos import by_size, load, photos_in, spread
 from benchmarks.report import Report
 
 CORES, DELAY, ROW_GROUP = 2, 0.05, 100
+PADDING_MEGABYTES = 4
 
 
 def write_tar(path: Path, pictures: Iterable[bytes]) -> None:
@@ -89,11 +92,32 @@ def memory(
     return rows
 
 
+def row_group(work: Path, key: Path, picture: bytes, megabytes: int) -> list[list[object]]:
+    """Returns the peak memory for one large row group, and for a few row groups of one picture."""
+    # Random bytes after a small picture make it large and unique, and it is still quick to sign.
+    count = megabytes // PADDING_MEGABYTES
+    pictures = [picture + os.urandom(PADDING_MEGABYTES * 10**6) for _ in range(count)]
+
+    def peak_megabytes(values: list[bytes], **layout: object) -> float:
+        pq.write_table(pa.table({"image": values}), shard := work / "group.parquet", **layout)
+        line = ["sign", shard, "--out", f"{work}/group/", "--key", key, "--jobs", CORES, "--force"]
+        return command.cost(*line)[1]
+
+    least = peak_megabytes(pictures[: 8 * CORES], row_group_size=1)
+    layouts = {
+        "one page, as pyarrow writes by default": {},
+        "a page for each picture": {"use_dictionary": False, "write_batch_size": 1},
+    }
+    peaks = {name: peak_megabytes(pictures, **layout) for name, layout in layouts.items()}
+    return [[name, least, peak, (peak - least) / megabytes] for name, peak in peaks.items()]
+
+
 def main() -> None:
-    parser = parser_for(__doc__, most=32, sections=("rates", "memory"))
+    parser = parser_for(__doc__, most=32, sections=("rates", "memory", "row-group"))
     parser.add_argument("--count", type=int, default=600, help="pictures in a timed run")
     parser.add_argument("--rounds", type=int, default=1, help="of timed runs, taken in turn")
     parser.add_argument("--longest", type=int, default=10_000, help="pictures, for the memory")
+    parser.add_argument("--megabytes", type=int, default=400, help="of the large row group")
     parser.add_argument("--kinds", nargs="+", choices=("tar", "parquet"), default=["tar"])
     parser.add_argument("--size", choices=("small", "camera"), default="small", help="of photos")
     args = parser.parse_args()
@@ -113,7 +137,16 @@ def main() -> None:
             ]
             title = f"Signing {args.count} photos ({args.size}) on two cores"
             report.table(title, header, rates(work, key, pictures, args.rounds))
+        load(photos[0]).resize((320, 320)).save(buffer := io.BytesIO(), "JPEG", quality=90)
         if "memory" in args.only:
-            load(photos[0]).resize((320, 320)).save(buffer := io.BytesIO(), "JPEG", quality=90)
             rows = memory(work, key, buffer.getvalue(), args.longest, args.kinds)
             report.table("Peak memory", ["shard", "pictures", "MB"], rows)
+        if "row-group" in args.only:
+            header = [
+                "the pictures lie in",
+                "MB with tiny row groups",
+                "MB",
+                "growth, in row groups",
+            ]
+            rows = row_group(work, key, buffer.getvalue(), args.megabytes)
+            report.table(f"Peak memory for a row group of {args.megabytes} MB", header, rows)

@@ -235,4 +235,8 @@ def parquet_files():
         return buffer.getvalue()
 
     structs = [{"bytes": b"one", "path": "a"}, None, {"bytes": None, "path": "c"}]
-    return [written([b"one", None, b"three"]), written(structs, compression="none")]
+    return [
+        written([b"one", None, b"three"]),
+        written(structs, compression="none"),
+        written([structs, None, structs[:1]], write_page_index=True),
+    ]

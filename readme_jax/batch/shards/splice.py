@@ -23,7 +23,7 @@ from readme_jax.errors import Refusal, reason
 MAGIC = b"PAR1"  # a file's first and last four bytes
 TRAILER_BYTES = 8  # the footer's length and the magic
 CHUNK_BYTES = 1 << 20  # how much is copied at a time
-MAX_PAGES_IN_MEMORY_BYTES = 16 << 20  # more new pages than this wait in a temporary file
+MAX_PAGES_IN_MEMORY_BYTES = 4 << 20  # more new pages than this wait in a temporary file
 MAX_BLOOM_HEADER_BYTES = 256
 # pyarrow's names for the format's compression codes. It cannot write 5, an obsolete form of LZ4.
 CODECS = {0: "NONE", 1: "SNAPPY", 2: "GZIP", 4: "BROTLI", 5: "LZ4", 6: "ZSTD", 7: "LZ4"}
