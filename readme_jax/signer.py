@@ -50,8 +50,8 @@ PROFILE_SAMPLE_SIDE_PIXELS = 400  # a picture is subsampled to this size to test
 # value".
 UNCHANGED: Any = object()
 DISPUTED_COLOURS = (
-    "viewers that ignore its colour profile show another picture, so it can be no more than "
-    "partial; convert it to sRGB first"
+    "viewers that ignore its colour profile, or assume one, show another picture, so it can be no "
+    "more than partial; convert it to sRGB first"
 )
 
 
@@ -329,7 +329,7 @@ def _doubted(picture: Picture) -> list[str]:
 
     A verifier never calls such a picture `verified`. A sample of the pixels is enough to tell.
     """
-    if not picture.profile:
+    if not picture.profile and picture.mode != "CMYK":
         return []
     step = 1 + max(picture.size) // PROFILE_SAMPLE_SIDE_PIXELS
     sample = Picture(picture.pixels[::step, ::step], picture.mode, profile=picture.profile)

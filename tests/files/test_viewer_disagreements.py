@@ -263,6 +263,11 @@ def test_a_signed_picture_in_honest_ink_is_verified(robust, signed_small):
     assert robust.verify(in_ink(signed_small)).verdict == "verified"
 
 
+def test_signing_warns_of_ink_that_viewers_show_differently(robust):
+    notices = robust.signer.sign_bytes(in_ink(photo("astronaut"), "FAKE")).notices
+    assert any("another picture" in notice for notice in notices)
+
+
 def test_a_signed_grey_picture_inside_a_colour_avif_is_not_verified(robust):
     signed = robust.sign(photo("rocket").convert("L"))
     data = colour_avif_called_grey(signed, OTHER)
