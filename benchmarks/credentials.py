@@ -20,7 +20,8 @@ from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate
 from readme_jax.records.embedded import embedded_in
 from readme_jax.records.manifest import OFFLINE
-from readme_jax.records.record import ASSERTIONS, LABEL, SOURCE_TYPES, THUMBNAIL, WORDS
+from readme_jax.records.record import ASSERTIONS, LABEL, THUMBNAIL, WORDS
+from readme_jax.sources import SOURCE_TYPES
 
 CREATED = {"actions": [{"action": "c2pa.created", "digitalSourceType": SOURCE_TYPES["capture"]}]}
 

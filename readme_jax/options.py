@@ -20,8 +20,10 @@ from readme_jax.files.storage import StrPath
 from readme_jax.interface import Strength
 from readme_jax.keys.files import refuse_key_text
 from readme_jax.networks.device import Device
+from readme_jax.networks.weights import model_folder
 from readme_jax.records.places import from_anywhere
-from readme_jax.results import Basis, Source
+from readme_jax.results import Basis
+from readme_jax.sources import AI_SOURCES, Label, Source
 
 MAX_CAPTION_CHARACTERS = 2000  # IPTC's limit for a caption
 MAX_ID_CHARACTERS = 200
@@ -36,7 +38,8 @@ def _option(default: Any, check: Check | None = None, **traits: bool) -> Any:
     Args:
         traits: flags on the option. `per_picture` means that it may differ for each picture,
             through `with_options` or a column of a list or dataset. `needs_record` means that it is
-            stored only in the picture's C2PA record, so one must be made.
+            stored only in the picture's C2PA record, so one must be made. `needs_ai_source` means
+            that it describes the AI system, so the source must be `generated` or `ai-edited`.
     """
     return field(default=default, metadata={"check": check, **traits})
 
@@ -84,9 +87,7 @@ def _index(name: str, index: Any) -> Any:
 
 def _model(name: str, model: Any) -> Any:
     """Makes a model folder's path absolute. The folder is checked when the model is loaded."""
-    if not isinstance(model, str | os.PathLike):
-        return model
-    refuse_key_text(os.fspath(model))
+    refuse_key_text(model_folder(model))
     return os.path.abspath(model)
 
 
@@ -139,12 +140,25 @@ class SignOptions(_Options):
     creator: str | None = _option(None, _text, per_picture=True, needs_record=True)
     id: str | None = _option(None, _id, per_picture=True, needs_record=True)
     source: Source | None = _option(None, partial(_one_of, Source), per_picture=True)
+    generator: str | None = _option(None, _text, per_picture=True, needs_ai_source=True)
+    generator_version: str | None = _option(None, _text, per_picture=True, needs_ai_source=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in NEED_RECORD:
             if getattr(self, name) and not self.makes_record:
                 raise ReadmeError(f"the {name} needs --c2pa or --records")
+        for name in NEED_AI_SOURCE:
+            if getattr(self, name) and self.source not in AI_SOURCES:
+                words = name.replace("_", " ")
+                raise ReadmeError(f"the {words} needs --source generated or ai-edited")
+
+    @property
+    def label(self) -> Label | None:
+        """The label for the file's metadata, if the picture was made or changed with AI."""
+        if self.source is None or self.source not in AI_SOURCES:
+            return None
+        return Label(self.source, self.generator, self.generator_version)
 
     @property
     def makes_record(self) -> bool:
@@ -171,3 +185,4 @@ class VerifyOptions(_Options):
 
 WORDS = SignOptions.names_with("per_picture")
 NEED_RECORD = SignOptions.names_with("needs_record")
+NEED_AI_SOURCE = SignOptions.names_with("needs_ai_source")

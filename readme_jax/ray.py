@@ -50,6 +50,8 @@ def sign_dataset(
     quality: int | str | None = None,
     keep_size: bool = False,
     source: Source | None = None,
+    generator: str | None = None,
+    generator_version: str | None = None,
     records: StrPath | None = None,
     c2pa: bool = False,
     creator: str | None = None,
@@ -59,6 +61,8 @@ def sign_dataset(
     creator_column: str | None = None,
     id_column: str | None = None,
     source_column: str | None = None,
+    generator_column: str | None = None,
+    generator_version_column: str | None = None,
     caption_from: str | None = None,
     id_from: str | None = None,
     certificate: StrPath | None = None,
@@ -77,7 +81,8 @@ def sign_dataset(
             written. If the dataset has no such column, it is looked for in Parquet shards. Only
             there may it be several columns, or a list of pictures.
         workers: the size of the pool; by default it grows to fill the cluster.
-        caption_column, creator_column, id_column, source_column: columns with each row's own value.
+        caption_column, creator_column, id_column, source_column, generator_column,
+            generator_version_column: columns with each row's own value.
         caption_from, id_from: where a shard keeps each picture's own, as for `--caption-from`.
     """
     arguments = dict(locals())

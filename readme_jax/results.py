@@ -66,6 +66,8 @@ class RecordWords(_Result):
     creator: str | None = None
     caption: str | None = None
     id: str | None = None  # the signer's own name for this signing, such as an order number
+    generator: str | None = None  # the AI system that made or changed the picture
+    generator_version: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

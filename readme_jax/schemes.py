@@ -35,6 +35,17 @@ class SchemeEntry:
     key_bits: int | None = None  # the required key size, for a key type that has several
     native: str | None = None  # the module with its `embed_bits` and `read_bits` in pure JAX
     gains_from_gpu: bool = False  # true if running its networks takes most of its time
+    always_rgb: bool = False  # true if it converts a grey picture to RGB
+    square_side_pixels: int | None = None  # the side of the square that it resizes to, if it does
+
+    def signed_shape(self, shape: tuple[int, ...], keep_size: bool) -> tuple[int, ...]:
+        """Returns the shape that an `(H, W, C)` array has once it is signed."""
+        height, width, channels = shape
+        if self.square_side_pixels and not keep_size:
+            height = width = self.square_side_pixels
+        if self.always_rgb and channels < 3:
+            channels += 2
+        return height, width, channels
 
 
 # A verifier tries the schemes in this order, which puts the quicker one first.
@@ -51,6 +62,8 @@ SCHEMES: dict[SchemeName, SchemeEntry] = {
         partial(generate_private_key, 65537, RSA_BITS),
         RSA_BITS,
         gains_from_gpu=True,
+        always_rgb=True,
+        square_side_pixels=1024,
     ),
 }
 

@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from PIL import Image
+
 from readme_jax.errors import PictureError, ReadmeError, Refusal, naming
 from readme_jax.files.codec import (
     FORMATS,
@@ -35,8 +37,9 @@ from readme_jax.keys.identity import key_id
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import Device
 from readme_jax.options import WORDS, SignOptions
-from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing, Source
+from readme_jax.results import SignedBytes, SignedFile, SignedPixels, Signing
 from readme_jax.schemes import PrivateKey, scheme_of
+from readme_jax.sources import Source, as_in_mark
 from readme_jax.timing import stage
 from readme_jax.verifying.flow import own_output_verifies
 
@@ -49,6 +52,9 @@ PROFILE_SAMPLE_SIDE_PIXELS = 400  # a picture is subsampled to this size to test
 # The default for the arguments of `with_options`. None cannot be, since it means "remove the
 # value".
 UNCHANGED: Any = object()
+GENERATOR_NOT_KEPT = (
+    "an array has no metadata to name the generator in; pass records=, or use sign_files"
+)
 DISPUTED_COLOURS = (
     "viewers that ignore its colour profile, or assume one, show another picture, so it can be no "
     "more than partial; convert it to sRGB first"
@@ -70,7 +76,9 @@ class Signer:
             quantisation tables. The default is high enough to preserve a faint watermark. A lower
             quality needs a stronger watermark.
         keep_size: keep the `paper` scheme from resizing to 1024×1024. `robust` never resizes.
-        source: the picture's origin, which is signed with it: `capture`, `generated` or `edited`.
+        source: the picture's origin, which is signed with it: `capture`, `edited`, `generated` or
+            `ai-edited`. The last two also put IPTC's label for AI pictures in the file's XMP.
+        generator, generator_version: the AI system, for that label and for the record.
         records: a folder, or a URL such as `s3://bucket/records/`, in which to keep each picture's
             record. A record holds a small copy of the picture.
         c2pa: put that record inside each signed file, as Content Credentials.
@@ -94,6 +102,8 @@ class Signer:
         quality: Quality = None,
         keep_size: bool = False,
         source: Source | None = None,
+        generator: str | None = None,
+        generator_version: str | None = None,
         records: StrPath | None = None,
         c2pa: bool = False,
         creator: str | None = None,
@@ -146,6 +156,8 @@ class Signer:
         creator: str | None = UNCHANGED,
         id: str | None = UNCHANGED,
         source: Source | None = UNCHANGED,
+        generator: str | None = UNCHANGED,
+        generator_version: str | None = UNCHANGED,
     ) -> "Signer":
         """Returns a copy with these options changed. It is cheap: the key and models are shared.
 
@@ -185,9 +197,11 @@ class Signer:
             for attempt in self._attempts(picture, now):
                 if self._verifies(attempt.marked):
                     recorder, marked = self._recorder, attempt.marked
+                    signed, lost = as_input_type(marked, image, self.options.label)
+                    lost += _unkept_generator(self.options, signed)
                     return SignedPixels(
-                        image=as_input_type(marked, image),
-                        notices=(*marked.notices, *_doubted(marked)),
+                        image=signed,
+                        notices=(*marked.notices, *lost, *_doubted(marked)),
                         record=recorder.keep(recorder.draft(attempt, now)) if recorder else None,
                         **self._fields_of(attempt),
                     )
@@ -203,16 +217,12 @@ class Signer:
             strip: drop all metadata but the colour profile.
         """
         source, output = Path(source), Path(output)
-        name = format_named(output.suffix)
         if same_file(source, output):
             raise ReadmeError(f"{output} is the input; an output never replaces an input")
-        if os.path.lexists(output) and not force:
-            raise ReadmeError(f"{output} already exists; pass force=True to replace it")
+        name = output_format(output, force)
         with naming(source, PictureError):
             signed = self._sign_data(read_picture_file(source), name, strip)
-        write_file(output, signed.data, replace=force)
-        shared = {field.name: getattr(signed, field.name) for field in fields(Signing)}
-        return SignedFile(output=output, **shared)
+        return _written(signed, output, force)
 
     def sign_bytes(
         self,
@@ -237,23 +247,38 @@ class Signer:
             return self._sign_data(bytes(data), format and format_named(format), strip)
 
     def _sign_data(self, data: bytes, format_name: str | None, strip: bool) -> SignedBytes:
-        """Signs a file's bytes, with a stronger watermark each time until the output verifies.
-
-        If records are kept, only the successful attempt's record is stored.
-        """
         picture = decode(data)
         format_name = format_name or str(picture.source.format)
-        picture, now = fitted_to_format(picture, format_name, strip), int(time.time())
+        picture = fitted_to_format(picture, format_name, strip)
+        return self._sign_picture(picture, format_name, len(data), None if strip else data)
+
+    def _sign_picture(
+        self,
+        picture: Picture,
+        format_name: str,
+        input_bytes: int | None = None,
+        parent: bytes | None = None,
+    ) -> SignedBytes:
+        """Signs and encodes a picture, with a stronger watermark each time until it verifies.
+
+        If records are kept, only the successful attempt's record is stored.
+
+        Args:
+            picture: it must have been through `fitted_to_format`.
+            input_bytes: the size of the file that it came from, if there was one.
+            parent: that file, if a C2PA manifest in it is to be the record's parent.
+        """
+        now = int(time.time())
         quality = quality_for(picture, format_name, self.options.quality)
         coded = partial(_coded, format_name=format_name, quality=quality) if quality else None
         side = self._scheme.decoding_side if _may_check_reduced(picture, quality) else None
         for attempt in self._attempts(picture, now, coded):
-            signed, lost = encode(attempt.marked, format_name, quality)
-            if self.options.quality is None:
-                lost += _growth(picture, format_name, len(signed) / len(data))
+            signed, lost = encode(attempt.marked, format_name, quality, self.options.label)
+            if input_bytes and self.options.quality is None:
+                lost += _growth(picture, format_name, len(signed) / input_bytes)
             notices, draft = (*attempt.marked.notices, *lost, *_doubted(attempt.marked)), None
             if self._recorder:
-                draft = self._recorder.draft(attempt, now, signed, notices, None if strip else data)
+                draft = self._recorder.draft(attempt, now, signed, notices, parent)
                 signed, notices = draft.file, draft.notices
             result = SignedBytes(data=signed, notices=notices, **self._fields_of(attempt))
             del attempt  # frees the marked pixels before the check decodes another full copy
@@ -299,12 +324,41 @@ def sign(image: ImageT, key: PrivateKey | ExternalKey | StrPath) -> ImageT:
     return Signer(key).sign(image)
 
 
+def output_format(output: Path, force: bool) -> str:
+    """Returns the format that an output's extension names, and checks that the path is free."""
+    name = format_named(output.suffix)
+    if os.path.lexists(output) and not force:
+        raise ReadmeError(f"{output} already exists; pass force=True to replace it")
+    return name
+
+
+def sign_into_file(signer: Signer, image: Any, output: Path, force: bool) -> SignedFile:
+    """Signs an array into a file, as `Signer.sign_file` does for a picture that is in one."""
+    name = output_format(output, force)
+    with naming("the image", PictureError):
+        signed = signer._sign_picture(fitted_to_format(to_picture(image), name), name)
+    return _written(signed, output, force)
+
+
+def _written(signed: SignedBytes, output: Path, force: bool) -> SignedFile:
+    write_file(output, signed.data, replace=force)
+    shared = {field.name: getattr(signed, field.name) for field in fields(Signing)}
+    return SignedFile(output=output, **shared)
+
+
+def _unkept_generator(options: SignOptions, signed: Any) -> list[str]:
+    """Returns a notice if a generator is named, and neither the image nor a record can hold it."""
+    is_named = options.generator or options.generator_version
+    is_kept = options.makes_record or isinstance(signed, Image.Image)
+    return [GENERATOR_NOT_KEPT] if is_named and not is_kept else []
+
+
 def _for_scheme(options: SignOptions, coded: Callable[[Picture], Picture] | None = None) -> Options:
     """Returns those of the options that decide how the scheme marks a picture."""
     return Options(
         strength=options.strength,
         keep_size=options.keep_size,
-        source=options.source,
+        source=as_in_mark(options.source),
         record=options.makes_record,
         coded=coded,
     )

@@ -1,5 +1,6 @@
 """Run by `test_jax_signing.py` with four simulated devices, which are fixed as it starts."""
 
+import tempfile
 from functools import partial
 
 import jax
@@ -93,4 +94,15 @@ check("scan over copies", scanned, placed(AxisType.Auto, (2, 2), P())[1], [1] * 
 images = placed(AxisType.Explicit, (4, 1), P("batch"))[1]
 untraced = jax.vmap(sign)(images)
 assert untraced.ok.all() and untraced.image.sharding.is_equivalent_to(images.sharding, 4)
+
+for kind, spec in ((AxisType.Explicit, P("batch")), (AxisType.Auto, P("batch", "other"))):
+    _, images = placed(kind, (2, 2), spec)
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = [f"{folder}/{name}.png" for name in NAMES]
+        files = rj.sign_files(images, sign.keywords["signer"], outputs, value_range=(-1, 1))
+        for file, image in zip(files, IMAGES, strict=True):
+            assert verifier.verify(file.output).mark_id == file.mark_id
+            assert np.abs(np.asarray(Image.open(file.output)) / 127.5 - 1 - image).mean() < 0.05
+            seen.add(file.mark_id)
+
 print(len(seen), "pictures verified")

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -158,8 +159,8 @@ def test_misuse_is_named_while_tracing(robust, paper, sign, pair):
 def test_a_batch_outside_its_range_is_told_what_to_pass(robust, pair):
     with pytest.raises(ReadmeError, match=r"item 0 .* value_range=\(-1, 1\)"):
         rj.sign_batch(pair / 127.5 - 1, robust.signer)
-    with pytest.raises(ReadmeError, match="not finite"):
-        rj.verify_batch(np.full(pair.shape, np.nan), robust.verifier, value_range=(-1, 1))
+    with pytest.raises(ReadmeError, match=r"item 0 .* value_range=\(-1, 1\)"):
+        rj.verify_batch(pair / 127.5 - 1, robust.verifier)
     assert rj.sign_batch(pair[:0], robust.signer).shape == pair[:0].shape
     assert jax.jit(jax.vmap(partial(rj.sign, signer=robust.signer)))(pair[:0]).ok.shape == (0,)
 
@@ -218,15 +219,26 @@ def test_an_accelerators_callback_signs_as_well(robust, sign, pair, monkeypatch)
     assert robust.verify(signed.image[0]).mark_id == signed.mark_id.tobytes().hex()
 
 
-def run(*arguments, **environment):
+def run(*arguments, folder=None, **environment):
     line, environment = [sys.executable, *arguments], os.environ | environment
-    done = subprocess.run(line, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(
+        line, cwd=folder, env=environment, capture_output=True, text=True, timeout=600
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 def test_signing_over_four_devices():
-    assert run(ROOT / "tests/sharded_signing.py", **FOUR_DEVICES) == "52 pictures verified\n"
+    assert run(ROOT / "tests/sharded_signing.py", **FOUR_DEVICES) == "60 pictures verified\n"
+
+
+def test_the_guide_for_generators(robust, tmp_path):
+    guide = (ROOT / "docs/generators.md").read_text()
+    script = tmp_path / "guide.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", guide, re.DOTALL)))
+    readme_jax.save_key(robust.key, tmp_path / "studio")
+    printed = run(script, folder=tmp_path, **FOUR_DEVICES)
+    assert printed == "".join(re.findall(r"```text\n(.*?)```", guide, re.DOTALL))
 
 
 def test_the_flax_example():

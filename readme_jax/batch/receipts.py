@@ -59,6 +59,8 @@ class Receipt:
     # Set only in the first line of a shard's receipts, which describes no picture. Version 0.3 and
     # earlier wrote no such line, and pass over it when they read one.
     edition: int | None = None
+    # True if the picture, which is not in a shard, has an AI label. Version 0.3 wrote no labels.
+    labelled: bool | None = None
 
 
 class Settings:

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any, BinaryIO
 
 from readme_jax.batch import locations
-from readme_jax.batch.jobs import NO_RECEIPT, SignJob
+from readme_jax.batch.jobs import NO_LABEL, NO_RECEIPT, SignJob
 from readme_jax.batch.receipts import Receipt, hash_of
 from readme_jax.batch.rows import Row, SpooledRows
 from readme_jax.batch.shard_work import ShardWork
@@ -123,6 +123,8 @@ class ShardSigning:
         job.matched_exclusions.update((hashes.selection or {}).get("exclude", ()))
         has_names = is_tar(locations.name_of(self._task.path))
         lost = job.first_without_record(receipts)
+        lacks_labels = bool(receipts) and not receipts[0].edition and job.needs_label(self._task)
+        notices = (NO_LABEL,) if lacks_labels else ()
         for receipt in receipts:
             picture = replace(self._task, member=receipt.member or "")
             if receipt is lost:
@@ -134,12 +136,13 @@ class ShardSigning:
             if receipt.error:
                 rows.add(job.failure(picture, f"{picture.name} {receipt.error}"))
             else:
-                rows.add(job.row(picture, "skipped", receipt))
+                rows.add(replace(job.row(picture, "skipped", receipt), notices=notices))
+                notices = ()  # once for the shard is enough
         else:
             for fault in faults:
                 message = f"{self._output} was signed by an earlier version, and {fault}"
                 rows.add(job.failure(self._task, message))
-            if receipts and not (faults and job.force):
+            if receipts and not (job.force and (faults or lacks_labels)):
                 return rows
         job.check_replaceable(self._task, why, hashes.output == hashes.source)
         return None

@@ -26,8 +26,9 @@ from readme_jax.keys.external import ExternalKey
 from readme_jax.keys.files import private_pem
 from readme_jax.keys.lists import keyring_of
 from readme_jax.networks.device import usable_cores
-from readme_jax.options import NEED_RECORD, SignOptions, VerifyOptions
+from readme_jax.options import NEED_AI_SOURCE, NEED_RECORD, SignOptions, VerifyOptions
 from readme_jax.records.places import is_url
+from readme_jax.sources import AI_SOURCES
 from readme_jax.urls import without_credentials
 
 STANDARD_ERROR = 2  # a file descriptor
@@ -73,6 +74,8 @@ def sign(
     listed = None if run.list_path is None else _listed(run.list_path)
     if listed and not options.makes_record:
         listed = _without_records(listed)
+    if listed:
+        listed = _without_stray_generators(listed, options.source)
     unlocked = unlock(key, key_command)
     held = unlocked if isinstance(unlocked, ExternalKey) else private_pem(unlocked)
     job = SignJob(
@@ -139,6 +142,27 @@ def _without_records(listed: Iterator[lists.Entry]) -> Iterator[lists.Entry]:
         if needy := sorted(words.keys() & NEED_RECORD):
             raise ReadmeError(f"the list gives a {needy[0]}, which needs --c2pa or --records")
         yield entry._replace(words=tuple(words.items()))
+
+
+def _without_stray_generators(
+    listed: Iterator[lists.Entry], default_source: str | None
+) -> Iterator[lists.Entry]:
+    """Yields a list's entries, without the generator of any picture whose source is not AI.
+
+    That gets a warning and no error, since a list may have such a column for other purposes.
+    """
+    has_warned = False
+    for entry in listed:
+        if dict(entry.words).get("source", default_source) not in AI_SOURCES:
+            words = tuple(pair for pair in entry.words if pair[0] not in NEED_AI_SOURCE)
+            if words != entry.words and not has_warned:
+                terminal.complain(
+                    "the list's generator is left out where the source is not generated or "
+                    "ai-edited; give --source, or a `source` column"
+                )
+                has_warned = True
+            entry = entry._replace(words=words)
+        yield entry
 
 
 def _sign_to_standard_output(job: SignJob, request: Request, run: Run) -> int:

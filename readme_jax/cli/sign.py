@@ -41,7 +41,14 @@ from readme_jax.cli.startup import importing
     "Faint shows least, and relies on --records. Web survives small WebP and AVIF. "
     "Strong survives more, and may show.",
 )
-@choice("--source", "capture generated edited", None, "Its origin, which is signed with it.")
+@choice(
+    "--source",
+    "capture edited generated ai-edited",
+    None,
+    "Its origin, which is signed with it. The last two also label it as AI in its XMP.",
+)
+@click.option("--generator", metavar="NAME", help="The AI system, for that label and the record.")
+@click.option("--generator-version", metavar="TEXT", help="That system's version.")
 @click.option(
     "--records",
     metavar="STORE",

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from readme_jax.errors import Refusal, is_out_of_memory, reason
-from readme_jax.files import inventory, losses
+from readme_jax.files import inventory, labels, losses
 from readme_jax.files.formats import bmp, gif, heif, jpeg, jpeg_writer, png, tiff, webp
 from readme_jax.files.inventory import Survey
 from readme_jax.files.limits import MAX_FILE_BYTES
@@ -29,6 +29,7 @@ from readme_jax.files.storage import HEAD_BYTES, read_file
 from readme_jax.imaging.colour import disputed
 from readme_jax.imaging.picture import Metadata, Picture, eight_bit, turned
 from readme_jax.imaging.view import in_srgb
+from readme_jax.sources import Label
 from readme_jax.timing import stage
 
 Quality: TypeAlias = int | Literal["keep"] | None
@@ -53,6 +54,7 @@ class Format:
     bits: int = 8
     alpha: bool = True
     is_lossy: Callable[[Picture], bool] = lambda _: False
+    max_xmp_bytes: int | None = None
 
 
 FORMATS = {
@@ -63,6 +65,7 @@ FORMATS = {
         ("L", "RGB", "CMYK"),
         alpha=False,
         is_lossy=lambda _: True,
+        max_xmp_bytes=jpeg_writer.MAX_XMP_BYTES,
     ),
     "PNG": Format(png.survey, png.read, png.write, bits=16),
     "TIFF": Format(tiff.survey, tiff.read, tiff.write, ("L", "RGB", "CMYK", "LAB"), bits=16),
@@ -227,20 +230,28 @@ def quality_for(picture: Picture, name: str, wanted: Quality) -> Quality:
 
 
 @stage("encode the file")
-def encode(picture: Picture, name: str, quality: Quality = None) -> tuple[bytes, list[str]]:
+def encode(
+    picture: Picture, name: str, quality: Quality = None, label: Label | None = None
+) -> tuple[bytes, list[str]]:
     """Returns the encoded file, and a notice for each part of the input that it lacks.
 
-    `picture` must have been through `fitted_to_format`.
+    `picture` must have been through `fitted_to_format`. A `label` goes into the file's XMP.
     """
     write = _writer(name)
     if quality := quality_for(picture, name, quality):
         write = partial(write, quality=quality)
     try:
-        data = write(replace(picture, metadata=freshen(picture.metadata, picture.size)))
+        metadata = freshen(picture.metadata, picture.size)
+        notices: list[str] = []
+        if label:
+            metadata, notices = labels.labelled(metadata, label, FORMATS[name].max_xmp_bytes)
+        data = write(replace(picture, metadata=metadata))
         written = FORMATS[name].survey(data)
         if written.not_plain:
             raise Refusal(f"cannot be written as a {name} that verifies: {written.not_plain}")
-        return data, losses.between(picture.source.parts, written.parts())
+        if label and not labels.holds_label(written.metadata, label):
+            notices.append(labels.NOT_WRITTEN)
+        return data, notices + losses.between(picture.source.parts, written.parts())
     except Refusal:
         raise
     except Exception as error:  # usually caused by damaged metadata

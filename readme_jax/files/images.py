@@ -12,21 +12,24 @@ import cv2
 import numpy as np
 from PIL import Image, ImageFile
 
-from readme_jax.errors import Refusal
+from readme_jax.errors import Refusal, is_out_of_memory, reason
 from readme_jax.files.codec import as_shown, decode, read_picture_file, reading
 from readme_jax.files.formats import jpeg, png_colour
 from readme_jax.files.inventory import IGNORED_COLOUR, OTHER_IMAGES, Survey
+from readme_jax.files.labels import labelled
 from readme_jax.files.limits import check_size
 from readme_jax.files.metadata import EXIF_PREFIX, freshen, from_info
 from readme_jax.files.names import sniff
 from readme_jax.files.storage import HEAD_BYTES
 from readme_jax.imaging.frame import Array
 from readme_jax.imaging.picture import Picture, eight_bit, from_channels, pillow_image
+from readme_jax.sources import Label
 
 # Floats may lie this far outside [0, 1], since a resize or a network can overshoot a little.
 FLOAT_SLACK = 0.01
 # The entries of a Pillow image's `info` that affect the picture or its metadata.
 READ_INFO = ("icc_profile", "exif", "xmp", "dpi", "gamma", "chromaticity", "srgb", "transparency")
+NOT_FINITE = "has values that are not finite (NaN or infinity)"
 SEVERAL_FRAMES = "has several frames; pass one of them, as `image.copy()`"
 
 
@@ -36,21 +39,46 @@ def to_picture(image: Any) -> Picture:
         return _from_pillow(image)
     if not hasattr(image, "__array__"):
         raise Refusal(f"is a {type(image).__name__}, not an array or a Pillow image")
-    array = np.asarray(image)
+    array = to_numpy(image)
     if array.ndim not in (2, 3) or (array.ndim == 3 and not 1 <= array.shape[2] <= 4):
         raise Refusal(f"has shape {array.shape}; expected (H, W) or (H, W, 1 to 4 channels)")
     check_size(array.shape[1], array.shape[0])
     # The name is tested because NumPy does not count JAX's bfloat16 as a float.
     if "float" in array.dtype.name:
         array = array.astype(np.float32, copy=False)
-        if not -FLOAT_SLACK <= array.min() <= array.max() <= 1 + FLOAT_SLACK:
-            raise Refusal(
-                f"has values from {array.min():g} to {array.max():g}; floats must be in [0, 1]"
-            )
+        least, most = array.min(), array.max()
+        if not np.isfinite([least, most]).all():
+            raise Refusal(NOT_FINITE)
+        if least < -FLOAT_SLACK or most > 1 + FLOAT_SLACK:
+            raise Refusal(f"has values from {least:g} to {most:g}; floats must be in [0, 1]")
         array = nearest_levels(array)
     if array.dtype not in (np.uint8, np.uint16):
         raise Refusal(f"has type {array.dtype}; expected uint8, uint16 or float")
     return from_channels(np.ascontiguousarray(array))
+
+
+def is_tensor(value: Any) -> bool:
+    """Returns whether the value is a PyTorch tensor, without importing PyTorch."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(value, torch.Tensor)
+
+
+def to_numpy(array: Any) -> Array:
+    """Returns any library's array as a NumPy array on the host.
+
+    A PyTorch tensor loses its gradient, and a float type that NumPy lacks becomes float32.
+    """
+    try:
+        if is_tensor(array):
+            torch = sys.modules["torch"]
+            in_numpy = array.dtype in (torch.float16, torch.float32, torch.float64)
+            array = array.detach().cpu()
+            array = array.float() if array.is_floating_point() and not in_numpy else array
+        return np.asarray(array)
+    except (TypeError, ValueError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
+        raise Refusal(f"cannot be made one NumPy array ({reason(error)}); pass one") from None
 
 
 def nearest_levels(floats: Array, black: float = 0, white: float = 1) -> Array:
@@ -170,14 +198,25 @@ def _as_pillow_holds_it(image: Image.Image) -> Picture:
     return png_colour.tagged(picture, tags)
 
 
-def as_input_type(picture: Picture, image: Any) -> Any:
-    """Converts `picture` to the type of `image`, keeping an array's dtype, layout and device."""
-    array = picture.stacked()
-    if isinstance(image, Image.Image):
-        return _to_pillow(replace(picture, metadata=freshen(picture.metadata, picture.size)))
-    if np.ndim(image) == 2 and array.shape[2] == 1:
+def as_input_type(
+    picture: Picture, image: Any, label: Label | None = None
+) -> tuple[Any, list[str]]:
+    """Converts `picture` to the type of `image`, keeping an array's dtype, layout and device.
+
+    A Pillow image gets the `label` in its `info`. The second result has a notice of any loss.
+    """
+    if not isinstance(image, Image.Image):
+        return _to_array(picture, image), []
+    metadata = freshen(picture.metadata, picture.size)
+    metadata, notices = labelled(metadata, label) if label else (metadata, [])
+    return _to_pillow(replace(picture, metadata=metadata)), notices
+
+
+def _to_array(picture: Picture, image: Any) -> Any:
+    array, given = picture.stacked(), to_numpy(image)
+    if given.ndim == 2 and array.shape[2] == 1:
         array = array[..., 0]
-    kind = np.asarray(image).dtype
+    kind = given.dtype
     if "float" in kind.name:
         array = (array / np.float32(255)).astype(kind, copy=False)
     jax = sys.modules.get("jax")

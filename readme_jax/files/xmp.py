@@ -40,6 +40,9 @@ REVERSED_AXES = {2: b"x", 3: b"xy", 4: b"y", 6: b"y", 7: b"xy", 8: b"x"}
 SWAPPED_AXES = {b"x": b"y", b"y": b"x", b"w": b"h", b"h": b"w"}
 FIRST_SIDEWAYS_ORIENTATION = 5  # from this orientation on, width and height change places
 
+# UTF-32 comes first, since little-endian text in it starts as it does in UTF-16.
+WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+
 
 def fresh_xmp(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
     """Returns the packet for a picture that was turned upright from EXIF `orientation`.
@@ -47,9 +50,19 @@ def fresh_xmp(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
     `size` is the upright size. Regions are turned with the pixels. Thumbnails, and pointers to
     anything that signing drops, are removed.
     """
-    xmp = _with_regions_upright(xmp, orientation, size)
+    xmp = _with_regions_upright(in_utf8(xmp), orientation, size)
     xmp = _without(xmp, _manifest_pointers(xmp))
     return _without(ORIENTATION.sub(rb"\g<1>1", xmp), _properties(xmp, STALE))
+
+
+def in_utf8(xmp: bytes) -> bytes:
+    """Converts a packet in UTF-16 or UTF-32 to UTF-8. Any other is returned unchanged."""
+    for encoding in WIDE_ENCODINGS:
+        if xmp.startswith(("<".encode(encoding), "\ufeff".encode(encoding))):
+            text = xmp.decode(encoding, errors="replace").removeprefix("\ufeff")
+            # An XML declaration would still name the old encoding.
+            return re.sub(r"\A<\?xml\s[^>]*+>", "", text).encode()
+    return xmp
 
 
 def points_to_manifest(xmp: bytes) -> bool:

@@ -1,11 +1,13 @@
 """Signing and verifying in JAX pipelines, and the parts of the README paper (Choi et al.).
 
-`sign_batch`, `verify_batch`, `find_dcss`, `erpa_save` and `erpa_load` run outside `jit`. The other
-functions are written for one example, and work inside `jit`, `vmap`, `lax.scan` and `shard_map`.
+`sign_batch`, `sign_files`, `verify_batch`, `find_dcss`, `erpa_save` and `erpa_load` run outside
+`jit`. The other functions are written for one example, and work inside `jit`, `vmap`, `lax.scan`
+and `shard_map`.
 """
 
 from readme_jax.jax.batches import FragileMarkWarning, sign_batch, verify_batch
 from readme_jax.jax.bits import embed, ldpc_decode, ldpc_encode, read
+from readme_jax.jax.files import sign_files
 from readme_jax.jax.patches import crop, recompose
 from readme_jax.jax.signing import Signed, sign
 from readme_jax.paper.dcss import find_dcss
@@ -34,5 +36,6 @@ __all__ = [
     "recompose",
     "sign",
     "sign_batch",
+    "sign_files",
     "verify_batch",
 ]

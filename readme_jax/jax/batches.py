@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -12,22 +12,21 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from readme_jax.errors import ReadmeError
-from readme_jax.files.images import FLOAT_SLACK, nearest_levels
+from readme_jax.errors import PictureError, ReadmeError, naming
+from readme_jax.files.images import FLOAT_SLACK, NOT_FINITE, nearest_levels, to_numpy
 from readme_jax.imaging.frame import Array
 from readme_jax.interface import FRAGILE_MARK
 from readme_jax.jax.blas import one_blas_thread
-from readme_jax.jax.values import LEVELS, ValueRange, is_float, range_for
+from readme_jax.jax.values import LEVELS, ValueRange, from_torch, is_float, range_for
 from readme_jax.networks.device import usable_cores
-from readme_jax.results import Verification
+from readme_jax.results import Verdict, Verification
+from readme_jax.schemes import entry_named
 from readme_jax.signer import Signer
 from readme_jax.verifier import Verifier
 
 T = TypeVar("T")
-OUT_OF_RANGE = (
-    "the image's values are not finite, or they leave [0, 1] and no range was given, "
-    "such as value_range=(-1, 1)"
-)
+OUT_OF_RANGE = "has values outside [0, 1], and no range was given, such as value_range=(-1, 1)"
+MAX_INDICES_IN_WARNING = 20
 # JAX's CPU device uses an array without copying it if its address is a multiple of this.
 ALIGNMENT_BYTES = 64
 
@@ -35,11 +34,26 @@ log = logging.getLogger("readme_jax.jax")
 
 
 class FragileMarkWarning(UserWarning):
-    """Pictures were signed, but their marks may not survive shrinking or a low quality."""
+    """Pictures were signed, but their marks may not survive shrinking or a low quality.
+
+    Attributes:
+        indices: those pictures' places in the batch.
+    """
+
+    def __init__(self, *args: object, indices: Sequence[int] = ()) -> None:
+        super().__init__(*args)
+        self.indices = list(indices)
+
+
+class NotFinite(PictureError):
+    """The picture holds a NaN or an infinity."""
 
 
 def sign_batch(
-    images: ArrayLike, signer: Signer, *, value_range: tuple[float, float] | None = None
+    images: ArrayLike,
+    signer: Signer | Sequence[Signer],
+    *,
+    value_range: tuple[float, float] | None = None,
 ) -> jax.Array:
     """Signs `(N, H, W, C)` images on all cores, outside `jit`.
 
@@ -47,32 +61,32 @@ def sign_batch(
     pictures whose marks may not survive compression.
 
     Args:
+        signer: one for all the images, or one for each.
         value_range: black and white in a float image, such as `(-1, 1)`. Values beyond them are
             clipped. Without it, a float image must be in [0, 1].
 
     Raises:
         ReadmeError: for the first picture that cannot be signed, with its index in the message.
     """
-    host = _on_host(images)
+    host = host_batch(images)
+    signers = signer_for_each(signer, len(host))
     values, sharding = range_for(host.dtype, value_range), getattr(images, "sharding", None)
     clipped = value_range is not None
-    # The output is allocated when the first picture is signed, because the paper scheme may resize
-    # the pictures. They all have one shape, so this holds at most one array.
-    outputs: dict[tuple[int, ...], Array] = {}
+    shapes = {signed_shape(each, host.shape[1:]) for each in signers} or {host.shape[1:]}
+    if len(shapes) > 1:
+        raise ReadmeError(f"the signers would give images of different shapes: {sorted(shapes)}")
+    output = aligned_zeros((len(host), *shapes.pop()), host.dtype)
 
     def sign_one(index: int) -> tuple[str, ...]:
-        result = signer.sign_pixels(_levels(host[index], values, clipped))
-        shape, image = (len(host), *result.image.shape), result.image
-        if (output := outputs.get(shape)) is None:  # `setdefault` gives racing threads one array
-            output = outputs.setdefault(shape, aligned_zeros(shape, host.dtype))
+        result = signers[index].sign_pixels(levels_of(host[index], values, clipped))
         if is_float(host.dtype):
-            _look_up(image, values.from_levels(LEVELS, host.dtype), output[index])
+            _look_up(result.image, values.from_levels(LEVELS, host.dtype), output[index])
         else:
-            output[index] = image
+            output[index] = result.image
         return result.notices
 
     pass_on(on_all_cores(sign_one, len(host)))
-    return jax.device_put(next(iter(outputs.values()), host), sharding)
+    return jax.device_put(output, sharding)
 
 
 def verify_batch(
@@ -80,15 +94,44 @@ def verify_batch(
 ) -> list[Verification]:
     """Verifies `(N, H, W, C)` images on all cores, outside `jit`, and returns a result for each.
 
-    `value_range` means the same as in `sign_batch`.
+    `value_range` means the same as in `sign_batch`. A picture that holds a NaN or an infinity gets
+    the verdict `error`.
     """
-    host = _on_host(images)
+    host = host_batch(images)
+    if not isinstance(verifier, Verifier):
+        raise ReadmeError(f"verifying needs a readme_jax.Verifier, not a {type(verifier).__name__}")
     values = range_for(host.dtype, value_range, keeps_levels=False)
 
     def verify_one(index: int) -> Verification:
-        return verifier.verify(_levels(host[index], values, value_range is not None))
+        try:
+            return verifier.verify(levels_of(host[index], values, value_range is not None))
+        except NotFinite as error:
+            return Verification(verdict=Verdict.ERROR, error=str(error))
 
     return on_all_cores(verify_one, len(host))
+
+
+def signer_for_each(signer: Signer | Sequence[Signer], count: int) -> list[Signer]:
+    """Returns a signer for each of `count` images, given one for all or one for each."""
+    if isinstance(signer, str | bytes) or not isinstance(signer, Iterable):
+        check_is_signer(signer)
+        return [signer] * count  # type: ignore[list-item]
+    signers = list(signer)
+    for each in signers:
+        check_is_signer(each)
+    if len(signers) != count:
+        raise ReadmeError(f"there are {count} images and {len(signers)} signers")
+    return signers
+
+
+def check_is_signer(signer: object) -> None:
+    if not isinstance(signer, Signer):
+        raise ReadmeError(f"signing needs a readme_jax.Signer, not a {type(signer).__name__}")
+
+
+def signed_shape(signer: Signer, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Returns the shape that this signer gives an `(H, W, C)` image."""
+    return entry_named(signer.scheme).signed_shape(shape, signer.options.keep_size)
 
 
 def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
@@ -125,13 +168,14 @@ def pass_on(notices: Sequence[Sequence[str]]) -> None:
         log.warning("items %s of the batch: %s", indices, text)
     if fragile:
         log.info("items %s of the batch: %s", fragile, FRAGILE_MARK)
-        warnings.warn(
+        listed = ", ".join(map(str, fragile[:MAX_INDICES_IN_WARNING]))
+        listed += ", ..." if len(fragile) > MAX_INDICES_IN_WARNING else ""
+        message = (
             f"{len(fragile)} of {len(notices)} pictures have a fragile mark, which may not survive "
-            "shrinking or compression; enlarge any under 320 px before signing, and for the rest "
-            "choose a higher strength",
-            FragileMarkWarning,
-            stacklevel=3,
+            f"shrinking or compression (indices [{listed}]); enlarge any under 320 px before "
+            "signing, and for the rest choose a higher strength"
         )
+        warnings.warn(FragileMarkWarning(message, indices=fragile), stacklevel=3)
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: Any) -> Array:
@@ -153,17 +197,23 @@ def _look_up(pixels: Array, table: Array, output: Array) -> None:
     cv2.LUT(pixels.reshape(rows), table.view(known), output.view(known).reshape(rows))
 
 
-def _on_host(images: ArrayLike) -> Array:
-    """Returns the batch as a NumPy array. Refuses a traced array, or one without four axes."""
+def host_batch(images: ArrayLike) -> Array:
+    """Returns the batch as a NumPy array, after checking its shape and type."""
     if isinstance(images, jax.core.Tracer):
         raise ReadmeError("a batch is signed or verified on the host; inside jit, vmap `sign`")
-    host = np.asarray(images)
-    if host.ndim != 4:
-        raise ReadmeError(f"a batch has shape (N, H, W, C), not {host.shape}")
+    with naming("the batch"):
+        host = to_numpy(from_torch(images))
+    if host.ndim != 4 or not 1 <= host.shape[3] <= 4:
+        message = f"a batch has shape (N, H, W, C) with 1 to 4 channels, not {host.shape}"
+        if host.ndim == 4 and 1 <= host.shape[1] <= 4:
+            message += "; put its channels last, with jnp.moveaxis(images, 1, -1)"
+        raise ReadmeError(message)
+    if host.dtype not in (np.uint8, np.uint16) and not is_float(host.dtype):
+        raise ReadmeError(f"the batch has type {host.dtype}; expected uint8, uint16 or float")
     return host
 
 
-def _levels(image: Array, values: ValueRange, clipped: bool) -> Array:
+def levels_of(image: Array, values: ValueRange, clipped: bool) -> Array:
     """Converts a float image to uint8, and returns any other image unchanged.
 
     Values that are not finite are an error. So are values outside [0, 1], unless `clipped` is true,
@@ -173,9 +223,10 @@ def _levels(image: Array, values: ValueRange, clipped: bool) -> Array:
         return image
     wide = image.astype(np.float32, copy=False)  # NumPy is slow with the narrower floats
     least, most = wide.min(), wide.max()
-    in_range = clipped or -FLOAT_SLACK <= least <= most <= 1 + FLOAT_SLACK
-    if not (in_range and np.isfinite([least, most]).all()):
-        raise ReadmeError(OUT_OF_RANGE)
+    if not np.isfinite([least, most]).all():
+        raise NotFinite(f"the image {NOT_FINITE}")
+    if not clipped and (least < -FLOAT_SLACK or most > 1 + FLOAT_SLACK):
+        raise PictureError(f"the image {OUT_OF_RANGE}")
     if least < values.low or most > values.high:
         wide = wide.clip(*values)
     return nearest_levels(wide, *values)

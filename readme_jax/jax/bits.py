@@ -13,7 +13,13 @@ from readme_jax.files.limits import check_size
 from readme_jax.files.storage import StrPath
 from readme_jax.jax import traced
 from readme_jax.jax.carriers import BIT_SHAPE, carrier_for
-from readme_jax.jax.values import is_float, range_for, warn_if_in_another_range, wrong_shape
+from readme_jax.jax.values import (
+    from_torch,
+    is_float,
+    range_for,
+    warn_if_in_another_range,
+    wrong_shape,
+)
 from readme_jax.networks.device import Device
 from readme_jax.robust.claim import ldpc
 from readme_jax.robust.claim.ldpc import CLAIM_CODE, Code
@@ -42,7 +48,7 @@ def embed(
         value_range: black and white in a float image, such as `(-1, 1)`; `(0, 1)` by default.
         device: where onnxruntime runs. The shipped `robust` model is pure JAX, and ignores it.
     """
-    pixels, bits = _one_image(image), jnp.asarray(bits)
+    pixels, bits = _one_image(image), jnp.asarray(from_torch(bits))
     if bits.shape != BIT_SHAPE:
         raise ReadmeError(f"bits must have shape {BIT_SHAPE}, not {bits.shape}")
     level, values = _one_strength(strength), range_for(pixels.dtype, value_range)
@@ -92,7 +98,7 @@ def ldpc_decode(log_odds: ArrayLike, code: Code = CLAIM_CODE) -> tuple[jax.Array
 
 def _one_image(image: ArrayLike) -> jax.Array:
     """Returns the image as a JAX array, after checking its shape, type and size."""
-    pixels = jnp.asarray(image)
+    pixels = jnp.asarray(from_torch(image))
     if pixels.ndim != 3 or pixels.shape[2] != 3 or not pixels.size:
         raise wrong_shape("(H, W, 3)", pixels.shape)
     if pixels.dtype != jnp.uint8 and not is_float(pixels.dtype):

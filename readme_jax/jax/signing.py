@@ -13,13 +13,21 @@ from jax.typing import ArrayLike
 
 from readme_jax.errors import PictureError, ReadmeError
 from readme_jax.files.images import FLOAT_SLACK
-from readme_jax.imaging.frame import FRAME, Array
+from readme_jax.imaging.frame import Array
 from readme_jax.jax import propagation
-from readme_jax.jax.batches import OUT_OF_RANGE, aligned_zeros, log, on_all_cores, pass_on
+from readme_jax.jax.batches import (
+    aligned_zeros,
+    check_is_signer,
+    log,
+    on_all_cores,
+    pass_on,
+    signed_shape,
+)
 from readme_jax.jax.callbacks import on_host, once_per_picture
 from readme_jax.jax.values import (
     ValueRange,
     eight_bit,
+    from_torch,
     is_float,
     range_for,
     with_gradient_of,
@@ -28,6 +36,11 @@ from readme_jax.jax.values import (
 from readme_jax.signer import Signer
 
 MARK_ID_BYTES = 16
+# The device tells the host only that it could not convert an image, and not which cause it was.
+UNUSABLE_VALUES = (
+    "the image's values are not finite, or they leave [0, 1] and no range was given, "
+    "such as value_range=(-1, 1)"
+)
 
 
 class Signed(NamedTuple):
@@ -59,7 +72,7 @@ def sign(
         value_range: black and white in a float image, such as `(-1, 1)`. Values beyond them are
             clipped. Without it, a float image outside [0, 1] is not signed.
     """
-    image = jnp.asarray(image)
+    image = jnp.asarray(from_torch(image))
     if image.ndim != 3 or not 1 <= image.shape[2] <= 4 or not image.size:
         raise wrong_shape("(H, W, C) with 1 to 4 channels", image.shape)
     if image.dtype != jnp.uint8 and not is_float(image.dtype):
@@ -73,16 +86,14 @@ def sign(
 
 def _check_signer(signer: Signer, shape: tuple[int, ...]) -> None:
     """Raises an error at tracing time if the signer could sign no array of this shape."""
-    if not isinstance(signer, Signer):
-        raise ReadmeError(f"signing needs a readme_jax.Signer, not a {type(signer).__name__}")
+    check_is_signer(signer)
     if signer.options.makes_record and signer.options.records is None:
         raise ReadmeError(
-            "an array has no file to hold its record; pass records=, or use sign_bytes"
+            "an array has no file to hold its record; pass records=, or use sign_files"
         )
-    resized = shape[:2] != (FRAME, FRAME) and not signer.options.keep_size
-    if signer.scheme == "paper" and (resized or shape[2] < 3):
+    if (signed := signed_shape(signer, shape)) != shape:
         raise ReadmeError(
-            f"the paper scheme would make this {shape} image {FRAME}×{FRAME} and RGB, and `sign` "
+            f"the {signer.scheme} scheme would make this {shape} image {signed}, and `sign` "
             "keeps its shape; convert it first, or make the Signer with keep_size=True"
         )
 
@@ -188,7 +199,7 @@ def _sign_on_host(
 
     def sign_one(index: int) -> tuple[str, ...]:
         if not usable[place := places[index]]:
-            return not_signed(index, OUT_OF_RANGE)
+            return not_signed(index, UNUSABLE_VALUES)
         try:
             result = signer.sign_pixels(pixels[place])
         except PictureError as error:

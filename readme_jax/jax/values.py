@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from readme_jax.errors import ReadmeError
+from readme_jax.errors import ReadmeError, naming
+from readme_jax.files.images import is_tensor, to_numpy
 
 LEVELS = np.arange(256, dtype=np.uint8)
 # We warn about a missing `value_range` if more than `MAX_OUTLIER_SHARE` of an image's values lie
@@ -66,6 +67,15 @@ def range_for(kind: Any, value_range: Any, keeps_levels: bool = True) -> ValueRa
                 f"{np.dtype(kind)} cannot hold 256 levels from {low:g} to {high:g}; use float32"
             )
     return values
+
+
+def from_torch(image: Any) -> Any:
+    """Converts a PyTorch tensor to NumPy, keeping bfloat16. Anything else is returned unchanged."""
+    if not is_tensor(image):
+        return image
+    with naming("the tensor"):
+        array = to_numpy(image)
+    return array.astype(jnp.bfloat16) if str(image.dtype) == "torch.bfloat16" else array
 
 
 def is_float(kind: Any) -> bool:

@@ -14,7 +14,7 @@ from readme_jax.imaging.frame import BITS, PATCH, Array
 from readme_jax.networks.device import choose_device, open_session, usable_cores
 from readme_jax.networks.forks import abandon, in_each_child
 from readme_jax.networks.runners import BoundRunner, SlicedRunner
-from readme_jax.networks.weights import MANIFEST, SHIPPED, read_checked, read_manifest
+from readme_jax.networks.weights import MANIFEST, SHIPPED, model_folder, read_checked, read_manifest
 from readme_jax.schemes import SCHEMES, SchemeName
 from readme_jax.timing import in_network
 
@@ -178,7 +178,7 @@ def load_backbone(
     """
     if model is None:
         return _default_backbone(scheme, device, threads)
-    backbone = Backbone(model, device, threads)
+    backbone = Backbone(model_folder(model), device, threads)
     if backbone.scheme != scheme:
         raise ReadmeError(
             f"the model in {backbone.folder} serves the {backbone.scheme} scheme, "

@@ -1,6 +1,7 @@
 """Folders of model files, each with a manifest that holds their checksums."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,13 @@ MAX_MANIFEST_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the weights inside the package; a checkout has them beside it.
 SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "weights"
+
+
+def model_folder(model: object) -> str:
+    """Returns the `model` argument as a path, or raises an error that says what to pass."""
+    if not isinstance(model, str | os.PathLike):
+        raise ReadmeError(f"model= takes the path of a model folder, not a {type(model).__name__}")
+    return os.fspath(model)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

@@ -18,13 +18,13 @@ from readme_jax.records.embedded import embedded_in
 from readme_jax.records.record import (
     ASSERTIONS,
     LABEL,
-    SOURCE_TYPES,
     WORDS,
     Statement,
     assertion_of,
     parents_hash,
     words_of,
 )
+from readme_jax.sources import SOURCE_TYPES
 
 # Settings that keep the C2PA library off the network. By default it fetches any URL that an
 # input's metadata names.
@@ -173,20 +173,24 @@ def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
     """Returns the C2PA actions that describe where the picture came from, and its marking.
 
     The first is `c2pa.created` only if the signer said that the picture was captured or generated,
-    and it has no parent. Otherwise it is `c2pa.opened`. The source type goes on an action, because
-    that is where other tools look for it.
+    and it has no parent. Otherwise it is `c2pa.opened`. The source type and the generator go on an
+    action, because that is where other tools look for them.
 
     No `c2pa.redacted` action is written, although C2PA recommends one. encypher-c2pa 1.7 cannot
     resolve one that points into a parent, and calls the file invalid.
     """
-    source = statement.source
+    source, is_edit = statement.full_source, statement.full_source in ("edited", "ai-edited")
     actions: list[dict[str, Any]] = [{"action": "c2pa.created"}]
-    if has_parent or source in (None, "edited"):
+    if has_parent or is_edit or source is None:
         actions = [{"action": "c2pa.opened", "parameters": {"ingredientIds": [PARENT["label"]]}}]
-    if source == "edited":
+    if is_edit:
         actions.append({"action": "c2pa.edited"})
     if source:
         actions[-1]["digitalSourceType"] = SOURCE_TYPES[source]
+    if statement.generator:
+        actions[-1]["softwareAgent"] = {"name": statement.generator}
+        if statement.generator_version:
+            actions[-1]["softwareAgent"]["version"] = statement.generator_version
     return [*actions, {"action": "c2pa.watermarked.bound"}]
 
 

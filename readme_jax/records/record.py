@@ -21,7 +21,7 @@ from readme_jax.hashing import sha256
 from readme_jax.keys.identity import key_id
 from readme_jax.keys.keyring import HINT_DIGITS, Keyring
 from readme_jax.records.boxes import Damaged, Superbox, manifests_in
-from readme_jax.sources import Source
+from readme_jax.sources import SOURCE_TYPES, Source, as_in_mark
 
 LABEL = "org.readme-jax.record"
 # This prefix is signed with each statement, so that a signature that the key made for another
@@ -41,11 +41,6 @@ THUMBNAIL = "c2pa.thumbnail.claim"
 VOCABULARIES = {
     "dc": "http://purl.org/dc/elements/1.1/",
     "Iptc4xmpExt": "http://iptc.org/std/Iptc4xmpExt/2008-02-29/",
-}
-SOURCE_TYPES = {
-    "capture": "http://cv.iptc.org/newscodes/digitalsourcetype/digitalCapture",
-    "generated": "http://cv.iptc.org/newscodes/digitalsourcetype/trainedAlgorithmicMedia",
-    "edited": "http://cv.iptc.org/newscodes/digitalsourcetype/humanEdits",
 }
 MAX_STATEMENT_BYTES = 1 << 20
 # The errors that untrusted JSON can cause, when it is parsed or when its fields are used.
@@ -67,7 +62,11 @@ class Statement:
     reference_hash: str
     file_hash: str | None  # of the signed file without its manifest; None for an array
     parents_hash: str | None = None  # of the manifests that came with the input
-    source: Source | None = None
+    source: Source | None = None  # as the mark says it, so never `ai-edited`
+    # `ai-edited`, which has its own field because version 0.3 refuses it as a `source`.
+    source_detail: str | None = None
+    generator: str | None = None
+    generator_version: str | None = None
     creator: str | None = None
     caption: str | None = None
     id: str | None = None  # the signer's own name for this signing
@@ -78,6 +77,12 @@ class Statement:
     # The watermark's payload and signature, in base64. A damaged watermark is correlated with it.
     message: str | None = None
     pattern_levels: str | None = None  # a small base64 PNG of that texture's strength
+
+    @property
+    def full_source(self) -> Source | None:
+        """The source as the signer gave it. A detail that we do not know is ignored."""
+        is_ai_edit = (self.source, self.source_detail) == ("generated", "ai-edited")
+        return "ai-edited" if is_ai_edit else self.source
 
 
 HEX = (
@@ -97,8 +102,9 @@ TEXTS = {
     **dict.fromkeys(("key_id", "mark_id", "fingerprint"), HEX),
     **dict.fromkeys(("reference_hash", "file_hash", "parents_hash"), HEX),
     **dict.fromkeys(("creator", "caption", "id"), UNICODE),
+    **dict.fromkeys(("source_detail", "generator", "generator_version"), UNICODE),
     **dict.fromkeys(("alpha", "profile", "message", "pattern_levels"), BASE64),
-    "source": "|".join(SOURCE_TYPES),
+    "source": "capture|generated|edited",
     "patterned": "[A-Za-z0-9+/]{171}=",  # 32×32 bits
 }
 
@@ -111,6 +117,12 @@ class Record:
     statement: Statement
     reference: bytes  # a JPEG of the signed picture
     manifest: Superbox  # the C2PA manifest around it, which our signature does not cover
+
+
+def source_fields(source: Source | None) -> dict[str, str | None]:
+    """Returns the fields in which a statement holds this source."""
+    in_mark = as_in_mark(source)
+    return {"source": in_mark, "source_detail": None if source == in_mark else source}
 
 
 def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]:
@@ -135,7 +147,10 @@ def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]
 
 
 def words_of(statement: Statement) -> dict[str, Any] | None:
-    """Gives the creator, caption and source under the names by which other tools read them."""
+    """Gives the creator, caption and source under the names by which other tools read them.
+
+    Nothing may be added here, because earlier versions refuse a record in which it differs.
+    """
     words = {
         "dc:creator": statement.creator and [statement.creator],
         "dc:description": statement.caption,

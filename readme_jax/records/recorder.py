@@ -24,7 +24,7 @@ from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate, users_chain
 from readme_jax.records.patterns import blocks_text, levels_text
 from readme_jax.records.places import is_url, path_text
-from readme_jax.records.record import HASHED_VERSION, Statement, opened
+from readme_jax.records.record import HASHED_VERSION, Statement, opened, source_fields
 from readme_jax.records.reference import alpha_of, encoded_profile, reference_of
 from readme_jax.records.store import MAX_RECORD_BYTES, Store
 
@@ -76,6 +76,7 @@ class Recorder:
             "key_id": key_id(key.public_key()),
             "format_version": format_version,
             **words,
+            **source_fields(words.get("source")),
         }
         if certificate is None:
             self._writer = ManifestWriter(key, own_certificate(key))
@@ -90,7 +91,7 @@ class Recorder:
     def with_words(self, words: dict[str, Any]) -> "Recorder":
         """Returns a copy that signs another caption, id and so on, and shares the key and store."""
         other = copy.copy(self)
-        other._common = self._common | words
+        other._common = self._common | words | source_fields(words.get("source"))
         return other
 
     def accept_pixels(self) -> None:

@@ -13,6 +13,7 @@ from readme_jax.keys.keyring import Keyring
 from readme_jax.notes import Note, Worded
 from readme_jax.results import Basis, RecordWords, Verdict, Verification
 from readme_jax.schemes import scheme_of
+from readme_jax.sources import Source
 from readme_jax.verifying.match import Match
 from readme_jax.verifying.measure import Measured
 from readme_jax.verifying.policy import Decision, Judgement, Outcome, rank, stays_open
@@ -48,7 +49,7 @@ def report(
         signed_at=datetime.fromtimestamp(reading.time, UTC),
         format_version=reading.format_version,
         mark_id=reading.mark_id,
-        source=reading.source,
+        source=_source_of(match, reading.source),
         basis=decision.basis,
         resolution=max((each.resolution for each in on_basis if each.resolution), default=None),
         record=_words_of(match),
@@ -61,12 +62,24 @@ def report(
     )
 
 
+def _source_of(match: Match, in_mark: Source | None) -> Source | None:
+    """Returns the mark's source, or `ai-edited` if this signing's own record adds that detail."""
+    if match.record is None or match.words_withheld or match.record.statement.source != in_mark:
+        return in_mark
+    return match.record.statement.full_source
+
+
 def _words_of(match: Match) -> RecordWords | None:
     if match.record is None or match.words_withheld:
         return None
     statement = match.record.statement
-    signers_id = None if match.id_withheld else statement.id
-    return RecordWords(creator=statement.creator, caption=statement.caption, id=signers_id)
+    return RecordWords(
+        creator=statement.creator,
+        caption=statement.caption,
+        id=None if match.id_withheld else statement.id,
+        generator=statement.generator,
+        generator_version=statement.generator_version,
+    )
 
 
 def _reference(measured: Measured, basis: Basis | None, on_basis: list[Finding]) -> Array | None:

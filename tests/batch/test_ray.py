@@ -105,10 +105,15 @@ def test_the_command_asks_for_more_actors_than_the_cluster_has_room_for(
 
 def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, s3, tmp_path):
     s3.fill("ray-records", {})
-    rows = [row | {"id": n} for n, row in enumerate(rows_for(tmp_path, 3))]
+    rows = [row | {"id": n, "model": f"m{n}"} for n, row in enumerate(rows_for(tmp_path, 3))]
     (tmp_path / "in/02.jpg").write_bytes(b"")
     both = {"workers": 1, "records": "s3://ray-records/store"}
-    words = {"creator": "Ada", "id_column": "id"}
+    words = {
+        "creator": "Ada",
+        "id_column": "id",
+        "source": "ai-edited",
+        "generator_column": "model",
+    }
     stage = sign_dataset(ray.data.from_items(rows), robust.private, **words, **both)
     signed = stage.take_all()
     outputs = ray.data.from_items([{"path": row["output"]} for row in rows])
@@ -118,6 +123,8 @@ def test_ray_stages_for_a_users_own_dataset(shared_ray, robust, s3, tmp_path):
     found = [(row["basis"], row["record"]["creator"]) for row in checked if row["record"]]
     assert found == [("exact", "Ada")] * 2
     assert sorted(row["record"]["id"] for row in checked if row["record"]) == ["0", "1"]
+    made = {(row["source"], row["record"]["generator"]) for row in checked if row["record"]}
+    assert made == {("ai-edited", "m0"), ("ai-edited", "m1")}
 
 
 def mortal_key(robust, folder):

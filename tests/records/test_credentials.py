@@ -31,7 +31,7 @@ from readme_jax.records.bindings import FINGERPRINT, MARK
 from readme_jax.records.boxes import manifests_in
 from readme_jax.records.certificate import own_certificate
 from readme_jax.records.manifest import OFFLINE
-from readme_jax.records.record import SOURCE_TYPES
+from readme_jax.sources import SOURCE_TYPES
 
 CAT = stored(photo("chelsea"), "JPEG", quality=92)
 THUMBNAIL = stored(photo("rocket", (64, 48)), "JPEG")

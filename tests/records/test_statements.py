@@ -33,7 +33,7 @@ ALSO_WRONG = {
     "width": [0, "451", None],
     "mark_id": ["zz", "AB" * 16, None],
     "fingerprint": ["0", "00" * 33, None],
-    "source": ["", "camera"],
+    "source": ["", "camera", "ai-edited"],
     "alpha": ["A", "not base64!", "é"],
     "profile": ["A", "é"],
     "pattern_levels": ["A", "é"],

@@ -31,6 +31,9 @@ class Case:
 
 WORDS = {"creator": "Ada Müller", "caption": "Coffee, black", "source": "capture"}
 IN_FILE = {"c2pa": True, **WORDS}
+GENERATED = IN_FILE | {"source": "generated"}
+GENERATOR = {"generator": "Dreamer <XL>", "generator_version": "2.1"}
+AI_EDIT = {"source": "ai-edited", **GENERATOR}
 
 # Add a row for each new option or field that changes what is written.
 CASES = {
@@ -59,6 +62,13 @@ CASES = {
     "heic with its record": Case("verified", "record", "heic", options=IN_FILE),
     "stored record": Case("verified", "exact", store=True, options=WORDS),
     "record with an id": Case("verified", "exact", options=IN_FILE, new_options={"id": "A-17"}),
+    "generated, with its generator": Case(
+        "verified", "exact", options=GENERATED, new_options=GENERATOR
+    ),
+    "ai-edited": Case("verified", "exact", "png", options=GENERATED, new_options=AI_EDIT),
+    "ai-edited, with no record": Case(
+        "verified", "seal", "avif", options={"source": "generated"}, new_options=AI_EDIT
+    ),
     "stored record, recompressed": Case("verified", "record", copy="recompressed", store=True),
     "stored record, cropped": Case("partial", "record", copy="cropped", store=True),
     "stored record, edited": Case("altered", "record", copy="edited", store=True),

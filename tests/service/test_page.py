@@ -114,6 +114,22 @@ def test_names_and_captions_stay_text(results):
     assert "<b>A-17</b>" in facts
 
 
+def test_the_use_of_ai_comes_first_and_the_generator_stays_text(page, robust):
+    name = '<img src=x> "Dreamer"\n🎨'
+    signer = readme_jax.Signer(robust.key, c2pa=True, source="ai-edited", threads=1)
+    signer = signer.with_options(generator=name, generator_version="<b>2</b>")
+    signed = signer.sign_bytes(stored(photo("rocket"), "JPEG", quality=92)).data
+    forged = signed.replace(b"Dreamer", b"Forgery")  # in the XMP, and in the record
+    send(page, "drop", {"whole": signed, "forged": forged})
+    expect(page.locator("article[data-verdict]")).to_have_count(2)
+    first = [card(page, each).locator(".banner > p").first for each in ("whole", "forged")]
+    assert [each.text_content() for each in first] == [
+        f"The signer says that their picture was changed with AI: “{name}”, version “<b>2</b>”.",
+        "The signer says that their picture was made with AI.",
+    ]
+    assert page.locator(".flag img, .flag b").count() == 0
+
+
 def test_a_change_is_outlined_and_the_slider_uncovers_what_was_there(results, recorded):
     shown = card(results, "edit")
     stage = shown.get_by_role("img", name="changes outlined at the top right")

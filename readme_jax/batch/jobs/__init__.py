@@ -8,10 +8,19 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from readme_jax.batch.jobs.base import CRASHED, Outcome
-from readme_jax.batch.jobs.signing import NO_RECEIPT, SignJob
+from readme_jax.batch.jobs.signing import NO_LABEL, NO_RECEIPT, SignJob
 from readme_jax.batch.jobs.verifying import VerifyJob
 
-__all__ = ["CRASHED", "NO_RECEIPT", "AnyJob", "Outcome", "SignJob", "VerifyJob", "with_options"]
+__all__ = [
+    "CRASHED",
+    "NO_LABEL",
+    "NO_RECEIPT",
+    "AnyJob",
+    "Outcome",
+    "SignJob",
+    "VerifyJob",
+    "with_options",
+]
 
 AnyJob: TypeAlias = SignJob | VerifyJob
 

@@ -38,6 +38,9 @@ from readme_jax.records.store import Store, relative_path
 from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
 
+NO_LABEL = (
+    "an earlier version signed the output, and wrote no AI label in its XMP; --force signs it again"
+)
 NO_RECEIPT = "no receipt shows that it is this input, signed with this key and these options"
 NOT_IN_A_SHARD = "it is not in a shard, so --caption-from and --id-from do not apply to it"
 
@@ -108,6 +111,10 @@ class SignJob(Job):
         except ReadmeError as error:
             raise ReadmeError(f"{task.name}: {error}") from None
 
+    def needs_label(self, task: Task) -> bool:
+        """Returns whether the task's output must have an AI label."""
+        return self.signer_for(task).options.label is not None
+
     def receipts_for(self, task: Task) -> Receipts:
         return Receipts(str(task.output), task.single, self.dry_run)
 
@@ -157,9 +164,11 @@ class SignJob(Job):
         missing = self._store.first_missing(by_id) if self._store else next(iter(by_id))
         return None if missing is None else by_id[missing]
 
-    def receipt_of(self, row: SignRow, origin: str = "") -> Receipt:
+    def receipt_of(self, row: SignRow, origin: str = "", labelled: bool = False) -> Receipt:
         record = relative_path(str(row.mark_id)) if row.record else None
-        return Receipt(origin, row.format_version, row.mark_id, record, row.member)
+        return Receipt(
+            origin, row.format_version, row.mark_id, record, row.member, labelled=labelled or None
+        )
 
     def in_memory(self, task: Task) -> Outcome:
         """Reads and signs the picture, and returns the signed bytes without writing an output."""
@@ -257,7 +266,8 @@ class SignJob(Job):
     def _write(self, task: Task, row: SignRow, data: bytes, replace: bool) -> None:
         """Writes the signed picture with its receipt, and a note of versions if it needs one."""
         source_hash, receipts = sha256(task.data or b""), self.receipts_for(task)
-        receipt = self.receipt_of(row, self._settings_for(task).origin(source_hash, task.format))
+        origin = self._settings_for(task).origin(source_hash, task.format)
+        receipt = self.receipt_of(row, origin, labelled=self.needs_label(task))
         if not task.is_remote:
             receipts.write_with(data, "signed", receipt, replace)
             return
@@ -296,8 +306,11 @@ class SignJob(Job):
         """
         why = NO_RECEIPT
         if receipt := self._receipt(task, hashes, output):
-            if not self.first_without_record([receipt]):
+            if self.first_without_record([receipt]):
+                why = f"its record is not in {self.options.records}"
+            elif receipt.labelled or not self.needs_label(task):
                 return self.row(task, "skipped", receipt)
-            why = f"its record is not in {self.options.records}"
+            elif not self.force:
+                return replace(self.row(task, "skipped", receipt), notices=(NO_LABEL,))
         self.check_replaceable(task, why, hashes.output == hashes.source)
         return None

@@ -40,6 +40,7 @@ KEEP = "keep"  # a value of `quality` that reuses the input's quantisation table
 # memory.
 MAX_OPTIMISED_PIXELS = 1 << 25
 MAX_SEGMENT_BYTES = 65533
+MAX_XMP_BYTES = MAX_SEGMENT_BYTES - len(XMP_PREFIX)
 # Pixels encoded at a time. A band is one restart interval, which holds at most 65,535 blocks.
 BAND_PIXELS = 1 << 19
 OPENCV_SUBSAMPLINGS = (

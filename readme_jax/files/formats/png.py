@@ -39,10 +39,11 @@ TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 # These describe how the input's pixels were coded, so they are dropped without a notice.
 CODING_CHUNKS = (b"iDOT", b"sBIT", b"hIST")
 XMP_KEY = b"XML:com.adobe.xmp"
-# ImageMagick and ExifTool keep EXIF and IPTC in text chunks whose keys start with this.
+# ImageMagick and ExifTool keep EXIF, XMP and IPTC in text chunks whose keys start with this.
 RAW_KEY = b"Raw profile type "
 RAW_EXIF_KEYS = (RAW_KEY + b"exif", RAW_KEY + b"APP1")
-METADATA_KEYS = (XMP_KEY, *RAW_EXIF_KEYS, RAW_KEY + b"iptc", RAW_KEY + b"8bim")
+XMP_KEYS = (XMP_KEY, RAW_KEY + b"xmp")
+METADATA_KEYS = (*XMP_KEYS, *RAW_EXIF_KEYS, RAW_KEY + b"iptc", RAW_KEY + b"8bim")
 # Pillow takes text under these keys for EXIF and for XMP, so it is not kept as a comment.
 PILLOW_EXIF_KEY = b"exif"
 PILLOW_XMP_KEY = b"xmp"
@@ -135,8 +136,10 @@ def survey(data: bytes) -> Survey:
     photoshop = found.get(RAW_KEY + b"8bim") or found.get(RAW_KEY + b"iptc")
     if photoshop and not photoshop.startswith(b"8BIM"):
         photoshop = iptc_resource(photoshop)
-    exif, xmp = exif if turns else unturned(exif), found.get(XMP_KEY)
-    metadata = Metadata(exif, xmp or None, photoshop or None, dpi, tuple(comments))
+    xmps = list(dict.fromkeys(found[key] for key in XMP_KEYS if found.get(key)))
+    parts += [inventory.SECOND_BLOCK] * (len(xmps) > 1)
+    exif, xmp = exif if turns else unturned(exif), next(iter(xmps), None)
+    metadata = Metadata(exif, xmp, photoshop or None, dpi, tuple(comments))
     return Survey(metadata, parts, why_not_plain(lambda: _check_plain(chunks, exif, turns)))
 
 

@@ -59,7 +59,8 @@ export class Card {
     this.#draw(words, again, body);
     this.element.dataset.verdict = result.verdict;
     const lead = this.element.querySelector(".lead").textContent;
-    return `${this.name}: ${words.heading}. ${lead} ${words.flag || ""}`;
+    const flag = this.element.querySelector(".flag")?.textContent;
+    return [`${this.name}: ${words.heading}.`, flag, lead].filter(Boolean).join(" ");
   }
 
   #draw({ tone, heading, lead, flag }, button, body) {
@@ -76,8 +77,8 @@ export class Card {
       "div",
       { class: "banner" },
       title,
-      lead && html("p", { class: "lead" }, lead),
       flag && html("p", { class: "flag" }, flag),
+      lead && html("p", { class: "lead" }, lead),
       button,
     );
     this.element.replaceChildren(banner, body || "");
