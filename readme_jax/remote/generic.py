@@ -13,9 +13,10 @@ import fsspec
 from readme_jax.remote.retries import retried
 from readme_jax.remote.store import CHUNK_BYTES, Entry, Info, Store, changed_meanwhile
 
-VERSION_FIELDS = ("generation", "etag", "ETag")  # Google's, Azure's, and other stores'
+VERSION_FIELDS = ("generation", "etag", "ETag")  # as Google, Azure and others name a version
 TIME_FIELDS = ("mtime", "last_modified", "updated", "created")
-# Google's and Azure's clients accept these suffixes, but by default read the newest version.
+# Matches a URL that asks for a specific version of a file. Such URLs are refused, because Google's
+# and Azure's clients would silently read the newest version instead.
 NAMES_A_VERSION = re.compile(r"[?&](versionid|generation)=|#\d+$", re.IGNORECASE)
 
 
@@ -27,7 +28,7 @@ class GenericStore(Store):
         self._protocols = (protocol,) if isinstance(protocol, str) else tuple(protocol)
 
     def canonical(self, url: str) -> str:
-        # An Azure account or an SFTP host is part of the URL, but not of the client's paths.
+        # The client's paths leave out the Azure account or SFTP host, so it is added back here.
         owner = getattr(self._system, "account_name", None) or getattr(self._system, "host", None)
         path = posixpath.normpath(self._system._strip_protocol(url))
         return f"{self._protocols[0]}://{f'{owner}/' if owner else ''}{path}"
@@ -55,8 +56,8 @@ class GenericStore(Store):
                 yield Entry(name[len(start) :].rstrip("/"), details.get("size") or 0, is_folder)
 
     def read(self, url: str, max_bytes: int) -> tuple[bytes, Info]:
-        # The version is asked for first. If the file is replaced in between, a later run sees a
-        # newer version than the one that was noted, and so reads the file again.
+        # The version is fetched before the bytes. If the file is replaced in between, the caller
+        # records the older version, so a later run notices the change and reads the file again.
         info, path = self.info(url), self._path(url)
         if info.size == 0:
             return b"", info  # a store refuses any range of an empty file

@@ -14,8 +14,8 @@ T = TypeVar("T")
 # A request fails once the store has been silent this long. A slow transfer has no time limit.
 SILENCE_SECONDS = 15.0
 MAX_TRIES = 8
-# Soon after one request has used up its tries, the store is probably down. Others then get fewer,
-# so that a batch reaches the failures that stop it without waiting long for each.
+# For `OUTAGE_SECONDS` after a request has failed all its tries, the store is presumed to be down,
+# and other requests get fewer tries. A batch then reaches its limit on failures, and stops, sooner.
 MAX_TRIES_IN_OUTAGE = 3
 OUTAGE_SECONDS = 30
 FIRST_PAUSE_SECONDS = 0.1  # the pause before a retry is random, up to a limit that keeps doubling
@@ -27,7 +27,7 @@ PERMANENT_ERRNOS = (errno.EINVAL, errno.ENOSYS, errno.ENOSPC, errno.EFBIG, errno
 LOGIN_FAILURES = ("Credential", "Authentication", "RefreshError")
 TEMPORARY_CLIENT_STATUSES = (408, 409, 425, 429)  # any other HTTP status from 400 to 499 is final
 
-_outage_ends = 0.0  # by `time.monotonic`
+_outage_ends = 0.0  # the `time.monotonic` time until which the store is presumed to be down
 
 
 def retried(request: Callable[[], T]) -> T:
@@ -53,7 +53,7 @@ def retried(request: Callable[[], T]) -> T:
 
 
 def is_permanent(error: OSError) -> bool:
-    """Returns whether the store answered, and would give the same answer again."""
+    """Returns whether a retry would only get the same error, as for a missing file or a denial."""
     return isinstance(error, PERMANENT_TYPES) or error.errno in PERMANENT_ERRNOS
 
 

@@ -41,7 +41,8 @@ CLIENT_SETTINGS = {
     # `retried` does the retrying. Retries at several levels would multiply the wait for a timeout.
     "retries": {"total_max_attempts": 1},
 }
-# Without permission to list, S3 answers "denied" for a missing object too.
+# The permissions that an "access is denied" error tells the user to grant. Reading needs
+# `ListBucket` too, because without it S3 reports a missing object as "denied".
 TO_READ = "s3:GetObject, and s3:ListBucket to learn that an object is missing"
 PERMISSIONS = {
     "head_object": TO_READ,
@@ -65,7 +66,7 @@ class S3Store(Store):
         users_settings = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
         settings = CLIENT_SETTINGS | {"read_timeout": retries.SILENCE_SECONDS} | users_settings
         self._system = fsspec.filesystem("s3", skip_instance_cache=True, config_kwargs=settings)
-        self._system.retries = 1  # tries in all, for the same reason as in `CLIENT_SETTINGS`
+        self._system.retries = 1  # s3fs tries each request once, since `retried` does the retrying
         self._bucket_was_checked = False
 
     def canonical(self, url: str) -> str:
@@ -149,7 +150,7 @@ class S3Store(Store):
     ) -> str | None:
         if VERSION_SUFFIX in url:
             raise OSError(errno.EINVAL, "a version of an object can only be read")
-        # A random label lets us recognise our own upload if the answer to it is lost.
+        # A random id in the object's metadata identifies this upload if S3's reply is lost.
         upload_id = os.urandom(8).hex()
         about: dict[str, Any] = {"Metadata": {**(labels or {}), "readme-jax-upload": upload_id}}
         if media_type:
@@ -157,11 +158,12 @@ class S3Store(Store):
         try:
             return self._upload(url, file, about, {} if replace else {"IfNoneMatch": "*"})
         except OSError as error:
-            if error.errno == errno.ENOSYS and not replace:  # it has no conditional writes
+            if error.errno == errno.ENOSYS and not replace:  # the store lacks conditional writes
                 self._refuse_existing(url)
                 return self._upload(url, file, about, {})
             if isinstance(error, FileExistsError | FileNotFoundError):
-                # A retry fails in these ways if the try before it succeeded after all.
+                # A retry gets these errors if an earlier try succeeded but its reply was lost. If
+                # the object has this upload's id, the write counts as a success.
                 with contextlib.suppress(OSError):
                     if (info := self.info(url)).labels.get("readme-jax-upload") == upload_id:
                         return info.version
@@ -238,7 +240,7 @@ class S3Store(Store):
 
 
 class _WatchedBody(io.BytesIO):
-    """The bytes of an upload, which note when the client last took some of them.
+    """An upload's body, which records when the HTTP client last read from it, to detect a stall.
 
     The client's own timeout starts only once everything is sent, so it would wait for ever on a
     store that stops reading.

@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import BinaryIO, NamedTuple
 
-CHUNK_BYTES = 16 << 20  # of one part of a transfer; S3 takes 10,000 parts, so a file of 160 GiB
+# The size of one part of a transfer. S3 allows 10,000 parts, which limits a file to 156 GiB.
+CHUNK_BYTES = 16 << 20
 
 
 class Info(NamedTuple):
@@ -14,7 +15,7 @@ class Info(NamedTuple):
     size: int | None = None
     # Text that changes whenever the file's bytes do, or None if the store has no such thing.
     version: str | None = None
-    labels: Mapping[str, str] = {}  # text that was stored with the file
+    labels: Mapping[str, str] = {}  # user metadata that was stored with the file
 
 
 class Entry(NamedTuple):
@@ -62,7 +63,7 @@ class Store(ABC):
 
     @abstractmethod
     def download(self, url: str, file: BinaryIO) -> Info:
-        """Copies one version of a file of any size, even if it is being replaced meanwhile."""
+        """Copies a file of any size into `file`, and never mixes two versions if it is replaced."""
 
     @abstractmethod
     def write(

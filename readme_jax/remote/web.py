@@ -19,7 +19,8 @@ from readme_jax.remote.store import Entry, Info, Store
 class WebStore(Store):
     """Sends each URL as it was given, and only with GET, since a presigned URL allows no other.
 
-    No version is reported: a server's entity tag may come from just a file's time and size.
+    It reports no file versions, because a server's ETag may be made from only a file's time and
+    size, and so may stay the same when the bytes change.
     """
 
     def __init__(self) -> None:

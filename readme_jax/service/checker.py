@@ -49,17 +49,22 @@ class Checker:
             **settings.options,
         )
         self._records = records = settings.records
-        # A bucket is opened once, since it caches the fingerprints. A folder is opened for each
-        # lookup, so that one which has gone is an error and not an empty answer.
+        # A store in a bucket is opened once, since it caches the records' fingerprints. A store in
+        # a folder is opened for each lookup, so that a deleted folder gives an error and not
+        # "no matches".
         self._bucket = Store(records) if records and is_url(records) else None
         self._last_logged: dict[Note, str] = {}
-        # Warms up. Networks load on first use, and random noise makes every scheme run its own,
-        # because none of them finds a signature in it. A fault in the index is logged now too.
+        # Verifies random noise to load the networks before the first request. Noise has no
+        # signature, so every scheme is tried. It also logs any fault in the tracing index now.
         noise = np.random.default_rng(0).integers(0, 256, NOISE_SHAPE, np.uint8)
         self._for_visitors(self._verifier.verify(noise))
 
     def verify(self, data: bytearray, name: str, reference: bool, preview: bool) -> dict[str, Any]:
-        """Returns the JSON answer for `/verify`, with the reference and previews if asked for."""
+        """Returns the JSON answer for `/verify`.
+
+        `reference` adds the stored copy of the signed picture, lined up with the upload. `preview`
+        adds the pictures that the web page shows.
+        """
         with _as_client_error(name):
             result = self._for_visitors(self._verifier.verify(data, name=name))
         answer = {"path": name} | VerifyRow(path=name, **fields_of(result)).to_dict()
@@ -76,14 +81,15 @@ class Checker:
         return answer
 
     def by_content(self, data: bytearray, algorithm: str | None, most: int) -> list[str]:
-        """Returns up to `most` ids of records for a picture: by its mark, or else by its look.
+        """Returns up to `most` ids of stored records, by a picture's watermark or fingerprint.
 
-        Every signing of one photo has the same look. So a picture that shows a mark gets its own
-        record or none. One that shows no mark gets a record only if no other looks the same, unless
-        the client asked for the fingerprint's candidates.
+        A photo that was signed several times has one record for each time, all with the same
+        fingerprint. So a watermarked picture gets only the record that its watermark names. Any
+        other picture gets a record only if it is the sole fingerprint match, or gets all matches
+        if `algorithm` is the fingerprint.
 
         Args:
-            algorithm: restricts the lookup to the mark or to the fingerprint. None allows both.
+            algorithm: restricts the lookup to the watermark or the fingerprint. None allows both.
         """
         if self._records is None:
             return []
@@ -93,19 +99,21 @@ class Checker:
         if result.mark_id:
             return store.by_binding(MARK, bytes.fromhex(result.mark_id), most)
         notes = dict(zip(result.note_codes, result.notes, strict=True))
-        if cause := notes.get(Note.RECORD_LOOKUP_FAILED.code):  # its mark could not be scored
+        # If the store could not be read, a faint watermark may have been missed, so do not guess.
+        if cause := notes.get(Note.RECORD_LOOKUP_FAILED.code):
             raise StorageFailure(cause)
         if algorithm == MARK or _shows_unnamed_mark(result):
             return []
         with _as_client_error(UPLOAD):
-            # Two are enough to tell whether the first is the only one.
+            # Asks for at least two matches, to learn whether the best match is the only one.
             alike = store.by_content(decode(bytes(data)), max(most, 2))
         return alike[:most] if algorithm == FINGERPRINT or len(alike) == 1 else []
 
     def _for_visitors(self, result: Verification) -> Verification:
-        """Returns the result with only those notes, and those words, that a stranger may see.
+        """Returns the result with its notes made safe to show to an anonymous client.
 
-        A note that may hold a path or a command goes to the log, and is given in general words.
+        A note that may reveal a server path or a command is logged, and the client gets a generic
+        text in its place.
         """
         codes, texts = [], []
         for code, text in zip(result.note_codes, result.notes, strict=True):
@@ -113,7 +121,8 @@ class Checker:
             if note.value.public and self._last_logged.get(note) != text:
                 self._last_logged[note] = text
                 log.warning("%s", text)
-            # This note would let anyone test which scenes the store holds, with no signed copy.
+            # `RESEMBLES_RECORD` is dropped, because it would let anyone with an unsigned photo
+            # find out whether the store holds a similar one.
             if note is not Note.RESEMBLES_RECORD:
                 codes.append(code)
                 texts.append(note.value.public or text)
@@ -121,9 +130,10 @@ class Checker:
 
 
 def _shows_unnamed_mark(result: Verification) -> bool:
-    """Returns whether a result with no `mark_id` is of a picture that does carry a signing's mark.
+    """Returns whether a picture carries a watermark, although its result has no `mark_id`.
 
-    It may be a stranger's, a withdrawn signing's, or a blend of several.
+    The watermark may be from an unknown key, or its record may have been withdrawn, or the picture
+    may be a blend of several watermarked copies.
     """
     return (
         result.verdict is Verdict.UNKNOWN_KEY

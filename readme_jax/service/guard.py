@@ -22,8 +22,10 @@ HEADERS = [
     (b"cross-origin-resource-policy", b"same-origin"),
     (b"cache-control", b"no-store"),  # never cached, since an answer may hold the upload
 ]
-LINGER_SECONDS = 10  # the longest that the rest of a refused upload is read and discarded
-LINGER_SILENCE_SECONDS = 1  # discarding also stops once nothing has arrived for this long
+# The rest of a refused upload is read and discarded for at most `LINGER_SECONDS`, or until no data
+# has arrived for `LINGER_SILENCE_SECONDS`.
+LINGER_SECONDS = 10
+LINGER_SILENCE_SECONDS = 1
 LOGGED_CHARACTERS = 200
 
 log = logging.getLogger(__name__)

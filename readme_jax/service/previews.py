@@ -19,7 +19,8 @@ from readme_jax.imaging.view import view_of
 from readme_jax.results import Verification
 
 MAX_SIDE_PIXELS = 1600  # fills the page's figure on a high-density screen
-VIEW_SHORTER_SIDE_PIXELS = 900  # an upload is first reduced no further than this
+# A large upload is shrunk in two steps. The first leaves its shorter side at least this long.
+VIEW_SHORTER_SIDE_PIXELS = 900
 # Each format is written at its quickest setting.
 SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "jpeg": {"quality": 88, "subsampling": 0},
@@ -29,7 +30,7 @@ SAVE_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def preview(picture: Picture, result: Verification) -> dict[str, Any]:
-    """Returns the answer's `preview`: the upload's size, and URLs of it and of the reference."""
+    """Returns the `preview` field: the upload's size, and URLs of it and of the signed picture."""
     width, height = picture.size
     reference = result.reference
     return {
@@ -42,12 +43,15 @@ def preview(picture: Picture, result: Verification) -> dict[str, Any]:
 
 
 def aligned(result: Verification, size: tuple[int, int]) -> str:
-    """Returns a PNG `data:` URL of the reference, warped to line up with an upload of `size`."""
+    """Returns a PNG `data:` URL of the signed picture, lined up with an upload of `size`."""
     return _data_url(_warped_onto_upload(result, size), "png")
 
 
 def _traced(result: Verification, size: tuple[int, int]) -> dict[str, Any]:
-    """Returns what a page needs to draw a traced copy, since SVG cannot draw in perspective."""
+    """Returns the signed picture warped onto the upload, and the outline of the part they share.
+
+    The server does the warping, because the page's SVG cannot apply a perspective transform.
+    """
     height, width = result.reference.shape[:2]
     to_reference = Homography.through(np.array(result.corners)).inverse
     outline = to_reference.points(np.array(result.traced_outline)) * (width, height)
@@ -60,14 +64,14 @@ def _traced(result: Verification, size: tuple[int, int]) -> dict[str, Any]:
 
 
 def _warped_onto_upload(result: Verification, size: tuple[int, int]) -> Array:
-    """Returns the reference as RGBA, at the size of the upload's preview and lined up with it.
+    """Returns the stored copy of the signed picture as RGBA, lined up with the upload's preview.
 
     It is transparent wherever the upload does not come from the signed picture.
     """
     shown = _preview_size(size)
     scale = np.divide(shown, size)
     to_shown = Homography.through(np.array(result.corners) * scale)
-    # Warping does not average, so a larger reference is first shrunk to the size that it will have.
+    # OpenCV's warp aliases when it shrinks, so a larger picture is first resized to its final size.
     top_left, top_right, bottom_right, bottom_left = to_shown.corners()
     across = np.linalg.norm([top_right - top_left, bottom_right - bottom_left], axis=1).max()
     down = np.linalg.norm([bottom_left - top_left, bottom_right - top_right], axis=1).max()

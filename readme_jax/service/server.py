@@ -20,7 +20,9 @@ from readme_jax.service.workers import Workers
 
 BACKLOG = 2048  # pending connections; large, so that a burst gets 503s and not connection resets
 DOWNLOAD_SECONDS = 60  # enough for a client to fetch a 1 MB preview over a poor mobile link
-TIMED_PHASES = 3  # the upload, the wait for a worker and the check each have the full time limit
+# A request has three phases, each with the full time limit: the upload, the wait for a worker, and
+# the check. A graceful shutdown waits long enough for all three.
+TIMED_PHASES = 3
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class _TimeLimitedProtocol(H11Protocol):
         self._timer = self.loop.call_later(STALL_SECONDS, self._close_if_idle)
 
     def _close_if_idle(self) -> None:
-        """Closes the connection unless a request is in progress, and aborts it if that stalls."""
+        """Closes the connection if no request is in progress, and aborts it if closing stalls."""
         if self.cycle is None or self.cycle.response_complete:
             self.transport.close()  # waits until the buffered answer has been sent
             self._timer = self.loop.call_later(DOWNLOAD_SECONDS, self.transport.abort)

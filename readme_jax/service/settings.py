@@ -5,9 +5,13 @@ from typing import Any
 
 from readme_jax.keys.keyring import Keyring
 
-STALL_SECONDS = 10  # a client that is silent for longer is dropped; mobile handovers take less
+# A client that sends nothing for this long is disconnected. A phone that switches between networks
+# is silent for a shorter time.
+STALL_SECONDS = 10
 CUDA_WORKERS = 2  # few, since each worker's CUDA context takes hundreds of megabytes of GPU memory
-UPLOADS_HELD = 8  # the memory for uploads, as a number of the largest; hundreds of ordinary photos
+# All uploads together may use as much memory as this many uploads of the maximum size. That is
+# enough for hundreds of ordinary photos.
+UPLOADS_HELD = 8
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,9 @@ class Settings:
     workers: int = 1
     records: str | None = None
     examples: list[tuple[str, bytes]] = field(default_factory=list, repr=False)
-    index: str | None = None  # the landmark index; with none, the server does not trace
+    # The path of the keypoint index that finds which signed picture a crop or photo came from.
+    # Without one, the server does not attempt that search.
+    index: str | None = None
 
     def for_worker(self, number: int) -> "Settings":
         """Returns the settings for worker `number`, without the example pictures.

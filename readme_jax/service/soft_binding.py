@@ -1,4 +1,4 @@
-"""C2PA's Soft Binding Resolution API, which finds a record from pixels alone."""
+"""C2PA's Soft Binding Resolution API, which finds a picture's manifest from its pixels."""
 
 import asyncio
 import base64

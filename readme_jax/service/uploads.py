@@ -62,8 +62,8 @@ class Uploads:
     async def _next_chunk(self, request: Request, deadline: float) -> tuple[bytes, bool]:
         """Returns the body's next chunk, and whether more follow.
 
-        It raises `Failure` if the client stalls or disconnects, or at the event loop's time
-        `deadline`.
+        It raises `Failure` if the client stalls or disconnects, or once `deadline` has passed on
+        the event loop's clock.
         """
         stalled = asyncio.get_running_loop().time() + self._limits.stall_seconds
         try:

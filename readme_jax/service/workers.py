@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Workers:
-    """The pool of processes. Making it waits until each has loaded the models.
+    """The pool of worker processes. The constructor waits until each has loaded the models.
 
     Raises:
-        ReadmeError: if one of them cannot load.
+        ReadmeError: if a worker cannot load the models.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -170,13 +170,13 @@ def _work(pipe: Any) -> None:
 
 
 def _answer(checker: Any, method: str, arguments: tuple[Any, ...]) -> tuple[Any, str | None]:
-    """Returns a pair: the result or a `Failure` for the client, and a server error for the log."""
+    """Calls a checker's method. Returns `(result or Failure, None)`, or `(None, error to log)`."""
     try:
         return getattr(checker, method)(*arguments), None
     except Failure as failure:
         return failure, None
     except ReadmeError as error:
-        # It may name the paths of the server's models or records, so it is only logged.
+        # The message may hold paths of the server's models or records, so it is only logged.
         return None, str(error)
     except Exception as error:  # one bad file never stops the rest
         return None, f"a check met an unexpected {type(error).__name__}: {reason(error)}"
