@@ -34,7 +34,7 @@ class Wording:
 class Note(Enum):
     """Every note. Test for a member or its `code`, never for its wording, which may change."""
 
-    # No key vouches for the picture.
+    # The picture has no valid signature by any of the verifier's keys.
     TRACES = Wording(
         "there are traces of a mark, too damaged to read",
         plain="There are traces of a signature, too damaged to read.",
@@ -103,7 +103,7 @@ class Note(Enum):
         plain="Other changes cannot be ruled out.",
     )
 
-    # The mark, the summary and the seal.
+    # The watermark, the signed grid of mean colours, and the signed thumbnail.
     MARK_DAMAGED = Wording(
         "part of the mark was wiped or overwritten, as an edit does",
         plain="Part of its signature was wiped or overwritten, as an edit does.",
@@ -242,7 +242,7 @@ class Note(Enum):
         ),
     )
 
-    # Tracing.
+    # Pieces of signed pictures, and watermarks that were too damaged to decode.
     TRACED = Wording(
         "its claim could not be decoded; this signing was identified by what is left of its mark",
         plain="It was traced to this signer by what is left of the hidden signature.",

@@ -27,7 +27,8 @@ from readme_jax.options import NEED_RECORD, WORDS, SignOptions, VerifyOptions
 from readme_jax.results import Basis, Source
 from readme_jax.schemes import PrivateKey
 
-# It comes after `cluster`, which names the extra to install if Ray and pyarrow are missing.
+# pyarrow is imported after `cluster`, whose import error tells the user which extra to install if
+# Ray and pyarrow are missing.
 import pyarrow as pa  # isort: skip
 
 __all__ = ["sign_dataset", "verify_dataset"]
@@ -83,7 +84,8 @@ def sign_dataset(
         workers: the size of the pool; by default it grows to fill the cluster.
         caption_column, creator_column, id_column, source_column, generator_column,
             generator_version_column: columns with each row's own value.
-        caption_from, id_from: where a shard keeps each picture's own, as for `--caption-from`.
+        caption_from, id_from: where a shard keeps each picture's caption and id, as for
+            `--caption-from`.
     """
     arguments = dict(locals())
     options = SignOptions.among(arguments)
@@ -144,13 +146,19 @@ def _staged(dataset: Any, job: AnyJob, workers: int | None) -> Any:
 
 
 def _holds_pictures(names: list[str], job: AnyJob) -> bool:
-    """Returns whether the job's column is in the dataset itself, which has these columns."""
+    """Returns whether the job's column of pictures is among the dataset's columns, `names`.
+
+    If it is not, the dataset's rows are paths to files.
+    """
     columns = job.shard_fields().columns
     return any(column in names or column.partition(".")[0] in names for column in columns)
 
 
 def _picture_column(schema: Any, job: AnyJob) -> Column:
-    """Returns the dataset's column of pictures. A row has room for only one picture's results."""
+    """Returns the dataset's one column of pictures.
+
+    Several columns, or a column of lists, are refused: a row holds only one picture's results.
+    """
     with naming("the dataset"):
         column, *others = picture_columns(schema, job.shard_fields().columns)
     if others or column.lists:
@@ -233,7 +241,11 @@ class _Stage(cluster.Actor):
         ]
 
     def _with_fields(self, table: Any, rows: list[Row], replaced: list[str]) -> Any:
-        """Adds the rows' fields as columns. Only those in `replaced` may take a column's place."""
+        """Adds the results' fields to the table as columns.
+
+        A field overwrites an existing column only if its name is in `replaced`. Any other field
+        whose name is taken gets a prefix.
+        """
         row_type = SignRow if isinstance(self.job, SignJob) else VerifyRow
         for name, column in arrow_columns(rows, row_type).items():
             if name in PATH_FIELDS:

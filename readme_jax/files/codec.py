@@ -119,7 +119,7 @@ def reading(name: str) -> Iterator[None]:
 
 
 def as_shown(picture: Picture, survey: Survey) -> Picture:
-    """Combines decoded pixels with the survey of their file.
+    """Combines decoded pixels with the metadata and other parts that were found in their file.
 
     The result is turned upright and has the file's metadata. It also has a note for each thing that
     a viewer may show and that verifying does not check.
@@ -186,8 +186,8 @@ def _writer(name: str) -> Callable[..., bytes]:
 def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Picture:
     """Converts a picture to the colour mode, bit depth and alpha that format `name` can hold.
 
-    It runs before marking, so that encoding does not disturb the mark. Losses get a notice. With
-    `strip`, the metadata is removed too.
+    It runs before the watermark is added, so that no conversion disturbs the watermark afterwards.
+    Each loss adds a notice for the user. With `strip`, the metadata is removed too.
     """
     _writer(name)
     target = FORMATS[name]
@@ -208,7 +208,8 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
     source = picture.source
     if source.implied_profile and picture.profile:
         picture = picture.noting(FRAIL_COLOUR_TAG)
-    # The user asked to drop the metadata, so its parts get no notice of a loss.
+    # The user asked to drop the metadata, so it is also taken off the list of parts whose loss is
+    # reported.
     if strip:
         parts = tuple(part for part in source.parts if part.visible or part == inventory.MANIFEST)
         return replace(picture, metadata=Metadata(), source=replace(source, parts=parts))

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, on pixel edges
 Region: TypeAlias = tuple[int, int, int, int]  # a box in the file's pixels, as a result gives it
 UNIT_BOX: Box = (0, 0, 1, 1)
-ROUNDING_PIXELS = 1.0  # by which a resize may miss each side
-# A copy may have been shrunk to a side this short and then enlarged, which enlarges that error too.
+ROUNDING_PIXELS = 1.0  # the error that rounding may leave in each side of a resized picture
+# A copy may have been shrunk and then enlarged, which enlarges its rounding error too. The
+# tolerance on aspect ratio assumes that it was never shrunk below this side.
 SMALLEST_SIDE_PIXELS = 550
 INVERSES = {6: 8, 8: 6}  # EXIF orientations that undo each other; the rest undo themselves
 
