@@ -1,8 +1,8 @@
 """Checks that all viewers agree on whether a file's metadata mirrors its picture.
 
-A mirror image of a signed picture is `altered`. So a file must not be able to store one, with a tag
-that mirrors it back for us and not for a viewer, or the reverse. Readers differ on damaged EXIF, on
-which of two blocks or tags counts, and on whether XMP's orientation does.
+A mirror image of a signed picture must be reported as `altered`. A forger could store one with an
+orientation tag that we obey and a viewer ignores, or the reverse. Readers differ on damaged EXIF,
+on which of two blocks or tags counts, and on whether XMP's orientation counts.
 """
 
 from collections.abc import Iterable, Sequence

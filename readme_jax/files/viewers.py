@@ -59,8 +59,9 @@ def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
     def seen(rgb: Array) -> Array:
         return mean_light(on_white(rgb, full.alpha), full.cell)
 
-    # With no usable profile, browsers convert ink by a formula and libvips assumes a press. Two
-    # mixtures that are one colour to the formula are different colours on the press.
+    # With no usable profile, browsers convert CMYK by a simple formula, while libvips assumes a
+    # printing press's profile. Inks that the formula maps to one colour can differ under that
+    # profile, so libvips's rendering is tested too.
     if mode == "CMYK" and not colour.transform(mode, profile):
         yield seen(colour.to_srgb(pixels, mode, vips.press_profile()))
     if not profile or mode == "LAB":

@@ -81,8 +81,9 @@ BT601_MATRIX = 6
 MATRICES = (0, 1, BT601_MATRIX, 9)  # none (RGB), BT.709, BT.601 and BT.2020
 BT601_SYNONYMS = (UNSPECIFIED, 5)
 
-# Lossy coding lets premultiplied colours spill over the edge of their alpha. At quality 20, the
-# excess beyond this reach is up to 13 levels, as a mean over a square of this side.
+# Lossy coding lets premultiplied colours exceed their alpha near its edges. So the alpha is dilated
+# by `SPILL_REACH_PIXELS`, and the remaining excess is averaged over squares of
+# `SPILL_SQUARE_PIXELS`. That mean may be up to `MAX_SPILL_LEVELS`; quality 20 gives up to 13.
 SPILL_REACH_PIXELS = 4
 SPILL_SQUARE_PIXELS = 5
 MAX_SPILL_LEVELS = 16

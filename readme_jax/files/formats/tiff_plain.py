@@ -49,8 +49,10 @@ DECIDING_TAGS = {
     Tag.YCbCrSubSampling,
     Tag.InterColorProfile,
 }
-BLOCKS = {Tag.JPEGTables, Tag.InterColorProfile}  # those of them that hold bytes, and not numbers
-# libtiff accepts a number of any integer type, while Pillow skips the rarer types.
+# The tags among `DECIDING_TAGS` whose values are raw bytes, and not numbers.
+BLOCKS = {Tag.JPEGTables, Tag.InterColorProfile}
+# The types that a numeric tag may have. libtiff accepts any integer type, but Pillow skips the
+# rarer ones.
 NUMBER_TYPES = (SHORT, LONG, LONG8)
 
 ODD_TAGS = "the tags that describe its pixels are repeated, missing or malformed"
