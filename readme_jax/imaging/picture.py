@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from readme_jax.errors import Refusal
+from readme_jax.hashing import sha256
 from readme_jax.imaging.frame import Array
 
 Mode: TypeAlias = Literal["L", "RGB", "CMYK", "LAB"]
@@ -68,6 +69,13 @@ class Picture:
     @property
     def size(self) -> tuple[int, int]:
         return self.full_size or (self.pixels.shape[1], self.pixels.shape[0])
+
+    @property
+    def extra_hash(self) -> str | None:
+        """The SHA-256 of the `extra` samples in hex, or None if there are none."""
+        if self.extra is None:
+            return None
+        return sha256(self.extra.astype(self.extra.dtype.newbyteorder("<")).tobytes()).hex()
 
     def noting(self, *notices: str) -> "Picture":
         return replace(self, notices=(*self.notices, *notices))

@@ -77,6 +77,7 @@ class Statement:
     # The watermark's payload and signature, in base64. A damaged watermark is correlated with it.
     message: str | None = None
     pattern_levels: str | None = None  # a small base64 PNG of that texture's strength
+    extra_hash: str | None = None  # of a TIFF's channels that are neither colour nor alpha
 
     @property
     def full_source(self) -> Source | None:
@@ -100,7 +101,7 @@ NUMBERS = {
 }
 TEXTS = {
     **dict.fromkeys(("key_id", "mark_id", "fingerprint"), HEX),
-    **dict.fromkeys(("reference_hash", "file_hash", "parents_hash"), HEX),
+    **dict.fromkeys(("reference_hash", "file_hash", "parents_hash", "extra_hash"), HEX),
     **dict.fromkeys(("creator", "caption", "id"), UNICODE),
     **dict.fromkeys(("source_detail", "generator", "generator_version"), UNICODE),
     **dict.fromkeys(("alpha", "profile", "message", "pattern_levels"), BASE64),

@@ -135,6 +135,7 @@ class Recorder:
             message=b64encode(attempt.message).decode() if attempt.message else None,
             patterned=blocks_text(patterned),
             pattern_levels=pattern_levels,
+            extra_hash=picture.extra_hash,
             **self._common,
         )
         # A C2PA manifest must hold some file's hash. An array has no file, so the record's own

@@ -12,7 +12,7 @@ from readme_jax.imaging.view import View, without_profile
 from readme_jax.records.compare import compare_marked, compare_unmarked
 from readme_jax.records.pieces import compare_piece
 from readme_jax.records.signed_picture import SignedPicture
-from readme_jax.verifying.match import Copy, Match, Variant
+from readme_jax.verifying.match import Match, Variant
 from readme_jax.verifying.piece_checks import check_piece
 
 
@@ -80,7 +80,7 @@ class Measured:
             *self.against_record,
             *_check_profile(self.variant),
             *self.match.remarks,
-            *_check_file(self.match.copy),
+            *_check_file(self.match),
         )
 
 
@@ -123,10 +123,14 @@ def _check_profile(variant: Variant) -> Iterator[Finding]:
         yield Finding(Observation.RECORD_PROFILE_DROPPED)
 
 
-def _check_file(copy: Copy) -> Iterator[Finding]:
+def _check_file(match: Match) -> Iterator[Finding]:
     """Yields a finding if some viewer would show other pixels than those that were compared."""
-    picture, view = copy.picture, copy.view
+    picture, view = match.copy.picture, match.copy.view
     if picture.mirror_ignored:
         yield Finding(Observation.MIRROR_IGNORED)
-    if picture.disputed or view.disputed or viewers_differ(picture, view.full):
+    # libvips shows a TIFF's extra channel as transparency, and only a record can vouch for one.
+    unsigned_channel = False
+    if match.record and picture.extra is not None:
+        unsigned_channel = picture.extra_hash != match.record.statement.extra_hash
+    if unsigned_channel or picture.disputed or view.disputed or viewers_differ(picture, view.full):
         yield Finding(Observation.VIEWERS_DIFFER)

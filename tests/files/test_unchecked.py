@@ -12,6 +12,7 @@ from crafted import VIDEO, box, cicp, gama, heif_with, jpeg, png, raw_text, tiff
 from pictures import DISPLAY_P3, photo, stored
 from PIL import Image, ImageOps
 
+import readme_jax
 from readme_jax import ReadmeError
 from readme_jax.files.codec import decode
 from readme_jax.files.images import to_picture
@@ -135,6 +136,21 @@ def test_an_image_is_judged_as_the_program_left_it(tmp_path):
     stale.load()
     ImageOps.invert(SMALL).save(path, exif=turn(6))
     assert np.array_equal(to_picture(stale).pixels, np.asarray(upright))
+
+
+def test_a_record_vouches_for_the_signed_extra_channel_and_no_other(robust, tmp_path):
+    def with_channel(pixels, channel):
+        options = {"photometric": "rgb", "extrasamples": ["unspecified"]}
+        return tiff((np.dstack([pixels, channel]), options))
+
+    infrared = np.asarray(photo().convert("L"))
+    signer = readme_jax.Signer(robust.key, records=tmp_path, threads=1)
+    pixels = tifffile.imread(io.BytesIO(signer.sign_bytes(with_channel(photo(), infrared)).data))
+    verify = readme_jax.Verifier(robust.public, records=tmp_path, threads=1).verify
+    saved_again = verify(with_channel(pixels[..., :3], infrared))
+    assert (saved_again.verdict, saved_again.basis) == ("verified", "record")
+    swapped = verify(with_channel(pixels[..., :3], 255 - infrared))
+    assert swapped.verdict == "partial" and "viewers_differ" in swapped.note_codes
 
 
 def test_an_unspecified_sample_hides_nothing_and_is_kept(robust, random):
