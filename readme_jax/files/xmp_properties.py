@@ -57,6 +57,8 @@ def replaced(packet: bytes, is_old: Selector, new_description: bytes = b"") -> b
         NotWellFormed: if the packet is too damaged to edit.
     """
     packet = _repaired(packet)
+    if b"\0" in packet:  # the parser would take it for UTF-16, which our patterns cannot match
+        raise NotWellFormed("it is not UTF-8")
     finder = _PropertyFinder(packet, is_old)
     if finder.end_of_rdf is None:
         raise NotWellFormed("it has no properties")
@@ -65,7 +67,7 @@ def replaced(packet: bytes, is_old: Selector, new_description: bytes = b"") -> b
     pieces, at = [], 0
     for start, end, replacement in sorted(edits):
         pieces += [packet[at:start], replacement]
-        at = end
+        at = max(at, end)  # one selected property may lie inside another
     return b"".join([*pieces, packet[at:]])
 
 

@@ -111,6 +111,9 @@ SPELLINGS = {
     "list": packet(
         elements="<i:AISystemUsed><rdf:Bag><rdf:li>stale</rdf:li></rdf:Bag></i:AISystemUsed>"
     ),
+    "nested": packet(
+        elements='<i:AISystemUsed><rdf:RDF><a i:AISystemUsed="stale"/></rdf:RDF></i:AISystemUsed>'
+    ),
     "cdata": packet(elements="<i:AISystemUsed><![CDATA[</i:AISystemUsed>stale]]></i:AISystemUsed>"),
     "comment": OLD.replace(b"<rdf:Desc", b"<!-- </rdf:RDF> --><rdf:Desc"),
     "other rdf prefix": OLD.replace(b"rdf:", b"r:").replace(b"xmlns:rdf", b"xmlns:r"),
@@ -129,6 +132,16 @@ def test_all_of_an_older_label_is_replaced_and_the_rest_is_kept(spelling):
     xmp = Image.open(io.BytesIO(data)).info["xmp"]
     assert label_in(xmp) == BARE and not notices
     assert b"stale" not in data and b'dc:source="Ada' in xmp
+
+
+def test_any_damage_to_a_packet_leaves_one_readable_label(random):
+    for xmp in SPELLINGS.values():
+        for _ in range(50):
+            start, source = random.integers(len(xmp), size=2)
+            removed, inserted = random.integers(12, size=2)
+            damaged = xmp[:start] + xmp[source : source + inserted] + xmp[start + removed :]
+            found = label_in(labels.labelled(Metadata(xmp=damaged), LABEL)[0].xmp)
+            assert {name: found[name] for name in WRITTEN} == WRITTEN, damaged
 
 
 def test_an_ingredients_own_label_is_kept():
