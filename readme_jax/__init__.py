@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from readme_jax.tracing.indexing import index_records
     from readme_jax.verifier import Verifier, verify
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "Basis",
     "ExternalKey",

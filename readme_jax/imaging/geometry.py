@@ -77,7 +77,7 @@ class Affine(Generic[From, To]):
 
     def then(self, other: "Affine[To, Next]") -> "Affine[From, Next]":
         """Returns the map that applies this one first, and then `other`."""
-        return Affine(other.matrix @ self.matrix)
+        return type(other)(other.matrix @ self.matrix)  # keeps any perspective that `other` has
 
     @property
     def inverse(self) -> "Affine[To, From]":
