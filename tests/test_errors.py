@@ -1,9 +1,12 @@
+import errno
 import pickle
+from unittest.mock import Mock
 
 import cv2
 import numpy as np
 import pytest
 from pictures import photo, stored
+from PIL import Image
 
 from readme_jax import ExternalKey, KeyFailure, Signer
 from readme_jax.errors import OutOfMemory, PictureError, ReadmeError, StorageFailure
@@ -23,6 +26,13 @@ def test_an_errors_type_says_what_is_at_fault(robust, tmp_path):
         robust.sign_file(source, source / "b.jpg")
     with pytest.raises(KeyFailure):
         Signer(ExternalKey(robust.key.public_key(), unplugged), threads=1).sign(photo())
+
+
+def test_a_full_disk_while_encoding_is_not_blamed_on_the_picture(robust, monkeypatch):
+    data = stored(photo(size=(400, 300)), "JPEG")
+    monkeypatch.setattr(Image.Image, "save", Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    with pytest.raises(StorageFailure, match="cannot write a temporary WebP: No space"):
+        robust.signer.sign_bytes(data, format="webp")
 
 
 @pytest.mark.parametrize(

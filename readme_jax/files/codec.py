@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from readme_jax.errors import Refusal, is_out_of_memory, reason
+from readme_jax.errors import Refusal, StorageFailure, is_out_of_memory, reason
 from readme_jax.files import inventory, labels, losses
 from readme_jax.files.formats import bmp, gif, heif, jpeg, jpeg_writer, png, tiff, webp
 from readme_jax.files.inventory import Survey
@@ -258,4 +258,7 @@ def encode(
     except Exception as error:  # usually caused by damaged metadata
         if is_out_of_memory(error):
             raise MemoryError from None
+        # An encoder may use a scratch file. Only the system's own errors have an `errno`.
+        if isinstance(error, OSError) and error.errno:
+            raise StorageFailure(f"cannot write a temporary {name}: {reason(error)}") from None
         raise Refusal(f"cannot be written as {name}: {reason(error)}; try --strip") from None
