@@ -1,4 +1,4 @@
-"""Running a job on Ray: the actors, their share of the GPUs, and a safe Ray on this machine."""
+"""Runs a job on Ray: creates the actors, shares out the GPUs, and starts a loopback-only Ray."""
 
 import logging
 import os
@@ -34,9 +34,10 @@ except ImportError:
 QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 # The most files that an actor takes at once, and so the most that are repeated if it dies.
 FILES_PER_BLOCK = 16
-MIN_BLOCKS_PER_CORE = 4  # a dataset is split into this many, if it has enough rows
-# Actors that share one GPU. Decoding on the CPU, not the network, limits each one's rate, but each
-# also holds its own copy of CUDA in the GPU's memory.
+# A dataset is split into at least this many blocks for each core, if it has enough rows.
+MIN_BLOCKS_PER_CORE = 4
+# The number of actors that share one GPU. One actor cannot keep a GPU busy, because image decoding
+# on the CPU is its bottleneck. The number is small because each has a CUDA context in GPU memory.
 WORKERS_PER_GPU = 4
 GPU_TRIAL_SECONDS = 120  # how long to wait for a free GPU on which to test CUDA
 
@@ -44,7 +45,7 @@ log = logging.getLogger("readme_jax")
 
 
 class Actor:
-    """Runs a job on one core, with the models loaded once. Its transfers overlap with its work."""
+    """Runs a job on one core, with the models loaded once. It transfers files while it computes."""
 
     def __init__(self, job: AnyJob) -> None:
         cv2.setNumThreads(1)
@@ -71,9 +72,11 @@ class DeathWatch:
 
     @contextmanager
     def __call__(self, task: Task) -> Iterator[None]:
-        picture = sha256(task.data or b"")  # by its hash, as a picture in a column has no name
+        # The picture is identified by its hash, since one from a dataset's column has no name.
+        picture = sha256(task.data or b"")
         if self._deaths[picture] >= MAX_DEATHS:
-            # Ray does not say whether memory ran out, so this is not blamed on the picture.
+            # The cause may be a lack of memory and not a bad file, and Ray does not say which. So
+            # this is a general error, which lets a later run try the picture again.
             raise ReadmeError(f"{task.name} {CRASHED}")
         # The death is counted in advance, and the count is taken back if the actor survives.
         self._note(self._deaths + Counter([picture]))
@@ -130,8 +133,8 @@ class Split(NamedTuple):
     """How many blocks a dataset needs to keep every core busy, as each block goes to one actor."""
 
     blocks: int
-    # Whether an actor may have several blocks waiting. With few or long blocks it may not, or the
-    # first actor to start would take them all.
+    # Whether Ray may queue several blocks on one actor. It is false when blocks are few or slow,
+    # because the first actor to start would take them all and leave the others idle.
     may_queue: bool
 
     @classmethod
@@ -198,10 +201,10 @@ def _environment(**changed: str) -> Iterator[None]:
 
 @contextmanager
 def _without_cloud_probes(home: str) -> Iterator[None]:
-    """Keeps a Ray that starts meanwhile from asking the clouds' metadata services where it is.
+    """Stops a Ray started inside this context from querying cloud metadata services.
 
-    Ray asks even with usage statistics off, unless it finds a cluster's configuration file in the
-    home folder. So it is given a temporary home folder that holds an empty one.
+    Ray queries them even with usage statistics off, unless it finds a cluster's configuration file
+    in the home folder. So it is given a temporary home folder that holds an empty one.
     """
     Path(home, "ray_bootstrap_config.yaml").write_text("{}")
     with _environment(HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
@@ -210,10 +213,10 @@ def _without_cloud_probes(home: str) -> Iterator[None]:
 
 @contextmanager
 def _on_loopback_only() -> Iterator[None]:
-    """Keeps a Ray that starts meanwhile off the network, where anyone could send it code to run.
+    """Binds a Ray started inside this context to loopback, so no other host can send it code.
 
-    Ray replaces 127.0.0.1 with the machine's outer address unless `ENABLE_RAY_CLUSTER` is off. It
-    is turned off here both in this process, and in the environment that Ray's processes inherit.
+    Ray replaces 127.0.0.1 with the machine's external address unless `ENABLE_RAY_CLUSTER` is off.
+    It is turned off both in this process, and in the environment that Ray's processes inherit.
     """
     before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
     try:
@@ -225,7 +228,7 @@ def _on_loopback_only() -> Iterator[None]:
 
 @contextmanager
 def local_ray(cores: int | None, gpus: int | None = None) -> Iterator[None]:
-    """Runs a Ray on the loopback address, which makes no request to any other."""
+    """Runs a local Ray cluster that listens only on loopback and contacts no other address."""
     with tempfile.TemporaryDirectory() as home:
         # By default Ray lowers its workers' priority, and any other busy process starves them.
         unstarved = _environment(RAY_worker_niceness="0")

@@ -12,7 +12,7 @@ WILDCARD = re.compile(r"[*?[]")
 
 
 def matching_patterns(name: str, patterns: Sequence[str]) -> list[str]:
-    """Returns the patterns that match a relative path, one part of it, or a folder on it."""
+    """Returns the patterns that match a relative path, a component of it, or a parent folder."""
     if not patterns:
         return []
     parts = [part for part in _with_slashes(name).split("/") if part != "."]
@@ -21,7 +21,7 @@ def matching_patterns(name: str, patterns: Sequence[str]) -> list[str]:
 
 
 class Exclusions:
-    """The patterns of one run, and which of them have matched something so far."""
+    """The `--exclude` patterns of one run, and which of them have matched something so far."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self.patterns = patterns
@@ -32,9 +32,9 @@ class Exclusions:
     def excludes(self, location: str, *names: str) -> bool:
         """Returns whether a pattern matches the location as a whole, or one of its `names`.
 
-        A name is a relative path, such as the path below the folder that is being searched. The
-        folders above that one are not matched singly, or `--exclude data` would exclude everything
-        in `/data/photos`.
+        Each name is a relative path, usually from the folder being searched. The components of
+        `location` above that folder are not matched one by one, since `--exclude data` would then
+        exclude everything in `/data/photos`.
         """
         if not self.patterns:
             return False
@@ -47,7 +47,7 @@ class Exclusions:
 
 
 def _may_be_a_path(pattern: str) -> bool:
-    """Returns whether the pattern has a slash, and starts at a definite folder or URL."""
+    """Returns whether the pattern has a slash, and its first component is a literal name."""
     first, has_slash, _ = _with_slashes(pattern).partition("/")
     return bool(has_slash) and (not WILDCARD.search(first) or os.path.isdir(first))
 
@@ -58,7 +58,7 @@ def _absolute(location: str) -> str:
 
 
 def _matches_any(candidates: Sequence[str], pattern: str) -> bool:
-    """Returns whether the pattern matches a candidate. Its brackets may also be meant as text."""
+    """Returns whether a glob matches any candidate, with `[` read as a wildcard or literally."""
     literal_brackets = pattern.replace("[", "[[]")
     forms = {pattern, literal_brackets}
     return any(fnmatchcase(candidate, form) for form in forms for candidate in candidates)

@@ -1,4 +1,4 @@
-"""What runs a batch's tasks, and the rule for giving up on a batch."""
+"""The interface for running a batch's tasks, and the rule that aborts a failing batch."""
 
 from collections.abc import Iterable, Iterator
 from typing import Protocol
@@ -8,14 +8,16 @@ from readme_jax.batch.tasks import Task
 from readme_jax.errors import KeyFailure
 
 MAX_FAILURES_IN_A_ROW = 10
-SHARD_FAILURE_WEIGHT = 4  # a shard wastes far more work than a picture, so three of them suffice
+# A failed shard (an archive of many pictures) counts as this many failures, because it wastes far
+# more work than one picture. Three failed shards in a row therefore stop the batch.
+SHARD_FAILURE_WEIGHT = 4
 
 
 class Executor(Protocol):
-    """Runs one job on a stream of tasks. `Pipeline` does so here, and `RayExecutor` on Ray."""
+    """Runs one job on a stream of tasks. It is `Pipeline` locally, or `RayExecutor` on Ray."""
 
     def rows(self, tasks: Iterable[Task]) -> Iterator[Row]:
-        """Yields a row for each picture. It takes only a bounded number of tasks ahead."""
+        """Yields a row for each picture. It reads only a bounded number of tasks ahead."""
 
     def stop(self) -> Iterator[Row]:
         """Ends `rows` early. Yields the rows of the work that finishes within a few seconds."""
@@ -25,7 +27,7 @@ class Executor(Protocol):
 
 
 class FailureStreak:
-    """Counts consecutive failures that are not the pictures' own, as from a dead key or store."""
+    """Counts consecutive failures that no picture caused, such as a signing key or disk outage."""
 
     def __init__(self) -> None:
         self._weight = 0
@@ -37,7 +39,8 @@ class FailureStreak:
             self._weight += SHARD_FAILURE_WEIGHT if is_shard else 1
             self._is_the_keys = row.fault is KeyFailure
         elif row.outcome == "signed" or not self._is_the_keys:
-            # A skipped or damaged picture shows that the storage works, but never uses the key.
+            # A skipped or damaged picture shows that storage works, so it ends a streak of storage
+            # failures. It never uses the key, so only a signed picture ends one of key failures.
             self._weight = 0
 
     @property

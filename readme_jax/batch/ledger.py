@@ -23,8 +23,8 @@ from readme_jax.hashing import sha256
 
 KEY_DIGITS = 64  # in hexadecimal
 MAX_LINE_BYTES = 1024
-# The end of a ledger that its index does not cover is searched directly. Searching this much costs
-# less than reading one small picture.
+# Lines appended since the index was built are scanned directly, until they exceed this size and the
+# index is extended. Scanning this much costs less than reading one small picture.
 MAX_UNINDEXED_BYTES = 256 << 10
 CHUNK_BYTES = 1 << 20
 LOCK_SECONDS = 60
@@ -92,8 +92,8 @@ def _index_of(ledger: Path, file: BinaryIO, read_only: bool) -> Iterator[tuple[B
 def _header(file: BinaryIO, covered: int, entry_bytes: int) -> bytes:
     """Returns an index's header.
 
-    The checksum is of the last covered bytes, which shows if the ledger was replaced, and of the
-    entries' length, which shows if the index was cut short.
+    Its checksum includes the last indexed bytes of the ledger, to detect a replaced ledger, and the
+    total size of the index's entries, to detect a truncated index.
     """
     ledger_end = _before(file, covered, MAX_LINE_BYTES)
     return covered.to_bytes(8) + sha256(ledger_end, str(entry_bytes).encode())
@@ -138,7 +138,7 @@ def _save(path: Path, data: bytes, read_only: bool) -> None:
 
 
 def _indexed(index: BinaryIO, key: bytes) -> Iterator[int]:
-    """Yields the offsets of the keys that start as this one does, by a binary search."""
+    """Binary-searches the index, and yields the ledger offsets of keys with this key's prefix."""
 
     def entry(place: int) -> int:
         index.seek(HEADER_BYTES + place * ENTRY.itemsize)
@@ -175,11 +175,11 @@ def _locked(ledger: Path, wait: bool) -> Iterator[BinaryIO]:
     """Yields the ledger, locked and open for appending. NFS locks only files open for writing.
 
     Raises:
-        BlockingIOError: if another holds the lock, and `wait` is false.
+        BlockingIOError: if another process holds the lock, and `wait` is false.
     """
     with ledger.open("ab") as file, contextlib.ExitStack() as stack:
         if not _flock(file, wait):
-            # This is only the fallback, as it is slow to import and needs a second file.
+            # `filelock` is only a fallback, as it is slow to import and needs a second file.
             import filelock
 
             kind = filelock.FileLock if sys.platform == "win32" else filelock.SoftFileLock

@@ -25,7 +25,7 @@ COLUMNS = ("path", "output", *WORDS)
 TABLES = (".csv", ".tsv")
 OBJECTS = (".jsonl", ".ndjson")
 SEPARATORS = ",;\t|"
-MAX_TITLE_LINES = 50  # above a table's header
+MAX_TITLE_LINES = 50  # how many lines are searched for a table's header, which may follow a title
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_UNUSED_COLUMNS_NAMED = 10
 # UTF-32's byte-order marks come first, since one of them starts as UTF-16's does.
@@ -33,8 +33,9 @@ BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-WORKBOOK_STARTS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # of .xlsx or .ods, and of .xls
-# A zero or a lone surrogate, except those with which Python spells a file name's raw bytes.
+WORKBOOK_STARTS = (b"PK\3\4", b"\xd0\xcf\x11\xe0")  # magic bytes of .xlsx or .ods, and of .xls
+# Matches a NUL or a lone surrogate. U+DC80 to U+DCFF are allowed, because Python uses them for a
+# file name's undecodable bytes (`surrogateescape`).
 NOT_TEXT = re.compile(r"[\0\ud800-\udc7f\udd00-\udfff]")
 # Bytes that cannot be decoded become this character, which no valid text holds. The error is then
 # raised for the line that they are on, and not for the whole buffer.
@@ -54,7 +55,7 @@ class Entry(NamedTuple):
 
 
 def parse(file: BinaryIO, name: str) -> Iterator[Entry]:
-    """Yields the entries of a list whose extension says what it is.
+    """Yields the entries of a list of inputs. The extension of `name` selects the format.
 
     Raises:
         ReadmeError: at the first fault, with the list's name and the line's number.
@@ -145,7 +146,7 @@ def _objects(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
 
 
 def _table(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yields the line number and the cells of each row, but for empty rows and headers."""
+    """Yields the line number and the cells of each CSV row, skipping empty rows and headers."""
     rest = iter(lines)
     first = list(islice(rest, MAX_TITLE_LINES))
     titles, separator = _find_header(first)
@@ -219,5 +220,5 @@ def _entry(line: int, cells: dict[str, Any]) -> Entry:
 
 def leads_outside(name: str) -> bool:
     """Returns whether a name, if joined to a folder, could lead out of it on any system."""
-    path = PureWindowsPath(name)  # this kind knows both slashes, and drive letters
+    path = PureWindowsPath(name)  # it recognises both kinds of slash, and drive letters
     return bool(path.anchor) or ".." in path.parts or "://" in name

@@ -34,7 +34,7 @@ class Denied(StorageFailure):
 
 
 class Existing(NamedTuple):
-    """A file that exists. Only one in a bucket has a version or labels."""
+    """A file that exists. Only one in a bucket has a version (ETag) or user metadata."""
 
     version: str | None = None
     labels: Mapping[str, str] = {}
@@ -104,10 +104,10 @@ def same(a: str, b: str) -> bool:
 
 @contextmanager
 def reading(url: str) -> Iterator["Store"]:
-    """Yields the URL's store, and turns its errors into refusals that say what is at fault.
+    """Yields the URL's storage client, and converts its `OSError`s into this library's errors.
 
-    A missing file, or a web server's final "no", concerns that one file, and is a plain `Refusal`.
-    Anything else suggests that the whole store is failing, and is `Unreadable`.
+    A missing file, or a permanent HTTP error from a web server, affects one file and becomes a
+    `Refusal`. Any other error suggests that the whole store is failing, and becomes `Unreadable`.
     """
     store = store_for(url)
     from readme_jax.remote.retries import is_permanent
@@ -155,7 +155,7 @@ def is_folder(location: str, *, denial_means_missing: bool = False) -> bool:
 
 @contextmanager
 def _asking(url: str) -> Iterator["Store"]:
-    """Does as `reading` does, but its errors name the URL, and a denial is a `Denied`."""
+    """Yields the URL's storage client. Errors name the URL, and "access denied" raises `Denied`."""
     shown = without_credentials(url)
     with naming(shown), reading(url) as store:
         try:
@@ -234,9 +234,9 @@ def opened(location: str) -> Iterator[BinaryIO]:
 def write(
     location: str, data: bytes, replace: bool, labels: Mapping[str, str] | None = None
 ) -> str | None:
-    """Makes the file appear whole or not at all, and returns its version if it has one.
+    """Writes a file atomically, and returns its version (ETag) if its store has versions.
 
-    `labels` are stored with the file, if its store `takes_labels`.
+    `labels` become the object's user metadata, if its store supports that.
     """
     if not is_url(location):
         storage.write_file(Path(location), data, replace=replace)
@@ -271,7 +271,7 @@ def drafting(location: str, replace: bool) -> Iterator[Draft]:
 
 @contextmanager
 def _writing(url: str) -> Iterator["Store"]:
-    """Yields the URL's store, and turns its errors into ours."""
+    """Yields the URL's storage client. An `OSError` becomes `AlreadyExists` or `StorageFailure`."""
     try:
         yield store_for(url)
     except FileExistsError:

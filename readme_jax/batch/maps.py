@@ -1,4 +1,4 @@
-"""Drawing a map: the checked picture, with its changes in red and its unsigned parts grey."""
+"""Draws a change map: the verified picture, with its changes in red and its unsigned parts grey."""
 
 import cv2
 import numpy as np
@@ -14,7 +14,7 @@ OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Ver
 
 
 def draw_map(picture: Picture, result: Verification) -> Picture:
-    """Returns the map. If a record was checked, the signed picture is shown beside the copy."""
+    """Returns the picture with its changes in red, beside the signed one if a record has it."""
     seen = view_of(picture, np.inf).rgb
     width, height = picture.size
     line = max(2, max(width, height) // 300)
@@ -36,9 +36,9 @@ def draw_map(picture: Picture, result: Verification) -> Picture:
 
 
 def _reference_panel(result: Verification, size: tuple[int, int], line: int) -> Array:
-    """Returns the record's picture at the copy's height, with the changes and any crop outlined.
+    """Returns the signed picture at the checked copy's height, with changes and any crop outlined.
 
-    For a traced copy, all but the piece that it holds is greyed out.
+    If the copy was traced to a part of the signed picture, the rest of that picture is greyed out.
     """
     height, width = result.reference.shape[:2]
     # The panel is at most twice as wide as the copy, which matters for a crop of a panorama.

@@ -1,4 +1,4 @@
-"""Naming an input's output, and choosing which share of a batch it belongs to."""
+"""Names each input's output, and assigns it to one part of a batch that `--part` splits."""
 
 import os
 import posixpath
@@ -76,7 +76,7 @@ def renamed(name: str, format_name: str | None) -> str:
 
 
 def mirrored(path: str) -> str:
-    """Returns a listed path without its root, which is a drive, a bucket, a host or any `..`."""
+    """Returns a path or URL as a relative path, without its drive, bucket, host or leading `..`."""
     if is_url(path):
         below_host = locations.without_query(path).partition("://")[2].partition("/")[2]
         if is_web(path):

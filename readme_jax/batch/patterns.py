@@ -69,7 +69,7 @@ def _on_web(url: str) -> Iterator[Match]:
 
 
 def _in_folders(pattern: str) -> Iterator[Match]:
-    start = 0  # of the first part that is a pattern; what comes before it is taken literally
+    start = 0  # the index of the first component that is a pattern; earlier ones are literal
     for separator in SEPARATOR.finditer(pattern):
         part = pattern[start : separator.start()]
         if _is_special(part) and not _is_there(pattern[: separator.start()]):
@@ -85,7 +85,7 @@ def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[str]:
     Args:
         folder: is empty, or ends in a separator.
         must_exist: leave out a path that is missing. It is false until a wildcard has been used, so
-            that a missing member of a range gets an error.
+            that a missing file in a range such as `{000..099}` is reported as an error.
     """
     part, rest = parts[0], parts[1:]
     if not rest and part in ("", ANY_DEPTH):  # the folder itself, which is then searched
@@ -139,7 +139,10 @@ def _children(folder: str, prefix: str, only_folders: bool) -> Iterator[str]:
 def _at_any_depth(
     folder: str, parts: Sequence[str], above: tuple[Hashable, ...] = ()
 ) -> Iterator[str]:
-    """Yields the matches in a local folder and in all below it. A link to one `above` is a loop."""
+    """Yields the matches in a local folder and in all below it.
+
+    `above` identifies the folder's ancestors, so that a link back to one is not followed.
+    """
     own = locations.identity(folder or os.curdir)
     if own in above:
         return
@@ -149,7 +152,7 @@ def _at_any_depth(
 
 
 def _in_bucket(folder: str, parts: Sequence[str]) -> Iterator[str]:
-    """Yields the matches of a pattern with `**` from one listing, not a request for each folder."""
+    """Yields a `**` pattern's matches in a bucket, from a single recursive listing."""
     with naming(folder), locations.reading(folder) as store:
         for entry in store.listing(folder):
             if _fits(entry.name.split("/"), parts):
@@ -168,7 +171,7 @@ def _fits(names: Sequence[str], parts: Sequence[str]) -> bool:
 
 
 def _with_numbers(text: str) -> Iterator[str]:
-    """Yields the text with each of its ranges' numbers in turn. Leading zeros set their width."""
+    """Expands ranges as a shell does: `a{08..10}` yields `a08`, `a09` and `a10`."""
     found = RANGE.search(text)
     if not found:
         yield text

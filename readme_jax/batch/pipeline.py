@@ -20,13 +20,16 @@ from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.errors import ReadmeError
 
-# Tasks that wait for a worker hold only names. With this many, one slow file idles no core.
+# The queue is long enough that one slow file does not leave the other cores idle. That costs little
+# memory, since a queued task holds only file names.
 QUEUED_TASKS_PER_WORKER = 8
-PICTURES_PER_WORKER = 4  # held in memory, on their way from a shard or a URL
-# Transfers beyond that number, since a store's delay does not shrink with the number of cores.
+# How many pictures from shards or URLs may be held in memory for each worker.
+PICTURES_PER_WORKER = 4
+# Transfer threads to add to those for each worker. They hide a store's latency on a machine that
+# has few cores.
 EXTRA_TRANSFERS = 4
 OPEN_SHARDS = 3  # one is downloaded and one is uploaded, while a third is signed
-# In a dry run, handing a file to a worker costs more than the work, so this many go in one call.
+# In a dry run, handing a file to a worker costs more than the work, so files are sent in blocks.
 DRY_RUN_BLOCK_TASKS = 32
 STOP_GRACE_SECONDS = 2  # how long a stopped run waits for the pictures that are under way
 
@@ -47,12 +50,12 @@ class Pipeline:
         self._shards = ThreadPoolExecutor(OPEN_SHARDS)
         # The work whose rows have not been yielded yet. Each result is one row, or several.
         self._running: deque[Future[Any]] = deque()
-        self._current: Iterator[Row] = iter(
-            ()
-        )  # the rows of finished work that are not yielded yet
+        # The remaining rows of the finished task that `rows` is yielding.
+        self._current: Iterator[Row] = iter(())
 
     def rows(self, tasks: Iterable[Task]) -> Iterator[Row]:
-        # After an interruption, `stop` yields the rest of `_current`. `yield from` would close it.
+        # The loop avoids `yield from`, which would close `_current` on an interruption. `stop`
+        # still has to yield the rest of it.
         for self._current in self.reports(tasks):  # noqa: B020
             for row in self._current:  # noqa: UP028
                 yield row
@@ -83,10 +86,10 @@ class Pipeline:
     def close(self) -> None:
         for pool in (self._transfers, self._shards):
             pool.shutdown(wait=False, cancel_futures=True)
-        self._workers.close()  # a thread that is still running ends when it next asks for one
+        self._workers.close()  # a transfer thread then ends when it next asks for a worker
 
     def _started(self, tasks: Iterable[Task]) -> Iterator["Future[Any]"]:
-        """Starts the work on each task, only as its future is asked for."""
+        """Yields a future for each task, and starts a task only when its future is requested."""
         if not (isinstance(self._job, SignJob) and self._job.dry_run):
             yield from map(self._start, tasks)
             return

@@ -1,8 +1,9 @@
 """Turning the inputs into a stream of tasks, each with an output that it is safe to write.
 
 Tasks are collected in a `TaskTable`, which finds two inputs with one output, and an output that is
-an input. No task leaves the table until every task that could conflict with it is in there. For one
-folder that is a few subfolders at a time, so work starts at once. Otherwise it is all the tasks.
+an input. A task is released only once every task that could conflict with it has been added. When
+the input is one folder, tasks are released a few subfolders at a time, so work starts at once.
+Otherwise they are all collected first.
 """
 
 import logging
@@ -34,7 +35,7 @@ from readme_jax.urls import is_web, without_credentials
 COMPRESSED_SHARDS = (".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst")
 # Tasks are checked in groups of at least this many, so a small batch's length is known at once.
 MIN_GROUP_TASKS = 1000
-SEARCH_NOTICE_SECONDS = 30  # a search that holds up the work says how far it is, this often
+SEARCH_NOTICE_SECONDS = 30  # the interval between progress messages while inputs are being listed
 MAP_FORMAT = "PNG"
 
 log = logging.getLogger("readme_jax")
@@ -49,7 +50,8 @@ class Request:
         format_name: the outputs' format, if the user chose one.
         listed: the entries of a list of further inputs.
         force: existing outputs may be replaced.
-        verifying: the outputs are maps, and a list gives only paths.
+        verifying: the batch verifies. Its outputs are change maps, and a list's captions and output
+            names are not applied.
     """
 
     inputs: Sequence[str]
@@ -63,21 +65,23 @@ class Request:
 
 
 class _Planned(NamedTuple):
-    """A task, with the names by which it is compared with others and assigned to a share."""
+    """A task, with the names that detect clashing outputs and assign it to a `--part`."""
 
     task: Task
     output_name: str  # its output's path below the output folder
-    share_name: str  # the output's name; or when verifying, the name that signing would give it
+    # The name that is hashed to choose the `--part`. It is the output's name, or when verifying,
+    # the name that signing would give the output.
+    share_name: str
     suspicion: Suspicion = Suspicion.NONE
 
 
 class Plan:
     """The tasks of a request. It can be iterated over once.
 
-    Making it collects the first group of tasks, so a request that is at fault raises an error here.
+    The constructor collects the first group of tasks, so an invalid request raises an error early.
 
     Attributes:
-        total: the number of tasks in this run's share, or None until the search has ended.
+        total: the number of tasks in this run's `--part`, or None until the search has ended.
         has_shards: whether any of the tasks so far is a shard.
         omissions: what the search has passed over so far.
         exclusions: the `--exclude` patterns, and which of them have matched so far.
@@ -92,8 +96,8 @@ class Plan:
         self.total: int | None = None
         self.has_shards = False
         self.omissions, self.exclusions = Omissions(), Exclusions(request.excluded)
-        self._flags = {"single": False, "new": False, "among_inputs": False}  # of every task
-        self._found = self._ours = 0  # the numbers of tasks so far, in all shares and in this one
+        self._flags = {"single": False, "new": False, "among_inputs": False}  # set on every task
+        self._found = self._ours = 0  # tasks found so far: in all, and in this run's `--part`
         with _blaming_temporary_folder():
             self._table = TaskTable(self._out)
             self._items = self._start()
@@ -108,7 +112,7 @@ class Plan:
                 yield from self._table.checked(**self._flags)
 
     def _collect(self) -> None:
-        """Moves tasks into the table, up to a boundary or to the end of the search."""
+        """Adds tasks to the table until no later task can clash with them, or the search ends."""
         added, has_ended, noticed = 0, True, time.monotonic()
         for item in self._items:
             if isinstance(item, Boundary):
@@ -164,13 +168,14 @@ class Plan:
         out, request = self._out, self._request
         if not out:
             return True
-        # Two keys in a bucket that clash in case or in extension may be far apart in its listing.
+        # Two objects whose names differ only in case or extension could get the same output. They
+        # may be far apart in a bucket's listing, so the whole listing must be checked first.
         if is_url(folder) and (not is_url(out) or request.format_name or request.verifying):
             return False
         if self._flags["new"]:
             return True
-        # An existing output may be an input that a link leads to later in the search. That matters
-        # only if it could be replaced, or if inputs and outputs share a folder.
+        # An existing output may turn out to be an input, through a link found later in the search.
+        # So finish the search first if outputs may be replaced, or if one folder is in the other.
         return not (request.force or lies_in(out, folder) or lies_in(folder, out))
 
     def _means_folder(self, out: str, only: Match) -> bool:
@@ -182,7 +187,8 @@ class Plan:
 
     def _to_one_file(self, path: str, out: str) -> Task:
         format_name = self._request.format_name
-        # This comes first: if the input is a mistyped folder, `out` was never meant as a file.
+        # Report a missing input first. If it is a mistyped folder, errors about `out` as a file
+        # name would mislead.
         if path != STREAM and not is_web(path) and not locations.exists(path):
             return Task(path, error=f"{path} does not exist")
         if out == STREAM and not Task(path).is_shard:
@@ -207,7 +213,7 @@ class Plan:
             yield from self._of_folder(match.path, "", own_name)
 
     def _of_entry(self, entry: Entry) -> Iterator[_Planned]:
-        """Yields the tasks for one line of a list. A line that is at fault gets an error's task."""
+        """Yields the tasks for one line of a list. A bad line gives a task that holds its error."""
         try:
             path = _as_stored(locations.parsed(entry.path))
         except ReadmeError as error:
@@ -292,7 +298,7 @@ class Plan:
         if from_url := is_url(path):
             if not os.path.basename(name):
                 return _failed(path, name, f"{path} has no file name to give its output")
-            # A key may hold anything, such as doubled slashes.
+            # An object's name may hold doubled slashes or `.` components, which are dropped.
             name = "/".join(part for part in name.split("/") if part not in ("", "."))
         if (from_url or os.pardir in name) and outputs.escapes(name):
             return _failed(path, name, f"{path} has a name that would lead out of {out}")
@@ -323,7 +329,7 @@ class Plan:
 
 
 class _OutputState(NamedTuple):
-    """What `--out` is when the run begins. All are false if a store will not say."""
+    """What `--out` is when the run begins. All fields are false if a bucket denies the lookup."""
 
     is_file: bool = False
     is_folder: bool = False
@@ -341,7 +347,7 @@ def _state_of(out: str | None) -> _OutputState:
         except locations.Denied:  # a role that may only get and put objects
             return _OutputState()
         return _OutputState(is_file=is_file, is_empty=not is_file)
-    # Asked in this order, a folder that another share creates meanwhile is never taken for a file.
+    # Existence is checked first, so a folder that a parallel run creates is never taken for a file.
     if not os.path.lexists(out):
         return _OutputState(is_empty=True)
     if not os.path.isdir(out):
@@ -365,7 +371,7 @@ def _is_folder(match: Match) -> bool:
 
 
 def _is_list(path: str) -> bool:
-    """Returns whether a file that is named like a list really is no picture."""
+    """Returns whether a file with a list's extension, such as `.csv`, does not hold a picture."""
     return os.path.isfile(path) and not is_picture(path, head_on_disk(path) or b"")
 
 

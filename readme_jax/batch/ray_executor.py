@@ -23,11 +23,11 @@ from readme_jax.batch.tasks import Task
 from readme_jax.errors import InternalFailure, ReadmeError, reason
 from readme_jax.networks.device import usable_cores
 
-# A block grows by one file each time that every actor has had this many. So a short batch is shared
-# out evenly, and a long one pays for few calls.
+# Blocks start at one file, and grow by one for every `FILES_PER_GROWTH_STEP` files sent per actor.
+# So a short batch is spread evenly over the actors, and a long one needs few remote calls.
 FILES_PER_GROWTH_STEP = 8
-# Once every actor has started, this share more are asked for. Ray's autoscaler adds machines for
-# actors that wait. On a cluster of fixed size they just go on waiting.
+# The fraction by which the pool grows once all its actors have started. Pending actors make Ray's
+# autoscaler add machines. On a cluster of fixed size they just stay pending.
 GROWTH_SHARE = 0.25
 WAIT_SECONDS = 0.5  # Ray notices a signal only between waits
 
@@ -57,8 +57,8 @@ class RayExecutor:
         self._connection = ExitStack()
         self._actors: list[Any] = []
         self._idle: list[Any] = []
-        # The calls that are under way, by their results' references: each one's actor and block.
-        # The block is None for an actor that has not started yet.
+        # Maps the `ObjectRef` of each call in progress to its actor and its block of tasks. The
+        # block is None for the call that waits for an actor to start.
         self._calls: dict[Any, tuple[Any, list[Task] | None]] = {}
         self._finished: deque[Row] = deque()
 
@@ -91,11 +91,12 @@ class RayExecutor:
                 self._connection.enter_context(ray.init(self._address, **cluster.QUIET))
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise ReadmeError(f"cannot reach Ray at {self._address}: {reason(error)}") from None
-        signal.signal(signal.SIGTERM, our_handler)  # Ray's own would exit with no summary
+        signal.signal(signal.SIGTERM, our_handler)  # Ray's handler would skip the final report
 
     def _rows(self, tasks: Iterable[Task]) -> Iterator[Row]:
         job, resources = cluster.for_actors(self._job, self._max_actors)
-        # A dead actor is restarted and given its block again. `DeathWatch` keeps that from looping.
+        # Ray restarts a dead actor and retries its block without limit. The actor's `DeathWatch`
+        # fails a picture that keeps killing it, so the retries do end.
         as_actor: Any = ray.remote(max_restarts=-1, max_task_retries=-1, **resources)
         actor_class = as_actor(_CommandWorker)
         shared_job = ray.put(job)
@@ -136,7 +137,7 @@ class RayExecutor:
         return any(block is not None for _, block in self._calls.values())
 
     def _collect(self) -> None:
-        """Waits briefly for calls to end. Their rows go to `_finished`, and their actors idle."""
+        """Waits briefly for calls to end, queues their rows, and marks their actors as idle."""
         references = list(self._calls)
         ray.wait(references, timeout=WAIT_SECONDS)
         for reference in ray.wait(references, num_returns=len(references), timeout=0)[0]:

@@ -3,9 +3,9 @@
 A receipt is filed under the hash of the output's bytes. It holds a hash of the input's bytes, the
 key and the options. It is written before the output, so every output that we wrote has one.
 
-On a disk, pictures' receipts are lines in a ledger. An object store can neither append nor lock, so
-there a receipt is a label on the object itself, or else a small file of its own. A shard's receipt
-is always a file of its own, with a line for each picture.
+On a disk, pictures' receipts are lines in a shared append-only file, the ledger. An object store
+can neither append nor lock, so there a receipt goes in the object's metadata, or else in a small
+file of its own. A shard's receipt is always a file of its own, with a line for each picture.
 """
 
 import copy
@@ -29,12 +29,14 @@ from readme_jax.signer import Signer
 
 Kind: TypeAlias = Literal["signed", "map"]
 
-NAME = ".readme-jax-receipts"  # of a ledger, and the start of every other receipt file's name
+# The name of a folder's shared file of receipts, and the prefix of every other receipt file's name.
+NAME = ".readme-jax-receipts"
 LABEL = "readme-jax"  # the entry in an S3 object's metadata that holds its receipt
 ENCODER = "encoder.onnx"
 DECODER = "decoder.onnx"
-ERPA = "decoder.npz"  # the weights of the paper scheme's error correction
-# Options that a receipt ignores. The model counts by its decoder's hash, and not by its path.
+ERPA = "decoder.npz"  # the weights of the `paper` scheme's error-correction network
+# Options that may change without causing pictures to be signed again. `model` is only a path: the
+# receipt identifies the model by its decoder's hash instead.
 UNCOUNTED_OPTIONS = ("model", "device", "threads")
 # Version 0.1's receipts included the encoder's hash. This maps each decoder's hash to the hash of
 # the encoder that was shipped with it then.
@@ -56,10 +58,11 @@ class Receipt:
     record: str | None = None  # the record's path within the store of records
     member: str | None = None  # the picture's name, if it is in a shard
     error: str | None = None  # why that picture was copied unsigned
-    # Set only in the first line of a shard's receipts, which describes no picture. Version 0.3 and
-    # earlier wrote no such line, and pass over it when they read one.
+    # Marks a shard as signed by a version later than 0.3, so it need not be checked for that
+    # version's bugs. It is set only in an extra first line, which older versions skip.
     edition: int | None = None
-    # True if the picture, which is not in a shard, has an AI label. Version 0.3 wrote no labels.
+    # True if the output's metadata labels it as AI-made, which version 0.3 did not do. It is not
+    # set for a picture in a shard.
     labelled: bool | None = None
 
 
@@ -84,7 +87,7 @@ class Settings:
     def origin(self, source_hash: bytes, format_name: str | None) -> str:
         """Returns the hash of an input together with these settings and the output's format."""
         parts = [self._key_id, self._checksums[DECODER], self._strip, format_name, self._chosen]
-        # A model with its own error-correction weights writes marks that no other model reads.
+        # A model with its own error-correction weights writes watermarks that only it can read.
         if ERPA in self._checksums:
             parts.append(self._checksums[ERPA])
         return sha256(source_hash, json.dumps(parts, sort_keys=True).encode()).hex()
@@ -106,10 +109,11 @@ class Settings:
 
 
 def _counted(name: str, value: Any) -> Any:
-    """Returns an option's value as a receipt counts it.
+    """Returns the form of an option's value that is hashed into a receipt.
 
-    A path may differ between runs and machines, so none counts. A certificate counts by its
-    content. A store counts only as being in use, and the job checks that it holds the record.
+    Paths are left out, as they may differ between runs and machines. A certificate's path becomes
+    the hash of its content. The path of the record store becomes True, and the signing job checks
+    separately that the store holds the picture's record.
     """
     if name == "certificate":
         with naming(f"the certificate {value}"):
@@ -185,7 +189,7 @@ class Receipts:
         return None
 
     def keep_note(self, key: str, text: bytes, for_shard: bool) -> None:
-        """Stores other text about the output, in a ledger or a file of its own as a receipt is."""
+        """Stores extra text about the output under `key`, in the same place as its receipt."""
         if for_shard or is_url(self.output):
             locations.write(self._own_files(key)[0], text, replace=True)
         else:
@@ -224,11 +228,12 @@ class Receipts:
         return found[0] if found else b""
 
     def _texts_in_ledgers(self, key: str) -> list[bytes]:
-        # Each text starts with a tab, which separates it from a line that a full disk cut short.
+        # Keep only what follows the last tab. Each receipt is written with a leading tab, so this
+        # drops the remains of an earlier line that a full disk cut short.
         return [line.rpartition(b"\t")[2] for line in self._find(key)]
 
     def _own_files(self, key: str) -> list[str]:
-        """Returns where a receipt that is a file of its own may lie, in order of preference."""
+        """Returns the possible paths of a standalone receipt file, in order of preference."""
         beside = locations.join(os.path.dirname(self.output), f"{NAME}-{key}")
         cached = self.single and not is_url(self.output)
         return [str(_cache() / f"receipts-{key}"), beside] if cached else [beside]

@@ -13,8 +13,8 @@ from readme_jax.results import Signing, Verification
 
 MAX_SPOOLED_BYTES = 1 << 18  # rows that take more than this move from memory to a temporary file
 
-# Whose failure an error was, if it was not the picture's or the user's: `KeyFailure`,
-# `StorageFailure` or `InternalFailure`. It is not printed, but a run of them stops a batch.
+# The class of an error that neither the picture nor the user caused: `KeyFailure`, `StorageFailure`
+# or `InternalFailure`. It is not printed. Several such errors in a row stop the batch.
 Fault: TypeAlias = type[ReadmeError] | None
 
 
@@ -52,7 +52,7 @@ PATH_FIELDS = ("path", "output", "map")
 
 
 class SpooledRows:
-    """A shard's rows, held back in bounded memory until the shard is sure not to be abandoned."""
+    """Buffers a shard's result rows until the whole shard succeeds, spilling to disk if needed."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MAX_SPOOLED_BYTES)  # noqa: SIM115

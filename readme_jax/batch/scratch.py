@@ -1,4 +1,4 @@
-"""Collections that move to a temporary file as they grow, so that a batch's memory stays level."""
+"""Collections that move to a temporary file as they grow, so that a batch's memory is bounded."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -26,7 +26,7 @@ def encoded(name: str) -> bytes:
 
 
 def in_order(names: Iterable[str]) -> Iterator[str]:
-    """Yields the names sorted, however many there are. It reads them all before the first."""
+    """Yields the names sorted, however many there are. It reads them all before it yields any."""
     remaining = iter(names)
     first = list(islice(remaining, MAX_NAMES_IN_MEMORY))
     if len(first) < MAX_NAMES_IN_MEMORY:

@@ -18,14 +18,15 @@ from readme_jax.files.names import PICTURE_EXTENSIONS, is_picture, suffix_of
 from readme_jax.files.storage import HEAD_BYTES
 from readme_jax.records.places import is_url
 
-OUR_PREFIX = ".readme-jax-"  # of the names of receipts and drafts
+OUR_PREFIX = ".readme-jax-"  # starts the names of our own receipt files and temporary files
 # Where a NAS or an operating system keeps thumbnails, snapshots and deleted files.
 SYSTEM_FOLDERS = {
     *("@eadir", "#recycle", "#snapshot", "@sharesnap", "@recycle", "@recently-snapshot"),
     *("$recycle.bin", "system volume information", "__macosx", "lost+found"),
 }
 KEYS_PER_PAGE = 1000  # how many of a bucket's keys are looked at together
-SNIFFING_THREADS = 16  # which fetch the first bytes of keys that have no extension
+# Threads that fetch the first bytes of objects with no extension, to see whether they are pictures.
+SNIFFING_THREADS = 16
 # A local folder's entries are sorted with one of these in front, so that its files come first.
 FILE_MARK = "0"
 FOLDER_MARK = "1"
@@ -73,21 +74,23 @@ class Passed(NamedTuple):
 class Boundary:
     """Marks a point in a search after which no name can clash with an earlier one.
 
-    Two names clash if they differ only in letter case, in spelling of accents, or in extension. In
-    a bucket, a boundary promises less: only that no later key is another spelling of the same path.
+    Two names clash if they differ only in letter case, Unicode normalisation or extension, as they
+    may then get the same output. In a bucket it promises only that no later object's name is
+    another spelling of an earlier path, such as `a//b` for `a/b`.
     """
 
 
 def folded(name: str) -> str:
-    """Returns one text for all names that some disk takes for the same."""
+    """Returns the name case-folded and Unicode-normalised, as some file systems compare names."""
     return name.lower() if name.isascii() else unicodedata.normalize("NFC", name).casefold()
 
 
 class Search:
-    """Iterates over one folder, in depth and in order of name.
+    """Iterates over one folder, depth first and in order of name.
 
     Args:
-        own_name: the folder's path below a pattern that matched it, which exclusions may include.
+        own_name: the folder's name as a wildcard matched it. `--exclude` patterns are also tried
+            on paths that start with it.
     """
 
     def __init__(self, top: str, exclusions: Exclusions, own_name: str = "") -> None:
@@ -100,7 +103,7 @@ class Search:
         return self._in_bucket() if is_url(self._top) else self._on_disk()
 
     def _on_disk(self) -> Iterator[Found | Passed | Boundary]:
-        """Follows links to folders last, so that a real folder is searched under its own name."""
+        """Walks a local folder. Links to folders come last, so a folder keeps its real name."""
         start = len(os.path.join(self._top, ""))
         links = deque([self._top])
         # The folders from the top down to the present one, each with its remaining entries.
@@ -137,7 +140,10 @@ class Search:
                 open_folders.append((path, scratch.in_order(self._entries(path, folder_names))))
 
     def _entries(self, folder: str, folder_names: scratch.TextSet) -> Iterator[str]:
-        """Yields each name in a local folder behind its mark, and notes a clash of subfolders."""
+        """Yields each name in a local folder, prefixed with `FILE_MARK` or `FOLDER_MARK`.
+
+        It sets `_has_clash` if two subfolders' names differ only in case or Unicode normalisation.
+        """
         with os.scandir(folder) as entries:
             for entry in entries:
                 is_folder = os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
@@ -146,8 +152,8 @@ class Search:
                 yield (FOLDER_MARK if is_folder else FILE_MARK) + entry.name
 
     def _in_bucket(self) -> Iterator[Found | Passed | Boundary]:
-        """Judges a key by its content only if it has no extension, as each look costs a request."""
-        omitted_folder = None  # the last one; a folder's keys come together in a listing
+        """Walks a bucket. To save requests, it reads an object only if that has no extension."""
+        omitted_folder = None  # the folder being skipped, whose objects are listed consecutively
         with (
             naming(self._top),
             locations.reading(self._top) as store,
@@ -190,7 +196,7 @@ class Search:
 
     def _folder_omission(self, location: str, name: str) -> Omission | None:
         own = os.path.basename(name)
-        if own.startswith(".") and own not in (".", ".."):  # a key in a bucket may hold those two
+        if own.startswith(".") and own not in (".", ".."):  # an object's path may hold these
             return Omission.HIDDEN
         if own.lower() in SYSTEM_FOLDERS:
             return Omission.SYSTEM
@@ -229,7 +235,8 @@ class Search:
 def head_on_disk(path: str) -> bytes | None:
     """Returns a file's first bytes, by which to tell whether it is a picture.
 
-    They are empty if its extension is a picture's, or it cannot be read. A broken link gives None.
+    It returns no bytes if the extension already shows a picture, or if the file cannot be read. It
+    returns None for a broken link.
     """
     if suffix_of(path) in PICTURE_EXTENSIONS:
         return b""

@@ -20,7 +20,8 @@ from readme_jax.files.storage import AlreadyExists
 from readme_jax.hashing import sha256
 from readme_jax.records.places import is_url
 
-# Marks the receipts of a shard that was signed without the faults that `left_undone` looks for.
+# Written in the first line of a shard's receipts. A shard without it was signed by version 0.3 or
+# earlier, and is checked for those versions' bugs (see `audit.py`).
 EDITION = 2
 
 
@@ -72,7 +73,10 @@ class ShardSigning:
         return rows
 
     def _compared(self, file: BinaryIO, source: Hashes, version: str | None) -> SpooledRows | None:
-        """Reads and hashes the existing output, and then answers as `_skipped` does."""
+        """Hashes the existing output. Returns its rows if it is done, or None if it may be redone.
+
+        It raises `ReadmeError` if the output is not done, and may not be replaced.
+        """
         with (
             naming(self._output),
             locations.opened_with_version(self._output) as (output, output_version),
@@ -91,7 +95,7 @@ class ShardSigning:
         return list(self._receipts.of_shard(self._origin(hashes), hashes.output))
 
     def _known_faults(self, hashes: Hashes, receipts: list[Receipt]) -> list[str] | None:
-        """Returns what an earlier version got wrong in the output, or None if nobody has looked."""
+        """Returns what an earlier version got wrong in the output, or None if not yet checked."""
         if not receipts or receipts[0].edition:
             return []
         with suppress(ValueError, TypeError):
@@ -114,7 +118,8 @@ class ShardSigning:
     ) -> SpooledRows | None:
         """Returns the rows of a shard that is done, or None if its output may be replaced.
 
-        Each of an earlier version's `faults` gets an error row. With `--force` it is signed again.
+        `faults` are the mistakes that an earlier version made in the output. Each gets an error
+        row, unless `--force` is set, in which case the shard is signed again.
 
         Raises:
             ReadmeError: if it is not done, and its output may not be replaced.
@@ -130,7 +135,8 @@ class ShardSigning:
             if receipt is lost:
                 why = f"the record of {picture.member} is not in {job.options.records}"
                 break
-            # A tar's picture that could not be signed may have been excluded since.
+            # Skip the header line, and any picture that `--exclude` now matches. The user may have
+            # excluded a picture after an earlier run failed to sign it.
             if receipt.member is None or (has_names and job.exclusions_of(receipt.member)):
                 continue
             if receipt.error:

@@ -20,8 +20,8 @@ from readme_jax.batch.workers import Workers
 from readme_jax.errors import ReadmeError, Refusal
 from readme_jax.urls import without_credentials
 
-# Other members wait behind a picture that is being signed, so that the order is kept. This bounds
-# how many, in a shard that has few pictures.
+# To keep a shard's order, the files after a picture wait in a queue until it has been signed. This
+# limits the queue's length, which matters in a shard that has few pictures and many other files.
 MAX_WAITING_MEMBERS = 4096
 UNSAFE_NAME = "its name would lead out of a folder that the shard is unpacked in"
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class ShardWork:
-    """Hands a shard's pictures to the workers. Several threads may each bring a shard.
+    """Hands a shard's pictures to the workers. Several threads may use it, one shard each.
 
     Args:
         pictures_in_memory: how many of one shard's pictures may be with the workers at once.
@@ -55,8 +55,9 @@ class ShardWork:
     def selection(self, task: Task, file: BinaryIO) -> dict[str, Any]:
         """Returns the options that decide which of this shard's pictures are signed.
 
-        They count in the shard's receipt, as do the sources of its captions and ids. An exclusion
-        counts only if it changes the output, so it must match a picture that could be signed.
+        They are hashed into the shard's receipt, along with the sources of its captions and ids, so
+        changing one makes the output out of date. An `--exclude` pattern is included only if it
+        matches a picture that could be signed, since any other leaves the output the same.
         """
         fields = self._job.shard_fields()
         sources = {f"{option}_from": field for option, field in fields.words}
@@ -71,7 +72,7 @@ class ShardWork:
         return {"exclude": sorted(patterns)} | sources
 
     def left_undone(self, task: Task, source: BinaryIO, output: BinaryIO) -> list[str]:
-        """Returns the faults of a shard that version 0.3 or earlier signed, each with its cure."""
+        """Returns a message for each mistake that version 0.3 or earlier made in a signed shard."""
         if _is_tar(task):
             return list(tar_faults(source, output, self._job.exclusions_of))
         return list(parquet_faults(source, output, self._job.shard_fields()))
@@ -160,7 +161,7 @@ class ShardWork:
         task = replace(shard, member=member.name, data=member.data, words=words)
         if isinstance(self._job, SignJob) or not shard.output:
             return task
-        # A shard's maps go into a folder of the shard's name.
+        # When verifying, the change maps go into a folder that is named after the shard.
         error = f"{task.name} gets no map: {UNSAFE_NAME}" if leads_outside(member.name) else None
         output = locations.join(shard.output, f"{member.name}.png")
         return replace(task, output=output, format="PNG", error=error)
@@ -169,7 +170,8 @@ class ShardWork:
 class _Report:
     """Gathers a shard's rows, and delivers its members' warnings.
 
-    When signing, a warning becomes a notice of the next row. Any other is logged.
+    When signing, a warning is attached to the next picture's row. Warnings left over at the end,
+    and all warnings when verifying, are logged.
     """
 
     def __init__(self, shard: Task) -> None:

@@ -16,8 +16,8 @@ from readme_jax.errors import ReadmeError
 from readme_jax.records.places import is_url
 from readme_jax.urls import without_credentials
 
-# `claim` is the name of a task's output, in a form that is equal for names that clash. Two rows
-# with one claim and one `digest` are the same task given twice, and only the first is kept.
+# `claim` is a task's output name, normalised so that two names for one file are equal. Two rows
+# with the same `claim` and `digest` are the same task given twice, and only the first is kept.
 SCHEMA = """
 CREATE TABLE tasks (
     number INTEGER PRIMARY KEY, claim BLOB, digest INTEGER, task BLOB,
@@ -30,9 +30,10 @@ SELECT task, claim, EXISTS (
     SELECT 1 FROM tasks AS other WHERE other.claim = tasks.claim AND other.number != tasks.number
 ) FROM tasks WHERE is_ours ORDER BY number
 """
-RIVALS_NAMED = 3  # in the error of a task whose output is also other tasks'
+RIVALS_NAMED = 3  # the most inputs that an error lists when several would have the same output
 
-# Returns whether an earlier run wrote a file. It also gets the task with that output, if any.
+# A callback `wrote(path, task)` that returns whether an earlier run wrote the file at `path`.
+# `task` is the task of this run whose output is that path, if there is one.
 Wrote: TypeAlias = Callable[[str, Task | None], bool]
 
 
@@ -42,8 +43,8 @@ class Suspicion(IntEnum):
     NONE = 0
     # It lies in the output folder. It is left out if a receipt shows that we wrote it.
     IN_OUTPUT_FOLDER = 1
-    # The same, but the user named a folder inside the output folder as an input, and so asked for
-    # it. It is left out only if it is also the output of another task in this run.
+    # It lies in a subfolder of the output folder that the user named as an input. It is left out
+    # only if we wrote it and it is also the output of another task in this run.
     ASKED_FOR = 2
 
 
@@ -52,7 +53,7 @@ class TaskTable:
 
     def __init__(self, out: str | None) -> None:
         self._out = out
-        self._ignores_case = not is_url(out or "")  # a local disk may, and a bucket does not
+        self._ignores_case = not is_url(out or "")  # a local disk may ignore case in names
         self._connection = scratch.database(SCHEMA)
         self._inputs: scratch.TextSet | None = None
 
@@ -63,10 +64,11 @@ class TaskTable:
 
         Args:
             name: its output's path below the output folder.
-            is_ours: it is in this run's share. Other shares' tasks are only compared with.
+            is_ours: the task is in this run's `--part`. Other parts' tasks are added only to
+                detect clashes, and are never run.
         """
         fields = (task.path, task.output, task.format, task.error, task.words)
-        # No file name holds a zero byte, so a task with no output clashes with no output's name.
+        # A task with no output gets a key that starts with NUL, which can equal no file's name.
         claim = self._claim(name) if task.output else scratch.encoded(f"\0{task.path}")
         self._connection.execute(
             "INSERT OR IGNORE INTO tasks VALUES (NULL, ?, ?, ?, ?, ?, ?)",
@@ -86,20 +88,21 @@ class TaskTable:
                 execute("DELETE FROM tasks WHERE number = ?", (number,))
 
     def counts(self) -> tuple[int, int, int]:
-        """Returns the numbers of tasks, of those in this run's share, and of shards among those."""
+        """Returns three counts: all tasks, those in this run's `--part`, and that part's shards."""
         query = "SELECT count(*), total(is_ours), total(is_ours AND is_shard) FROM tasks"
         everyone, ours, shards = self._connection.execute(query).fetchone()
         return everyone, int(ours), int(shards)
 
     def checked(self, **flags: Any) -> Iterator[Task]:
-        """Yields this share's tasks in order, each with an error if its output must not be written.
+        """Yields this run's tasks in order, each with an error if its output must not be written.
 
         Args:
             flags: further fields for every task.
         """
         for stored, claim, is_contested in self._connection.execute(OURS_IN_ORDER):
             task = _loaded(stored, **flags)
-            # An empty folder holds no input, but a URL that lists as empty may be an odd spelling.
+            # An output folder that began empty holds no input, so the check is skipped. A URL is
+            # always checked, since an odd spelling of an input's folder may list as empty.
             may_be_input = not task.new or is_url(task.output or "")
             if task.output and may_be_input and self._is_an_input(task.output):
                 shown = "standard output" if task.output == STREAM else task.output

@@ -26,7 +26,7 @@ class Task:
     error: str | None = None  # a problem that the plan found, before any work was done
     words: Words = ()
     data: bytes | None = field(default=None, repr=False)  # the picture, once it is in memory
-    version: str | None = None  # the version that `data` was read at, if it came from a bucket
+    version: str | None = None  # the ETag of the object that `data` came from, if in a bucket
     member: str | None = None  # the picture's name within the shard at `path`
     single: bool = False  # it is the only input, and the user named its output
     among_inputs: bool = False  # its output lies in a folder that is searched for inputs

@@ -25,7 +25,8 @@ class Hashes(NamedTuple):
 
     source: bytes
     output: bytes
-    # For a shard, the result of `ShardWork.selection`. It is noted too, as it needs a download.
+    # For a shard, the options that decided which of its pictures were signed. They are stored with
+    # the hashes, because working them out again would mean downloading the shard.
     selection: dict[str, Any] | None = None
 
 
@@ -33,7 +34,7 @@ class VersionNotes:
     """Stores and finds the note that maps one task's input and output versions to their hashes.
 
     Args:
-        choices: for a shard, the arguments that its selection depends on.
+        choices: for a shard, the options that choose its pictures, captions and ids.
     """
 
     def __init__(self, task: Task, receipts: Receipts, choices: Any = None) -> None:
@@ -41,7 +42,7 @@ class VersionNotes:
         self._receipts, self._choices = receipts, choices
 
     def recall(self, output: locations.Existing) -> Hashes | None:
-        """Returns the hashes if both files are as they were when a note was kept, or else None."""
+        """Returns the stored hashes of the input and output, or None if either may have changed."""
         task = self._task
         if not task.is_remote or is_web(task.path):  # a web server has no versions to trust
             return None
@@ -57,12 +58,12 @@ class VersionNotes:
         return None
 
     def labels(self, hashes: Hashes, source_version: str | None, version: str) -> dict[str, str]:
-        """Returns the note as a label to store with an output that should get this `version`."""
+        """Returns S3 metadata with the hashes, for an output whose ETag will be `version`."""
         key = self._key_for(hashes, source_version, version)
         return {LABEL: f"{_as_text(hashes)} {key}"} if key else {}
 
     def keep(self, hashes: Hashes, source_version: str | None, output_version: str | None) -> None:
-        """Stores the note beside the output. A failure is ignored: it costs only a download."""
+        """Stores the hashes under these versions. On failure, a later run just downloads again."""
         if self._task.is_remote and (key := self._key_for(hashes, source_version, output_version)):
             with suppress(ReadmeError):
                 self._receipts.keep_note(key, _as_text(hashes).encode(), self._task.is_shard)

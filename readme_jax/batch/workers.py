@@ -24,8 +24,8 @@ from readme_jax.batch.tasks import Task
 from readme_jax.errors import InternalFailure
 from readme_jax.records.places import is_url
 
-# A forked process is ready at once, but a spawned one must import everything again. That pays only
-# with at least this many files for each worker.
+# A spawned process, unlike a forked one, must import everything again. So where forking is not
+# possible, threads are used unless there are at least this many files for each worker.
 MIN_FILES_PER_SPAWNED_WORKER = 8
 # A picture gets an error after this many workers have died on it. One death may be a coincidence.
 MAX_DEATHS = 2
@@ -51,8 +51,9 @@ class Workers:
     @classmethod
     def best_for(cls, job: AnyJob, count: int, pictures: float) -> "Workers":
         """Returns workers that are processes, unless threads suit this job better."""
-        # Forked workers share models that are loaded first. But loading opens the store of records,
-        # and a bucket's client starts a thread, which rules out forking.
+        # Normally the job is loaded first, so that forked workers share its models. If the C2PA
+        # records are in a bucket, each worker loads after the fork instead, because loading starts
+        # the bucket client's thread, and a process with several threads cannot safely fork.
         loads_later = is_url(str(job.options.records)) and job.wanted_device() == "cpu"
         on_gpu = not loads_later and job.load() == "cuda"  # only threads can share a GPU session
         worthwhile = _can_fork() or pictures >= MIN_FILES_PER_SPAWNED_WORKER * count
@@ -88,7 +89,7 @@ class Workers:
                     return rows
             finally:
                 self._idle.put(process)
-        # This also finds out which of the files killed a process.
+        # There are no processes, or one crashed. Running the files singly isolates the bad one.
         return [self._call("__call__", task) for task in tasks]
 
     def _call(self, method: str, task: Task) -> Any:
@@ -160,7 +161,7 @@ class _Process:
 
 @contextmanager
 def _stop_signals_blocked(spawning: bool) -> Iterator[None]:
-    """Blocks Ctrl-C for a process that starts meanwhile, or its imports would print a traceback."""
+    """Blocks SIGINT and SIGTERM while a worker starts, so Ctrl-C prints no traceback from it."""
     if not hasattr(signal, "pthread_sigmask"):  # Windows
         yield
         return

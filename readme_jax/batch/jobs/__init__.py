@@ -1,7 +1,8 @@
 """The work for one picture, as an object that can be sent to another process or machine.
 
-A job never raises an error for a picture. It returns a row, the one that `--json` prints. Calling a
-job reads the picture, has `work` done on it, and writes the output. Only `work` needs a CPU core.
+A job never raises an error for a picture. It returns a result row, which `--json` prints.
+Calling a job reads the picture, signs or verifies it in `work`, and writes the output. Only `work`
+needs a CPU core, so the reading and writing can run in other threads.
 """
 
 from dataclasses import replace

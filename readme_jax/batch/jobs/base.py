@@ -37,7 +37,8 @@ class Outcome(NamedTuple):
 
 
 Work: TypeAlias = Callable[[Task], Outcome]
-# Returns a context manager to put around the work on one picture. It may refuse it by raising.
+# A hook that returns a context manager to wrap the work on one picture. It may raise to reject the
+# picture, as is done for one that keeps crashing a Ray actor.
 Watch: TypeAlias = Callable[[Task], AbstractContextManager[Any]]
 
 
@@ -56,7 +57,7 @@ def _blames_picture(error: Exception) -> bool:
 
 
 def fault_of(error: Exception) -> Fault:
-    """Returns whose failure this is, or None if it concerns only this picture or its arguments."""
+    """Returns the class of a key, storage or internal failure, or None for a bad input."""
     for fault in (KeyFailure, StorageFailure, InternalFailure):
         if isinstance(error, fault):
             return fault
@@ -81,7 +82,7 @@ class Job:
     id_from: str | None = None
     excluded: tuple[str, ...] = ()  # `--exclude` patterns, for a tar shard's members
     watch: Watch = nullcontext
-    # Those of `excluded` that have matched a member so far, so that the rest can get a warning.
+    # The patterns in `excluded` that have matched so far. The user is warned about the others.
     matched_exclusions: set[str] = field(default_factory=set)
 
     def __call__(self, task: Task, work: Work | None = None) -> Any:
@@ -91,7 +92,8 @@ class Job:
             row = self._run(task, work or self.work)
         except Exception as error:  # one bad file never stops the rest
             row = self.failure_from(task, error)
-        # Work that ran elsewhere keeps its own time, as ours includes the wait for a free core.
+        # If another process did the work, keep the time that it measured. The time measured here
+        # would include waiting for a free core.
         return row if work and row.seconds else _timed(row, started)
 
     def run_all(self, tasks: list[Task]) -> list[Row]:
@@ -128,7 +130,7 @@ class Job:
         return patterns
 
     def shard_choices(self) -> list[Any]:
-        """Returns every argument that `ShardWork.selection` depends on, as JSON can hold them."""
+        """Returns the options that choose a shard's pictures, captions and ids, for use as JSON."""
         return [self.column, self.excluded, self.caption_from, self.id_from]
 
     def shard_fields(self) -> Fields:
@@ -150,9 +152,9 @@ def _timed(row: Row, started: float) -> Row:
 
 
 def device_for_schemes(device: Device, schemes: Any) -> Device:
-    """Returns the device to use, which is the CPU if `auto` was asked for and no key is `paper`.
+    """Returns the device to use. `auto` becomes the CPU unless a key uses the `paper` scheme.
 
-    The robust scheme spends only a tenth of its time in networks, so it gains more from a process
-    on each core than from sharing a GPU.
+    The `robust` scheme spends only a tenth of its time in neural networks, so it gains more from a
+    process on each core than from sharing a GPU.
     """
     return "cpu" if device == "auto" and "paper" not in schemes else device

@@ -69,13 +69,14 @@ class SignJob(Job):
         key = self._opened_key()
         options = replace(self.options, device=self._device_for(key))
         if self.dry_run and options.records and not self._store:
-            # A dry run must not create the store. Embedded records need the same checks.
+            # A dry run must not create the folder of C2PA records. Asking for embedded records
+            # instead validates the same options, and creates nothing.
             options = replace(options, records=None, c2pa=True)
         return Signer(key, **options.chosen())
 
     @cached_property
     def _store(self) -> Store | None:
-        """The store of records, or None if there is none or a dry run would have to make it."""
+        """The store of C2PA records, or None if none is used or a dry run finds it missing."""
         place = self.options.records
         if place is None or (
             self.dry_run and not is_url(str(place)) and not os.path.lexists(place)
@@ -112,7 +113,7 @@ class SignJob(Job):
             raise ReadmeError(f"{task.name}: {error}") from None
 
     def needs_label(self, task: Task) -> bool:
-        """Returns whether the task's output must have an AI label."""
+        """Returns whether the task's output must be labelled as made or edited by AI."""
         return self.signer_for(task).options.label is not None
 
     def receipts_for(self, task: Task) -> Receipts:
@@ -181,8 +182,8 @@ class SignJob(Job):
         """Returns whether a file is an output of an earlier run, as its receipt shows.
 
         Args:
-            task: the one whose output has this path, if any. Version 0.1's receipts can be found
-                only with the input.
+            task: the task that would write to `path`, if any. It is needed to find a receipt from
+                version 0.1, whose lookup key includes the input's hash.
         """
         with suppress(ReadmeError):
             data, output = locations.read_if_there(path) or (b"", locations.Existing())
@@ -204,18 +205,19 @@ class SignJob(Job):
         locations.check_bucket(output)
         if task.new:
             return None
-        # A plan has compared every input with every output, but a Ray dataset has no plan.
+        # The command has already checked that no output is an input, but tasks from a Ray dataset
+        # skip that check, so it is repeated here.
         if task.data is None and locations.same(task.path, output):
             raise ReadmeError(f"{output} is an input; an output never replaces one")
-        # If the store denies us an answer, the conditional write still protects an existing file.
+        # A bucket may deny this lookup. Going on is safe, since the write fails if the file exists.
         return locations.existing(output, denial_means_missing=True)
 
     def check_replaceable(self, task: Task, why: str, equals_input: bool) -> None:
         """Raises an error unless the task's existing output may be replaced.
 
         Args:
-            why: the reason that it does not count as done, for the message.
-            equals_input: it has the same bytes as the input.
+            why: the reason that the output cannot be skipped as done, for the error message.
+            equals_input: whether the existing output has the same bytes as the input.
         """
         output = str(task.output)
         if equals_input and is_url(task.path) and is_url(output):
@@ -264,7 +266,11 @@ class SignJob(Job):
         return signed
 
     def _write(self, task: Task, row: SignRow, data: bytes, replace: bool) -> None:
-        """Writes the signed picture with its receipt, and a note of versions if it needs one."""
+        """Writes the signed picture, and the receipt that lets a later run skip it.
+
+        If the input or output is in a bucket, it also notes which hashes go with their versions
+        (ETags), so that a later run need not download them.
+        """
         source_hash, receipts = sha256(task.data or b""), self.receipts_for(task)
         origin = self._settings_for(task).origin(source_hash, task.format)
         receipt = self.receipt_of(row, origin, labelled=self.needs_label(task))
@@ -272,7 +278,7 @@ class SignJob(Job):
             receipts.write_with(data, "signed", receipt, replace)
             return
         notes, hashes = VersionNotes(task, receipts), Hashes(source_hash, sha256(data))
-        # If the output's version can be predicted, the note goes along in the same request.
+        # If the output's ETag can be predicted, the note is sent as metadata, saving a request.
         predicted = None
         if receipts.is_label:
             predicted = locations.store_for(receipts.output).predicted_version(data)
@@ -290,7 +296,10 @@ class SignJob(Job):
         )
 
     def _compared(self, task: Task) -> SignRow | None:
-        """Reads and hashes the existing output, and then answers as `_skipped` does."""
+        """Hashes the existing output. Returns its row if it is done, or None if it may be replaced.
+
+        It raises `ReadmeError` if the output is not done, and may not be replaced.
+        """
         found = locations.read_if_there(str(task.output))
         if found is None:
             self.check_replaceable(task, "it cannot be read", equals_input=False)

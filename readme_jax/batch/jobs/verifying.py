@@ -1,4 +1,4 @@
-"""The job that verifies one picture, and draws its map if that was asked for."""
+"""The job that verifies one picture, and draws a map of its changes if that was asked for."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -55,14 +55,14 @@ class VerifyJob(Job):
         return VerifyRow(verdict=Verdict.ERROR, error=message, seconds=0.0, **place)
 
     def wrote(self, path: str, task: Task | None) -> bool:
-        """Returns whether a file is a map from an earlier run, as its receipt shows."""
+        """Returns whether a file is a change map that an earlier run wrote, by its receipt."""
         with suppress(ReadmeError):
             data, output = locations.read_if_there(path) or (b"", locations.Existing())
             return bool(Receipts(path).of_output("map", sha256(data), output.labels))
         return False
 
     def with_map(self, task: Task, outcome: Outcome) -> VerifyRow:
-        """Writes the outcome's map, if any, and returns its row. A failure keeps the verdict."""
+        """Writes the change map, if any, and returns the row. A failed write keeps the verdict."""
         row: VerifyRow = outcome.row
         if outcome.data is None:
             return row
@@ -72,7 +72,7 @@ class VerifyJob(Job):
                 raise ReadmeError(task.error)
             if not self.force and locations.existing(output, denial_means_missing=True):
                 raise ReadmeError(f"{output} already exists; --force replaces it")
-            if task.among_inputs:  # the receipt keeps a later run from taking it for an input
+            if task.among_inputs:  # a receipt stops a later run from verifying the map itself
                 Receipts(output).write_with(outcome.data, "map", Receipt(), may_replace)
             else:
                 locations.write(output, outcome.data, may_replace)
@@ -88,7 +88,7 @@ class VerifyJob(Job):
     def _work(self, task: Task, data: bytes) -> Outcome:
         result = self.verifier.verify(data, name=task.name)
         row = VerifyRow(path=task.shown_path, member=task.member, **fields_of(result))
-        if not (task.output and result.key_id):  # a map is drawn only if a key vouches
+        if not (task.output and result.key_id):  # a change map needs a valid signature
             return Outcome(row)
         try:
             return Outcome(row, encode(draw_map(decode(data), result), str(task.format))[0])

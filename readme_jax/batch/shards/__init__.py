@@ -21,7 +21,7 @@ class Member:
     place: Any = field(repr=False)  # whatever the shard's `Copier` needs in order to copy it
     data: bytes | None = field(default=None, repr=False)  # a picture's file
     problem: str | None = None  # why a picture cannot be used, such as "is null"
-    is_other_format: bool = False  # the problem is that its format cannot be signed
+    is_other_format: bool = False  # it is a picture in a format that cannot be signed
     words: tuple[tuple[str, str], ...] = ()  # the picture's own caption and id, by option name
     warnings: tuple[str, ...] = ()  # for the user, about this member or the whole shard
 
@@ -34,7 +34,7 @@ class Member:
 class Fields:
     """Where the user says that a shard keeps its pictures, and their captions and ids."""
 
-    columns: tuple[str, ...] = ()  # of pictures in a Parquet file; with none, one is chosen
+    columns: tuple[str, ...] = ()  # a Parquet file's picture columns; if empty, one is detected
     # Pairs such as ("caption", "txt"): an option, and the column or extension with its values.
     words: tuple[tuple[str, str], ...] = ()
 

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 from readme_jax.batch.shards import Fields
 from readme_jax.batch.shards.tar import TarShard
 
-ARROW_SCHEMA_KEY = b"ARROW:schema"  # pyarrow writes this entry of a footer's metadata anew
+# pyarrow regenerates this entry of a Parquet footer's metadata, so comparisons ignore it.
+ARROW_SCHEMA_KEY = b"ARROW:schema"
 SIGN_AGAIN = "sign it again with --force"
 
 

@@ -34,7 +34,7 @@ class _Found(NamedTuple):
 
     values: Any  # the innermost array
     parent: Any  # the struct or list array that holds it, or None
-    positions: dict[Address, int | None]  # each value's index there; None inside a null struct
+    positions: dict[Address, int | None]  # each value's index in `values`; None in a null struct
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Column:
     """A leaf of a schema: a top-level column of plain values, or such a field nested in one."""
 
     name: str  # the names of its fields joined by dots, such as `page.scan`
-    number: int  # among all the schema's leaves, which is also how Parquet counts its columns
+    number: int  # its index among the schema's leaves, which is also its Parquet column index
     steps: tuple[int, ...]  # the top-level column's index, and then each child's on the way down
     lists: int  # how many lists it lies in
     type: Any
@@ -70,7 +70,7 @@ class Column:
                 yield address, None, "is null"
 
     def holds_a_picture(self, batch: Any) -> bool:
-        """Returns whether any value in the batch starts as a picture file does."""
+        """Returns whether any value in the batch starts with an image format's magic bytes."""
         heads = (data[:HEAD_BYTES] for _, data, _ in self.pictures(batch) if data)
         return any(sniff(head) or other_format_problem("", head) for head in heads)
 
@@ -109,7 +109,7 @@ def columns_of(schema: Any) -> list[Column]:
             yield from leaves(kind.field(0).type, name, (*steps, 0), lists + 1)
         elif isinstance(kind, pa.StructType):
             for index, field in enumerate(kind):
-                # A Hugging Face picture goes by the name of its struct.
+                # Hugging Face's `image.bytes` is called just `image`, after its struct.
                 inner_name = name if field.name == BYTES_FIELD else f"{name}.{field.name}"
                 yield from leaves(field.type, inner_name, (*steps, index), lists)
         else:

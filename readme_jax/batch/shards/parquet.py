@@ -28,7 +28,8 @@ from readme_jax.batch.shards.splice import Splicer
 
 # Rows are read in batches of about this size, and each batch becomes one page of the copy.
 BATCH_BYTES = 4 << 20
-# The size is only an estimate, since a picture that is repeated is stored once.
+# A batch's rows are limited too, because its size in bytes is estimated from the file. A repeated
+# picture is stored only once there, so the estimate can be far too low.
 MAX_BATCH_ROWS = 16
 # Without a read buffer, pyarrow loads each column of a row group whole.
 READ_BUFFER_BYTES = 256 << 10
@@ -42,14 +43,14 @@ class _Cell(NamedTuple):
 
 
 class _EndOfBatch(NamedTuple):
-    """The place of the member that follows a batch's pictures. Adding it copies the batch."""
+    """A marker that follows a batch's pictures. On reaching it, the copier writes out the batch."""
 
     group: int  # the number of its row group
     rows: Any  # an Arrow record batch
 
 
 class ParquetShard:
-    """The copy has new pages for the columns of pictures. All else is copied byte for byte."""
+    """A Parquet shard. Its copy re-encodes the picture columns, and keeps all other data as is."""
 
     def __init__(self, file: BinaryIO, fields: Fields) -> None:
         self._file, self._parquet = file, open_parquet(file)
@@ -66,7 +67,8 @@ class ParquetShard:
         chosen = {column.number for column in self._pictures}
         self._others = [each for each in leaves if each.holds_bytes and each.number not in chosen]
         self._top_level = sorted({column.steps[0] for column in self._pictures})
-        # A batch for the copy has only those top-level columns, so its leaves are numbered anew.
+        # Only the top-level columns that hold pictures are re-encoded. This maps each picture
+        # column's index in the whole file to its index in that narrower table.
         kept = [column.number for column in leaves if column.steps[0] in self._top_level]
         self._numbers_in_batch = {number: kept.index(number) for number in chosen}
 

@@ -20,7 +20,7 @@ MISSING: Any = object()  # unlike None, which is JSON's null
 class _File(NamedTuple):
     """Where a text or JSON file lies in the tar."""
 
-    sample: int  # the number of the run of neighbouring members that it belongs to
+    sample: int  # its sample's number; consecutive members with the same base name share one
     offset: int
     size: int
 
@@ -35,7 +35,7 @@ class SampleField:
     """One field of each sample: a whole file such as `txt`, or a key in one, as `json:caption`.
 
     Args:
-        read: returns the tar's bytes at an offset, given that and their number.
+        read: `read(offset, size)` returns that range of the tar's bytes.
     """
 
     def __init__(self, field: str, read: Callable[[int, int], bytes]) -> None:
@@ -64,7 +64,7 @@ class SampleField:
         # For `a.left.jpg`, the file `a.left.txt` is preferred to the whole sample's `a.txt`.
         for stem in (posixpath.splitext(picture_name)[0], sample_key(picture_name)):
             files = self._files.get(stem, [])
-            if len(files) > 1:  # joined shards repeat names, so only a neighbour can be meant
+            if len(files) > 1:  # concatenated tars repeat names, so take the adjacent file
                 files = [file for file in files if file.sample == sample]
             if len(files) > 1:
                 raise Refusal(f"has several {self._suffix} files beside it")

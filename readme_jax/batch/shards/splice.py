@@ -25,7 +25,8 @@ TRAILER_BYTES = 8  # the footer's length and the magic
 CHUNK_BYTES = 1 << 20  # how much is copied at a time
 MAX_PAGES_IN_MEMORY_BYTES = 4 << 20  # more new pages than this wait in a temporary file
 MAX_BLOOM_HEADER_BYTES = 256
-# pyarrow's names for the format's compression codes. It cannot write 5, an obsolete form of LZ4.
+# pyarrow's names for Parquet's compression codes. Code 5 is an obsolete form of LZ4 that pyarrow
+# cannot write, so new pages get the current form.
 CODECS = {0: "NONE", 1: "SNAPPY", 2: "GZIP", 4: "BROTLI", 5: "LZ4", 6: "ZSTD", 7: "LZ4"}
 
 
@@ -104,7 +105,7 @@ class _Source:
         return thrift.read_struct(io.BytesIO(self.read(start, length)))
 
     def offset_index(self, chunk: Struct) -> Struct:
-        """Returns the list of a column chunk's pages, which is half of the page index."""
+        """Returns the list of a column chunk's pages, which Parquet calls its offset index."""
         start = chunk[ColumnChunk.OFFSET_INDEX_OFFSET]
         return self.struct_at(start, chunk[ColumnChunk.OFFSET_INDEX_LENGTH])
 
@@ -125,7 +126,7 @@ class _NewChunk:
         self._rows = 0
 
     def extend(self, encoded: _Source, column: int, rows: int) -> None:
-        """Takes a column's pages from a small file that holds the next rows."""
+        """Appends one column's pages from `encoded`, a small Parquet file with the next rows."""
         chunk = encoded.footer[FileMetaData.ROW_GROUPS][0][RowGroup.COLUMNS][column]
         metadata = chunk[ColumnChunk.META_DATA]
         start = metadata[ColumnMetaData.DATA_PAGE_OFFSET]
@@ -280,7 +281,7 @@ class Splicer:
             self._source.copy(start, self._source.bloom_filter_bytes(start), self._output)
 
     def _copy_column_index(self, chunk: Struct) -> None:
-        """Copies the statistics of a chunk's pages, which are the other half of the page index."""
+        """Copies a chunk's column index (its pages' statistics), and updates the offset to it."""
         if start := chunk.get(ColumnChunk.COLUMN_INDEX_OFFSET):
             chunk[ColumnChunk.COLUMN_INDEX_OFFSET] = self._output.tell()
             self._source.copy(start, chunk[ColumnChunk.COLUMN_INDEX_LENGTH], self._output)
@@ -288,7 +289,7 @@ class Splicer:
 
 @contextmanager
 def _refusing_bad_metadata() -> Iterator[None]:
-    """Raises `Refusal` for what a field that is missing, mistyped or out of range would cause."""
+    """Converts the errors from a missing, mistyped or out-of-range footer field into `Refusal`."""
     try:
         yield
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as e:

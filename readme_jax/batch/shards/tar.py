@@ -20,7 +20,8 @@ from readme_jax.files.storage import HEAD_BYTES, refusing_unreadable
 
 BLOCK_BYTES = tarfile.BLOCKSIZE  # a header is one block, and data is padded to whole blocks
 CHUNK_BYTES = 1 << 20  # how much is copied at a time
-MAX_HEADER_BYTES = 1 << 20  # of an extra header, which holds a long name or extended attributes
+# The size limit for a PAX or GNU extension header, which holds a long name or extended attributes.
+MAX_HEADER_BYTES = 1 << 20
 # The first bytes of gzip, bzip2, xz and zstd files.
 COMPRESSION_SIGNATURES = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 # What `tarfile` may raise for a damaged header.
@@ -44,7 +45,7 @@ class Entry(NamedTuple):
 
 
 class TarShard:
-    """The copy is the same byte for byte, except for each signed picture and its stated size."""
+    """A tar shard. Its copy is identical, except for each signed picture and its header's size."""
 
     def __init__(self, file: BinaryIO, fields: Fields) -> None:
         self._file, self._size = file, file.seek(0, os.SEEK_END)
@@ -94,7 +95,7 @@ class TarShard:
             return member
         head_bytes = min(HEAD_BYTES, header.size) if _is_regular(header) else 0
         head = self._read(header.offset_data, head_bytes)
-        # macOS stores the attributes of `a.jpg` as `._a.jpg`, so such a name says nothing.
+        # macOS stores the attributes of `a.jpg` as `._a.jpg`, so such a file is judged by content.
         name = "" if os.path.basename(header.name).startswith("._") else header.name
         if not is_picture(name, head):
             problem = other_format_problem(name, head)
@@ -220,7 +221,7 @@ def _new_pax_header(header: tarfile.TarInfo, size: int) -> bytes:
 
 
 class _BoundedReads:
-    """Wraps the file for `tarfile`, which would allocate any size that a header claims."""
+    """Limits the size of each read, since `tarfile` would allocate whatever a header asks for."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.seek, self.tell = file, file.seek, file.tell

@@ -7,7 +7,7 @@ has never heard of are written back unchanged.
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
-# The protocol's type codes. A struct's boolean field has no value after its type, TRUE or FALSE.
+# The protocol's type codes. A boolean field's value is its type code: TRUE or FALSE.
 STOP = 0
 TRUE = 1
 FALSE = 2
