@@ -1,4 +1,4 @@
-"""The command's entry point. It imports almost nothing until it has taken charge of Ctrl-C."""
+"""The command's entry point. It installs a Ctrl-C handler before any slow import."""
 
 from readme_jax.cli import signals
 

@@ -128,10 +128,10 @@ def _opened_list(path: str) -> Iterator[BinaryIO]:
 
 
 def _without_records(listed: Iterator[lists.Entry]) -> Iterator[lists.Entry]:
-    """Yields a list's entries for a run that makes no records, and so cannot sign a caption.
+    """Yields the entries of `--list` for a run that makes no C2PA record to hold captions.
 
-    Such a column is an error. An `id` column is only dropped, with a warning, since many lists have
-    one for other purposes.
+    A column that needs a record, such as `caption`, is an error. An `id` column is only dropped,
+    with a warning, since many lists have one for other purposes.
     """
     has_warned = False
     for entry in listed:
@@ -147,9 +147,10 @@ def _without_records(listed: Iterator[lists.Entry]) -> Iterator[lists.Entry]:
 def _without_stray_generators(
     listed: Iterator[lists.Entry], default_source: str | None
 ) -> Iterator[lists.Entry]:
-    """Yields a list's entries, without the generator of any picture whose source is not AI.
+    """Yields the entries of `--list`, dropping the AI generator's name from non-AI pictures.
 
-    That gets a warning and no error, since a list may have such a column for other purposes.
+    This gives a warning and not an error, since a list may have a `generator` column for other
+    purposes.
     """
     has_warned = False
     for entry in listed:
@@ -188,7 +189,8 @@ def _execute(job: AnyJob, request: Request, run: Run) -> int:
         stack.enter_context(redirect_stdout(sys.stderr))
         workers = None
         if not run.ray and _may_meet_urls(request, job):
-            # The workers are forked first, because planning starts the threads of a store's client.
+            # Fork the workers before planning. Planning may start a cloud client's threads, and a
+            # process with several threads cannot safely fork.
             workers = stack.enter_context(closing(_workers(job, math.inf, run)))
         plan = Plan(request, _on_cpu(job).wrote)
         pictures = _picture_count(plan)
@@ -206,14 +208,15 @@ def _execute(job: AnyJob, request: Request, run: Run) -> int:
         executor = stack.enter_context(closing(_executor(job, workers, advance, run)))
         report = Report(_above_bar(output), run.json, newest)
         status = _run_batch(executor, tasks, report)
-        # Only this machine's workers say which members of a shard were excluded.
+        # Ray's actors do not report which `--exclude` patterns matched inside a shard, so the
+        # warning about unused patterns is given only for a local run.
         if plan.has_shards and plan.total is not None and not run.ray:
             _warn_of_unused_exclusions(plan, job)
         return status
 
 
 def _above_bar(output: TextIO) -> TextIO:
-    """Returns where to print results. On a terminal they go through the bar, which stays below."""
+    """Returns the stream for results: on a terminal, stderr, so they go above the progress bar."""
     return sys.stderr if output.isatty() and os.isatty(STANDARD_ERROR) else output
 
 
@@ -279,7 +282,7 @@ def _warn_of_unused_exclusions(plan: Plan, job: AnyJob) -> None:
 
 
 def _picture_count(plan: Plan) -> int | None:
-    """Returns the number of pictures, or None if the search goes on or a shard hides it."""
+    """Returns the number of pictures, or None if the search is unfinished or has found a shard."""
     return None if plan.has_shards else plan.total
 
 
@@ -289,7 +292,7 @@ def _may_meet_urls(request: Request, job: AnyJob) -> bool:
 
 
 def _on_cpu(job: AnyJob) -> AnyJob:
-    """Returns a copy of the job that needs no GPU, which only a cluster's workers may have."""
+    """Returns a CPU copy of the job, for a machine that may lack the cluster's GPUs."""
     on_cpu: AnyJob = with_options(job, device="cpu")
     return on_cpu
 

@@ -27,7 +27,7 @@ def make_keys(name: str, scheme: Any, encrypt: bool, signer: str | None) -> None
 def unlock(path: str, key_command: str | None = None) -> PrivateKey | ExternalKey:
     """Returns the key that `sign --key` names.
 
-    A public key stands for a private one that is held by `key_command`, or else by ssh-agent.
+    If the file is a public key, the signing is delegated to `key_command`, or else to ssh-agent.
     """
     text = keys.key_text(path)  # it is read only once, since it may be a pipe
     if keys.PRIVATE_ARMOUR not in text:

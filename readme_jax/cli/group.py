@@ -32,12 +32,12 @@ def app() -> None:
 def with_ray_address(arguments: list[str]) -> list[str]:
     """Returns the arguments with `--ray=local` for each `--ray` that no address follows.
 
-    The word after it then stays an input.
+    Otherwise Click would take the next argument, which is an input, for the address.
     """
     completed = []
     for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
         lacks_address = argument == "--ray" and not RAY_ADDRESS.fullmatch(following)
-        if lacks_address and re.match(r"\w+://", following):  # it could be meant as either
+        if lacks_address and re.match(r"\w+://", following):  # it may be an address or an input
             raise ReadmeError(
                 f"{following} follows --ray, but is not Ray's address (auto, HOST:PORT or "
                 "ray://HOST:PORT); for a Ray on this machine, put --ray after the inputs"

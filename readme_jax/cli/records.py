@@ -72,5 +72,9 @@ def remove(store: str, mark_ids: tuple[str, ...], index_file: str | None) -> int
 
 
 def _canonical(mark_id: str) -> str:
-    """Puts an id in lower case. Other text keeps its case, by which a key's text is withheld."""
+    """Returns a 32-digit id in lower case, and any other text unchanged.
+
+    The text may be a private key that was pasted by mistake. Error messages redact a key only if
+    they recognise it, which depends on its case.
+    """
     return mark_id.lower() if len(mark_id) == 32 else mark_id

@@ -6,7 +6,7 @@ import click
 
 
 def repeated_options(command: click.Command, arguments: list[str]) -> list[str]:
-    """Returns the names of such options, for whichever subcommand the arguments name."""
+    """Returns the names of the single-value options that `arguments` gives more than once."""
     while isinstance(command, click.Group) and arguments and arguments[0] in command.commands:
         command, arguments = command.commands[arguments[0]], arguments[1:]
     try:

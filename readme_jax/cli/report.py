@@ -14,8 +14,8 @@ from readme_jax.cli.wording import describe
 GOOD_OUTCOMES = ("signed", "skipped", "planned", "verified")
 NOT_VERIFIED_STATUS = 1
 ERROR_STATUS = 2
-# Errors that were held back are printed after this many rows without a failure, or when there are
-# this many of them.
+# Repeated key or storage errors are held back, since they usually share one cause. They are printed
+# once this many rows have passed without such an error, or once this many are waiting.
 MAX_HELD_ROWS = 100
 
 
@@ -27,7 +27,7 @@ class Report:
 
     Attributes:
         status: the exit status for the rows so far.
-        streak: the failures of the key or the storage that the latest rows had.
+        streak: counts consecutive key or storage failures, which may stop the batch.
     """
 
     def __init__(self, output: TextIO, as_json: bool, newest: int | None = None) -> None:
@@ -86,7 +86,7 @@ class Report:
             self._held[row.error] = None
 
     def _write(self, text: str) -> None:
-        self._output.write(text + "\n")  # in one call, so that shares can append to one file
+        self._output.write(text + "\n")  # one write, so that parallel runs can share a file
         self._output.flush()
 
     def _print_held(self) -> None:

@@ -28,7 +28,7 @@ def name() -> str:
 
 @contextmanager
 def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
-    """Sets the handler for both signals, but not for one that our parent told us to ignore."""
+    """Sets the SIGINT and SIGTERM handler for the block. An ignored signal stays ignored."""
     numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
     if threading.current_thread() is not threading.main_thread():  # only that one may set handlers
         numbers = []
@@ -42,9 +42,10 @@ def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
 
 @contextmanager
 def exiting_at_once() -> Iterator[None]:
-    """Ends the process on either signal. It is for imports, when there is nothing to clean up.
+    """Exits at once on SIGINT or SIGTERM. Use it around imports, which need no clean-up.
 
-    An exception would not do there: a native module turns it into an `ImportError`, or prints it.
+    Raising `KeyboardInterrupt` is unreliable during an import: a native module may turn it into an
+    `ImportError`, or just print it.
     """
     with _handled_by(lambda number, frame: os._exit(SHELL_SIGNAL_OFFSET + number)):
         yield
@@ -52,7 +53,7 @@ def exiting_at_once() -> Iterator[None]:
 
 @contextmanager
 def interrupting() -> Iterator[None]:
-    """Raises `KeyboardInterrupt` on either signal, and notes which one it was."""
+    """Raises `KeyboardInterrupt` on SIGINT or SIGTERM, and notes which one it was."""
 
     def interrupt(number: int, frame: object) -> None:
         global received, _is_pending

@@ -14,7 +14,9 @@ from readme_jax.cli import signals
 # The numbers of two of glibc's `mallopt` settings.
 M_TRIM_THRESHOLD = -1
 M_MMAP_THRESHOLD = -3
-MAX_HEAP_BLOCK_BYTES = 32 << 20  # a larger block is mapped afresh; older glibc allows no more
+# Allocations up to this size come from the heap, and larger ones from `mmap`. It is the highest
+# threshold that older glibc accepts.
+MAX_HEAP_BLOCK_BYTES = 32 << 20
 MAX_FREE_HEAP_BYTES = 256 << 20  # freed memory that is kept for reuse
 
 _abandons_threads = False
@@ -46,7 +48,7 @@ def _keep_freed_memory() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Surrounds slow imports. It pauses garbage collection, and exempts their objects from it.
+    """Pauses garbage collection during slow imports, then exempts the new objects from it.
 
     Modules last as long as the process, so searching them for garbage is wasted time.
     """
@@ -81,6 +83,7 @@ def with_quick_exit(main: Callable[[], int]) -> int:
                 os._exit(status)
 
     status = main()
-    if _abandons_threads:  # Python would join them before it ran any exit handler
+    # Run the exit handlers now, because a normal exit would first wait for any stuck threads.
+    if _abandons_threads:
         atexit._run_exitfuncs()
     return status

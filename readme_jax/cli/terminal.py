@@ -62,7 +62,7 @@ def is_explaining() -> bool:
 
 @contextmanager
 def progress(total: int | Callable[[], int | None] | None) -> Iterator[Callable[[], None]]:
-    """Shows progress during the block, and yields a function that any thread calls for a picture.
+    """Shows progress during the block, and yields a function to call after each picture.
 
     Args:
         total: the number of pictures, or None if it is unknown. It may be a function that returns

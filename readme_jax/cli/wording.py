@@ -1,4 +1,4 @@
-"""Words a batch's row for the terminal: the outcome and the path, then short lines of detail."""
+"""Formats a result for the terminal: the outcome and the path, then short lines of detail."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,8 @@ MATCHES = {
     "record": "It matches the signer's {resolution} px copy. Finer detail is unchecked.",
     "exact": "It is the very file that was signed.",
 }
-# The first line about a traced copy, by what the copy is and by whether its signed part changed.
+# The first line for a copy that was traced to a stored picture. It is chosen by how the copy
+# relates to that picture, and by whether the part that they share was changed.
 HEADLINES = {
     ("inside another", False): (
         "Only part of this picture comes from a signed one. The rest is not vouched for."
@@ -34,13 +35,13 @@ HEADLINES = {
     ("whole", False): "This comes from a signed picture, but is too worn or distorted to confirm.",
     ("whole", True): "This comes from a signed picture, and it was changed.",
 }
-# These notes are left out for a traced copy, whose own lines say the same.
+# These notes are not printed for a traced copy, because `_traced` already says the same.
 SAID_WHEN_TRACED = (Note.PIECE, Note.HOLDS_MORE, Note.CROPPED, Note.TRACED)
 SOURCES = {
     "capture": "taken with a camera",
     "edited": "edited",
 }
-# These sources get the first line, since a reader may otherwise take "verified" for a real photo.
+# AI use is stated on the first line, since a reader may otherwise take "verified" for a real photo.
 AI_PHRASES = {
     "generated": "made with AI",
     "ai-edited": "changed with AI",
@@ -107,7 +108,7 @@ def _use_of_ai(source: str, words: dict[str, Any]) -> str:
 
 
 def _traced(fields: dict[str, Any], notes: list[Worded]) -> Iterator[str]:
-    """Yields the lines on a traced copy: how much was signed, by whom, and where that part lies.
+    """Yields the lines for a copy that was traced to a signed picture: how much, by whom, where.
 
     How much was signed comes first, so that a fake with a signed corner does not read as signed.
     """
