@@ -34,7 +34,7 @@ log = logging.getLogger("readme_jax.jax")
 
 
 class FragileMarkWarning(UserWarning):
-    """Pictures were signed, but their marks may not survive shrinking or a low quality.
+    """Pictures were signed, but their watermarks may not survive shrinking or compression.
 
     Attributes:
         indices: those pictures' places in the batch.
@@ -156,8 +156,8 @@ def on_all_cores(function: Callable[[int], T], count: int) -> list[T]:
 def pass_on(notices: Sequence[Sequence[str]]) -> None:
     """Reports a batch's notices, given as a list for each picture.
 
-    Fragile marks become one Python warning. Each other notice is logged once, with the indices of
-    its pictures.
+    Notices that a watermark is too weak to survive compression become one Python warning. Each
+    other notice is logged once, with the indices of its pictures.
     """
     places = defaultdict(list)
     for index, texts in enumerate(notices):

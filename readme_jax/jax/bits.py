@@ -40,10 +40,10 @@ def embed(
 
     The result has the image's shape, type and sharding. Floats are clipped to their range, and
     rounded to the 256 values that an 8-bit file can hold. The gradient with respect to the image is
-    the identity, because the mark is treated as a constant.
+    the identity, because the watermark is treated as a constant.
 
     Args:
-        strength: a scalar from -1.5 to 2.5. For `robust`, 0.3 and above makes a coarse mark.
+        strength: a scalar from -1.5 to 2.5. From 0.3 up, `robust` uses coarser quantisation steps.
             If it is traced and not finite, the result is NaN, or the unmarked image for uint8.
         value_range: black and white in a float image, such as `(-1, 1)`; `(0, 1)` by default.
         device: where onnxruntime runs. The shipped `robust` model is pure JAX, and ignores it.
@@ -71,7 +71,7 @@ def read(
     With the shipped `robust` model it is pure JAX, and has a gradient in a float image.
 
     Args:
-        strength: as given to `embed`. It only says whether a `robust` mark is fine or coarse.
+        strength: as given to `embed`. It only selects the `robust` scheme's quantisation step.
         value_range: as for `embed`.
     """
     pixels, level = _one_image(image), _one_strength(strength)
@@ -111,8 +111,8 @@ def _one_image(image: ArrayLike) -> jax.Array:
 def _one_strength(strength: Any) -> Any:
     """Returns the strength as a scalar, after checking that it is one real number.
 
-    A value outside the trained range is accepted. Below that range the mark gets fainter, and above
-    it the mark stops getting stronger.
+    A value outside the trained range is accepted. Below that range the watermark gets fainter, and
+    above it the watermark stops getting stronger.
     """
     level: Any = strength if isinstance(strength, jax.core.Tracer) else np.asarray(strength)
     if level.size != 1 or not np.can_cast(level.dtype, np.float64, "same_kind"):

@@ -40,7 +40,7 @@ _NATIVE: dict[str, Carrier] = {
 
 
 def carrier_for(name: SchemeName, model: StrPath | None, device: Device, network: str) -> Carrier:
-    """Returns the carrier for a scheme and a model folder, which is None for the shipped model.
+    """Returns the object that embeds and reads bits for a scheme. `model=None` is the shipped one.
 
     `network` is "encoder" or "decoder": the one that the caller is about to run.
     """
@@ -49,12 +49,12 @@ def carrier_for(name: SchemeName, model: StrPath | None, device: Device, network
         return _NATIVE[name]
     scheme = load_scheme(name, model, device)
     backbone = scheme.backbone
-    backbone.runner(network)  # opened now, since a callback cannot report a faulty model
+    backbone.runner(network)  # loads it now, since a callback cannot report a faulty model
     return _Hosted(scheme, (name, backbone.device, *backbone.checksums.values()))
 
 
 def _has_native_weights(name: SchemeName, model: StrPath) -> bool:
-    """Returns whether the folder holds the same networks as the scheme's pure JAX carrier."""
+    """Returns whether the folder holds the same networks as the scheme's pure JAX version."""
     given, shipped = (load_backbone(name, folder, "cpu") for folder in (model, None))
     return given.checksums == shipped.checksums
 

@@ -1,4 +1,4 @@
-"""Signs a batch of arrays into files, with their labels and records."""
+"""Signs a batch of arrays into files, with their AI labels and C2PA records."""
 
 import os
 from collections.abc import Iterable, Sequence

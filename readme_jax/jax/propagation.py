@@ -1,4 +1,4 @@
-"""Keeps the way that signing splits a batch from spreading to the rest of the caller's program.
+"""Stops the sharding that signing uses from propagating to the rest of the caller's program.
 
 On an automatic mesh, the compiler (Shardy) infers each array's sharding from the arrays around it.
 Signing splits a batch over every device, so the signed image would inherit that split instead of

@@ -36,7 +36,7 @@ from readme_jax.jax.values import (
 from readme_jax.signer import Signer
 
 MARK_ID_BYTES = 16
-# The device tells the host only that it could not convert an image, and not which cause it was.
+# This message names both possible causes, because the device passes the host only one flag.
 UNUSABLE_VALUES = (
     "the image's values are not finite, or they leave [0, 1] and no range was given, "
     "such as value_range=(-1, 1)"
@@ -51,7 +51,7 @@ class Signed(NamedTuple):
     ok: jax.Array
     """A bool scalar: whether it was signed."""
     mark_id: jax.Array
-    """`(16,)` uint8, which a verifier reports in hex. Zeros if not `ok` or for the paper scheme."""
+    """`(16,)` uint8, which a verifier shows in hex. Zeros if not `ok`, or with a `paper` key."""
 
 
 def sign(
@@ -154,7 +154,8 @@ def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
         return lower(context, *arrays)
     inputs = (propagation.barrier(array, propagation.OPERAND_TO_RESULT) for array in arrays)
     marked, ok, mark_id = lower(context, *inputs)
-    # These two are combined with the caller's image, which must decide the result's sharding.
+    # `marked` and `ok` are later combined with the caller's image. The barriers make that image's
+    # sharding decide the result's.
     marked = propagation.barrier(marked, propagation.RESULT_TO_OPERAND)
     ok = propagation.barrier(ok, propagation.RESULT_TO_OPERAND)
     return marked, ok, mark_id

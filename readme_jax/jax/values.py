@@ -45,7 +45,7 @@ def range_for(kind: Any, value_range: Any, keeps_levels: bool = True) -> ValueRa
     """Checks a caller's `value_range` for images of the dtype `kind`, and returns it.
 
     The default is (0, 1). With `keeps_levels`, a float dtype must be precise enough to hold 256
-    distinct levels in that range, because otherwise rounding would erase the mark.
+    distinct levels in that range, because otherwise rounding would erase the watermark.
     """
     if value_range is None:
         return UNIT
@@ -93,7 +93,7 @@ def eight_bit(image: Any) -> Any:
 def with_gradient_of(image: jax.Array, result: jax.Array) -> jax.Array:
     """Returns the values of `result`, with the identity as their gradient in `image`.
 
-    The difference between the two, which is the mark, is thus treated as a constant.
+    The difference between the two, which is the watermark, is thus treated as a constant.
     """
     fixed = jax.lax.stop_gradient(image)
     return result + jnp.where(jnp.isfinite(fixed), image - fixed, 0)

@@ -1,1 +1,4 @@
-"""Tracing a copy to its signing: by landmarks to the record, and by what is left of the mark."""
+"""Traces a crop or a worn copy to the signed picture that it came from.
+
+SIFT keypoints find the picture's stored record, and what is left of the watermark confirms it.
+"""

@@ -1,7 +1,7 @@
 """Finding which part of a registered copy really comes from the signed picture.
 
-The homography says where the signed picture would lie. A frame, the black corners of a turn, or
-the rest of a fake may lie there instead.
+The homography says where the signed picture would lie. A decorative border, the black corners left
+by a rotation, or the rest of a fake may lie there instead.
 """
 
 import cv2
@@ -23,41 +23,46 @@ from readme_jax.tracing.warping import (
 )
 
 GRID_PIXELS = 60_000
-# Detail that correlates this well, in a window, is surely the same detail.
+# A pixel is a sure match if the two pictures' fine detail correlates above this in a window around
+# it. With fewer than `MIN_SURE_PIXELS` such pixels, the pictures are taken to be different.
 SURE_CORRELATION = 0.8
 MIN_SURE_PIXELS = 250
-# A pixel differs if it is further than this from the reference in the copy's own tone. The limit
-# grows with the local contrast, which blurring and sharpening change.
+# A pixel of the copy matches the tone-adjusted signed picture if their difference is less than
+# `MAX_DIFFERENCE_LEVELS + MAX_DIFFERENCE_PER_CONTRAST * local contrast`. The second term allows for
+# blurring and sharpening.
 MAX_DIFFERENCE_LEVELS = 7.0
 MAX_DIFFERENCE_PER_CONTRAST = 0.6
 TONE_ROUNDS = 3
 MAX_TONE_SAMPLES = 5000
 
-# What a pixel adds to a rectangle that holds it. Flat areas are often alike by chance.
+# The matching area is the rectangle whose pixels have the highest total worth. A match in detail is
+# worth much more than a match in brightness alone, because flat areas often match by chance.
 SURE_WORTH = 2.0
 ALIKE_WORTH = 0.4
 UNLIKE_WORTH = -1.0
 TRIM_ROUNDS = 3
-# The signed picture's outermost pixels blend with their surround, which is no reason to trim them.
+# An edge is not trimmed by this many pixels or fewer, since the signed picture's outermost pixels
+# blend with their surroundings and so never match.
 BLENDED_PIXELS = 1
 
-# Likeness that is narrower than this is chance, such as where two gradients cross.
+# Matching strips narrower than this are ignored. They arise by chance, as where gradients cross.
 MIN_WIDTH_PIXELS = 5
-# Corners that do not match are cut off if they hold this share of the piece, or are a flat fill.
-# Smaller ones are more likely pastes, which must stay inside the outline to be found.
+# Corners that do not match are cut from the outline if they exceed this share of its area, or are a
+# flat colour. Smaller ones are more likely pasted edits, which must stay inside it to be detected.
 MIN_CORNERS_SHARE = 0.04
 MAX_FILL_DETAIL_LEVELS = 0.3
 OUTLINE_TOLERANCE_PIXELS = 0.8
 
 
 def matching_polygon(reference: Array, copy: Array, homography: Array) -> Array | None:
-    """Gives a convex polygon in the unit square, around all that the copy shows of the reference.
+    """Returns a convex polygon around the part of the signed picture that the copy shows.
 
-    It is convex so that an edit within the piece stays inside it, where it will be found. Gives
-    None if the two have too little detail in common.
+    Its coordinates treat the signed picture as a unit square. It is convex so that an edit within
+    that part stays inside it, and is detected later. Returns None if the two pictures have too
+    little detail in common.
 
     Args:
-        reference: `(h, w, 3)` bytes.
+        reference: the signed picture, as `(h, w, 3)` bytes.
         copy: grey floats.
     """
     if (pair := overlay(reference, copy, homography, GRID_PIXELS)) is None:
@@ -80,9 +85,10 @@ def matching_polygon(reference: Array, copy: Array, homography: Array) -> Array 
 
 
 def _alike(pair: Overlay, grey: Array, sure: Array) -> Array:
-    """Marks the pixels that are the reference's, in whatever tone and light the copy has.
+    """Returns a mask of the copy's pixels that match the signed picture, after tone correction.
 
-    The tone is fitted where the detail is sure, and then again on all that this explains.
+    The tone curve and lighting are first fitted on the `sure` pixels, whose detail matches. They
+    are then refitted on all the pixels that the previous fit matched.
     """
     colours = cv2.GaussianBlur(pair.reference, (0, 0), 1).reshape(-1, 3).T / 128 - 1
     seen = cv2.GaussianBlur(pair.copy, (0, 0), 1)
@@ -103,16 +109,16 @@ def _alike(pair: Overlay, grey: Array, sure: Array) -> Array:
 
 
 def _trims(worth: Array, pair: Overlay, to_copy: Array) -> list[Array]:
-    """Gives the lines that bound the most valuable area, in the overlay's pixels.
+    """Returns lines, in the overlay's pixels, that bound the area with the highest total `worth`.
 
-    A picture is nearly always cut along its own axes, or along those of the copy. So the area is
-    a range along each of those four axes, and each range is improved in turn.
+    A picture is nearly always cropped along its own axes, or along those of the copy. So the area
+    is a range along each of those four axes, and the ranges are optimised one at a time.
     """
     rows, columns = np.nonzero(pair.visible)
     points, values = np.stack([columns, rows], 1) + 0.5, worth[rows, columns]
     zoom = np.sqrt(abs(np.linalg.det(jacobian(to_copy, points.mean(0)))))
     to_copy = scaling(1 / zoom, 1 / zoom) @ to_copy * np.sign(to_copy[2] @ [*points[0], 1])
-    # Each axis is a fraction whose two parts are linear in the overlay's pixels.
+    # The coordinate on each axis is `(above @ p) / (below @ p)`, for a pixel p = (x, y, 1).
     axes = [(matrix[axis], matrix[2]) for matrix in (np.eye(3), to_copy) for axis in (0, 1)]
     places = np.hstack([points, projected(to_copy, points)]).T.clip(0).astype(int)
     inside, ranges = np.ones(places.shape, bool), {}
@@ -138,7 +144,7 @@ def _best_range(values: Array) -> tuple[int, int]:
 
 
 def _corner_cuts(polygon: Array, alike: Array, pair: Overlay) -> list[Array]:
-    """Gives further lines, for a piece of another shape, such as a disc or a rounded card."""
+    """Returns lines that cut unmatched corners off `polygon`, as for a round or rounded crop."""
     size = alike.shape[1], alike.shape[0]
     inside = filled(polygon, size)
     square = np.ones((MIN_WIDTH_PIXELS, MIN_WIDTH_PIXELS), np.uint8)

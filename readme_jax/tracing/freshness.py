@@ -1,4 +1,4 @@
-"""Telling cheaply whether an index belongs to a store, and whether it holds all of its records."""
+"""Checks cheaply that a keypoint index belongs to a store of records, and covers all of them."""
 
 import os
 from collections.abc import Callable
@@ -21,7 +21,7 @@ ANOTHER_STORES = "was made for another store"
 
 
 def index_path(store: str, index: StrPath | None) -> Path | None:
-    """Gives where a store's index lies. A store at a URL has none unless one is named."""
+    """Returns the path of a store's keypoint index. A store at a URL has no default path."""
     if index is not None:
         return Path(os.path.abspath(local_path(index)))
     return None if is_url(store) else Path(os.path.abspath(store), INDEX_NAME)
@@ -35,16 +35,17 @@ def local_path(index: StrPath) -> str:
 
 
 def listed_ids(store: Store) -> Array:
-    """Gives `(n, 16)` bytes: the ids that the store lists, in the order in which they came."""
+    """Returns the ids of the store's records as `(n, 16)` bytes, in the order of its listing."""
     listing = store.index_bytes()
     whole = np.frombuffer(listing, np.uint8, len(listing) - len(listing) % ENTRY_BYTES)
     return whole.reshape(-1, ENTRY_BYTES)[:, FINGERPRINT_BYTES:]
 
 
 def belongs_to(index: Index, store: Store | None, holds: Callable[[str], object]) -> bool:
-    """Tells whether an index is empty, or has a record in common with a store, by two samples.
+    """Returns whether an index is empty, or shares at least one record with a store.
 
-    A store has no name to compare, so that it can be moved and merged.
+    A sample of each one's ids is looked up in the other. Stores carry no name that could be
+    compared instead, so that they can be moved and merged.
 
     Args:
         store: None if it cannot be listed.
@@ -67,7 +68,7 @@ class Freshness:
         self._last_state: tuple[object, IndexState] = None, IndexState.CURRENT
 
     def without_index(self) -> tuple[IndexState, str | None]:
-        """Gives the state and the problem, where there is no file."""
+        """Returns the state to report when the index file is missing, and any error text."""
         if self._folder is None:
             return IndexState.UNUSABLE, "does not exist"
         has_records = len(listed_ids(self._folder)) > 0
@@ -81,7 +82,7 @@ class Freshness:
             self._own_file = version
 
     def state(self, path: Path, index: Index) -> IndexState:
-        """Tells whether a folder lists any record that the index lacks."""
+        """Returns `OUT_OF_DATE` if the store is a folder with a record that the index lacks."""
         if self._folder is None:
             return IndexState.CURRENT
         ids = listed_ids(self._folder)

@@ -1,4 +1,4 @@
-"""Deciding which signing's mark a copy's cells show, among all signings of its picture."""
+"""Decides which watermark a copy carries, when its picture may have been signed many times."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +19,8 @@ from readme_jax.tracing.scoring import (
     shared_score,
 )
 
-# Two traces are of one piece of the copy if each outline fills this much of their hull.
+# Two matches cover the same part of the copy if each one's outline fills at least this share of the
+# convex hull of both.
 SAME_PIECE_SHARE = 0.6
 LOGGED_SCORES = 3
 
@@ -31,13 +32,16 @@ def identify(
     messages: Mapping[str, bytes],
     read_record: Callable[[str], Record | None],
 ) -> Trace:
-    """Scores every signing, and names the highest if it passes and is well ahead.
+    """Scores the copy's watermark against each candidate signature, and returns the best match.
+
+    A signature is named only if its score passes the threshold and is well ahead of the others.
 
     Args:
-        readings: `(n, 64, 64)` log-odds. Each signing is scored on the one that suits it best.
-        lookalike: the record on whose reference the copy was placed.
-        messages: by `mark_id`, of every signing that the copy might be from.
-        read_record: gives a signing's record, or None if it was withdrawn.
+        readings: `(n, 64, 64)` log-odds of the watermark's bits, read in `n` ways. Each candidate
+            is scored on the one that suits it best.
+        lookalike: the record whose stored picture the copy was aligned with.
+        messages: the bytes that each candidate's watermark carries, by `mark_id`.
+        read_record: returns a candidate's record, or None if it was withdrawn.
     """
     scores = {name: score(readings, cell_bits(message)) for name, message in messages.items()}
     ranked = sorted(scores, key=lambda name: -scores[name].max())
@@ -74,15 +78,20 @@ def identify(
 
 
 def _shows_another_signing(readings: Array, bits: Array, own_scores: Array) -> bool:
-    """A worn copy of this very signing scores more on the signature's cells, which are many."""
+    """Returns whether the copy has a watermark of this picture, but with a different signature.
+
+    That is so if the bits that all the picture's watermarks share score well, and no worse than the
+    signature's bits. A degraded copy of this very watermark would score higher on the signature's
+    bits, because there are more of them.
+    """
     return bool(shared_score(readings, bits).max() >= max(MARK_SEEN_SCORE, own_scores.max()))
 
 
 def largest_piece(passed: Sequence[Trace]) -> Trace:
-    """Merges traces that passed at different placements into one, of the copy's largest piece.
+    """Merges the matches that passed into one, for the largest matched part of the copy.
 
-    One piece passes at two placements if a signed picture was cropped and signed again. Those
-    signings are rivals, just as two at one placement are.
+    The same part can match two stored pictures, if a signed picture was cropped and signed again.
+    Unless one scores well ahead, both signatures are then reported as possible sources.
     """
     largest = max(passed, key=lambda each: each.placement.area)
     same = [each for each in passed if _is_same_piece(each.placement, largest.placement)]

@@ -1,4 +1,4 @@
-"""The landmark index: one SQLite file, which `docs/format.md` describes.
+"""The index of SIFT keypoints ("landmarks"): one SQLite file, which `docs/format.md` describes.
 
 It is a cache of the records, and nothing in it is trusted. It uses a rollback journal, since a
 write-ahead log would fail in a read-only folder and on a network disk. Each use opens the file
@@ -25,11 +25,11 @@ from readme_jax.tracing.voting import POSE_BITS, Hits
 INDEX_NAME = "landmarks.sqlite"
 APPLICATION_ID = int.from_bytes(b"RJLM")
 VERSION = 1
-# Readers wait for a writer's commit, and a writer for them. Neither should take this long.
+# SQLite's timeout for a lock. Readers and a writer wait for each other, but normally far less.
 BUSY_SECONDS = 60
 WRITER_CACHE_KILOBYTES = 200_000
-# A key that this many landmarks have already is too common to tell pictures apart. Leaving the
-# rest out bounds the work of a lookup, however many pictures share a logo.
+# The most keypoints that are stored under one hash key. A key that common cannot tell pictures
+# apart, and the limit keeps a lookup fast however many pictures share a logo.
 MAX_LANDMARKS_PER_KEY = 16
 CHECK_MASK = (1 << CHECK_BITS) - 1
 
@@ -42,7 +42,7 @@ SCHEMA = (
 )
 # What reading a damaged file can raise. SQLite does not check the types of the values in it.
 DAMAGE = (sqlite3.DatabaseError, TypeError, ValueError, OverflowError, AttributeError)
-# These errors blame the disk or another process, and say nothing about the file's contents.
+# These SQLite errors come from the disk or another process, so they do not mark the file damaged.
 NOT_DAMAGE = ("BUSY", "LOCKED", "CANTOPEN", "READONLY", "PERM", "FULL", "IOERR")
 
 
@@ -59,15 +59,17 @@ class IndexEntry:
     """What the index holds of one record."""
 
     mark_id: str
-    content: bytes | None  # the same for all signings of one picture; None if the record is damaged
+    # A digest that is equal for all records of one picture. It is None if the record is damaged.
+    content: bytes | None
     message: bytes | None
-    # The picture's landmarks. They are needed only for the first record with that content.
+    # The picture's keypoints: their descriptor hashes, and their packed positions, sizes and
+    # angles. They are needed only for the first record with this `content`.
     codes: Array | None = None
     poses: Array | None = None
 
 
 def ids_digest(ids: Array) -> bytes:
-    """Gives the XOR of `(n, 16)` bytes of ids, which tells two sets of them apart in any order."""
+    """Returns the XOR of `(n, 16)` bytes of ids, as an order-independent checksum of the set."""
     return bytes(np.bitwise_xor.reduce(ids.view(np.uint64), 0).tobytes())
 
 
@@ -86,8 +88,8 @@ def open_to_read(path: Path) -> Iterator["Index"]:
     Raises:
         Unusable, Inaccessible: at once, or from any of its methods.
     """
-    # SQLite opens the file read-only where it must. Where it can write, it undoes the half-made
-    # commit of a writer that was killed, which a read-only connection would refuse to read past.
+    # The mode is "rw" so that SQLite can roll back the journal of a writer that was killed, which a
+    # read-only connection cannot do. If the file is write-protected, SQLite opens it read-only.
     with _connected(path, "rw") as connection:
         index = Index(connection)
         with _translating_errors():
@@ -102,7 +104,7 @@ def open_to_write(path: Path) -> Iterator["Index"]:
     with _connected(path, "rwc") as connection:
         index = Index(connection)
         with _translating_errors():
-            # With a whole commit in the cache, readers are shut out only while it is written.
+            # The cache holds a whole transaction, so readers are locked out only during its commit.
             connection.execute(f"PRAGMA cache_size = -{WRITER_CACHE_KILOBYTES}")
             connection.execute("PRAGMA secure_delete = ON")
         index.create_if_empty()
@@ -133,7 +135,7 @@ def _translating_errors() -> Iterator[None]:
 
 
 class Index:
-    """An open index, for one thread. Each change is one transaction, so a kill loses no other."""
+    """An open index, for one thread. Each change is one transaction, so it is safe to kill."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
@@ -141,7 +143,7 @@ class Index:
 
     @_translating_errors()
     def check_version(self) -> None:
-        """Refuses a file that is not an index, or whose codes mean something else."""
+        """Refuses a file that is not an index, or that an incompatible version made."""
         if self._execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
             raise Unusable("is empty, or is not a landmark index")
         if (
@@ -160,7 +162,7 @@ class Index:
 
     @_translating_errors()
     def hits(self, probes: Array) -> Hits:
-        """Gives the landmarks that have the same key as any of these codes."""
+        """Returns the stored keypoints whose hash has the same leading bits as any of `probes`."""
         lowest = np.unique(probes & ~CHECK_MASK)
         rows = self._execute(
             "SELECT code, place FROM json_each(?) CROSS JOIN landmarks"
@@ -172,14 +174,14 @@ class Index:
 
     @_translating_errors()
     def signings(self, picture: int) -> dict[str, bytes | None]:
-        """Gives the ids of a picture's records, each with its message if that is known."""
+        """Returns the ids of a picture's records, each with its watermark's bytes if known."""
         return _messages(
             self._execute("SELECT mark_id, message FROM records WHERE picture = ?", (picture,))
         )
 
     @_translating_errors()
     def messages(self, mark_ids: Iterable[str]) -> dict[str, bytes | None]:
-        """Gives those of the records that the index holds, each with its message if known."""
+        """Maps each of these ids that is in the index to its watermark's bytes, or to None."""
         query = "SELECT mark_id, message FROM records WHERE mark_id = ?"
         return _messages(
             row for each in mark_ids for row in self._execute(query, (bytes.fromhex(each),))
@@ -187,7 +189,7 @@ class Index:
 
     @_translating_errors()
     def lacks_any(self, ids: Array) -> bool:
-        """Tells whether any of `(n, 16)` bytes of ids is missing. The last are tried first."""
+        """Tells whether any of `(n, 16)` bytes of ids is missing. It starts with the last id."""
         if self._execute("SELECT ids FROM about").fetchone()[0] == ids_digest(ids):
             return False
         query = "SELECT 1 FROM records WHERE mark_id = ?"
@@ -235,7 +237,7 @@ class Index:
                 self._execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", row)
 
     def remove(self, mark_ids: Iterable[str]) -> None:
-        """Removes records, and the landmarks of each picture that has no other."""
+        """Removes records, and the keypoints of any picture that is left with no record."""
         with self._transaction():
             known = list(self.messages(mark_ids))
             self._toggle_in_digest(known)
@@ -243,7 +245,7 @@ class Index:
             self._connection.executemany("DELETE FROM records WHERE mark_id = ?", rows)
             unused = "pictures WHERE NOT EXISTS (SELECT 1 FROM records WHERE picture = number)"
             if self._execute(f"SELECT 1 FROM {unused}").fetchone():
-                # This reads every landmark. An index by picture would double the file instead.
+                # This scans the whole table. An SQL index by picture would double the file's size.
                 self._execute(
                     f"DELETE FROM landmarks WHERE place >> ? IN (SELECT number FROM {unused})",
                     (POSE_BITS,),

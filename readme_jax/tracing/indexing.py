@@ -36,10 +36,11 @@ from readme_jax.tracing.voting import pack_poses
 # Each landmark takes about 23 bytes of the file.
 INDEXED_LANDMARKS = 580
 INDEXED_PIXELS = 160_000
-# Each core does about this many records between commits, which is all that a kill can undo.
+# Work is committed after this many records for each core, so an interruption loses no more.
 RECORDS_PER_CORE = 16
 
-# Takes the number of records to add, and gives a function to call after each.
+# A progress display. It takes the number of records to add, and returns a context manager that
+# yields a function to call after each record.
 Progress = Callable[[int], AbstractContextManager[Callable[[], None]]]
 
 
@@ -101,7 +102,7 @@ def remove_records(records: StrPath, mark_ids: Sequence[str], index: StrPath | N
         raise ReadmeError(f"{path} is not a landmark index")
     store.remove(mark_ids)
     if path and path.is_file():
-        # An index that cannot be used names nothing, and `index_records` makes it again.
+        # A damaged or incompatible index is skipped. No search uses it, and indexing rebuilds it.
         with _naming_index(path), suppress(Unusable), open_to_write(path) as opened:
             opened.remove(mark_ids)
 
@@ -116,7 +117,11 @@ def _naming_index(path: Path) -> Iterator[None]:
 
 
 def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
-    """Deletes an index that must be made again. Outside the store, the file may be precious."""
+    """Deletes a damaged or incompatible index, so that it is rebuilt.
+
+    A file outside the store may be something else that the user needs. If it is not an index, or is
+    another store's, this raises an error instead.
+    """
     if not os.path.lexists(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         return
@@ -139,7 +144,7 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
 
 
 def _update(index: Index, store: Store, progress: Progress) -> tuple[int, list[str]]:
-    """Gives the number of records that it added, and the ids of those that were damaged."""
+    """Syncs the index with the store. Returns the count of added records, and the damaged ids."""
     # The index is listed first, so that what another run adds meanwhile is not taken as withdrawn.
     sound, failed_before = index.all_ids()
     listed = dict.fromkeys(each.tobytes().hex() for each in listed_ids(store))
@@ -170,7 +175,7 @@ def _entries(names: list[str], store: Store, index: Index, pool: Executor) -> li
 
 
 def _read(store: Store, name: str) -> tuple[IndexEntry, bytes]:
-    """Gives a record's entry, with no landmarks yet, and its reference. No key is checked."""
+    """Returns a record's entry, without keypoints, and its picture. No signature is checked."""
     with suppress(*MALFORMED):
         for manifest, said in unchecked_statements(store.manifest(name) or b""):
             reference = manifest.child(ASSERTIONS).child(THUMBNAIL).content(b"bidb")

@@ -1,7 +1,8 @@
-"""Landmarks: RootSIFT points, and the short codes under which an index files them.
+"""Landmarks, which are RootSIFT keypoints, and the short binary hashes that index them.
 
 RootSIFT is from Arandjelović and Zisserman, "Three things everyone should know to improve object
-retrieval" (2012). A code is the signs of a trained projection, as in Strecha et al., "LDAHash".
+retrieval" (2012). A hash, or "code", is the signs of a trained projection of the descriptor, as in
+Strecha et al., "LDAHash".
 """
 
 import io
@@ -19,19 +20,20 @@ PROJECTION_FOLDER = SHIPPED / "landmarks"
 PROJECTION_FILE = "projection.npz"
 
 DESCRIPTOR_LENGTH = 128
-# A tenth of OpenCV's default, so that skies and dim corners have points too.
+# SIFT's contrast threshold is a tenth of OpenCV's default, so that skies and dim areas get points.
 CONTRAST_THRESHOLD = 0.004
-# Points are taken in turn from the squares of a grid with this side, so that any crop holds some.
+# Keypoints are chosen evenly from a grid with this many squares a side, so that any crop has some.
 SPREAD_GRID = 6
 MIN_SIDE_PIXELS = 16
 MAX_ENLARGEMENT = 2.0
 
-# A code's first bits are its key, which a lookup must hit exactly. The rest confirm the hit.
+# A descriptor is hashed to `CODE_BITS` bits. The first `KEY_BITS` must match exactly in a lookup.
+# The remaining `CHECK_BITS` need only be close, and filter out chance matches.
 CODE_BITS = 62
 KEY_BITS = 32
 CHECK_BITS = CODE_BITS - KEY_BITS
 BIT_VALUES = 1 << np.arange(CODE_BITS, dtype=np.int64)[::-1]
-# A copy's key is looked up with this many of its least certain bits flipped in every way.
+# Multi-probe lookup: every combination of this many of a hash's least certain bits is tried.
 FLIPPED_BITS = 4
 
 # The descriptor of a mirrored point is this permutation of the point's own. OpenCV orders it as
@@ -89,9 +91,9 @@ def _spread(found: list[cv2.KeyPoint], size: tuple[int, int], count: int) -> lis
 class Projection:
     """Turns descriptors into codes that are the same for a point and for its mirror image.
 
-    Each axis is even or odd: a mirror keeps its value, or negates it. The first axis is odd and is
-    not part of the code. Where it is negative the point is mirrored first, so that one lookup
-    serves both a copy and its mirror image.
+    Each projection axis is even or odd: mirroring the point keeps its value, or negates it. The
+    first axis is odd and is not part of the code. If its value is negative, the point is treated as
+    mirrored and all odd values are negated. So one lookup finds a picture and its mirror image.
     """
 
     mean: Array  # (128,)
@@ -103,7 +105,7 @@ class Projection:
         return self._packed(values > 0)
 
     def probes(self, descriptors: Array) -> Array:
-        """Gives `(n, 2 ** FLIPPED_BITS)` codes: those that each point may have been filed under."""
+        """Returns `(n, 2 ** FLIPPED_BITS)` hashes to look up, with the uncertain bits flipped."""
         values = (descriptors - self.mean) @ self.axes
         uncertain = np.argsort(np.abs(values[:, : 1 + KEY_BITS]))[:, :FLIPPED_BITS]
         patterns = np.arange(1 << FLIPPED_BITS)[:, None] >> np.arange(FLIPPED_BITS) & 1
@@ -125,5 +127,5 @@ def shipped_projection() -> Projection:
 
 
 def projection_checksum() -> str:
-    """Names the shipped projection. Codes that another one made mean nothing to it."""
+    """Returns the checksum of the descriptor projection. An index made with another is unusable."""
     return str(read_manifest(PROJECTION_FOLDER)["sha256"][PROJECTION_FILE])

@@ -1,4 +1,4 @@
-"""A signing's message, from its record: the bits that a copy of it must show."""
+"""Recovers from a record the message that its watermark carries: the claim and its signature."""
 
 from base64 import b64decode
 from contextlib import suppress
@@ -27,13 +27,13 @@ CONTENT_BYTES = 16
 
 
 def stated_message(text: str | None, its_id: str) -> bytes | None:
-    """Decodes a statement's `message`, if it has one, and if that is this signing's."""
+    """Decodes a record's base64 `message`. Returns None if it is missing or has another id."""
     message = b64decode(text or "")
     return message if _has_id(message, its_id) else None
 
 
 def decoded_message(backbone: Backbone, reference: bytes, key_id: str, its_id: str) -> bytes | None:
-    """Reads the message from the mark in a reference, for a record that does not state it."""
+    """Decodes the watermark in a record's stored picture, for a record with no `message` field."""
     try:
         view = view_of(Picture(reference_pixels(reference)))
     except Damaged:
@@ -52,15 +52,16 @@ def decoded_message(backbone: Backbone, reference: bytes, key_id: str, its_id: s
 
 
 def is_vouched(message: bytes | None, its_id: str, keys: Keyring) -> bool:
-    """Tells whether one of the keys signed this message, in the signing with this id."""
+    """Returns whether the message has this `mark_id`, and a valid signature by one of the keys."""
     return bool(message and _has_id(message, its_id) and open_message(_bits(message), keys))
 
 
 def content_of(message: bytes | None) -> bytes | None:
-    """Gives a digest that is the same for all signings of one picture, and for no other.
+    """Returns a digest that is the same each time one picture is signed, and differs for others.
 
-    The seal's syndrome serves, since it depends on every bin of the picture's thumbnail and on
-    nothing else. A fingerprint would not: it is nearly the same for two slides of one talk.
+    It hashes the error-correction syndrome of the signed thumbnail, which depends on the whole
+    thumbnail and not on the key or time. A perceptual hash would not do, since it is nearly the
+    same for two slides of one talk.
     """
     with suppress(ValueError):
         if message and (claim := unpack(message[:BODY_BYTES])) and claim.seal:

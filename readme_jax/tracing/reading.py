@@ -1,7 +1,7 @@
-"""Reading the mark in a placed copy.
+"""Reads the watermark in a copy that has been aligned with the stored signed picture.
 
-Only the copy's own pixels may vote. The reference carries a mark itself, so it gives only a dozen
-numbers for the tone and one for the sharpness. It is never subtracted, and never fills a gap.
+The stored picture carries the watermark too, so using its pixels could fake a match. It supplies
+only a dozen tone parameters and one for sharpness, and is never subtracted or used to fill a gap.
 """
 
 import cv2
@@ -17,13 +17,13 @@ from readme_jax.tracing.results import Registration
 from readme_jax.tracing.tone import fit_robustly, lighting_terms
 from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling, warp_perspective
 
-# The tone is fitted to means on a grid with this side, after a blur that removes the mark.
+# The tone curve is fitted on pictures shrunk to this side and blurred, which removes the watermark.
 TONE_GRID = 128
 TONE_BLUR_PIXELS = 1.0
 CURVE_DEGREE = 4
 CURVE_POINTS = 256
 
-# A filter for the mark's carrier wave, which has a period of 10 pixels at half resolution.
+# A filter for the watermark's carrier wave, which has a period of 10 pixels at half resolution.
 CARRIER_TAPS = np.arange(-9, 10)
 CARRIER = np.sin(2 * np.pi * CARRIER_TAPS / 10) * np.cos(np.pi * CARRIER_TAPS / 20) ** 2
 MIN_GAIN = 0.25
@@ -33,10 +33,10 @@ MAX_GAIN = 2.5
 def read_placed(
     backbone: Backbone, copy: TracedCopy, reference: Reference, placement: Registration
 ) -> Array:
-    """Gives `(readings, 64, 64)` log-odds, with 0 in the cells that the copy does not cover.
+    """Returns `(readings, 64, 64)` log-odds of the watermark's bits, with 0 where the copy ends.
 
-    Signings of one picture may differ in the scale of their marks, so both scales are read. Each
-    is read as if the copy was blurred or sharpened, and as if it was only compressed.
+    The watermark may have been written with fine or coarse quantisation steps, so both are tried.
+    Each is read twice: once corrected for blurring or sharpening, and once without that correction.
     """
     covered = placement.covered
     if not covered.any():
@@ -45,7 +45,7 @@ def read_placed(
     to_copy = placement.homography @ scaling(1 / FRAME, 1 / FRAME)
     levels = warp_perspective(copy.grey, to_copy, (FRAME, FRAME), focus)
     signed = resize(reference.grey, (HALF, HALF))
-    # Cells beside the outline see what lies beyond it, so they are left out of the fits.
+    # Grid cells at the outline include unrelated pixels, so the tone and sharpness fits skip them.
     inner = cv2.erode(covered.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
     inner = inner if inner.any() else covered
     toned = _in_signed_tone(levels, signed, inner)
@@ -62,7 +62,7 @@ def read_placed(
 
 
 def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
-    """Undoes the copy's tone curve and uneven light, which scale the mark."""
+    """Undoes the copy's tone curve and uneven light, which change the watermark's amplitude."""
     seen, wanted = (
         cv2.GaussianBlur(resize(plane, (TONE_GRID, TONE_GRID)), (0, 0), TONE_BLUR_PIXELS)
         for plane in (levels, signed)
@@ -88,7 +88,7 @@ def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
 
 
 def _gain(seen: Array, signed: Array, cells: Array) -> float:
-    """Measures by how much blurring or sharpening scaled detail at the carrier's frequency."""
+    """Returns the factor by which blur or sharpening scaled the watermark's frequency band."""
     step = HALF // CELLS
     chosen = np.kron(cells, np.ones((step // 2,) * 2)) > 0
     theirs, ours = (

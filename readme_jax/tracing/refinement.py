@@ -1,4 +1,4 @@
-"""Refining a homography on the pixels. In texture, the mark is lost half a pixel from its place.
+"""Refines a homography on the pixels, as half a pixel's error makes a watermark unreadable.
 
 This is Baker and Matthews's inverse compositional alignment, on detail of normalised contrast, so
 that tone does not matter. Unlike OpenCV's `findTransformECC`, it weights each area by how well it
@@ -18,7 +18,8 @@ from readme_jax.tracing.warping import (
     scaling,
 )
 
-# The sizes of the grids in pixels, coarsest first. Each corrects an error of about two of its own.
+# The pixel counts of the pyramid's levels, coarsest first. Each level can correct a misalignment of
+# about two of its own pixels.
 COARSE_GRID = 10_000
 FINE_GRIDS = (50_000, 250_000)
 MAX_STEPS = 6
@@ -28,11 +29,12 @@ MAX_SAMPLES = 30_000
 # Detail is the difference of two Gaussian blurs, and is compared within a square window.
 DETAIL_SIGMAS_PIXELS = (0.9, 2.5)
 WINDOW_PIXELS = 11
-# Detail fainter than this is mostly noise, and is not amplified.
+# Contrast normalisation does not amplify detail below this many grey levels, as it is mostly noise.
 QUIET_LEVELS = 1.0
-# Detail is unsound this near to the copy's edge.
+# The width of the border of the copy that is ignored, because the blurs there reach past its edge.
 RIM_PIXELS = 3
-# A simpler model is taken if it moves the detail by no more than this, as a root mean square.
+# An affine or axis-aligned transform replaces the homography if the RMS distance between the points
+# that the two give is less than this.
 SAME_PLACE_PIXELS = 0.12
 
 
@@ -65,12 +67,12 @@ def band_passed(plane: Array) -> Array:
 
 
 def normalised_details(reference: Array, copy: Array, visible: Array) -> tuple[Array, Array]:
-    """Gives both pictures' detail, with a local deviation of 1 wherever it is not faint."""
+    """Returns both pictures band-passed, and scaled to a local deviation of 1 except where flat."""
     rim = np.ones((2 * RIM_PIXELS + 1, 2 * RIM_PIXELS + 1), np.uint8)
     sound = cv2.erode(visible.view(np.uint8), rim, borderValue=0)
     ours, theirs = band_passed(reference) * sound, band_passed(copy) * sound
-    # A dark or washed-out copy is brought up to the reference's contrast. The reverse is not done,
-    # since a busy surround would make the piece look quiet.
+    # A dark or washed-out copy is raised to the signed picture's contrast. It is never lowered,
+    # because busy surroundings in the copy would then make the matching part too faint.
     theirs *= max(1, float(np.abs(ours).sum() / (np.abs(theirs).sum() + 1e-3)))
     ours /= np.sqrt(np.abs(local_mean(ours * ours)) + QUIET_LEVELS**2)
     theirs /= np.sqrt(np.abs(local_mean(theirs * theirs)) + QUIET_LEVELS**2)
@@ -84,7 +86,7 @@ def correlation(ours: Array, theirs: Array) -> Array:
 
 
 def _align(pair: Overlay) -> tuple[Array, Array, Array]:
-    """Gives the correction on the overlay's grid, some points, and how much each one told."""
+    """Returns a correcting homography in the overlay's pixels, sample points, and their weights."""
     ours, theirs = normalised_details(pair.reference, pair.copy, pair.visible)
     height, width = ours.shape
     stride = int(np.ceil(np.sqrt(ours.size / MAX_SAMPLES)))
@@ -120,9 +122,10 @@ def _align(pair: Overlay) -> tuple[Array, Array, Array]:
 
 
 def _simplest(homography: Array, points: Array, weights: Array) -> Array:
-    """Gives an upright map, or else an affine one, if it puts the points as the homography does.
+    """Returns an axis-aligned or affine transform that fits as well, or else the homography.
 
-    Eight parameters that were fitted to a small piece put the picture's far corners anywhere.
+    The simpler one is preferred because a homography that was fitted to a small crop extrapolates
+    badly to the picture's far corners.
     """
     targets = projected(homography, points)
     sources = np.column_stack([points, np.ones(len(points))])

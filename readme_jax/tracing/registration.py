@@ -1,4 +1,4 @@
-"""Placing a copy on a reference: by landmarks, then on the pixels, and then finding its outline."""
+"""Aligns a copy with a stored signed picture, by keypoints and then pixels, and outlines it."""
 
 import cv2
 import numpy as np
@@ -25,16 +25,17 @@ COPY_PIXELS = 200_000
 REFERENCE_LANDMARKS = 1500
 MIN_REFERENCE_PIXELS = 40_000
 MAX_REFERENCE_PIXELS = 200_000
-# A rough placement is widened by this share of the copy on every side, before it picks the part of
-# the reference in which to look.
+# Given a rough alignment, keypoints are sought only in the part of the signed picture that the copy
+# covers. That part is first widened on every side by this share of the copy's size.
 ROUGH_MARGIN = 0.15
 
-# Lowe's test: a match must be this much nearer than the second best.
+# Lowe's ratio test: a match's distance must be less than this fraction of the second best's.
 MAX_DISTANCE_RATIO = 0.82
 MIN_INLIERS = 5
-# In pixels of the size at which the landmarks were found.
+# RANSAC's reprojection threshold, in pixels of the resized picture in which keypoints were found.
 INLIER_PIXELS = 2.5
-# A homography has four more parameters than a similarity, so it must explain more points.
+# A homography has four more parameters than a similarity, so it is chosen only if its inliers
+# exceed `HOMOGRAPHY_GAIN * the similarity's inliers + HOMOGRAPHY_EXTRA_INLIERS`.
 HOMOGRAPHY_GAIN = 1.1
 HOMOGRAPHY_EXTRA_INLIERS = 4
 
@@ -48,10 +49,10 @@ class TracedCopy:
 
 
 class Query:
-    """A copy's landmarks, found at one size and in one shape.
+    """The SIFT keypoints of a copy, found at one resolution and aspect ratio.
 
     Args:
-        pixels: about how many the copy is given for that.
+        pixels: the approximate pixel count to which the copy is resized first.
         squeeze: the factors on its width and height. SIFT does not recognise a point that is seen
             at a steep angle, but does once the other axis is foreshortened too.
     """
@@ -92,7 +93,7 @@ def place(view: View, record: Record) -> Registration | None:
 def register(
     copy: TracedCopy, query: Query, reference: Reference, rough: Array | None = None
 ) -> Registration | None:
-    """Places a copy by its landmarks.
+    """Aligns a copy with the signed picture by matching keypoints. Returns None if that fails.
 
     Args:
         rough: a guess at the homography, which says where to look and whether it is mirrored.
@@ -116,7 +117,7 @@ def settle(
     homography: Array,
     grids: tuple[int, ...] = (COARSE_GRID, *FINE_GRIDS),
 ) -> Registration | None:
-    """Places a copy from a homography that is nearly right, if their detail then agrees."""
+    """Refines a nearly right homography and outlines the match. Returns None if nothing matches."""
     refined = refine_homography(reference.grey, copy.grey, homography, grids)
     if refined is None:
         return None
@@ -125,7 +126,11 @@ def settle(
 
 
 def placement_of(copy: TracedCopy, homography: Array, polygon: Array | None = None) -> Registration:
-    """Describes a copy that shows this polygon of the unit square, or else all that fits in it."""
+    """Returns the `Registration` for a homography.
+
+    `polygon` is the part of the signed picture, as a unit square, that the copy shows. By default
+    it is all that falls within the copy's bounds.
+    """
     if polygon is None:
         polygon = visible_polygon(homography, copy.size)
     outline = projected(homography, polygon).clip(0, copy.size)
@@ -135,7 +140,7 @@ def placement_of(copy: TracedCopy, homography: Array, polygon: Array | None = No
 def _landmarks_in_view(
     copy: TracedCopy, reference: Reference, rough: Array | None, copy_pixels: int
 ) -> Landmarks:
-    """Finds landmarks in the part of the reference that the copy shows, at the copy's scale."""
+    """Finds keypoints in the part of the signed picture that the copy shows, at its scale."""
     if rough is None:
         return find_landmarks(reference.grey, REFERENCE_LANDMARKS, MAX_REFERENCE_PIXELS)
     widened = ((1 + 2 * ROUGH_MARGIN) * UNIT_SQUARE - ROUGH_MARGIN) * copy.size
@@ -149,7 +154,7 @@ def _landmarks_in_view(
 
 
 def _fit_landmarks(query: Query, ours: Landmarks, mirrored: bool) -> tuple[int, Array]:
-    """Gives a homography from the reference's pixels to the query's, after its count of inliers."""
+    """Returns the inlier count, and the homography from the signed picture to the query."""
     descriptors = ours.descriptors[:, MIRROR] if mirrored else ours.descriptors
     own, other = _matches(descriptors, query.landmarks.descriptors)
     if len(own) < MIN_INLIERS:

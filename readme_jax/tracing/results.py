@@ -1,4 +1,4 @@
-"""What tracing gives. None of it is a verdict."""
+"""The results of tracing a copy to a signed picture. The verifier turns them into a verdict."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -13,19 +13,19 @@ from readme_jax.records.record import Record
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """Where a signed picture lies in a copy. Pixels are the view's, counted from its corner."""
+    """Where a signed picture lies in a copy. Coordinates are pixels of the copy's `View`."""
 
     # (3, 3), from the signed picture as a unit square. It is exactly affine unless the copy shows
     # perspective, and exactly parallel to the axes unless the copy shows a tilt.
     homography: Array
     # (n, 2): a convex polygon around the part of the copy that comes from the signed picture.
     outline: Array
-    # (64, 64): the signed picture's cells that lie inside the outline.
+    # (64, 64) bools: which of the watermark's grid cells, one for each bit, lie inside the outline.
     covered: Array
 
     @property
     def area(self) -> float:
-        """The pixels inside the outline."""
+        """The area inside the outline, in pixels."""
         return cv2.contourArea(self.outline.astype(np.float32))
 
     @property
@@ -38,30 +38,31 @@ class Registration:
 
 
 class Identity(Enum):
-    """What the copy's mark says about a record that the copy looks like."""
+    """Whether a copy's watermark identifies one of the signatures made for a matching picture."""
 
-    NAMED = auto()  # one signing passes, and is well ahead of every other
-    SEVERAL = auto()  # one passes, but others are too close to rule out
-    OTHER_SIGNING = auto()  # it has a mark of this picture, and no known signing passes
-    UNMARKED = auto()  # it shows no mark
+    NAMED = auto()  # one signature's score passes the threshold, and is well ahead of every other
+    SEVERAL = auto()  # one passes, but others score too close to it to be ruled out
+    OTHER_SIGNING = auto()  # it has a watermark of this picture, but no known signature passes
+    UNMARKED = auto()  # no watermark is detected
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Trace:
-    """A copy's likeness to a record, and how well its mark agrees."""
+    """A match between a copy and a stored picture, and how well the copy's watermark agrees."""
 
     identity: Identity
-    # The signing that scored highest, if one passed; otherwise any of that picture. A key vouches
-    # for it, but the key's dates have not been checked.
+    # The record whose watermark scored highest if any passed, or else any record of that picture. A
+    # trusted key signed it, but the key's validity period has not been checked.
     record: Record
-    # For `SEVERAL`: the others that are too close to it, the highest first.
+    # For `SEVERAL`: the other records that scored too close to rule out, the highest first.
     rivals: tuple[Record, ...] = ()
-    # The agreement with the record's bits, in standard deviations of chance.
+    # The z-score of the agreement between the copy's watermark bits and the record's.
     score: float
     placement: Registration
-    # (64, 64): the copy's reading, with 0 in each cell that is not covered.
+    # (64, 64): the log-odds of each watermark bit in the copy, or 0 if it is outside the outline.
     log_odds: Array
-    # (64, 64), as signed. None if the record does not hold them and its reference has lost them.
+    # (64, 64): the watermark's bits as they were written. None if the record does not state them,
+    # and they cannot be decoded from its stored picture.
     bits: Array | None
     # Whether another part of the copy was traced to another signed picture.
     more_pictures: bool = False
@@ -72,7 +73,7 @@ class Trace:
 
     @property
     def bit_accuracy(self) -> float | None:
-        """The share of the covered cells that read as they were signed."""
+        """The share of the watermark bits inside the outline that were read correctly."""
         covered = self.placement.covered
         if self.bits is None or not covered.any():
             return None
@@ -89,8 +90,8 @@ class IndexState(Enum):
 
 
 class IndexSearch(NamedTuple):
-    """The result of searching the index. Staleness is looked for only if no signing passed."""
+    """The result of searching the index. It is checked for staleness only if nothing passed."""
 
     trace: Trace | None
     index_state: IndexState
-    problem: str | None = None  # for `UNUSABLE`, the end of a sentence about the index
+    problem: str | None = None  # for `UNUSABLE`, the cause, such as "is damaged"

@@ -1,7 +1,8 @@
-"""Scoring what a copy's cells say against the bits of one signing.
+"""Scores the watermark bits read from a copy against those that one signature would have written.
 
-Two signings of one photo have nearly the same claim, so the claim's cells cannot tell them apart.
-Only the cells that depend on the signature are scored, since nobody can predict those.
+A watermark holds a claim (key, time, thumbnail hash) and its signature. If a photo is signed twice
+the claims are nearly equal, so only the bits that depend on the signature are scored. Nobody can
+predict those.
 """
 
 from functools import cache
@@ -12,49 +13,51 @@ from readme_jax.imaging.frame import CELLS, Array
 from readme_jax.robust.claim import layout, ldpc
 from readme_jax.robust.claim.fields import BODY_BYTES
 
-# By chance, one reading scores this much about once in 10^11.
+# The z-score at which a watermark counts as a match. Chance reaches it about once in 10^11 tries.
 PASS_SCORE = 7.0
-# To be named, a signing must lead every other by this much, and by this factor. An average of two
-# copies scores the same for each, and a mark that was signed over keeps about half of its score.
+# A signature is named only if its score exceeds every other by `MIN_LEAD`, and by the factor
+# `MIN_LEAD_RATIO`. This avoids naming one of two copies that were averaged, which score alike, or
+# an older watermark under a newer one, which keeps about half of its score.
 MIN_LEAD = 4.5
 MIN_LEAD_RATIO = 1.5
-# The claim's cells and the pilots must score this much to show that the copy has a mark at all.
+# The z-score on the pilot and claim bits from which a copy is taken to have some watermark.
 MARK_SEEN_SCORE = 5.0
 
 CLAIM_BITS = 8 * BODY_BYTES
-# An Ed25519 signature ends with a number below 2^253, whose top bits are nearly always zero.
+# An Ed25519 signature ends with a number below 2^253, whose top bits are nearly always zero. They
+# are the same in every signature, so they are not scored.
 PREDICTABLE_BITS = np.arange(-8, -4)
 
 
 def cell_bits(message: bytes) -> Array:
-    """Gives the `(64, 64)` bits that the cells of a mark with this message carry."""
+    """Returns the `(64, 64)` watermark bits for a message, after LDPC coding and layout."""
     return layout.spread(ldpc.encode(np.unpackbits(np.frombuffer(message, np.uint8))))
 
 
 def score(log_odds: Array, bits: Array) -> Array:
-    """Measures agreement with a signing, in standard deviations of chance.
+    """Returns the z-score of a copy's agreement with one signature's watermark bits.
 
     Args:
-        log_odds: `(..., 64, 64)` readings of a copy, with 0 for each cell that it lacks.
-        bits: `(64, 64)`, as they were signed.
+        log_odds: `(..., 64, 64)`, of the bits read from the copy, with 0 for each that it lacks.
+        bits: `(64, 64)`, as they were written.
     """
     cells, starts = _signature_groups()
     return _standardised(np.add.reduceat(_votes(log_odds, bits)[..., cells], starts, -1))
 
 
 def shared_score(log_odds: Array, bits: Array) -> Array:
-    """Like `score`, for the pilots and the claim, which signings of one picture mostly share."""
+    """Returns the z-score on the pilot and claim bits, which vary little between signatures."""
     cells = np.concatenate([layout.PILOT_CELLS, layout.CODE_CELLS[:CLAIM_BITS]])
     return _standardised(_votes(log_odds, bits)[..., cells])
 
 
 def is_well_ahead(best: float, other: float) -> bool:
-    """Tells whether a score leads another by enough to rule the other signing out."""
+    """Tells whether a score leads another by enough to rule out the other signature."""
     return best - other >= MIN_LEAD and best >= MIN_LEAD_RATIO * other
 
 
 def _votes(log_odds: Array, bits: Array) -> Array:
-    """Gives each cell's vote, from -1 against the signed bit to 1 for it, as `(..., 4096)`."""
+    """Returns `(..., 4096)` agreements with the written bits, from -1 (opposite) to 1 (same)."""
     votes = np.tanh(log_odds / 2) * np.where(bits, np.float32(1), np.float32(-1))
     return np.asarray(votes).reshape(*log_odds.shape[:-2], CELLS * CELLS)
 
@@ -66,11 +69,11 @@ def _standardised(votes: Array) -> Array:
 
 @cache
 def _signature_groups() -> tuple[Array, Array]:
-    """Lists the cells that depend on the signature, and where each group of them starts.
+    """Returns the grid positions of the bits that depend on the signature, and each group's start.
 
-    Each parity bit is the one before it plus a few message bits. Where none of those is in the
-    signature, two signings with like claims agree on both parity bits or on neither. Such a run of
-    cells is one toss of a coin, so it casts one vote: counting each cell would inflate chance.
+    Each LDPC parity bit is the previous one XOR a few message bits. If none of those is in the
+    signature, the parity bit is not independent of the previous one. Such a run of bits forms one
+    group and casts one vote, because counting each bit would inflate scores that arise by chance.
     """
     message_bits = ldpc.message_length(ldpc.CLAIM_CODE)
     signature = np.delete(np.arange(CLAIM_BITS, message_bits), PREDICTABLE_BITS)

@@ -22,22 +22,24 @@ from readme_jax.tracing.trial import Trial, rival_messages
 from readme_jax.tracing.voting import Candidate, rank_candidates
 from readme_jax.tracing.warping import scaling
 
-# If the first query finds nothing, these follow, each as its pixels and its squeeze. The small one
-# suits a small crop, of which the index knows only the coarse points. The others suit a slant.
+# Further keypoint searches to try if the first finds nothing, as (pixel count, (width factor,
+# height factor)). The low-resolution one suits a small crop, for which the index has only coarse
+# keypoints. The squeezed ones suit a picture that was photographed at an angle.
 FURTHER_QUERIES = ((50_000, (1, 1)), (80_000, (0.6, 1)), (80_000, (1, 0.6)))
-# Candidates that are looked at, and those of them that may be registered, which is the slow step.
+# The most candidate pictures kept from one lookup, and the most that a whole search aligns with the
+# copy. Alignment is the slow step.
 MAX_CANDIDATES = 40
 MAX_REGISTRATIONS = 6
-# Chance seldom gives this many votes. Only a few candidates with fewer are tried, and only until
-# some signing has passed.
+# A candidate with `SURE_VOTES` consistent keypoint matches is seldom chance. Only a few candidates
+# with fewer are tried, and only until some watermark has matched.
 SURE_VOTES = 5
 MAX_UNSURE_REGISTRATIONS = 2
-# Of the records with the copy's fingerprint, so many are tried for one that the keys vouch for.
+# The most records with a similar perceptual hash that are read to find one signed by a trusted key.
 MAX_FINGERPRINT_RECORDS = 10
 UPRIGHT, MIRRORED = 1, 2  # EXIF orientations
-# With no mark to prove it, a likeness is reported only if it covers this much of both pictures.
+# If no watermark matches, a visual match is reported only if it covers this share of both pictures.
 MIN_LIKENESS_SHARE = 0.04
-# A likeness that covers this much of the copy leaves nothing more to look for.
+# The search stops once a visual match covers this share of the copy.
 EXPLAINED_SHARE = 0.9
 
 
@@ -49,11 +51,12 @@ class CandidateSearch:
         self._view, self._copy = view, TracedCopy(view)
         self._traces: list[Trace] = []
         self._registrations = 0
-        self._placed: set[int] = set()  # pictures
-        self._ruled_on: set[str] = set()  # signings that were scored where one of them passed
+        self._placed: set[int] = set()  # the numbers of the pictures that have been aligned
+        # The ids that were compared with a watermark that matched. They need not be tried again.
+        self._ruled_on: set[str] = set()
 
     def run(self) -> Trace | None:
-        """Gives the largest piece that passes, or else the clearest likeness, or else None."""
+        """Returns the largest part whose watermark matches, else the best visual match, or None."""
         first = self._candidates(Query(self._copy))
         self._try([pair for pair in first if pair[1].votes >= SURE_VOTES])
         if not self._is_done():
@@ -73,7 +76,7 @@ class CandidateSearch:
         return any(each.passed or each.placement.area > most_pixels for each in self._traces)
 
     def _likeness(self, trace: Trace) -> float:
-        """Gives the lesser of the shares of the copy and of the signed picture that are alike."""
+        """Returns the matched area's share of the copy or the signed picture, whichever is less."""
         placement = trace.placement
         return min(float(placement.covered.mean()), placement.area / self._copy.grey.size)
 
@@ -84,7 +87,7 @@ class CandidateSearch:
         return [(query, each) for each in ranked]
 
     def _try(self, candidates: list[tuple[Query, Candidate]]) -> None:
-        """Registers candidates in turn. One that passes does not end it: there may be more."""
+        """Aligns and scores each candidate. It goes on after a match, as a collage has several."""
         unsure = 0
         for query, candidate in candidates:
             is_sure = candidate.votes >= SURE_VOTES
@@ -113,7 +116,7 @@ class CandidateSearch:
                 self._ruled_on.update(trial.messages)
 
     def _try_fingerprints(self) -> None:
-        """Tries the copy as a whole picture, since skies and flat art have few landmarks."""
+        """Looks the whole copy up by perceptual hash, as skies and flat art have few keypoints."""
         size, rgb = self._copy.size, self._view.rgb
         for orientation, turned in ((UPRIGHT, rgb), (MIRRORED, rgb[:, ::-1])):
             near = self._signings.lookalikes(fingerprint(turned))
@@ -123,7 +126,7 @@ class CandidateSearch:
                     found = self._trial(record, Reference(record)).at(
                         placement_of(self._copy, whole)
                     )
-                    # Nothing has shown that their detail agrees, so only the mark counts here.
+                    # A similar hash is weak evidence, so keep it only if the watermark matches.
                     if found.passed:
                         self._traces.append(found)
                         return
@@ -139,10 +142,10 @@ class CandidateSearch:
 
 
 def _by_total_votes(pairs: list[tuple[Query, Candidate]]) -> list[tuple[Query, Candidate]]:
-    """Keeps each picture's best query, and puts first the pictures that all queries favour."""
+    """Returns each picture's best candidate, ordered by its total votes over all the queries."""
     best: dict[int, tuple[Query, Candidate]] = {}
     totals = Counter[int]()
     for query, candidate in sorted(pairs, key=lambda pair: -pair[1].votes):
         best.setdefault(candidate.picture, (query, candidate))
-        totals[candidate.picture] += candidate.votes - 1  # any one hit agrees with itself
+        totals[candidate.picture] += candidate.votes - 1  # the first vote is no evidence
     return [best[picture] for picture, _ in totals.most_common()]

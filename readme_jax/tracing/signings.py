@@ -1,4 +1,4 @@
-"""The signings in a store that the caller's keys vouch for, and their messages."""
+"""Reads the stored records that a trusted key signed, and the messages in their watermarks."""
 
 import threading
 from collections.abc import Mapping
@@ -12,15 +12,15 @@ from readme_jax.records.store import Store, nearest_in
 from readme_jax.tracing.messages import decoded_message, is_vouched, stated_message
 from readme_jax.urls import is_web
 
-# Decoding a reference takes far longer than reading a record, so this many results are kept.
+# The size of the cache of messages decoded from records' stored pictures, since decoding is slow.
 MAX_DECODED_KEPT = 4096
 
 
 class Signings:
-    """Reads a folder or a URL of records, or none. Threads may share one.
+    """Reads records from a folder or URL. With no `place`, it finds none. It is thread-safe.
 
     Attributes:
-        store: None for a web host, which can be asked but cannot be listed.
+        store: None for a web host, which answers lookups but cannot be listed.
     """
 
     def __init__(self, place: str | None, keys: Keyring, backbone: Backbone) -> None:
@@ -37,14 +37,15 @@ class Signings:
         return bool(self._manifests(MARK, bytes.fromhex(mark_id)))
 
     def record(self, mark_id: str) -> Record | None:
-        """Reads a record from the store, if it is there and one of the keys vouches for it."""
+        """Reads a record from the store, if it is there and a trusted key signed it."""
         found = self._vouched(MARK, bytes.fromhex(mark_id))
         return next((each for each in found if each.statement.mark_id == mark_id), None)
 
     def lookalikes(self, fingerprint: bytes) -> dict[str, bytes | None]:
         """Gives the ids of records with a similar fingerprint, the nearest first.
 
-        A web host sends the records themselves, so each of its ids comes with its message.
+        Each id maps to its watermark's message if the store is a web host, which sends whole
+        records, and otherwise to None.
         """
         if self.store:
             return dict.fromkeys(nearest_in(self.store.index_bytes(), fingerprint))
@@ -52,10 +53,10 @@ class Signings:
         return {each.statement.mark_id: self.message_of(each) for each in sent}
 
     def message_of(self, record: Record, cached: bytes | None = None) -> bytes | None:
-        """Gives a record's message, or None if it cannot be recovered.
+        """Returns the signed bytes in a record's watermark, or None if they cannot be recovered.
 
         Args:
-            cached: what an index says it is. It is used only if the key signed it.
+            cached: the index's copy of those bytes. It is used only if its signature is valid.
         """
         said = record.statement
         for message in (stated_message(said.message, said.mark_id), cached):
@@ -71,10 +72,10 @@ class Signings:
         return message if is_vouched(message, said.mark_id, self._keys) else None
 
     def messages(self, cached: Mapping[str, bytes | None]) -> dict[str, bytes]:
-        """Gives the messages that the keys signed, for these ids and what an index says of each.
+        """Returns the validly signed watermark message of each id, given the index's cached ones.
 
-        A record is read only if its cached message will not do. So a withdrawn signing may still
-        be here, and its record must be read before it is named.
+        A record is read only if its cached message is missing or invalid. So the result may include
+        a withdrawn record, and the caller must check that a record exists before reporting it.
         """
         found = {}
         for mark_id, message in cached.items():

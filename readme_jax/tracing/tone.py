@@ -5,14 +5,16 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 
 ROBUST_ROUNDS = 3
-# Errors under this are never treated as outliers.
+# The least scale of the robust weighting, in grey levels, so that tiny errors are not outliers.
 MIN_OUTLIER_LEVELS = 1.0
-# Keeps terms that the samples say little about near zero, so that the fit extends safely.
+# Ridge regularisation. It keeps poorly constrained terms near zero, so the fit extrapolates safely.
 RIDGE = 1e-5
 
 
 def lighting_terms(levels: Array) -> Array:
-    """Gives `(8, pixels)`: a constant, and offsets and gains that vary smoothly over a plane.
+    """Returns `(8, pixels)` basis functions that model uneven lighting.
+
+    They are a constant, two linear ramps, and the brightness times five smooth spatial terms.
 
     Args:
         levels: `(h, w)`, from -1 to 1.
@@ -25,9 +27,9 @@ def lighting_terms(levels: Array) -> Array:
 
 
 def fit_robustly(terms: Array, targets: Array) -> Array:
-    """Fits `(samples,)` levels by a sum of `(terms, samples)`, and gives each term's factor.
+    """Returns the coefficients that fit `(samples,)` targets by `(terms, samples)` basis values.
 
-    Samples that fit badly, such as those of a paste, count for less in each further round.
+    It uses iteratively reweighted least squares, so outliers such as a pasted area count for less.
     """
     terms, weights = terms.astype(np.float64), np.ones(len(targets))
     for _ in range(ROBUST_ROUNDS):

@@ -1,11 +1,11 @@
-"""Tracing a copy to the signing that it came from.
+"""Traces a copy to the signature that it came from. One picture may have been signed many times.
 
-1. The index, and the store's fingerprints, propose pictures.                      `search.py`
+1. Keypoints and perceptual hashes propose stored pictures.                        `search.py`
 2. A record of each is read from the store, and checked against the keys.          `signings.py`
-3. The copy is placed on that record's reference.                                  `registration.py`
-4. Its cells are read there, and scored against every signing of that picture.     `scoring.py`
+3. The copy is aligned with the picture in that record.                            `registration.py`
+4. Its watermark is read, and scored against every signature of that picture.      `scoring.py`
 
-Looking alike never names a signing. Only the last step can.
+Visual similarity alone never identifies a signature. Only the watermark can.
 """
 
 import os
@@ -33,15 +33,15 @@ from readme_jax.urls import without_credentials
 
 
 class Tracer:
-    """Traces copies to the signings in one store. Threads may share one.
+    """Traces copies to the signed pictures in one store of records. Threads may share one.
 
     Its methods raise `ReadmeError` if the store cannot be read, but never for a bad index.
 
     Args:
         records: the store's folder or URL. With None, only `identify` can find anything.
         index: the landmark index, if it is not the one in the store's folder.
-        keys: only what one of these signed is ever reported. Their dates are not checked.
-        backbone: the `robust` scheme's.
+        keys: only what one of these signed is ever reported. Validity dates are not checked.
+        backbone: the `robust` scheme's watermark networks.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Tracer:
         return self._path is not None and os.path.lexists(self._path)
 
     def trace(self, view: View) -> IndexSearch:
-        """Searches the index for the signed picture that this one holds a piece of."""
+        """Searches the index for the signed picture that all or part of `view` comes from."""
         if self._path is None:
             return IndexSearch(None, IndexState.NONE)
         if not os.path.lexists(self._path):
@@ -83,14 +83,14 @@ class Tracer:
     def identify(
         self, view: View, record: Record, homography: Array, sent: Sequence[Record] = ()
     ) -> Trace:
-        """Scores a copy that is known to look like a record, against every signing of its picture.
+        """Scores a copy's watermark against every signature of a picture that it resembles.
 
         It needs no index, though one makes it quicker.
 
         Args:
             homography: `(3, 3)`, from the signed picture as a unit square to the view's pixels.
-            sent: the records that the store gave for the copy's fingerprint. A web host would
-                only send the same again, so it is not asked.
+            sent: the records already fetched for the copy's fingerprint. If the store is a web
+                host, these are used and no further request is made.
 
         Raises:
             Damaged: if the record's reference cannot be decoded.

@@ -1,4 +1,4 @@
-"""Trying one record on a copy: reading the copy at a placement, and scoring its signings."""
+"""Tests a copy against one stored picture: reads its watermark once aligned, and scores it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,14 +21,14 @@ def rival_messages(
     index: Index | None,
     group: Mapping[str, bytes | None] | None = None,
 ) -> dict[str, bytes]:
-    """Gives the messages of a record and of all that look like it, by `mark_id`.
+    """Returns the watermark messages of a record and of all similar records, by `mark_id`.
 
-    The store itself is asked for those, so that a stale or damaged index cannot hide a rival. The
-    record need not be in the store.
+    Similar records are found in the store itself, so that a stale or damaged index cannot hide one
+    that might score as well. The given record need not be in the store.
 
     Args:
-        index: only saves reading their records.
-        group: further signings, with the messages that the index has for them.
+        index: a cache of messages, which only saves reading the records.
+        group: further ids to include, each with the message that the index has for it.
     """
     near = signings.lookalikes(bytes.fromhex(record.statement.fingerprint))
     cached = {**(group or {}), **near}
@@ -41,7 +41,7 @@ def rival_messages(
 
 @dataclass(frozen=True)
 class Trial:
-    """A copy, a record that it looks like, and the messages of the signings that it may be from."""
+    """A copy, a record whose picture it resembles, and the watermark messages that it may carry."""
 
     backbone: Backbone
     read_record: Callable[[str], Record | None]  # by `mark_id`; None if it was withdrawn
@@ -51,12 +51,12 @@ class Trial:
     messages: Mapping[str, bytes]
 
     def at(self, placement: Registration) -> Trace:
-        """Scores the copy where it was registered on the record's reference."""
+        """Reads and scores the copy's watermark, given its alignment with the record's picture."""
         found = self._scored(self.record, self.reference, placement)
         names = found.record.statement.mark_id, self.record.statement.mark_id
         if len({content_of(self.messages.get(name)) for name in names}) > 1:
-            # The mark is another picture's, such as another slide of the same talk. The outline
-            # leaves out all that those two do not share, so the copy is placed again.
+            # The watermark belongs to a similar picture, such as another slide of the same talk.
+            # The outline omits where the two pictures differ, so align again with the right one.
             reference = Reference(found.record)
             if better := settle(self.copy, reference, placement.homography):
                 again = self._scored(found.record, reference, better)
@@ -64,7 +64,7 @@ class Trial:
         return found
 
     def near(self, homography: Array) -> Trace:
-        """Scores the copy where it is said to lie, and if need be, where its detail fits best."""
+        """Scores the watermark at this alignment. If that fails, it refines it and tries again."""
         found = self._scored(self.record, self.reference, placement_of(self.copy, homography))
         if not found.passed and (better := settle(self.copy, self.reference, homography)):
             again = self._scored(self.record, self.reference, better)

@@ -1,4 +1,4 @@
-"""From an index's hits to candidates: the pictures whose hits agree on where the copy lies.
+"""Ranks indexed pictures by how many of their keypoint matches ("hits") agree on a transform.
 
 One hit gives a position, a size and a direction in both pictures, and so a whole similarity
 transform. Chance hits disagree about it, so even two that agree are worth a look. This is the
@@ -12,8 +12,8 @@ import numpy as np
 from readme_jax.imaging.frame import Array
 from readme_jax.tracing.landmarks import CHECK_BITS, Landmarks
 
-# A pose is a landmark's x, y, direction and diameter, packed in these numbers of bits. Lengths are
-# shares of the picture's longer side.
+# A pose is a keypoint's x, y, direction and diameter, packed into these numbers of bits. Lengths
+# are fractions of the picture's longer side.
 POSE_FIELD_BITS = (7, 7, 5, 4)
 POSE_BITS = sum(POSE_FIELD_BITS)
 POSE_SHAPE = tuple(1 << bits for bits in POSE_FIELD_BITS)
@@ -22,20 +22,22 @@ SMALLEST_DIAMETER = 1 / 300
 DIAMETER_STEP_OCTAVES = 0.4
 
 MAX_DIFFERING_CHECK_BITS = 8
-# Only the pictures with most hits are examined, and only the closest hits of each.
+# To bound the work, only the pictures with most keypoint matches are examined, and only the matches
+# of each with the least Hamming distance.
 MAX_PICTURES_EXAMINED = 150
 MAX_HITS_EXAMINED = 200
-# Two hits agree if their scales and angles, and the line between them, differ by these shares.
+# Each keypoint match implies a scale and rotation. Two matches agree if those differ by less than
+# the first relative error, and predict the offset between the two points to within the second.
 MAX_TRANSFORM_ERROR = 0.45
 MAX_OFFSET_ERROR = 0.3
-# Nearer than this, two landmarks are one feature that was found twice.
+# Keypoints closer than this fraction of the longer side are one feature found twice, and vote once.
 MIN_SEPARATION = 2 / POSITION_STEPS
 MIN_VOTES = 2
 
 
 @dataclass(frozen=True)
 class Hits:
-    """The entries of an index that have the keys that were looked up."""
+    """The stored keypoints that a lookup found: each one's hash, picture number and packed pose."""
 
     codes: Array
     pictures: Array
@@ -48,12 +50,12 @@ class Candidate:
 
     picture: int
     votes: int
-    # (3, 3): roughly from the picture, with its longer side as 1, to the copy's pixels.
+    # (3, 3): a rough transform to the copy's pixels from the picture, scaled to a longer side of 1.
     similarity: Array
 
 
 def pack_poses(landmarks: Landmarks, longer_side: int) -> Array:
-    """Gives each landmark's pose as an integer of `POSE_BITS`."""
+    """Packs each keypoint's position, direction and diameter into an integer of `POSE_BITS`."""
     x, y = (landmarks.points.T / longer_side * POSITION_STEPS).astype(int)
     direction = np.rint(np.angle(landmarks.extents) / (2 * np.pi) * DIRECTION_STEPS).astype(int)
     octaves = np.log2(np.abs(landmarks.extents) / longer_side / SMALLEST_DIAMETER)
@@ -63,7 +65,7 @@ def pack_poses(landmarks: Landmarks, longer_side: int) -> Array:
 
 
 def _unpack_poses(poses: Array) -> tuple[Array, Array]:
-    """Gives positions and extents, both as complex numbers."""
+    """Returns keypoints' positions as `x + iy`, and their extents as `diameter * exp(i angle)`."""
     x, y, direction, diameter = np.unravel_index(poses, POSE_SHAPE)
     lengths = SMALLEST_DIAMETER * 2 ** (diameter * DIAMETER_STEP_OCTAVES)
     positions = (x + 0.5 + 1j * (y + 0.5)) / POSITION_STEPS
@@ -71,14 +73,14 @@ def _unpack_poses(poses: Array) -> tuple[Array, Array]:
 
 
 def rank_candidates(copy: Landmarks, probes: Array, hits: Hits) -> list[Candidate]:
-    """Lists the pictures with at least `MIN_VOTES` hits that agree, those with most first.
+    """Returns the pictures with at least `MIN_VOTES` consistent keypoint matches, the best first.
 
     Args:
-        probes: `(landmarks, n)`, the codes whose keys were looked up.
+        probes: `(landmarks, n)`, the hashes that were looked up for each of the copy's keypoints.
     """
     landmark, hit = _confirmed_pairs(probes, hits)
     pictures = hits.pictures[hit]
-    # A landmark that hits many pictures, as a logo's or a letter's does, says little about each.
+    # A keypoint that matches many pictures, as one on a logo or a letter does, gets less weight.
     weights = 1 / np.sqrt(np.bincount(landmark)[landmark])
     numbers, owners, counts = np.unique(pictures, return_inverse=True, return_counts=True)
     totals = np.bincount(owners, weights) * (counts >= MIN_VOTES)
@@ -93,8 +95,8 @@ def rank_candidates(copy: Landmarks, probes: Array, hits: Hits) -> list[Candidat
         agreeing = max(plain, flipped, key=len)
         if len(agreeing) >= MIN_VOTES:
             similarity = _similarity(ours[agreeing], theirs[agreeing], agreeing is flipped)
-            # Shared landmarks count for less in the order too, so that slides which differ only in
-            # their words are told apart by those words.
+            # The ranking uses those weights too, so that slides with one template are told apart by
+            # the keypoints on their text.
             weight = weights[own[agreeing]].sum() + totals[owner] / MAX_HITS_EXAMINED
             candidate = Candidate(int(numbers[owner]), len(agreeing), similarity)
             candidates.append((weight, candidate))
@@ -102,7 +104,10 @@ def rank_candidates(copy: Landmarks, probes: Array, hits: Hits) -> list[Candidat
 
 
 def _confirmed_pairs(probes: Array, hits: Hits) -> tuple[Array, Array]:
-    """Pairs the copy's landmarks with the hits whose check bits are close too, closest first."""
+    """Returns index arrays that pair keypoints with hits, by increasing Hamming distance.
+
+    A pair's hashes have equal lookup keys, and differ in few of their remaining bits.
+    """
     order = np.argsort(probes, axis=None)
     codes = probes.ravel()[order]
     keys, wanted = codes >> CHECK_BITS, hits.codes >> CHECK_BITS
@@ -116,9 +121,10 @@ def _confirmed_pairs(probes: Array, hits: Hits) -> tuple[Array, Array]:
 
 
 def _largest_consensus(ours: Array, theirs: Array, transforms: Array) -> Array:
-    """Finds the hit that most others agree with, and gives them all, one for each place.
+    """Returns the indices of the largest set of keypoint matches that agree with one of them.
 
-    Each argument is complex, so a transform scales and turns by multiplying.
+    `ours` and `theirs` are positions in the stored picture and the copy, as complex numbers. Each
+    transform is a complex factor that scales and rotates. A repeated position counts once.
     """
     our_offsets, their_offsets = ours[:, None] - ours, theirs[:, None] - theirs
     mean = (transforms[:, None] + transforms) / 2
@@ -134,7 +140,7 @@ def _largest_consensus(ours: Array, theirs: Array, transforms: Array) -> Array:
 
 
 def _similarity(ours: Array, theirs: Array, mirrored: bool) -> Array:
-    """Fits the `(3, 3)` similarity that takes our complex positions to theirs."""
+    """Fits the `(3, 3)` similarity that maps the points `ours` to `theirs`, each `x + iy`."""
     source = ours.conj() if mirrored else ours
     factor, shift = np.linalg.lstsq(np.stack([source, np.ones(len(source))], 1), theirs)[0]
     matrix = [[factor.real, -factor.imag, shift.real], [factor.imag, factor.real, shift.imag]]

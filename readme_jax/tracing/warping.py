@@ -9,7 +9,8 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.imaging.geometry import Affine
 
-# A plane is averaged down first if one step in the output spans more of its pixels than this.
+# To avoid aliasing, an image is shrunk before warping if one output pixel spans more input pixels
+# than this.
 MAX_STEP_PIXELS = 1.2
 UNIT_SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], float)
 # OpenCV counts from the centre of the first pixel.
@@ -23,7 +24,7 @@ def scaling(across: float, down: float) -> Array:
 
 
 def projected(homography: Array, points: Array) -> Array:
-    """Gives where `(n, 2)` points go."""
+    """Applies a homography to `(n, 2)` points."""
     homogeneous = points @ homography[:, :2].T + homography[:, 2]
     return np.asarray(homogeneous[:, :2] / homogeneous[:, 2:])
 
@@ -36,7 +37,7 @@ def jacobian(homography: Array, point: Array) -> Array:
 
 
 def is_plausible(homography: Array) -> bool:
-    """Tells whether it puts the unit square wholly in front of the camera, and not edge on."""
+    """Returns whether a homography keeps the unit square in front of the camera, at a sane size."""
     depths = UNIT_SQUARE @ homography[2, :2] + homography[2, 2]
     if not np.isfinite(homography).all() or depths.min() * depths.max() <= 0:
         return False
@@ -54,7 +55,7 @@ def clipped(polygon: Array, lines: Iterable[Array]) -> Array:
     """Gives the part of a convex polygon in which `line @ (x, y, 1)` is positive for every line.
 
     This is Sutherland and Hodgman's clipping. Unlike OpenCV's intersection of polygons, it stays
-    exact where edges coincide, as a whole copy's do.
+    exact where edges coincide, as they do for an uncropped copy.
     """
     for line in lines:
         heights = polygon @ line[:2] + line[2]
@@ -92,7 +93,7 @@ def warp_perspective(plane: Array, homography: Array, size: tuple[int, int], foc
 
     Args:
         homography: from the output's pixels to the plane's.
-        focus: a point of the output, near which it must be free of aliasing.
+        focus: the output point whose local scale decides how much anti-aliasing is applied.
     """
     steps = np.hypot(*jacobian(homography, focus).T)
     own = np.array(plane.shape[::-1])
@@ -105,7 +106,7 @@ def warp_perspective(plane: Array, homography: Array, size: tuple[int, int], foc
 
 @dataclass(frozen=True, eq=False)
 class Overlay:
-    """The part of a reference that a copy shows, and the copy on the same grid of pixels."""
+    """The part of the signed picture that a copy shows, and the copy warped to the same pixels."""
 
     reference: Array  # (h, w) or (h, w, 3) floats
     copy: Array  # (h, w) floats
@@ -114,9 +115,10 @@ class Overlay:
 
 
 def overlay(reference: Array, copy: Array, homography: Array, pixels: int) -> Overlay | None:
-    """Lays a copy over a reference, on a grid of at most `pixels` and no finer than either.
+    """Resamples a copy and the signed picture (`reference`) onto one grid, where they overlap.
 
-    Gives None if the homography is absurd, or if they hardly overlap.
+    The grid has at most `pixels` pixels, and is no finer than either picture. Returns None if the
+    homography is degenerate, or if the pictures hardly overlap.
     """
     if not is_plausible(homography):
         return None
