@@ -25,7 +25,7 @@ MARK_SEEN_SCORE = 5.0
 
 CLAIM_BITS = 8 * BODY_BYTES
 # An Ed25519 signature ends with a number below 2^253, whose top bits are nearly always zero. They
-# are the same in every signature, so they are not scored.
+# cannot tell signatures apart, so they are not scored.
 PREDICTABLE_BITS = np.arange(-8, -4)
 
 
