@@ -11,8 +11,8 @@ class Grade(IntEnum):
     whether an unedited copy would have matched that thumbnail.
     """
 
-    # The copy was processed in a way that changes its thumbnail more than its watermark, so the
-    # watermark predicts nothing.
+    # The copy was processed in a way that changes its thumbnail more than its watermark. So a
+    # cleanly read watermark does not show that an unedited copy would match the signed thumbnail.
     UNKNOWN = auto()
     WORN = auto()
     FAIR = auto()  # clean enough that a strong difference in one place must be an edit
@@ -66,7 +66,7 @@ class Condition(Enum):
 
 @dataclass(frozen=True)
 class Conditions:
-    """All of the conditions that hold for a copy, and its grade."""
+    """The kinds of harmless processing that a copy shows signs of, and how free of noise it is."""
 
     present: tuple[Condition, ...] = ()
     grade: Grade = Grade.UNKNOWN

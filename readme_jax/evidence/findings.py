@@ -54,8 +54,8 @@ class Reading:
     source: Source | None = None
     record_made: bool = False
     profile: NamedProfile | None = None  # the signed picture's, if the payload identifies it
-    # True if ordinary decoding failed, and the watermark was decoded only with the second reading
-    # network or with bits guessed from the copy's content.
+    # True if ordinary decoding failed and a fallback decoded the watermark. The fallbacks are a
+    # network that corrects weak bits, and guessing payload bits from the copy's content.
     aided: bool = False
     bit_accuracy: float | None = None  # the share of the visible bits that were read as signed
     placement: Placement | None = None
@@ -88,7 +88,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a scheme's checks found when they compared a copy with its signed description."""
+    """What the checks found when they compared a copy with the signed data in its watermark."""
 
     findings: tuple[Finding, ...] = ()
     conditions: Conditions = field(default_factory=Conditions)

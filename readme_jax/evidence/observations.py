@@ -35,9 +35,9 @@ class Observation(Enum):
     # Areas in which the mark's bits are wrong or missing.
     MARK_DAMAGED = auto()
     MARK_SLIGHTLY_DAMAGED = auto()
-    # In the next two, the watermark is damaged only in flat or saturated areas, where compression
-    # alone can erase it. In the first, the copy also matches the signed thumbnail, which shows that
-    # those areas were flat or saturated when they were signed.
+    # Both `FRAGILE_` observations mean that the watermark is damaged only in flat or saturated
+    # areas, where compression alone can erase it. With `FRAGILE_MARK_LOST` the copy also matches
+    # the signed thumbnail, which shows that those areas were flat or saturated when signed.
     FRAGILE_MARK_LOST = auto()
     FRAGILE_MARK_DAMAGED = auto()
 
@@ -65,7 +65,8 @@ class Observation(Enum):
     # Transparency.
     ALPHA_NOT_TRIED = auto()
     ALPHA_DIFFERS = auto()
-    ALPHA_IMPURE = auto()  # an area that was wholly clear or wholly opaque no longer is
+    # An area that was signed as wholly clear or wholly opaque now has other alpha values in it.
+    ALPHA_IMPURE = auto()
     BOTH_SEALS_SHUT = auto()
     ALPHA_SEAL_SHUT = auto()
 

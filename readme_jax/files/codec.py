@@ -169,7 +169,7 @@ def _upright(picture: Picture, orientation: int) -> Picture:
         full_size=picture.full_size and picture.full_size[::-1],
         metadata=replace(metadata, exif=exif and with_axes_swapped(exif), dpi=dpi and dpi[::-1]),
         # A quarter turn makes 4:2:2 chroma subsampling vertical, which our writer cannot express,
-        # so it becomes 4:4:4. The other two kinds are symmetric and stay.
+        # so it becomes 4:4:4. Both 4:4:4 and 4:2:0 are symmetric, and are kept.
         source=replace(
             source, tables=tuple(map(tuple, finest)), subsampling=source.subsampling & 2
         ),
@@ -208,8 +208,8 @@ def fitted_to_format(picture: Picture, name: str, strip: bool = False) -> Pictur
     source = picture.source
     if source.implied_profile and picture.profile:
         picture = picture.noting(FRAIL_COLOUR_TAG)
-    # The user asked to drop the metadata, so it is also taken off the list of parts whose loss is
-    # reported.
+    # The user asked to drop the metadata, so its loss needs no warning. Only the C2PA manifest and
+    # content that a viewer may show stay in `parts`, the list that is checked for losses.
     if strip:
         parts = tuple(part for part in source.parts if part.visible or part == inventory.MANIFEST)
         return replace(picture, metadata=Metadata(), source=replace(source, parts=parts))

@@ -19,7 +19,9 @@ ISO_VERSION_BYTES = 4
 # applies the map in full on any screen.
 MIN_HEADROOM_STOPS = 0.001
 UNSIGNED_NUMBER = re.compile(rb"\d{1,32}(?:\.\d*)?(?:[eE][-+]?\d{1,2})?")
-KNOWN_FLAGS = 0xC0  # the map has three channels; it is applied in the picture's colour space
+# The two flags that are accepted in ISO 21496-1 metadata. One says that the gain map has three
+# channels, and the other that it is applied in the base picture's colour space.
+KNOWN_FLAGS = 0xC0
 
 
 def check_iso_metadata(metadata: bytes) -> None:

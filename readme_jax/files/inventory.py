@@ -56,7 +56,7 @@ class Survey:
     not_plain: str | None = None  # the reason, if viewers may decode different pixels from it
 
     def parts(self) -> tuple[Part, ...]:
-        """Returns every part once, including those of the metadata, with the visible ones first."""
+        """Lists everything beside the pixels once, starting with what a viewer may display."""
         found = dict.fromkeys([*self.others, *_metadata_parts(self.metadata)])
         return tuple(sorted(found, key=lambda part: not part.visible))
 
@@ -68,9 +68,9 @@ def holds_picture(data: bytes) -> bool:
 
 
 def unknown(group: str, code: bytes, body: bytes | memoryview = b"") -> Part:
-    """Returns a part for an unrecognised block, named by a printable form of its type code.
+    """Returns a `Part` for an unrecognised block, named by a printable form of its type code.
 
-    The part is visible if `body` contains a picture.
+    If `body` contains a picture, the `Part` is flagged as something that a viewer may display.
     """
     name = re.sub(rb"[^\w .:/()-]", b"?", code).decode().strip() or "?"
     return Part(name, group, holds_picture(bytes(body)))
@@ -83,7 +83,10 @@ def tag_part(group: str, tag: int, value: bytes | memoryview = b"") -> Part:
 
 
 def trailing(data: bytes) -> list[Part]:
-    """Returns the parts for the bytes after a picture's end. Mere padding gives none."""
+    """Lists what the bytes after a picture's end hold: a video, more images or unknown data.
+
+    The list is empty if the bytes are only padding.
+    """
     if not data.strip(b"\0\xff\r\n"):
         return []
     found = [VIDEO] if VIDEO_START.search(data) else []
@@ -91,7 +94,7 @@ def trailing(data: bytes) -> list[Part]:
 
 
 def pixel_shape(across: float, down: float) -> list[Part]:
-    """Returns a part if the horizontal and vertical densities say that pixels are not square."""
+    """Returns `[OBLONG_PIXELS]` if the horizontal and vertical densities differ, or else `[]`."""
     return (
         [OBLONG_PIXELS]
         if across and down and abs(across / down - 1) > SQUARE_PIXEL_TOLERANCE
@@ -100,10 +103,10 @@ def pixel_shape(across: float, down: float) -> list[Part]:
 
 
 def region_parts(xmp: bytes) -> list[Part]:
-    """Returns a part for each kind of region, such as faces, that an XMP packet marks.
+    """Returns a `Part` for each XMP property that tags areas of the picture, such as faces.
 
-    Signing drops regions that it cannot rotate with the pixels. Listing them as parts lets it tell
-    the user of that loss.
+    Signing removes such tags if it cannot rotate them with the pixels. They are listed here so that
+    the user can be told of that loss.
     """
     return [Part(f"list of faces or regions ({kind})") for kind in kinds_of_regions(xmp)]
 

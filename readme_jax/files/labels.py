@@ -29,10 +29,11 @@ NOT_WRITTEN = "the file has no AI label, since its encoder did not write the XMP
 def labelled(
     metadata: Metadata, label: Label, max_xmp_bytes: int | None = None
 ) -> tuple[Metadata, list[str]]:
-    """Returns the metadata with this label in place of any older one, and a notice of any loss.
+    """Returns the metadata with this AI label in place of any older one, and notices of losses.
 
-    All of an older label goes, so that its generator's name cannot pass as part of the new one. If
-    the XMP cannot take the label, the label is written alone.
+    Every property of an older label is removed, so that the AI tool which it names is not credited
+    with this picture. If the existing XMP is damaged or would grow too long, it is replaced by a
+    packet that holds only the label.
     """
     new, notices = _description(label), []
     packet = alone = xmp_properties.replaced(EMPTY_PACKET, _is_of_label, new)

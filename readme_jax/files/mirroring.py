@@ -55,7 +55,7 @@ def _is_standard(exif: bytes) -> bool:
     if not entries or not exif.startswith(STANDARD_HEADERS):
         return False
     tags = Tags(exif)
-    # Some readers stop at a damaged entry, so the orientation must come before any.
+    # Every entry before the orientation must be intact, since some readers stop at a damaged one.
     listed, main = tags.listed(tags.first), tags.directory(tags.first)
     if ORIENTATION not in main or not set(listed[: listed.index(ORIENTATION)]) <= main.keys():
         return False

@@ -24,7 +24,8 @@ from readme_jax.imaging.view import FullView, on_white
 POLYNOMIAL_DEGREE = 4  # the degree of the fit that maps our colours to the other viewer's
 RIDGE_WEIGHT = 1e-5  # pulls the fit towards no change, so that it cannot magnify small differences
 FITTED_SQUARES = 6000  # the first fit uses this many blocks, evenly spaced over the picture
-REFITTED_SQUARES = 200  # about this many of the blocks that a fit misses are added for the next
+# After each round of fitting, about this many badly fitted blocks are added to the sample.
+REFITTED_SQUARES = 200
 FIT_ROUNDS = 3
 # Converts RGB to YCbCr, with less weight on colour, which the eye notices less than brightness.
 TO_WEIGHTED_YCBCR = TO_YCBCR * [[1], [0.7], [0.7]]
@@ -33,8 +34,8 @@ TO_WEIGHTED_YCBCR = TO_YCBCR * [[1], [0.7], [0.7]]
 BASE_TOLERANCE_LEVELS = 10.0
 TOLERANCE_PER_PATTERN_LEVEL = 2.0  # per level of brightness that pixel-scale texture adds
 ALPHA_TOLERANCE_LEVELS = 30.0  # where the block is half transparent
-# Where a channel is clipped, this is added per level of saturation, because many colours outside
-# sRGB clip to the same one.
+# The tolerance that is added per level of saturation where a channel is clipped. It is needed
+# because many colours outside sRGB clip to the same one.
 TOLERANCE_PER_SATURATION_LEVEL = 0.3
 SHADOW_TOLERANCE_LEVELS = 6.0  # near black, where a pure gamma curve merges the darkest values
 
@@ -78,7 +79,7 @@ def _renderings(picture: Picture, full: FullView) -> Iterator[Array]:
 
 
 def _is_recolouring(other: Array, full: FullView) -> bool:
-    """Returns whether one polynomial maps our colours to `other`'s in nearly every square."""
+    """Returns whether one polynomial maps our colours to `other`'s in nearly every pixel block."""
     ours = full.levels + full.pattern
     before, after = (each.reshape(-1, 3) / np.float32(127.5) - 1 for each in (ours, other))
     sample = np.linspace(0, len(before) - 1, FITTED_SQUARES).astype(int)
@@ -104,13 +105,13 @@ def _is_recolouring(other: Array, full: FullView) -> bool:
 
 
 def _misses(errors: Array, tolerance: Array) -> Array:
-    """Returns the indices of the squares whose error exceeds their tolerance in any channel."""
+    """Returns the indices of the pixel blocks whose error exceeds the tolerance in any channel."""
     beyond = np.abs(errors) > tolerance
     return np.flatnonzero(beyond[:, 0] | beyond[:, 1] | beyond[:, 2])
 
 
 def _tolerances(full: FullView) -> Array:
-    """Returns, for each square, the number of levels by which it may miss the fit."""
+    """Returns, for each block of pixels, the error in levels that the colour fit may have there."""
     red, green, blue = cv2.split(full.levels)
     most, least = cv2.max(cv2.max(red, green), blue), cv2.min(cv2.min(red, green), blue)
     vivid = np.where(

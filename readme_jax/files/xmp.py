@@ -26,8 +26,8 @@ MAX_PREFIXES = 8  # the most prefixes that are searched for, for one namespace
 # Matches a value that is an address. C2PA puts a manifest's address in `dcterms:provenance`, while
 # museums use the same property for prose, which must be kept.
 ADDRESS = re.compile(rb"""["'>]\s*+(?:https?://|self#jumbf)""", re.IGNORECASE)
-# Properties that mark regions such as faces, as a prefix and a name. We can rotate the Metadata
-# Working Group's form, but not the others.
+# The properties that tag areas of the picture, such as faces, each as a prefix and a name. We can
+# rotate the coordinates in `REGIONS` (the Metadata Working Group's), but not in `OTHER_REGIONS`.
 REGIONS = (b"mwg-rs", b"Regions")
 OTHER_REGIONS = (
     (b"MP", b"RegionInfo"),
@@ -47,8 +47,8 @@ WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 def fresh_xmp(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
     """Returns the packet for a picture that was turned upright from EXIF `orientation`.
 
-    `size` is the upright size. Regions are turned with the pixels. Thumbnails, and pointers to
-    anything that signing drops, are removed.
+    `size` is the upright size. The coordinates of tagged areas, such as faces, are rotated with the
+    pixels. Thumbnails, and pointers to anything that signing drops, are removed.
     """
     xmp = _with_regions_upright(in_utf8(xmp), orientation, size)
     xmp = _without(xmp, _manifest_pointers(xmp))
@@ -77,7 +77,10 @@ def kinds_of_regions(xmp: bytes) -> list[str]:
 
 
 def without_regions(xmp: bytes, kinds: tuple[tuple[bytes, bytes], ...] | None = None) -> bytes:
-    """Removes the regions of the given kinds, or of all kinds."""
+    """Removes the XMP properties that tag areas of the picture, such as faces.
+
+    `kinds` lists the properties to remove, each as a prefix and a name. The default is all of them.
+    """
     for kind in kinds or (REGIONS, *OTHER_REGIONS):
         xmp = _without(xmp, _named(xmp, *kind))
     return xmp
@@ -90,7 +93,11 @@ def _manifest_pointers(xmp: bytes) -> Iterator[slice]:
 
 
 def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -> bytes:
-    """Rotates and mirrors the regions with the pixels, and removes any whose place is uncertain."""
+    """Rotates and mirrors the coordinates of tagged areas, such as faces, to match the pixels.
+
+    The tags are removed if their format is unsupported, or if it is unclear whether they were
+    already rotated.
+    """
     if orientation != 1:
         xmp = without_regions(xmp, OTHER_REGIONS)
     # XMP asks for a rotation but EXIF does not. Another tool may have turned the pixels and not the
@@ -101,8 +108,8 @@ def _with_regions_upright(xmp: bytes, orientation: int, size: tuple[int, int]) -
         return xmp
     regions, sideways = xmp[span], orientation >= FIRST_SIDEWAYS_ORIENTATION
     stated = {found[2]: float(found[4]) for found in _numbers(xmp, b"stDim").finditer(regions)}
-    # Positive if the size that the regions state and the upright size are both landscape or both
-    # portrait.
+    # The face tags state the size of the picture that they were made for. `agreement` is positive
+    # if that size and the upright size are both landscape or both portrait.
     agreement = (stated.get(b"w", 0) - stated.get(b"h", 0)) * (size[0] - size[1])
     if not sideways and agreement < 0:
         return without_regions(xmp)

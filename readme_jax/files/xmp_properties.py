@@ -15,7 +15,8 @@ EMPTY_PACKET = (
     '<?xpacket end="w"?>'
 ).encode()
 
-# These two match only what the parser has already accepted as well formed.
+# `ATTRIBUTE` and `TAG` can be this simple because they are applied only to text that the XML parser
+# has already accepted as well formed.
 ATTRIBUTE = re.compile(rb"""\s++([^\s=]++)\s*+=\s*+(?:"[^"]*+"|'[^']*+')""")
 TAG = re.compile(rb"""<(?:[^>"']|"[^"]*+"|'[^']*+')*+>""")
 XML_DECLARATION = re.compile(rb"\A<\?xml\s[^>]*+>")
@@ -139,7 +140,10 @@ class _PropertyFinder:
             self.end_of_rdf = closing
 
     def _is_below_rdf(self, levels: int) -> bool:
-        """Returns whether the current element is a description (1) or a property of one (2)."""
+        """Returns whether the current element lies exactly `levels` levels below `rdf:RDF`.
+
+        An `rdf:Description` is one level below it, and that description's properties are two.
+        """
         return len(self._open) >= levels and self._open[-levels][0] == f"{RDF} RDF"
 
     def _selects(self, name: str) -> bool:

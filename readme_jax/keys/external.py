@@ -262,7 +262,7 @@ def _split(command: str) -> list[str]:
     lexer.whitespace_split = True
     lexer.commenters = ""
     if ON_WINDOWS:
-        # There a backslash separates folders, and an apostrophe is an ordinary character.
+        # On Windows a backslash separates folders, and an apostrophe is an ordinary character.
         lexer.escape = ""
         lexer.quotes = '"'
     return list(lexer)

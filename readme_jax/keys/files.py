@@ -241,7 +241,7 @@ def _surely_a_path(name: str) -> bool:
 
 
 def _read_pipe(name: str, limit: int) -> bytes:
-    """Returns up to `limit` bytes from a pipe, and refuses a pipe that holds none or more.
+    """Returns a pipe's contents, and refuses them if they are empty or over `limit` bytes.
 
     It waits `WRITER_SECONDS` for a writer to open the pipe, and after that as long as the writer
     takes.

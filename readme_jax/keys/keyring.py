@@ -66,7 +66,10 @@ class Keyring:
         return self._by_hint.get(hint, ())
 
     def name_of(self, key: PublicKey, time: int) -> str | None:
-        """Returns the key's name in the first named listing that is valid at `time`, or None."""
+        """Returns the signer's name that the key files give this key at `time`, or None.
+
+        If several entries for the key have a name and are valid then, the first one is used.
+        """
         return next((entry.name for entry in self._covering(key, time) if entry.name), None)
 
     def valid_at(self, key: PublicKey, time: int) -> bool:

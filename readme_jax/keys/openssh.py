@@ -15,8 +15,8 @@ from fnmatch import fnmatchcase
 
 from readme_jax.errors import Refusal
 
-# A key with a `namespaces=` option is trusted only if that allows this name. So a key that is
-# restricted to Git cannot vouch for a photo.
+# Our name in OpenSSH's `namespaces=` option. A key that has the option is trusted only if the
+# option matches this name, so a key that is restricted to Git cannot vouch for a photo.
 NAMESPACE = "readme-jax"
 
 QUOTED = r'"(?:\\"|[^"])*+"'
@@ -172,7 +172,8 @@ def _first_allowed(principals: str) -> str | None:
 def _allows(patterns: list[str], word: str) -> bool:
     """Returns whether `word` matches a list of patterns, by OpenSSH's rules.
 
-    `*` and `?` are wildcards. At least one pattern must match, and none that starts with `!` may.
+    `*` and `?` are wildcards. The word must match at least one pattern. A pattern that starts with
+    `!` is an exclusion: if it matches, the result is False.
     """
 
     def matches(pattern: str) -> bool:

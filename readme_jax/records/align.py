@@ -19,7 +19,8 @@ COLOUR_STEP = 2  # colour is compared at half the resolution, since nearly every
 # The width of the strip along a cropped edge that is left out of the comparison. Blurring mixes in
 # different neighbours there in the two pictures.
 RIM_GRID_PIXELS = 2.5
-# The width of that strip along an outline from feature matching, whose position is less accurate.
+# The width of the strip that is left out of the comparison along an outline found by feature
+# matching. It is wider than for a crop, because such an outline is less accurate.
 POLYGON_RIM_PIXELS = 4
 FIT_POINTS = 12_000
 MIN_FIT_POINTS = 100
@@ -158,10 +159,10 @@ class _Sampler:
 
 
 def _seen(placement: Placement, window: Box, grid: tuple[int, int]) -> Array:
-    """Returns a mask of the grid pixels that lie inside the window.
+    """Returns a mask of the pixels of the comparison grid that lie inside the box `window`.
 
-    A strip along the edges is left out too, because blurring is unreliable there. The strip narrows
-    as the window's corners approach the signed picture's, and an uncropped copy has none.
+    In a cropped copy, a strip along the edges is left out too, because blurring is unreliable
+    there. The smaller the crop, the narrower the strip, and an uncropped copy has none.
     """
     to_given = Affine.scaling(1 / grid[0], 1 / grid[1]).then(placement)
     step = float(np.hypot(*to_given.matrix[:2, :2]).max())

@@ -36,8 +36,8 @@ ALPHA_SMEAR = np.ones((7, 7), np.uint8)  # how far resizing may smear an edge of
 # The width of the strip along the edges that `rim_holds` checks. It covers every pixel that the
 # main comparison may leave out.
 RIM_DEPTH_GRID_PIXELS = 8
-# Each pixel there is compared with the range of values in this neighbourhood, which is wider than
-# any shift that is accepted in an uncropped copy.
+# Each pixel near the copy's edge is compared with the range of the record's picture over this
+# neighbourhood. It is wider than any shift that is accepted in an uncropped copy.
 RIM_NEIGHBOURS = np.ones((9, 9), np.uint8)
 RIM_TOLERANCE_LEVELS = (14, 24, 24)  # for Y, Cr and Cb
 # The tolerances are larger beside an added border, which causes ringing and bleeds its colour.

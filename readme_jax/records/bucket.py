@@ -45,7 +45,7 @@ class Bucket:
     """
 
     def __init__(self, url: str) -> None:
-        # The message does not quote the URL, since either part would hold a secret.
+        # The error leaves out the URL, because a query or a login in it is likely to be a secret.
         if "?" in url.rpartition("@")[2] or S3_LOGIN.match(url):
             raise ReadmeError(
                 "the URL for records cannot hold a query, or a login for S3; "

@@ -58,7 +58,8 @@ class Position(NamedTuple):
 
     placement: Placement
     window: Box  # the part of the file that counts as the picture
-    max_shift: float  # grid pixels by which fitting may move the placement
+    # How far fine alignment may move the picture, in pixels of the compared images.
+    max_shift: float
     whole: bool = True
     shrunk: bool = False
     sealed: bool = False  # the copy has already matched the signed thumbnail
@@ -187,7 +188,10 @@ def _regions(certain: Array, suspect: Array, pair: Pair, window: Box) -> tuple[R
 
 
 def _clusters(certain: Array, suspect: Array, reach: int) -> list[Box]:
-    """Groups suspect pixels within `reach`, and returns a box for each group with a certain one."""
+    """Returns a box around each cluster of `suspect` pixels that includes a `certain` pixel.
+
+    Pixels belong to one cluster if they are within `reach` pixels of each other.
+    """
     joined = cv2.dilate(suspect.view(np.uint8), np.ones((reach, reach), np.uint8))
     _, labels, stats, _ = cv2.connectedComponentsWithStats(joined)
     boxes: list[Box] = []

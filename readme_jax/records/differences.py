@@ -70,7 +70,9 @@ THUMBNAIL_EDGE_SHARE = 0.15
 
 # The alignment error that is expected in a piece that was located by feature matching.
 MISPLACED_GRID_PIXELS = 0.3
-PALETTE_STEP = 8  # colours are looked up in cubes with sides of this many levels
+# To find each pixel's nearest palette colour quickly, a lookup table is built over RGB space. This
+# is the table's step along each channel, in levels.
+PALETTE_STEP = 8
 # The palette's error is dilated by this kernel, because the reference is more blurred than the
 # pixels that were mapped to the palette.
 PALETTE_REACH = np.ones((5, 5), np.uint8)
@@ -82,7 +84,8 @@ class Differences:
 
     certain: Array  # (h, w): the difference is large enough to prove an edit
     suspect: Array  # (h, w): it is more than is allowed
-    noise: float  # 1 for a small picture at JPEG 50
+    # The copy's noise, on a scale where 1 is usual for a small picture saved at JPEG quality 50.
+    noise: float
     keeps_thumbnails: bool
 
 

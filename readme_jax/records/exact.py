@@ -70,8 +70,8 @@ def _is_as_signed(record: Record, embedded: Embedded) -> bool:
     rebuilt = superbox_bytes(b"c2pa", "c2pa", *map(_framed, parents), _rebuilt(record))
     if embedded.store != rebuilt or parents_hash(rebuilt) != record.statement.parents_hash:
         return False
-    # The store must lie exactly where its signed hard binding says. This also pins the length of
-    # the signature's padding, which nothing else signs.
+    # The store must fill exactly the byte range that the manifest's signed file hash excludes. This
+    # also fixes the length of the signature's padding, which nothing else signs.
     binding = cbor2.loads(record.manifest.child(ASSERTIONS).child(HARD_BINDING).content(b"cbor"))
     start, end = embedded.span
     declared = binding["exclusions"] == [{"start": start, "length": end - start}]

@@ -88,8 +88,9 @@ class Folder:
         try:
             with contextlib.ExitStack() as held:
                 try:
-                    # filelock's own fallback would use this same file as its marker. A normal lock
-                    # leaves the file behind, so the store would then seem locked for ever.
+                    # filelock's automatic fallback is turned off. It treats the existence of
+                    # `LOCK_NAME` as the lock, but a normal lock leaves that file behind, so the
+                    # store would seem locked for ever.
                     lock = filelock.FileLock(self.path / LOCK_NAME, fallback_to_soft=False)
                     held.enter_context(lock.acquire(**waiting))
                 except filelock.Timeout:

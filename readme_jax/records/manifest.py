@@ -78,8 +78,9 @@ class ManifestWriter:
             pictures = _redaction_targets(parent.store)
             for redactions in (pictures, []) if pictures else ([],):
                 with suppress(c2pa.C2paError, Damaged):
-                    # The statement must hold the hash of the parents' manifests, but the library
-                    # rewrites those. A trial signing shows what they will become.
+                    # Our signed statement must hold the hash of the input's manifests, but the C2PA
+                    # library rewrites them as it signs. So sign once as a trial, and hash the
+                    # rewritten manifests.
                     trial, _ = self._sign(
                         statement, reference, reference, False, source, redactions
                     )
@@ -170,11 +171,11 @@ def _signer_for(key: Ed25519PrivateKey, chain: str) -> Iterator[Any]:
 
 
 def _actions(statement: Statement, has_parent: bool) -> list[dict[str, Any]]:
-    """Returns the C2PA actions that describe where the picture came from, and its marking.
+    """Returns the C2PA actions that describe the picture's origin and its watermarking.
 
     The first is `c2pa.created` only if the signer said that the picture was captured or generated,
-    and it has no parent. Otherwise it is `c2pa.opened`. The source type and the generator go on an
-    action, because that is where other tools look for them.
+    and the input had no manifest. Otherwise it is `c2pa.opened`. The source type, and the name of
+    any AI tool that made the picture, go on an action, because other tools look for them there.
 
     No `c2pa.redacted` action is written, although C2PA recommends one. encypher-c2pa 1.7 cannot
     resolve one that points into a parent, and calls the file invalid.

@@ -31,7 +31,8 @@ from readme_jax.records.align import MAX_SHIFT_GRID_PIXELS, blurred, polygon_mas
 from readme_jax.records.compare import Position, compare_at
 from readme_jax.records.signed_picture import SignedPicture
 
-# A piece in perspective is compared at no more than this longer side, since its sharpness varies.
+# The longest side, in pixels, at which a picture seen in perspective is compared. It is small
+# because the sharpness of such a picture varies from one side to the other.
 MAX_FLATTENED_SIDE = 512
 TONE_PIXELS = 12_000  # the piece is reduced to at most this many pixels to fit its colours
 TONE_BLUR_PIXELS = 1.5  # the sigma of a blur that keeps sharpness from affecting that fit
@@ -182,10 +183,10 @@ def _weigh(errors: Array) -> Array:
 
 
 def _terms(rgb: Array, channel: int, uneven_over: Array | None) -> list[Array]:
-    """Returns the planes whose weighted sum is the change to one channel.
+    """Returns the basis images whose weighted sum is the colour correction for one channel.
 
-    They are a mix of the three channels and a cubic curve. If a polygon is given, they also hold
-    a gain and an offset that vary across it.
+    They are a constant, the three channels, and this channel's square and cube. If the polygon
+    `uneven_over` is given, more terms let brightness and contrast vary across it.
     """
     colours = cv2.split(rgb.astype(np.float32) / 127.5 - 1)
     own = colours[channel]

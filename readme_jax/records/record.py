@@ -28,8 +28,8 @@ LABEL = "org.readme-jax.record"
 # purpose cannot pass as a record's.
 CONTEXT = b"readme-jax record\0"
 VERSION = 1
-# In version 2 the key signs the statement's hash. It is written only for a key service that refuses
-# to sign the statement itself, because earlier releases cannot read it.
+# The version of a statement whose hash is signed in place of its text. Earlier releases cannot read
+# it, so it is used only when a key service refuses to sign the full text.
 HASHED_VERSION = 2
 HASHED_CONTEXT = b"readme-jax record hash\0"
 # Every known key service accepts a message of up to this length, which is AWS KMS's limit.
@@ -62,8 +62,10 @@ class Statement:
     reference_hash: str
     file_hash: str | None  # of the signed file without its manifest; None for an array
     parents_hash: str | None = None  # of the manifests that came with the input
-    source: Source | None = None  # as the mark says it, so never `ai-edited`
-    # `ai-edited`, which has its own field because version 0.3 refuses it as a `source`.
+    # How the picture was made, as the watermark states it. An AI edit is stored as `generated`.
+    source: Source | None = None
+    # Holds `ai-edited` for an AI edit. It is a separate field because version 0.3 refuses that
+    # value in `source`.
     source_detail: str | None = None
     generator: str | None = None
     generator_version: str | None = None
@@ -76,12 +78,13 @@ class Statement:
     patterned: str | None = None
     # The watermark's payload and signature, in base64. A damaged watermark is correlated with it.
     message: str | None = None
-    pattern_levels: str | None = None  # a small base64 PNG of that texture's strength
+    # A small base64 PNG that maps the strength of pixel-scale texture, such as a halftone.
+    pattern_levels: str | None = None
     extra_hash: str | None = None  # of a TIFF's channels that are neither colour nor alpha
 
     @property
     def full_source(self) -> Source | None:
-        """The source as the signer gave it. A detail that we do not know is ignored."""
+        """How the signer said the picture was made. An unknown `source_detail` is ignored."""
         is_ai_edit = (self.source, self.source_detail) == ("generated", "ai-edited")
         return "ai-edited" if is_ai_edit else self.source
 
@@ -121,7 +124,7 @@ class Record:
 
 
 def source_fields(source: Source | None) -> dict[str, str | None]:
-    """Returns the fields in which a statement holds this source."""
+    """Returns a statement's `source` and `source_detail`, which say how the picture was made."""
     in_mark = as_in_mark(source)
     return {"source": in_mark, "source_detail": None if source == in_mark else source}
 
@@ -137,9 +140,9 @@ def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]
     except KeyFailure:
         if len(_message_for(_as_json(statement).encode(), VERSION)) <= ALWAYS_SIGNED_BYTES:
             raise
-    # Services word their errors differently, so the message cannot show whether length was the
-    # cause. The hash is used only if the key signs it, and then refuses the full statement a second
-    # time.
+    # Key services word their errors differently, so the error cannot show whether the statement was
+    # too long. To rule out a temporary failure, sign the hash and then retry the full statement.
+    # The signed hash is returned only if that retry fails too.
     hashed = _signed(replace(statement, version=HASHED_VERSION), key)
     try:
         return _signed(statement, key)
@@ -148,9 +151,10 @@ def assertion_of(statement: Statement, key: Ed25519PrivateKey) -> dict[str, str]
 
 
 def words_of(statement: Statement) -> dict[str, Any] | None:
-    """Gives the creator, caption and source under the names by which other tools read them.
+    """Returns the creator, caption and source type under their Dublin Core and IPTC names.
 
-    Nothing may be added here, because earlier versions refuse a record in which it differs.
+    Do not add fields. Earlier versions rebuild this dictionary, and refuse a record whose stored
+    metadata differs from it.
     """
     words = {
         "dc:creator": statement.creator and [statement.creator],

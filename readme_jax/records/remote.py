@@ -41,7 +41,7 @@ TOO_SLOW = f"its host took more than {TIMEOUT_SECONDS} seconds"
 
 
 class _Forbidden(ReadmeError):
-    """The server answered 403. From an API that is a refusal, but a bucket may mean "not found"."""
+    """The server answered 403. An API means "access denied", but a bucket may mean "not found"."""
 
 
 class Host:

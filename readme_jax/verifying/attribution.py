@@ -30,9 +30,10 @@ def attributed(measured: list[Measured]) -> Measured | Unvouched | None:
 
 
 def _with_what_is_proved(measured: list[Measured]) -> Measured:
-    """Returns the match that was signed first, leaving out what the watermark does not prove.
+    """Returns the match that was signed first, without its ids unless the watermark proves them.
 
-    Unless the copy's watermark identifies one signing, the ids are withheld, and a remark says why.
+    One picture may have been signed several times, and only the watermark can show which of those
+    files the copy came from. If it does not, a remark says why the ids are withheld.
     """
     first = min(measured, key=lambda each: each.reading.time)
     match, trace = first.match, first.match.trace

@@ -47,13 +47,13 @@ def verify_picture(
         results.append(_verify_copy(Copy(picture, view, file), search, required))
         if results[-1].verdict is Verdict.VERIFIED:
             break
-        # The second view has the same local features, so searching the index again would be wasted.
+        # Both renderings have the same local features, so the feature index is searched only once.
         search = replace(search, traces=False)
     return max(results, key=lambda result: LEAST_FAVOURABLE_FIRST.index(result.verdict))
 
 
 def _verify_copy(copy: Copy, search: Search, required: Basis) -> Verification:
-    """Takes one view of the picture through the five steps."""
+    """Verifies one rendering of the picture: finds its signature, compares it, and reports."""
     for lead in recover(copy, search):
         with stage("compare the content"):
             found = attributed([best_variant(match) for match in lead.matches])

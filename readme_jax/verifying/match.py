@@ -34,7 +34,7 @@ class Match:
     record: Record | None = None
     signed: SignedPicture | None = None  # decoded from the record
     exact: bool = False  # the file is the one whose hash the record signs
-    # Findings on how the signing was found, and on any record that could not be used.
+    # Findings on how this candidate was identified, and on any record that could not be used.
     remarks: tuple[Finding, ...] = ()
     in_date: bool = True  # the key was valid at the time of signing
     # True if it was found only by its perceptual hash. It then counts only if the pixels match.
@@ -75,7 +75,7 @@ class Variant:
     """One interpretation of the copy, such as with a lost colour profile restored."""
 
     match: Match
-    view: View  # what is compared with the record
+    view: View  # the rendering of the copy that is compared with the signer's record
     # The copy as the scheme's checks take it, from `Scheme.content_of`.
     content: Any = None
     profile_restored: bool = False

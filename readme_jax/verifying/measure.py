@@ -128,7 +128,8 @@ def _check_file(match: Match) -> Iterator[Finding]:
     picture, view = match.copy.picture, match.copy.view
     if picture.mirror_ignored:
         yield Finding(Observation.MIRROR_IGNORED)
-    # libvips shows a TIFF's extra channel as transparency, and only a record can vouch for one.
+    # libvips shows a TIFF's extra channel as transparency. The watermark does not cover that
+    # channel, so if there is a record, the channel is checked against the hash in it.
     unsigned_channel = False
     if match.record and picture.extra is not None:
         unsigned_channel = picture.extra_hash != match.record.statement.extra_hash

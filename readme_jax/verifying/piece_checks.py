@@ -21,7 +21,10 @@ UPRIGHT_DEGREES = 0.05
 def check_piece(
     piece: Piece, copy_size: tuple[int, int], signed_size: tuple[int, int]
 ) -> Iterator[Finding]:
-    """Reports how much of each picture the piece is, and how it was turned or distorted."""
+    """Yields findings on the geometry of the part of a copy that comes from a signed picture.
+
+    They give its share of the copy and of the signed picture, and any crop, rotation or distortion.
+    """
     placement = piece.placement
     of_copy = polygon_area(piece.outline) / np.prod(copy_size)
     of_signed = polygon_area(placement.inverse.points(piece.outline))

@@ -138,8 +138,10 @@ class Excuse:
     """The observations that one kind of harmless processing, such as compression, can explain."""
 
     cause: str  # completes the note's "which may be only because ..."
-    excuses: tuple[Seen, ...] = ()  # these changes then count only as unconfirmed
-    dismisses: tuple[Seen, ...] = ()  # these then count for nothing
+    # Differences that this processing may have caused. They count as unconfirmed, not as edits.
+    excuses: tuple[Seen, ...] = ()
+    # Differences that are ignored altogether after this processing.
+    dismisses: tuple[Seen, ...] = ()
 
 
 FRAGILE_DAMAGE = (Seen.FRAGILE_MARK_LOST, Seen.FRAGILE_MARK_DAMAGED)

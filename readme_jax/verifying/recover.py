@@ -59,7 +59,8 @@ def recover(copy: Copy, search: Search) -> Iterator[Lead]:
     """
     lead = _by_mark(copy, search)
     yield lead
-    # A complete watermark that no valid key signed ends the search.
+    # Stop if a watermark was fully decoded but no valid key had signed it. The picture is then
+    # reported as such, without searching the records for one that looks like it.
     if lead.otherwise.marked_by:
         return
     with stage("look it up"):

@@ -63,7 +63,11 @@ def report(
 
 
 def _source_of(match: Match, in_mark: Source | None) -> Source | None:
-    """Returns the mark's source, or `ai-edited` if this signing's own record adds that detail."""
+    """Returns how the picture was made, as the watermark states it.
+
+    The watermark stores `ai-edited` as `generated`. The precise value is taken from the signer's
+    record, if that record can be attributed to this copy.
+    """
     if match.record is None or match.words_withheld or match.record.statement.source != in_mark:
         return in_mark
     return match.record.statement.full_source
@@ -135,7 +139,10 @@ def _regions(measured: Measured) -> tuple[Region, ...]:
 
 
 def _finding_notes(judged: list[tuple[Finding, Judgement]], decision: Decision) -> Iterator[Worded]:
-    """Yields each finding's note, but not for an unconfirmed check that a stronger one covered."""
+    """Yields each finding's note for the user.
+
+    The note of an inconclusive check is left out if a stronger comparison has passed in its place.
+    """
     for finding, judgement in judged:
         if judgement.note and not _is_settled_doubt(judgement, decision):
             yield judgement.note.worded(cause=judgement.cause, **finding.details)
@@ -149,8 +156,9 @@ def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> I
     """Yields the notes on what the verdict as a whole does not cover."""
     verdict, basis = decision
     match = measured.match
-    # A partial copy gets its own notes on how well it was compared. It was never compared with the
-    # signed grid of mean colours, so the notes about that weak check are left out.
+    # If only a piece of the signed picture was found, other notes say how well it was compared. A
+    # piece is never compared with the signed grid of mean colours, so the notes about that weak
+    # check are left out.
     is_piece = measured.variant.piece is not None
     too_weak = rank(basis) < rank(required) and not (is_piece and required is Basis.SUMMARY)
     if verdict is not Verdict.ALTERED and too_weak:

@@ -20,8 +20,8 @@ from readme_jax.verifying.match import Match, Variant, piece_at
 from readme_jax.verifying.measure import Measured, locate, measure
 from readme_jax.verifying.policy import changes_among, decide, judge_all
 
-# The picture's outline can be found from its watermark, or by feature matching. The second replaces
-# the first only if it covers at most this share of the first's area. A smaller shortfall is more
+# An outline found by feature matching replaces the one found from the watermark only if it has at
+# most this share of that one's area. If it is only slightly smaller, the missing part is more
 # likely to be an edit in a corner.
 MAX_OUTLINED_SHARE = 0.85
 

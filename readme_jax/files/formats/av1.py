@@ -56,7 +56,7 @@ class Sequence(NamedTuple):
     """The fields of a sequence header that are needed to read a frame's header."""
 
     coding: Coding
-    sampling: int  # of its chroma, as the flags of `av1C`
+    sampling: int  # the chroma subsampling, encoded as in the flags of `av1C`
     reduced: bool  # reduced_still_picture_header
     screen_content_tools: int
     integer_motion: int
@@ -95,7 +95,7 @@ def codings(config: bytes, streams: Iterable[bytes]) -> set[Coding]:
 
 
 def _sampling(flags: int) -> int:
-    """Returns the flags of `av1C` that describe chroma. Those beside `MONOCHROME` mean nothing."""
+    """Returns the chroma flags of `av1C`. For a monochrome stream, subsampling is ignored."""
     return MONOCHROME if flags & MONOCHROME else flags & SAMPLING_FLAGS
 
 

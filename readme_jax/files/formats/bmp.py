@@ -22,7 +22,9 @@ BIT_FIELDS = 3  # a coding in which masks say where each channel lies in a pixel
 UNCOMPRESSED = (0, BIT_FIELDS)
 WINDOWS_HEADER_BYTES = (40, 52, 56, 108, 124)  # the info header's length in each version
 MASKS_OFFSET = FILE_HEADER_BYTES + 40
-MASK_BYTES = 12  # the first version keeps its bit fields after the header
+# The length of the red, green and blue masks. They follow a 40-byte info header, and lie inside any
+# longer one.
+MASK_BYTES = 12
 
 # Kinds of colour space.
 EMBEDDED = b"DEBM"
@@ -80,8 +82,9 @@ def _check_plain(data: bytes, image: Image.Image, picture: Picture) -> None:
     # transparent and other viewers fill.
     is_known = size in WINDOWS_HEADER_BYTES and coding in UNCOMPRESSED
     is_known &= bits in ((32,) if coding == BIT_FIELDS else (1, 4, 8, 24, 32))
-    # Pillow guesses the layout if the masks are zero. It also takes the depth from a grey palette:
-    # one bit for black and white alone, and otherwise eight.
+    # Two cases that Pillow may misread are rejected. If all masks are zero, it guesses the layout.
+    # If the palette is grey, it ignores the stated depth, and assumes one bit per pixel for a
+    # black-and-white palette and eight for any other.
     is_known &= coding != BIT_FIELDS or any(data[MASKS_OFFSET : MASKS_OFFSET + MASK_BYTES])
     is_known &= bits == {"1": 1, "L": 8}.get(image.mode, bits)
     require(is_known, "its pixels are stored in an unusual way")

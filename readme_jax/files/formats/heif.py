@@ -34,7 +34,8 @@ from readme_jax.imaging.picture import (
 )
 
 AVIF_QUALITY = 92
-HEIC_QUALITY = 72  # x265 reaches a similar fidelity at a much lower number
+# HEIC's encoder, x265, reaches about the fidelity of `AVIF_QUALITY` at a much lower setting.
+HEIC_QUALITY = 72
 C2PA_UUID = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
 IMAGE_KINDS = (
     b"av01",
@@ -48,7 +49,8 @@ IMAGE_KINDS = (
     b"iovl",
     b"iden",
 )
-# Properties that we apply, or that only describe the coding. They are not listed as parts.
+# Properties that we apply, or that only describe the coding. They are left out of the list of what
+# the file holds beside its pixels, so they never cause a warning.
 CODING_PROPERTIES = (
     b"ispe",
     b"pixi",
@@ -102,7 +104,7 @@ def _property(file: Container, kind: bytes, *starts: bytes) -> bytes:
 
 
 def _property_parts(item: Item) -> Iterator[Part]:
-    """Yields a part for each property that viewers may apply differently, or that is unknown."""
+    """Yields a `Part` for each property that is unknown, or that viewers may apply differently."""
     for kind, body in item.properties:
         if kind == b"pasp":
             yield from inventory.pixel_shape(*struct.unpack_from(">II", body))
@@ -115,7 +117,7 @@ def _property_parts(item: Item) -> Iterator[Part]:
 
 
 def _box_parts(file: Container) -> Iterator[Part]:
-    """Yields a part for each top-level box beside the picture, and for data after the last box."""
+    """Lists the top-level boxes that hold more than the picture, and data after the last box."""
     for kind, start, end in file.boxes[1:]:
         if kind == b"uuid" and file.data.startswith(C2PA_UUID, start):
             yield inventory.MANIFEST
@@ -203,7 +205,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _coloured(picture: Picture, file: Container) -> Picture:
-    """Returns the picture with the file's ICC profile, or with one built from its colour codes."""
+    """Returns the picture with the file's ICC profile, or one built from its `nclx` property."""
     if embedded := _property(file, b"colr", b"prof", b"rICC")[4:]:
         return replace(picture, profile=embedded)
     if codes := _property(file, b"colr", b"nclx"):
@@ -253,7 +255,7 @@ def _without_premultiplying(file: Container) -> bytes:
 
 
 def _why_glowing(colours: Array, alpha: Array) -> str | None:
-    """Returns a cause if premultiplied colours exceed their alpha, and otherwise None."""
+    """Returns a message if premultiplied colours exceed their alpha, and otherwise None."""
     colours, alpha = eight_bit(colours), eight_bit(alpha)
     return why_not_plain(lambda: heif_plain.check_premultiplied(colours, alpha))
 

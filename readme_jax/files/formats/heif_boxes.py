@@ -170,7 +170,11 @@ class Container:
         return int.from_bytes(self.data[self._at - size : self._at])
 
     def _item(self, size: int, table: bytes) -> Item:
-        """Reads an item's number, and returns the item. Each `table` may list an item once."""
+        """Reads an item's number, and returns the item.
+
+        `table` is the type of the box being read. If that box lists an item twice, the file is
+        marked as not well formed.
+        """
         number = self._number(size)
         self._expect(number and (table, number) not in self._entries)
         self._entries.add((table, number))

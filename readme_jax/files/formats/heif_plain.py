@@ -51,8 +51,9 @@ HEADER_BOXES = {b"hdlr", b"dinf", b"pitm", b"iinf", b"iloc", b"iprp", b"iref", b
 
 # Properties that every viewer understands.
 COMMON_PROPERTIES = {b"ispe", b"pixi", b"av1C", b"hvcC", b"colr", b"pasp", b"auxC", *TRANSFORMS}
-# Properties that change nothing in a standard-range picture: light levels, camera geometry,
-# dates and descriptions. A viewer drops an item if one that it does not know is marked essential.
+# Properties that change nothing in an SDR picture: light levels, camera geometry, dates and
+# descriptions. The file must not mark them as essential, because a viewer skips any image that has
+# an essential property which it does not know.
 DESCRIPTIVE_PROPERTIES = {
     *(b"clli", b"mdcv", b"cclv", b"amve", b"reve", b"ndwt"),
     *(b"cmin", b"cmex"),
@@ -71,12 +72,15 @@ UNDRAWN_AUXILIARY_TYPES = (
     b"urn:com:",
     b"tag:",
 )
-# Thumbnail of, auxiliary image of, metadata of, derived from, and premultiplied by.
+# The accepted types of reference from one item to another. In order, they mean "thumbnail of",
+# "auxiliary image of", "metadata of", "derived from" and "premultiplied by".
 REFERENCES = {b"thmb", b"auxl", b"cdsc", b"dimg", b"prem"}
 
-# Codes of H.273.
+# The numbers by which ITU-T H.273 identifies colour primaries and YCbCr matrices.
 SRGB_PRIMARIES = 1
-NEARLY_SRGB_PRIMARIES = (UNSPECIFIED, 5, 6)  # Android's encoders name BT.601's for sRGB pictures
+# Primaries that are treated as sRGB's. 5 and 6 are BT.601's, which Android's encoders write for
+# sRGB pictures.
+NEARLY_SRGB_PRIMARIES = (UNSPECIFIED, 5, 6)
 BT601_MATRIX = 6
 MATRICES = (0, 1, BT601_MATRIX, 9)  # none (RGB), BT.709, BT.601 and BT.2020
 BT601_SYNONYMS = (UNSPECIFIED, 5)
@@ -123,7 +127,10 @@ def check_premultiplied(colours: Array, alpha: Array) -> None:
 
 
 def _check_mirroring(file: Container) -> None:
-    """Requires that an AVIF's XMP asks for mirroring only if its boxes do. Pillow obeys XMP."""
+    """Rejects an AVIF that is mirrored by its XMP but has no `imir` (mirror) property.
+
+    Pillow obeys XMP's orientation, so it would show such a file differently from other viewers.
+    """
     primary = file.items[file.primary]
     if _coded_items(file, primary)[0].kind == b"av01" and not primary.property(b"imir"):
         packets = [item for item in file.items.values() if b"rdf+xml" in item.description]
@@ -177,7 +184,8 @@ def _check_properties(item: Item) -> None:
     kinds = [kind for kind, _ in item.properties]
     is_known = set(kinds) <= COMMON_PROPERTIES | DESCRIPTIVE_PROPERTIES
     require(is_known and item.essential <= COMMON_PROPERTIES, "it has an unknown property")
-    # An item may have one `colr` with a profile, and one with codes.
+    # No property may be repeated, except that an item may have two `colr` properties: one with an
+    # ICC profile, and one with H.273 colour numbers (`nclx`).
     names = [
         b"profile" if kind == b"colr" and body.startswith(PROFILE_TYPES) else kind
         for kind, body in item.properties
@@ -277,7 +285,8 @@ def _check_colour(items: list[Item], in_stream: Colour) -> None:
         used = in_box
     require(used.matrix in MATRICES, "its colours are coded with an unusual matrix")
     if profiles:
-        # A viewer that prefers the codes to the profile must not see HDR or a logarithmic curve.
+        # Even with an ICC profile, the file's H.273 tone curve must be sRGB's or a simple gamma.
+        # Some viewers ignore the profile, and would apply an HDR or logarithmic curve.
         require(used.curve in (SRGB_CODE, *GAMMAS), TWO_COLOURS)
     elif not coded:
         # If the container states no colour space, we assume sRGB while browsers obey the stream. So
@@ -287,7 +296,10 @@ def _check_colour(items: list[Item], in_stream: Colour) -> None:
 
 
 def _with_defaults(colour: Colour) -> Colour:
-    """Replaces unspecified codes, and synonyms, by the code that viewers take them for."""
+    """Normalises H.273 primaries, curve and matrix, so that equivalent values compare equal.
+
+    An unspecified value becomes the default that viewers assume.
+    """
     primaries, curve, matrix, full_range = colour
     return Colour(
         SRGB_PRIMARIES if primaries in NEARLY_SRGB_PRIMARIES else primaries,

@@ -55,7 +55,8 @@ from readme_jax.imaging.view import edge_to_edge, reduction
 
 STRIP_ROWS = 32  # the number of rows that are copied out of Pillow at a time
 END_MARKER = bytes([0xFF, END])
-# Arbitrary scan data with every restart marker, which a truncated scan would decode as pixels.
+# Arbitrary bytes that are appended to a JPEG to test whether its scan is truncated: if it is, they
+# change the decoded pixels. They include every restart marker, as the decoder may expect any.
 FILLER = b"".join(b"\xa5" * 64 + bytes([0xFF, RESTART + n]) for n in (*range(8), 0))
 GAIN_MAP_SIGNS = (b"hdrgm:", b"HDRGainMap", b"urn:iso:std:iso:ts:21496")
 SEQUENTIAL_SCAN = b"\0\x3f\0"  # the end of a scan's header: coefficients 0 to 63, with every bit
@@ -89,7 +90,7 @@ def survey(data: bytes) -> Survey:
     xmp, dpi, has_profile = None, None, _profile(header) is not None
     parts: list[Part] = []
     for index, (marker, body, _, end) in enumerate(segments):
-        # The marker if the segment precedes the first scan, since viewers ignore later metadata.
+        # `early` is None after the first scan, since viewers ignore metadata that comes so late.
         early = marker if index < len(header) else None
         if marker == END:
             parts += _appended(data[end:], header)
@@ -136,7 +137,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _appended(trailer: bytes, header: list[Segment]) -> list[Part]:
-    """Returns the parts for the data after the first image, such as a gain map or a video."""
+    """Lists what follows the JPEG's first image, such as an HDR gain map or a video."""
     parts = inventory.trailing(trailer)
     blocks = (trailer, *(segment.body for segment in header))
     if inventory.OTHER_IMAGES in parts and any(s in b for s in GAIN_MAP_SIGNS for b in blocks):
@@ -207,7 +208,8 @@ def why_damaged(data: bytes) -> str | None:
         return ""
 
     warning = error_from(strict=True)
-    # If it fails when it is not strict either, simplejpeg does not support this kind of file.
+    # A file that fails even with `strict=False` is of a kind that simplejpeg does not support, so
+    # it is not reported as damaged.
     if not warning or warning.endswith(SPARE_BYTES_AT_END) or error_from(strict=False):
         return None
     return "its coded pixels are damaged"

@@ -74,7 +74,8 @@ def _check_scans(frame: Segment, scans: list[bytes]) -> None:
         previous_bit, lowest_bit = divmod(bits, 16)
         for component in scan[1:-3:2]:
             for coefficient in range(first, min(last + 1, COEFFICIENTS)):
-                # A first pass has no previous bit. A refinement continues from the last pass.
+                # A coefficient's first scan must have `previous_bit` 0. Each later scan must
+                # continue from the bit at which the one before it stopped.
                 so_far = lowest_bits.get((component, coefficient))
                 require(so_far == (previous_bit or None), REPEATED_SCAN)
                 lowest_bits[component, coefficient] = lowest_bit
@@ -107,9 +108,13 @@ def _check_mirroring(header: list[Segment]) -> None:
 
 
 def _check_gain_maps(data: bytes) -> None:
-    """Checks all gain map metadata in the file, since a list of images can point anywhere."""
+    """Checks all gain map metadata, wherever it lies in the file.
+
+    The whole file is searched, because an MPF index can place a gain map at any offset.
+    """
     for metadata in _bodies_after(GAIN_MAP_PREFIX, data):
-        if len(metadata) > gain_maps.ISO_VERSION_BYTES:  # the main image states only a version
+        # The main image's segment holds only a version number, so it has nothing to check.
+        if len(metadata) > gain_maps.ISO_VERSION_BYTES:
             gain_maps.check_iso_metadata(metadata)
     gain_maps.check_xmp([*_bodies_after(XMP_PREFIX, data), _extended_xmp(data)])
 
@@ -117,7 +122,8 @@ def _check_gain_maps(data: bytes) -> None:
 def _extended_xmp(data: bytes) -> bytes:
     """Joins the pieces of every XMP packet that is split over several segments.
 
-    Pieces may not overlap, or a decoy could be joined into the middle of a property's name.
+    Overlapping pieces are rejected. A forger could use one to insert text into a property's name in
+    our joined copy, and so hide that property from the gain map checks.
     """
     pieces = {
         (body[XMP_DIGEST], int.from_bytes(body[XMP_OFFSET]), body[XMP_OFFSET.stop :])
@@ -139,5 +145,6 @@ def _bodies_after(prefix: bytes, data: bytes) -> Iterator[bytes]:
         length_at = found.start() - 2
         body = data[found.end() : length_at + int.from_bytes(data[length_at : found.start()])]
         total += len(body)
-        check_metadata_size(total)  # such segments can overlap
+        # Crafted segments can overlap, so their total length may far exceed the file's.
+        check_metadata_size(total)
         yield body

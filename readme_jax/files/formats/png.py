@@ -144,7 +144,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _check_plain(chunks: list[Chunk], exif: bytes | None, is_obeyed: bool) -> None:
-    """Checks the chunks that decide the pixels, and every one that may mirror them."""
+    """Checks the PNG's structure, and that viewers agree on whether its metadata mirrors it."""
     png_plain.check(chunks)
     exifs, xmps, total = [], [], 0
     for chunk in chunks:

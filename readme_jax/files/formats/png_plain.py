@@ -31,7 +31,7 @@ ODD_BANDS = "Apple's decoder would read other pixels from it (iDOT)"
 
 
 def check(chunks: list[Chunk]) -> None:
-    """Raises `NotPlainError` unless the chunks that decide the pixels are single and in order."""
+    """Raises `NotPlainError` if a chunk that affects pixels is unknown, repeated or misplaced."""
     critical = [c.kind for c in chunks if not c.kind[0] & ANCILLARY and c.kind != b"IDAT"]
     palettes = [chunk for chunk in chunks if chunk.kind == b"PLTE"]
     is_known = critical in ([b"IHDR", b"IEND"], [b"IHDR", b"PLTE", b"IEND"])

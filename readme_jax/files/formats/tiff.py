@@ -113,7 +113,10 @@ def _is_lab(main: Directory) -> bool:
 
 
 def _is_bare_ycbcr(main: Directory) -> bool:
-    """Returns whether the samples are YCbCr with no JPEG coding, whose decoder would give RGB."""
+    """Returns whether the samples are YCbCr and not JPEG-compressed.
+
+    JPEG-compressed YCbCr needs no special handling, because the JPEG decoder converts it to RGB.
+    """
     is_ycbcr = number_in(main, Tag.PhotometricInterpretation) == YCBCR
     return is_ycbcr and number_in(main, Tag.Compression) != JPEG
 
@@ -220,7 +223,8 @@ def survey(data: bytes) -> Survey:
         done = _is_lab(main) or _is_bare_ycbcr(main)
         to_do = orientation if orientation <= 8 and not done else 1
         described[Tag.Orientation] = entry_of(tags.order, SHORT, [to_do])
-        # The later step that rotates XMP's regions will see no orientation, so drop them here.
+        # XMP can tag areas of the picture, such as faces. With the orientation reset, they would
+        # not be rotated along with the pixels, so they are removed.
         if to_do != orientation:
             parts, xmp = parts + inventory.region_parts(xmp), without_regions(xmp)
     photoshop = _bytes(main, Tag.ImageResources)

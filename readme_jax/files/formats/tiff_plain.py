@@ -80,15 +80,15 @@ def check(tags: Tags, main: Directory, later: list[Directory]) -> None:
     is_bilevel = number_in(main, Tag.BitsPerSample, 1) == 1
     require(number_in(main, Tag.FillOrder, 1) == 1 or is_bilevel, ODD_CODING)
     _check_strips(main, len(tags.data))
-    # Some viewers show the largest page, or the first that is not flagged as a reduced copy. Both
-    # must be the first page.
+    # If there are more pages, the first must be the largest and must not be flagged as a reduced
+    # copy. Some viewers choose which page to show by its size or by that flag.
     is_reduced = number_in(main, Tag.NewSubfileType) & REDUCED_COPY
     for page in filter(None, later):
         require(_area(page) < _area(main) and not is_reduced, "its preview outranks its picture")
 
 
 def _check_entries(tags: Tags, main: Directory) -> None:
-    """Requires every reader to find each deciding tag, once."""
+    """Requires each tag that affects the pixels to appear once, in a form that all readers find."""
     listed = tags.listed(tags.first)
     deciding = [tag for tag in listed if tag in DECIDING_TAGS]
     require(sorted(deciding) == sorted(main.keys() & DECIDING_TAGS), ODD_TAGS)
@@ -104,7 +104,8 @@ def _check_entries(tags: Tags, main: Directory) -> None:
 def _check_classic_reading(tags: Tags) -> None:
     """Requires that a big-endian BigTIFF holds no second picture when read as a classic TIFF.
 
-    Pillow reads it so, and takes two fixed fields of its header for the offset of a directory.
+    Pillow mistakes such a file for a classic TIFF. It then reads bytes 4 to 7 of the header as the
+    offset of the first directory, where a forger could put another picture.
     """
     if tags.big and tags.order == ">":
         start = int.from_bytes(tags.data[4:8]) + 2
