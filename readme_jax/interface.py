@@ -94,7 +94,10 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
         """
 
     def read_own_output(self, view: View, keys: Keyring) -> ReadingT | Unvouched:
-        """Does as `read` does, for the signer's check. It may skip the aids for damaged copies."""
+        """Reads the watermark as `read` does, in a picture that the signer has just marked.
+
+        That picture is undamaged, so a scheme may skip the slow steps that recover damaged copies.
+        """
         return self.read(view, keys, quick=True)
 
     @abstractmethod
@@ -105,11 +108,14 @@ class Scheme(ABC, Generic[ReadingT, ContentT]):
         """
 
     def vary(self, content: ContentT, variation: Variation) -> ContentT | None:
-        """Returns the content with one correction applied, or None if that one does not apply."""
+        """Applies one correction to the working data from `content_of`, and returns the result.
+
+        Returns None if the correction does not apply to this copy.
+        """
         return None
 
     def with_profile(self, content: ContentT, profile: bytes) -> ContentT:
-        """Returns the content as it would be if the copy had this colour profile."""
+        """Returns the copy's working data as it would be if the copy had this colour profile."""
         return content
 
     def colour_misfit(self, content: ContentT) -> float:

@@ -109,7 +109,8 @@ class Verification(_Result):
     # Set if only part of the copy was compared: the (x, y) points around the part that comes from
     # the signed picture.
     traced_outline: tuple[tuple[float, ...], ...] | None = None
-    # The share of the visible bits that were read as they were signed, before error correction.
+    # The share of the watermark's bits that were read correctly, before error correction. Bits in a
+    # part that was cropped away are not counted.
     bit_accuracy: float | None = None
     # An RGB array of what the picture was compared with: the signed thumbnail or the record's copy.
     # It shows the whole signed picture, and lines up when it is stretched over `corners`.

@@ -23,8 +23,9 @@ URL = re.compile(r"(?<![a-z0-9])[a-z][a-z0-9]{1,15}://\S+", re.IGNORECASE)
 # One word or number in a name: "DayOne2026" has three, and "JPEG" has one.
 NAME_PART = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|\+")
 
-# In random base64, 41% of the characters are upper case and 41% lower case. 1.6% are slashes, and
-# 47% start a new `NAME_PART` with no slash before it. Text far from any of these is not a key.
+# Limits that tell random base64 from a file name. In random base64, 41% of the characters are upper
+# case, 41% are lower case, 1.6% are slashes, and 47% start a new `NAME_PART` with no slash before
+# it. Text is taken for a key only if it meets all three limits.
 MIN_SHARE_OF_EACH_CASE = 0.2
 MAX_SHARE_OF_SLASHES = 0.15
 MIN_SHARE_OF_PART_STARTS = 0.18

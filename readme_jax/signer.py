@@ -347,7 +347,11 @@ def _written(signed: SignedBytes, output: Path, force: bool) -> SignedFile:
 
 
 def _unkept_generator(options: SignOptions, signed: Any) -> list[str]:
-    """Returns a notice if a generator is named, and neither the image nor a record can hold it."""
+    """Returns a notice if the `generator` option, the AI system's name, will be lost.
+
+    The name and version can be stored in a Pillow image's metadata or in a C2PA record. So they are
+    lost when an array is signed without a record.
+    """
     is_named = options.generator or options.generator_version
     is_kept = options.makes_record or isinstance(signed, Image.Image)
     return [GENERATOR_NOT_KEPT] if is_named and not is_kept else []
@@ -372,16 +376,18 @@ def _coded(picture: Picture, format_name: str, quality: Quality) -> Picture:
 def _may_check_reduced(picture: Picture, quality: Quality) -> bool:
     """Returns whether the signed JPEG may be checked by decoding it at a smaller size, for speed.
 
-    That decode averages pixels before it clips them to 0 to 255, and a verifier clips first. The
-    two differ where JPEG's ringing is clipped: at a chosen quality, or with much black or white.
+    A reduced decode averages pixels and then clips them to 0 to 255, while a verifier clips first.
+    The results differ where JPEG's ringing is clipped. So the full size is decoded if the user
+    chose a quality, or if much of the picture is pure black or white.
     """
     return not quality and clipped_share(picture.pixels[::16, ::16]) < OFTEN_CLIPPED
 
 
 def _doubted(picture: Picture) -> list[str]:
-    """Returns a notice if viewers that ignore the colour profile would show another picture.
+    """Returns a notice if the picture looks very different with and without its colour profile.
 
-    A verifier never calls such a picture `verified`. A sample of the pixels is enough to tell.
+    Some viewers ignore profiles, so a verifier never calls such a picture `verified`. Only a
+    subsample of the pixels is tested, for speed.
     """
     if not picture.profile and picture.mode != "CMYK":
         return []

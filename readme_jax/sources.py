@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 Source: TypeAlias = Literal["capture", "generated", "edited", "ai-edited"]
 
 AI_SOURCES = ("generated", "ai-edited")
-# IPTC's digital source types. These addresses are names, and are never fetched.
+# IPTC's digital source types. These URLs are only identifiers, and are never fetched.
 IPTC_VOCABULARY = "http://cv.iptc.org/newscodes/digitalsourcetype/"
 SOURCE_TYPES = {
     "capture": IPTC_VOCABULARY + "digitalCapture",
@@ -24,5 +24,8 @@ class Label(NamedTuple):
 
 
 def as_in_mark(source: Source | None) -> Source | None:
-    """Returns the source that the mark states. It has no room for `ai-edited`."""
+    """Returns the source to put in the watermark's payload.
+
+    The payload has no value for `ai-edited`, so that is written as `generated`.
+    """
     return "generated" if source == "ai-edited" else source

@@ -7,14 +7,16 @@ VERSION_SUFFIX = "?versionId="  # after an S3 key, it names one version of the o
 
 WEB_LOGIN = re.compile(r"(https?://)[^/?#\s]*@", re.IGNORECASE)
 PASSWORD = re.compile(r"(://[^/:@\s]*):[^/\s]*@")
-# A web address and its query. Punctuation at the end belongs to the sentence that quotes it.
+# Matches a URL up to its `?`, and then its query string. Trailing punctuation is left out of the
+# match, since it belongs to the message that quotes the URL.
 WEB_QUERY = re.compile(r"(https?://[^?\n]*)\?(\S*?)(?=[:;,']?(?:\s|$))", re.IGNORECASE)
 CREDENTIAL_NAME = re.compile(
     r"sig|token|key|secret|cred|auth|pass|pwd|policy|hmac|hash|session|jwt|code|access"
     r"|^x-(amz|goog|oss)-|^(s|t|st|sas|tk)$",
     re.IGNORECASE,
 )
-# Services name their tokens freely, so a value of this length or more is taken for one too.
+# A query value of at least this length is treated as a credential whatever its parameter is called,
+# since `CREDENTIAL_NAME` cannot list every name that services use.
 MIN_TOKEN_CHARACTERS = 16
 
 

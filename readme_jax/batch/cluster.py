@@ -78,7 +78,8 @@ class DeathWatch:
             # The cause may be a lack of memory and not a bad file, and Ray does not say which. So
             # this is a general error, which lets a later run try the picture again.
             raise ReadmeError(f"{task.name} {CRASHED}")
-        # The death is counted in advance, and the count is taken back if the actor survives.
+        # Count this picture as having killed the actor before the work starts, since a dead actor
+        # can record nothing. The `finally` clause restores the old count if the actor survives.
         self._note(self._deaths + Counter([picture]))
         try:
             yield

@@ -30,11 +30,11 @@ class Exclusions:
         self._as_paths = {each: _absolute(each) for each in patterns if _may_be_a_path(each)}
 
     def excludes(self, location: str, *names: str) -> bool:
-        """Returns whether a pattern matches the location as a whole, or one of its `names`.
+        """Returns whether a pattern matches the location's absolute path, or one of its `names`.
 
-        Each name is a relative path, usually from the folder being searched. The components of
-        `location` above that folder are not matched one by one, since `--exclude data` would then
-        exclude everything in `/data/photos`.
+        Each name is a relative path, usually from the folder being searched. A pattern with no
+        slash is tried only on `names`. If it were tried on the folders above them too, `--exclude
+        data` would exclude everything in `/data/photos`.
         """
         if not self.patterns:
             return False

@@ -39,8 +39,9 @@ class FailureStreak:
             self._weight += SHARD_FAILURE_WEIGHT if is_shard else 1
             self._is_the_keys = row.fault is KeyFailure
         elif row.outcome == "signed" or not self._is_the_keys:
-            # A skipped or damaged picture shows that storage works, so it ends a streak of storage
-            # failures. It never uses the key, so only a signed picture ends one of key failures.
+            # A streak of storage failures is ended by any other row, since even a skipped or
+            # damaged picture shows that storage works. A streak of key failures is ended only by a
+            # signed picture, since only signing uses the key.
             self._weight = 0
 
     @property

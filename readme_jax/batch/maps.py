@@ -14,7 +14,10 @@ OUTLINES = {Verdict.VERIFIED: (20, 170, 80), Verdict.PARTIAL: (250, 170, 0), Ver
 
 
 def draw_map(picture: Picture, result: Verification) -> Picture:
-    """Returns the picture with its changes in red, beside the signed one if a record has it."""
+    """Returns the picture with its changed regions in red.
+
+    If it was checked against the signer's record, the record's picture is drawn beside it.
+    """
     seen = view_of(picture, np.inf).rgb
     width, height = picture.size
     line = max(2, max(width, height) // 300)

@@ -29,7 +29,9 @@ class Match(NamedTuple):
     """A file or folder that an input leads to."""
 
     path: str
-    name: str  # its path below the pattern's last fixed folder, or else its own name
+    # The path relative to the pattern's leading folders that have no wildcard or range. For an
+    # input that is not a pattern, it is the last component of the path.
+    name: str
 
 
 def expand(given: str) -> Iterator[Match]:
@@ -103,7 +105,10 @@ def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[str]:
 
 
 def _names_for(folder: str, part: str, only_folders: bool) -> Iterator[tuple[str, bool]]:
-    """Yields each name that one part of a pattern stands for, and whether a listing showed it."""
+    """Yields the names that one component of a pattern expands to.
+
+    Each comes with True if it was found by listing the folder, and so is known to exist.
+    """
     has_brackets = "[" in part or "{" in part
     if not _is_special(part) or (has_brackets and _is_there(folder + part)):
         yield part, False

@@ -25,8 +25,8 @@ from readme_jax.errors import ReadmeError
 QUEUED_TASKS_PER_WORKER = 8
 # How many pictures from shards or URLs may be held in memory for each worker.
 PICTURES_PER_WORKER = 4
-# Transfer threads to add to those for each worker. They hide a store's latency on a machine that
-# has few cores.
+# The number of download and upload threads that are started on top of the per-worker ones. They
+# hide a store's latency on a machine that has few cores.
 EXTRA_TRANSFERS = 4
 OPEN_SHARDS = 3  # one is downloaded and one is uploaded, while a third is signed
 # In a dry run, handing a file to a worker costs more than the work, so files are sent in blocks.

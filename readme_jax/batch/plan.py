@@ -179,7 +179,10 @@ class Plan:
         return not (request.force or lies_in(out, folder) or lies_in(folder, out))
 
     def _means_folder(self, out: str, only: Match) -> bool:
-        """Returns whether an output that does not exist is a folder, though there is one input."""
+        """Returns whether `out`, which does not exist yet, should be a folder rather than a file.
+
+        `only` is the run's single input.
+        """
         if out.endswith(("/", os.sep)):
             return True
         from_pattern = only.path != self._inputs[0]
@@ -245,7 +248,8 @@ class Plan:
         except ReadmeError as error:
             yield _failed(folder, below, str(error))
             return
-        if is_empty and is_url(folder):  # in a bucket, that is the same as a missing folder
+        # A bucket has no empty folders, so an empty listing may be a mistyped URL, and is an error.
+        if is_empty and is_url(folder):
             yield _failed(folder, below, f"there are no pictures in {folder}")
         elif is_empty:
             self.omissions.add(Omission.EMPTY, folder)

@@ -58,8 +58,9 @@ class Receipt:
     record: str | None = None  # the record's path within the store of records
     member: str | None = None  # the picture's name, if it is in a shard
     error: str | None = None  # why that picture was copied unsigned
-    # Marks a shard as signed by a version later than 0.3, so it need not be checked for that
-    # version's bugs. It is set only in an extra first line, which older versions skip.
+    # Set in a shard's receipts by versions after 0.3. A shard without it is checked for the bugs of
+    # 0.3 and earlier. It is written only in an extra first line of the file of receipts, which
+    # older versions skip.
     edition: int | None = None
     # True if the output's metadata labels it as AI-made, which version 0.3 did not do. It is not
     # set for a picture in a shard.
@@ -87,15 +88,17 @@ class Settings:
     def origin(self, source_hash: bytes, format_name: str | None) -> str:
         """Returns the hash of an input together with these settings and the output's format."""
         parts = [self._key_id, self._checksums[DECODER], self._strip, format_name, self._chosen]
-        # A model with its own error-correction weights writes watermarks that only it can read.
+        # The error-correction network's weights count as a setting too, because a watermark that
+        # was written with one set of weights cannot be read with another.
         if ERPA in self._checksums:
             parts.append(self._checksums[ERPA])
         return sha256(source_hash, json.dumps(parts, sort_keys=True).encode()).hex()
 
     def as_first_released(self, format_name: str | None) -> list[str]:
-        """Returns these settings as version 0.1 wrote them, once for each encoder it may have had.
+        """Returns these settings in the form that version 0.1 hashed into its receipts.
 
-        The list is empty if an option is in use that version 0.1 lacked.
+        That form included the encoder network's hash, so there is one text for each encoder that
+        0.1 may have used. The list is empty if an option is in use that version 0.1 lacked.
         """
         chosen = dict(self._chosen)
         strength, keep_size = chosen.pop("strength", None), chosen.pop("keep_size", False)

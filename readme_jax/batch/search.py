@@ -27,7 +27,8 @@ SYSTEM_FOLDERS = {
 KEYS_PER_PAGE = 1000  # how many of a bucket's keys are looked at together
 # Threads that fetch the first bytes of objects with no extension, to see whether they are pictures.
 SNIFFING_THREADS = 16
-# A local folder's entries are sorted with one of these in front, so that its files come first.
+# One of these prefixes is put on each name in a local folder before the names are sorted, so that
+# files come before subfolders.
 FILE_MARK = "0"
 FOLDER_MARK = "1"
 
@@ -75,8 +76,8 @@ class Boundary:
     """Marks a point in a search after which no name can clash with an earlier one.
 
     Two names clash if they differ only in letter case, Unicode normalisation or extension, as they
-    may then get the same output. In a bucket it promises only that no later object's name is
-    another spelling of an earlier path, such as `a//b` for `a/b`.
+    may then get the same output. In a bucket the guarantee is weaker: it rules out only a later key
+    that spells an earlier one differently, such as `a//b` for `a/b`.
     """
 
 

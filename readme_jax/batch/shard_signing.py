@@ -41,7 +41,9 @@ class ShardSigning:
         if known:
             receipts = self._receipts_of(known)
             if (faults := self._known_faults(known, receipts)) is None:
-                known = None  # both files must be downloaded after all, to look for faults
+                # The shard has not been checked for older versions' bugs. That check reads the
+                # input and the output, so their cached hashes cannot save the download.
+                known = None
             elif rows := self._skipped(known, receipts, faults):
                 return rows
         if job.dry_run and not existing and is_url(task.path) and locations.exists(task.path):
@@ -73,9 +75,10 @@ class ShardSigning:
         return rows
 
     def _compared(self, file: BinaryIO, source: Hashes, version: str | None) -> SpooledRows | None:
-        """Hashes the existing output. Returns its rows if it is done, or None if it may be redone.
+        """Hashes the existing output, to find out whether an earlier run signed this shard into it.
 
-        It raises `ReadmeError` if the output is not done, and may not be replaced.
+        If so, it returns the pictures' rows. If not, it returns None when the output may be
+        replaced, and otherwise raises `ReadmeError`.
         """
         with (
             naming(self._output),
@@ -103,7 +106,10 @@ class ShardSigning:
         return None
 
     def _remember_faults(self, hashes: Hashes, faults: list[str]) -> None:
-        """Stores the faults beside the output. If that fails, the next run just looks again."""
+        """Caches the bugs that were found in an older version's output, next to its receipt.
+
+        A failed write is ignored, since the next run can check the output again.
+        """
         if not self._job.dry_run:
             with suppress(ReadmeError):
                 text = json.dumps(faults).encode()
@@ -143,7 +149,8 @@ class ShardSigning:
                 rows.add(job.failure(picture, f"{picture.name} {receipt.error}"))
             else:
                 rows.add(replace(job.row(picture, "skipped", receipt), notices=notices))
-                notices = ()  # once for the shard is enough
+                # Only the shard's first row carries the notices.
+                notices = ()
         else:
             for fault in faults:
                 message = f"{self._output} was signed by an earlier version, and {fault}"

@@ -41,7 +41,8 @@ class ShardWork:
     ) -> None:
         self._workers, self._job, self._advance = workers, workers.job, advance
         self._in_memory = pictures_in_memory
-        # Shards take turns at the workers, so that one is signed while others are transferred.
+        # Only the shard that holds this lock sends pictures to the workers, so that one shard is
+        # signed while others are downloaded or uploaded.
         self._turn = threading.Lock()
 
     def verify(self, job: VerifyJob, task: Task) -> SpooledRows:
@@ -62,7 +63,8 @@ class ShardWork:
         fields = self._job.shard_fields()
         sources = {f"{option}_from": field for option, field in fields.words}
         if not _is_tar(task):
-            # One name is stored without a list, as in the receipts of earlier versions.
+            # A single column is stored as a string and not as a list, so that the receipts of
+            # earlier versions still match.
             names = sorted(fields.columns)
             return {"column": names[0] if len(names) == 1 else names} | sources
         patterns: set[str] = set()
@@ -113,7 +115,10 @@ class ShardWork:
         waiting: deque[tuple[Member, Task | None, Future[Outcome] | None]] = deque()
 
         def is_first_due(pictures: int) -> bool:
-            """Returns whether the first waiting member is finished, or must be waited for."""
+            """Returns whether to take the oldest member off the queue now.
+
+            That is so if its work is finished, or if the queue is too long to add more.
+            """
             if pictures > self._in_memory or len(waiting) > MAX_WAITING_MEMBERS:
                 return True
             return bool(waiting) and ((future := waiting[0][2]) is None or future.done())

@@ -43,8 +43,8 @@ class Suspicion(IntEnum):
     NONE = 0
     # It lies in the output folder. It is left out if a receipt shows that we wrote it.
     IN_OUTPUT_FOLDER = 1
-    # It lies in a subfolder of the output folder that the user named as an input. It is left out
-    # only if we wrote it and it is also the output of another task in this run.
+    # The user named a folder inside the output folder as an input, and the file was found there. It
+    # is left out only if we wrote it and it is also the output of another task in this run.
     ASKED_FOR = 2
 
 

@@ -78,7 +78,10 @@ class VersionNotes:
         return found.version if found else None
 
     def _key_for(self, hashes: Hashes, source: str | None, output: str | None) -> str | None:
-        """Returns the key for these versions, with a hash in place of a local file's version."""
+        """Returns the lookup key for an input's and an output's versions (ETags).
+
+        A local file has no ETag, so the hash of its content is used instead.
+        """
         return self._key(
             source if is_url(self._task.path) else hashes.source.hex(),
             output if is_url(self._output) else hashes.output.hex(),

@@ -74,7 +74,7 @@ def remove(store: str, mark_ids: tuple[str, ...], index_file: str | None) -> int
 def _canonical(mark_id: str) -> str:
     """Returns a 32-digit id in lower case, and any other text unchanged.
 
-    The text may be a private key that was pasted by mistake. Error messages redact a key only if
-    they recognise it, which depends on its case.
+    Other text may be a private key that was pasted by mistake. In lower case it would no longer be
+    recognised as a key, and so an error message would print it.
     """
     return mark_id.lower() if len(mark_id) == 32 else mark_id

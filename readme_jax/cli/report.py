@@ -14,8 +14,8 @@ from readme_jax.cli.wording import describe
 GOOD_OUTCOMES = ("signed", "skipped", "planned", "verified")
 NOT_VERIFIED_STATUS = 1
 ERROR_STATUS = 2
-# Repeated key or storage errors are held back, since they usually share one cause. They are printed
-# once this many rows have passed without such an error, or once this many are waiting.
+# Repeated key or storage errors are not printed at once, since they usually share one cause. They
+# are printed after this many rows in a row have no such error, or when this many have built up.
 MAX_HELD_ROWS = 100
 
 

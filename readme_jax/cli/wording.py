@@ -108,9 +108,10 @@ def _use_of_ai(source: str, words: dict[str, Any]) -> str:
 
 
 def _traced(fields: dict[str, Any], notes: list[Worded]) -> Iterator[str]:
-    """Yields the lines for a copy that was traced to a signed picture: how much, by whom, where.
+    """Yields the lines for a copy that was traced to a signed picture.
 
-    How much was signed comes first, so that a fake with a signed corner does not read as signed.
+    They say how much of the copy was signed, who signed it, and where that part lies. The amount
+    comes first, so that nobody takes a fake with one signed corner for a signed picture.
     """
     noted = {each.note: each for each in notes}
     altered = fields["verdict"] == "altered"

@@ -41,12 +41,12 @@ def once_per_picture(
 ) -> Any:
     """Runs `function(pixels, flags, chosen)` on each device's part of a batch.
 
-    `flags` has one value for each picture. The function returns uint8 arrays whose leading axes are
-    the batch's, the first of which holds pixels.
+    `flags` has one value for each picture. `function` returns uint8 arrays that start with the
+    batch's axes. The first of those arrays holds the pixels.
 
-    If several devices hold the same pictures, `chosen` is true on only one. The others must return
-    zeros, and a sum over the devices then gives them all the chosen one's results. This is needed
-    because signing is random, while every replica of an array must be equal.
+    Signing is random, but every replica of an array must be equal. So if several devices hold the
+    same pictures, `chosen` is true on only one, and `function` must return zeros on the others. A
+    sum over those devices then gives each of them the chosen device's results.
     """
     mesh = jax.typeof(pixels).sharding.mesh
     if mesh.empty and device_count > 1:  # the program is sharded, but the array's type has no mesh

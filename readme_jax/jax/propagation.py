@@ -11,7 +11,8 @@ import jax
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import sdy
 
-# The values of Shardy's `PropagationDirection`: the one way that a barrier lets a sharding pass.
+# The values of Shardy's `PropagationDirection`. A barrier lets a sharding propagate only in the
+# direction that it is given.
 OPERAND_TO_RESULT = 1
 RESULT_TO_OPERAND = 2
 

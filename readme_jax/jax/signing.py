@@ -154,8 +154,8 @@ def _lowered(context: Any, *arrays: Any, signer: Signer) -> Any:
         return lower(context, *arrays)
     inputs = (propagation.barrier(array, propagation.OPERAND_TO_RESULT) for array in arrays)
     marked, ok, mark_id = lower(context, *inputs)
-    # `marked` and `ok` are later combined with the caller's image. The barriers make that image's
-    # sharding decide the result's.
+    # `marked` and `ok` are later combined with the caller's image. These barriers keep the
+    # callback's sharding from spreading to that result, so it is sharded as the image is.
     marked = propagation.barrier(marked, propagation.RESULT_TO_OPERAND)
     ok = propagation.barrier(ok, propagation.RESULT_TO_OPERAND)
     return marked, ok, mark_id

@@ -50,7 +50,8 @@ PERMISSIONS = {
     "list_objects_v2": "s3:ListBucket",
     "delete_object": "s3:DeleteObject",
 }
-TO_WRITE = "s3:PutObject"  # for every other request that is made here
+# The permission that is named for any request that is not in the table above.
+TO_WRITE = "s3:PutObject"
 
 
 class _ConditionFailed(FileExistsError):
@@ -255,7 +256,7 @@ class _WatchedBody(io.BytesIO):
         return super().read(size)
 
     async def unless_stalled(self, request: Any) -> Any:
-        """Awaits the request, but raises `TimeoutError` if it stops reading these bytes."""
+        """Awaits the upload request, and raises `TimeoutError` if it stops reading this body."""
         task = asyncio.ensure_future(request)
         while (seconds_left := self._last_read + retries.SILENCE_SECONDS - time.monotonic()) > 0:
             await asyncio.wait([task], timeout=seconds_left)

@@ -5,8 +5,8 @@ from typing import Any
 
 from readme_jax.keys.keyring import Keyring
 
-# A client that sends nothing for this long is disconnected. A phone that switches between networks
-# is silent for a shorter time.
+# A client that sends nothing for this long is disconnected. It is long enough for a phone to switch
+# between networks during an upload.
 STALL_SECONDS = 10
 CUDA_WORKERS = 2  # few, since each worker's CUDA context takes hundreds of megabytes of GPU memory
 # All uploads together may use as much memory as this many uploads of the maximum size. That is

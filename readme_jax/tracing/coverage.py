@@ -35,20 +35,22 @@ MAX_DIFFERENCE_PER_CONTRAST = 0.6
 TONE_ROUNDS = 3
 MAX_TONE_SAMPLES = 5000
 
-# The matching area is the rectangle whose pixels have the highest total worth. A match in detail is
-# worth much more than a match in brightness alone, because flat areas often match by chance.
+# The score ("worth") of a pixel that matches in fine detail, matches only in brightness, or does
+# not match. The matching area is the rectangle with the highest total. Brightness alone scores
+# little, because flat areas often match by chance.
 SURE_WORTH = 2.0
 ALIKE_WORTH = 0.4
 UNLIKE_WORTH = -1.0
 TRIM_ROUNDS = 3
-# An edge is not trimmed by this many pixels or fewer, since the signed picture's outermost pixels
-# blend with their surroundings and so never match.
+# An edge is trimmed only if that removes more than this many pixels. The signed picture's outermost
+# pixels blend with their surroundings, so they fail to match even in a complete copy.
 BLENDED_PIXELS = 1
 
 # Matching strips narrower than this are ignored. They arise by chance, as where gradients cross.
 MIN_WIDTH_PIXELS = 5
-# Corners that do not match are cut from the outline if they exceed this share of its area, or are a
-# flat colour. Smaller ones are more likely pasted edits, which must stay inside it to be detected.
+# Unmatched corners are cut from the outline of the matching area if they exceed this share of it,
+# or are a flat colour. Small textured corners are more likely pasted edits, so they are kept inside
+# the outline, where the later comparison detects them.
 MIN_CORNERS_SHARE = 0.04
 MAX_FILL_DETAIL_LEVELS = 0.3
 OUTLINE_TOLERANCE_PIXELS = 0.8
@@ -109,10 +111,11 @@ def _alike(pair: Overlay, grey: Array, sure: Array) -> Array:
 
 
 def _trims(worth: Array, pair: Overlay, to_copy: Array) -> list[Array]:
-    """Returns lines, in the overlay's pixels, that bound the area with the highest total `worth`.
+    """Returns the lines that bound the area whose pixels have the highest total score, `worth`.
 
-    A picture is nearly always cropped along its own axes, or along those of the copy. So the area
-    is a range along each of those four axes, and the ranges are optimised one at a time.
+    A picture is nearly always cropped along its own x and y axes, or along those of the copy. So
+    the area is a range along each of those four axes, and the ranges are optimised one at a time.
+    The lines are in the pixel coordinates of `pair`.
     """
     rows, columns = np.nonzero(pair.visible)
     points, values = np.stack([columns, rows], 1) + 0.5, worth[rows, columns]
@@ -137,7 +140,7 @@ def _trims(worth: Array, pair: Overlay, to_copy: Array) -> list[Array]:
 
 
 def _best_range(values: Array) -> tuple[int, int]:
-    """Gives the start and end of the slice with the greatest sum, and the longest of equal ones."""
+    """Returns the start and end of the slice with the greatest sum. Ties go to the longest."""
     totals = np.append(0, (values + 1e-6).cumsum())
     end = int((totals - np.minimum.accumulate(totals)).argmax())
     return int(totals[: end + 1].argmin()), end

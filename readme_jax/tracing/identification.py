@@ -80,15 +80,16 @@ def identify(
 def _shows_another_signing(readings: Array, bits: Array, own_scores: Array) -> bool:
     """Returns whether the copy has a watermark of this picture, but with a different signature.
 
-    That is so if the bits that all the picture's watermarks share score well, and no worse than the
-    signature's bits. A degraded copy of this very watermark would score higher on the signature's
-    bits, because there are more of them.
+    Some watermark bits are nearly the same each time a picture is signed, and the rest depend on
+    the signature. The answer is yes if the shared bits are detected, and score at least as high as
+    the signature's bits (`own_scores`). With the right signature, its bits would score higher even
+    in a degraded copy, because there are more of them.
     """
     return bool(shared_score(readings, bits).max() >= max(MARK_SEEN_SCORE, own_scores.max()))
 
 
 def largest_piece(passed: Sequence[Trace]) -> Trace:
-    """Merges the matches that passed into one, for the largest matched part of the copy.
+    """Reduces several watermark matches to one, for the largest matched part of the copy.
 
     The same part can match two stored pictures, if a signed picture was cropped and signed again.
     Unless one scores well ahead, both signatures are then reported as possible sources.

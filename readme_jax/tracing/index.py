@@ -189,7 +189,7 @@ class Index:
 
     @_translating_errors()
     def lacks_any(self, ids: Array) -> bool:
-        """Tells whether any of `(n, 16)` bytes of ids is missing. It starts with the last id."""
+        """Returns whether the index lacks any of these record ids, given as `(n, 16)` bytes."""
         if self._execute("SELECT ids FROM about").fetchone()[0] == ids_digest(ids):
             return False
         query = "SELECT 1 FROM records WHERE mark_id = ?"

@@ -145,7 +145,8 @@ def _discard_if_unusable(path: Path, store: Store, is_in_store: bool) -> None:
 
 def _update(index: Index, store: Store, progress: Progress) -> tuple[int, list[str]]:
     """Syncs the index with the store. Returns the count of added records, and the damaged ids."""
-    # The index is listed first, so that what another run adds meanwhile is not taken as withdrawn.
+    # The index is listed before the store. In the other order, a record that another run added to
+    # both in between would seem to have left the store, and would be removed from the index.
     sound, failed_before = index.all_ids()
     listed = dict.fromkeys(each.tobytes().hex() for each in listed_ids(store))
     if withdrawn := (sound | failed_before) - listed.keys():

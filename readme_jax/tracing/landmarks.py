@@ -89,18 +89,19 @@ def _spread(found: list[cv2.KeyPoint], size: tuple[int, int], count: int) -> lis
 
 @dataclass(frozen=True)
 class Projection:
-    """Turns descriptors into codes that are the same for a point and for its mirror image.
+    """Hashes SIFT descriptors so that a keypoint and its mirror image get the same hash.
 
-    Each projection axis is even or odd: mirroring the point keeps its value, or negates it. The
-    first axis is odd and is not part of the code. If its value is negative, the point is treated as
-    mirrored and all odd values are negated. So one lookup finds a picture and its mirror image.
+    Each bit is the sign of the descriptor's projection on one axis. Mirroring a keypoint keeps the
+    projection on some axes ("even") and negates it on the rest ("odd"). The first axis is odd, and
+    gives no bit: if its projection is negative, the bits of all odd axes are flipped. So one lookup
+    finds both a picture and its mirror image.
     """
 
     mean: Array  # (128,)
     axes: Array  # (128, 1 + CODE_BITS)
 
     def codes(self, descriptors: Array) -> Array:
-        """Gives each descriptor's code, as `(n,)` integers."""
+        """Returns each descriptor's binary hash, as `(n,)` integers."""
         values = (descriptors - self.mean) @ self.axes
         return self._packed(values > 0)
 

@@ -27,7 +27,10 @@ CONTENT_BYTES = 16
 
 
 def stated_message(text: str | None, its_id: str) -> bytes | None:
-    """Decodes a record's base64 `message`. Returns None if it is missing or has another id."""
+    """Decodes a record's base64 copy of the bytes that its watermark carries.
+
+    Returns None if there is no such copy, or if its `mark_id` is not `its_id`.
+    """
     message = b64decode(text or "")
     return message if _has_id(message, its_id) else None
 

@@ -1,7 +1,7 @@
 """Reads the watermark in a copy that has been aligned with the stored signed picture.
 
-The stored picture carries the watermark too, so using its pixels could fake a match. It supplies
-only a dozen tone parameters and one for sharpness, and is never subtracted or used to fill a gap.
+The stored picture carries the watermark too, so mixing its pixels into the copy could fake a match.
+It is therefore used only to fit a dozen tone parameters and one sharpness parameter.
 """
 
 import cv2
@@ -73,7 +73,8 @@ def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
     lighting = lighting_terms(unit)
     factors = fit_robustly(np.vstack([powers, lighting])[:, chosen], wanted.flat[chosen])
     curve, light = np.append(factors[:CURVE_DEGREE], np.float32(0)), factors[CURVE_DEGREE:]
-    # The lighting is linear in the level, so its values at black and at white give all others.
+    # The lighting correction is linear in a pixel's brightness. So it is computed only for black
+    # and for white, and is interpolated between the two.
     at_black, at_white = (
         resize(
             (light @ lighting_terms(np.full_like(unit, end))).reshape(unit.shape), (FRAME, FRAME)

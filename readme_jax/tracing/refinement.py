@@ -33,8 +33,8 @@ WINDOW_PIXELS = 11
 QUIET_LEVELS = 1.0
 # The width of the border of the copy that is ignored, because the blurs there reach past its edge.
 RIM_PIXELS = 3
-# An affine or axis-aligned transform replaces the homography if the RMS distance between the points
-# that the two give is less than this.
+# The homography is replaced by a simpler (affine or axis-aligned) transform if the two map sample
+# points to nearly the same places. This is the limit on the RMS distance between them.
 SAME_PLACE_PIXELS = 0.12
 
 

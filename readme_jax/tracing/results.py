@@ -51,8 +51,8 @@ class Trace:
     """A match between a copy and a stored picture, and how well the copy's watermark agrees."""
 
     identity: Identity
-    # The record whose watermark scored highest if any passed, or else any record of that picture. A
-    # trusted key signed it, but the key's validity period has not been checked.
+    # The record whose watermark matched best or, if none matched, any record of the matching
+    # picture. A trusted key signed it, but the key's validity period has not been checked.
     record: Record
     # For `SEVERAL`: the other records that scored too close to rule out, the highest first.
     rivals: tuple[Record, ...] = ()
@@ -90,7 +90,10 @@ class IndexState(Enum):
 
 
 class IndexSearch(NamedTuple):
-    """The result of searching the index. It is checked for staleness only if nothing passed."""
+    """The result of searching the index.
+
+    To save time, the index is checked for missing records only if no watermark matched.
+    """
 
     trace: Trace | None
     index_state: IndexState

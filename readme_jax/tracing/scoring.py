@@ -15,12 +15,13 @@ from readme_jax.robust.claim.fields import BODY_BYTES
 
 # The z-score at which a watermark counts as a match. Chance reaches it about once in 10^11 tries.
 PASS_SCORE = 7.0
-# A signature is named only if its score exceeds every other by `MIN_LEAD`, and by the factor
-# `MIN_LEAD_RATIO`. This avoids naming one of two copies that were averaged, which score alike, or
-# an older watermark under a newer one, which keeps about half of its score.
+# A signature is reported only if its score exceeds every other by `MIN_LEAD`, and by the factor
+# `MIN_LEAD_RATIO`. Otherwise we could pick one of two averaged copies, which score alike, or an old
+# watermark that was signed over, which keeps about half of its score.
 MIN_LEAD = 4.5
 MIN_LEAD_RATIO = 1.5
-# The z-score on the pilot and claim bits from which a copy is taken to have some watermark.
+# A copy is taken to have some watermark if this z-score is reached on the bits that hardly depend
+# on the signature: the fixed pilot bits and the signed payload.
 MARK_SEEN_SCORE = 5.0
 
 CLAIM_BITS = 8 * BODY_BYTES
@@ -46,7 +47,10 @@ def score(log_odds: Array, bits: Array) -> Array:
 
 
 def shared_score(log_odds: Array, bits: Array) -> Array:
-    """Returns the z-score on the pilot and claim bits, which vary little between signatures."""
+    """Returns the z-score on the watermark bits that vary little between one picture's signatures.
+
+    Those are the fixed pilot bits, and the payload that is signed.
+    """
     cells = np.concatenate([layout.PILOT_CELLS, layout.CODE_CELLS[:CLAIM_BITS]])
     return _standardised(_votes(log_odds, bits)[..., cells])
 
@@ -63,17 +67,25 @@ def _votes(log_odds: Array, bits: Array) -> Array:
 
 
 def _standardised(votes: Array) -> Array:
-    """Divides the votes' sum by the deviation that it would have if their signs were random."""
+    """Returns the z-score of per-bit agreements, `votes`, along the last axis.
+
+    That is their sum, divided by its standard deviation if each one's sign were random.
+    """
     return np.asarray(votes.sum(-1) / np.sqrt(np.square(votes).sum(-1) + 1e-6))
 
 
 @cache
 def _signature_groups() -> tuple[Array, Array]:
-    """Returns the grid positions of the bits that depend on the signature, and each group's start.
+    """Returns the watermark bits that depend on the signature, in independent groups.
 
-    Each LDPC parity bit is the previous one XOR a few message bits. If none of those is in the
-    signature, the parity bit is not independent of the previous one. Such a run of bits forms one
-    group and casts one vote, because counting each bit would inflate scores that arise by chance.
+    Each bit of the signature is a group by itself. Each LDPC parity bit is the previous parity bit
+    XOR a few message bits. It starts a new group if one of those is a signature bit, and otherwise
+    joins the previous bit's group. A group is scored as one observation, because counting its bits
+    separately would inflate scores that arise by chance.
+
+    Returns:
+        The bits' positions in the flattened 64×64 grid, and the index in that array at which each
+        group starts.
     """
     message_bits = ldpc.message_length(ldpc.CLAIM_CODE)
     signature = np.delete(np.arange(CLAIM_BITS, message_bits), PREDICTABLE_BITS)

@@ -30,8 +30,9 @@ FURTHER_QUERIES = ((50_000, (1, 1)), (80_000, (0.6, 1)), (80_000, (1, 0.6)))
 # copy. Alignment is the slow step.
 MAX_CANDIDATES = 40
 MAX_REGISTRATIONS = 6
-# A candidate with `SURE_VOTES` consistent keypoint matches is seldom chance. Only a few candidates
-# with fewer are tried, and only until some watermark has matched.
+# A candidate picture with at least `SURE_VOTES` consistent keypoint matches is seldom a
+# coincidence. Of the weaker candidates, at most `MAX_UNSURE_REGISTRATIONS` are aligned, and only
+# while the search has found no match.
 SURE_VOTES = 5
 MAX_UNSURE_REGISTRATIONS = 2
 # The most records with a similar perceptual hash that are read to find one signed by a trusted key.
@@ -52,11 +53,15 @@ class CandidateSearch:
         self._traces: list[Trace] = []
         self._registrations = 0
         self._placed: set[int] = set()  # the numbers of the pictures that have been aligned
-        # The ids that were compared with a watermark that matched. They need not be tried again.
+        # The ids of the records that were scored during a successful watermark match. A candidate
+        # picture is skipped if all of its records are in this set.
         self._ruled_on: set[str] = set()
 
     def run(self) -> Trace | None:
-        """Returns the largest part whose watermark matches, else the best visual match, or None."""
+        """Runs the search, and returns the match that covers the largest part of the copy.
+
+        If no watermark matches, it returns the best merely visual match, or None if there is none.
+        """
         first = self._candidates(Query(self._copy))
         self._try([pair for pair in first if pair[1].votes >= SURE_VOTES])
         if not self._is_done():
@@ -142,10 +147,14 @@ class CandidateSearch:
 
 
 def _by_total_votes(pairs: list[tuple[Query, Candidate]]) -> list[tuple[Query, Candidate]]:
-    """Returns each picture's best candidate, ordered by its total votes over all the queries."""
+    """Returns each stored picture's best candidate, the most promising picture first.
+
+    Pictures are ranked by their consistent keypoint matches (`votes`), summed over all queries.
+    """
     best: dict[int, tuple[Query, Candidate]] = {}
     totals = Counter[int]()
     for query, candidate in sorted(pairs, key=lambda pair: -pair[1].votes):
         best.setdefault(candidate.picture, (query, candidate))
-        totals[candidate.picture] += candidate.votes - 1  # the first vote is no evidence
+        # One match is subtracted, since a single match is always consistent with itself.
+        totals[candidate.picture] += candidate.votes - 1
     return [best[picture] for picture, _ in totals.most_common()]

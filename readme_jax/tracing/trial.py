@@ -56,7 +56,8 @@ class Trial:
         names = found.record.statement.mark_id, self.record.statement.mark_id
         if len({content_of(self.messages.get(name)) for name in names}) > 1:
             # The watermark belongs to a similar picture, such as another slide of the same talk.
-            # The outline omits where the two pictures differ, so align again with the right one.
+            # The area that matched the wrong picture leaves out wherever the two differ, so the
+            # copy is aligned again with the right one.
             reference = Reference(found.record)
             if better := settle(self.copy, reference, placement.homography):
                 again = self._scored(found.record, reference, better)

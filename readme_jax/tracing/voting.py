@@ -26,11 +26,13 @@ MAX_DIFFERING_CHECK_BITS = 8
 # of each with the least Hamming distance.
 MAX_PICTURES_EXAMINED = 150
 MAX_HITS_EXAMINED = 200
-# Each keypoint match implies a scale and rotation. Two matches agree if those differ by less than
-# the first relative error, and predict the offset between the two points to within the second.
+# Each keypoint match implies a scale and rotation. Two matches agree if theirs differ by a relative
+# error below `MAX_TRANSFORM_ERROR`, and predict the offset between the two keypoints with a
+# relative error below `MAX_OFFSET_ERROR`.
 MAX_TRANSFORM_ERROR = 0.45
 MAX_OFFSET_ERROR = 0.3
-# Keypoints closer than this fraction of the longer side are one feature found twice, and vote once.
+# Two keypoints that are closer than this fraction of the picture's longer side are probably one
+# feature found twice, so their matches do not count as confirming each other.
 MIN_SEPARATION = 2 / POSITION_STEPS
 MIN_VOTES = 2
 
@@ -95,8 +97,8 @@ def rank_candidates(copy: Landmarks, probes: Array, hits: Hits) -> list[Candidat
         agreeing = max(plain, flipped, key=len)
         if len(agreeing) >= MIN_VOTES:
             similarity = _similarity(ours[agreeing], theirs[agreeing], agreeing is flipped)
-            # The ranking uses those weights too, so that slides with one template are told apart by
-            # the keypoints on their text.
+            # Keypoints that match many pictures count for less in the ranking too, so that slides
+            # with one template are told apart by the keypoints on their text.
             weight = weights[own[agreeing]].sum() + totals[owner] / MAX_HITS_EXAMINED
             candidate = Candidate(int(numbers[owner]), len(agreeing), similarity)
             candidates.append((weight, candidate))
@@ -104,9 +106,10 @@ def rank_candidates(copy: Landmarks, probes: Array, hits: Hits) -> list[Candidat
 
 
 def _confirmed_pairs(probes: Array, hits: Hits) -> tuple[Array, Array]:
-    """Returns index arrays that pair keypoints with hits, by increasing Hamming distance.
+    """Pairs the copy's keypoints with the stored keypoints in `hits` whose hashes are near.
 
-    A pair's hashes have equal lookup keys, and differ in few of their remaining bits.
+    A pair's hashes have equal leading bits, and differ in few of the rest. It returns an array of
+    indices for each side, in order of increasing Hamming distance.
     """
     order = np.argsort(probes, axis=None)
     codes = probes.ravel()[order]

@@ -209,7 +209,8 @@ class SignJob(Job):
         # skip that check, so it is repeated here.
         if task.data is None and locations.same(task.path, output):
             raise ReadmeError(f"{output} is an input; an output never replaces one")
-        # A bucket may deny this lookup. Going on is safe, since the write fails if the file exists.
+        # If a bucket denies this lookup, the output is treated as missing. That is safe, because
+        # the later write refuses to overwrite a file that does exist.
         return locations.existing(output, denial_means_missing=True)
 
     def check_replaceable(self, task: Task, why: str, equals_input: bool) -> None:
@@ -278,7 +279,8 @@ class SignJob(Job):
             receipts.write_with(data, "signed", receipt, replace)
             return
         notes, hashes = VersionNotes(task, receipts), Hashes(source_hash, sha256(data))
-        # If the output's ETag can be predicted, the note is sent as metadata, saving a request.
+        # If the output's ETag can be predicted, both files' hashes and ETags are stored in the
+        # output's own metadata, which saves a separate request.
         predicted = None
         if receipts.is_label:
             predicted = locations.store_for(receipts.output).predicted_version(data)
@@ -296,9 +298,10 @@ class SignJob(Job):
         )
 
     def _compared(self, task: Task) -> SignRow | None:
-        """Hashes the existing output. Returns its row if it is done, or None if it may be replaced.
+        """Hashes the existing output, to find out whether an earlier run signed this input into it.
 
-        It raises `ReadmeError` if the output is not done, and may not be replaced.
+        If so, it returns a `skipped` row. If not, it returns None when the output may be replaced,
+        and otherwise raises `ReadmeError`.
         """
         found = locations.read_if_there(str(task.output))
         if found is None:
@@ -308,10 +311,12 @@ class SignJob(Job):
         return self._skipped(task, Hashes(sha256(task.data or b""), sha256(data)), output)
 
     def _skipped(self, task: Task, hashes: Hashes, output: locations.Existing) -> SignRow | None:
-        """Returns the row for an output that is done, or None if the output may be replaced.
+        """Returns a `skipped` row if a receipt shows that this input was already signed as asked.
+
+        Otherwise it returns None, and the caller signs the picture and replaces the output.
 
         Raises:
-            ReadmeError: if it is not done, and may not be replaced.
+            ReadmeError: if the picture needs signing, but the existing output may not be replaced.
         """
         why = NO_RECEIPT
         if receipt := self._receipt(task, hashes, output):

@@ -35,7 +35,8 @@ class Fields:
     """Where the user says that a shard keeps its pictures, and their captions and ids."""
 
     columns: tuple[str, ...] = ()  # a Parquet file's picture columns; if empty, one is detected
-    # Pairs such as ("caption", "txt"): an option, and the column or extension with its values.
+    # Where each picture's caption and id are found, as pairs such as ("caption", "txt"). The second
+    # item is a column in a Parquet file, or a file extension in a tar.
     words: tuple[tuple[str, str], ...] = ()
 
 

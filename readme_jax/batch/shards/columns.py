@@ -157,7 +157,8 @@ def _named(candidates: list[Column], name: str) -> list[Column]:
         raise Refusal(
             f"has no single column of pictures named {name}; it has {_listed(candidates)}"
         )
-    # If the name means just one column, reports call that column by the user's name for it.
+    # If a struct or list holds just one column of pictures, that column takes the name that the
+    # user gave, so that reports show the same name.
     return exact or (inside if len(inside) > 1 else [replace(inside[0], name=name)])
 
 

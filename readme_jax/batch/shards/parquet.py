@@ -135,7 +135,8 @@ class ParquetShard:
         for column in self._pictures:
             for address, data, problem in column.pictures(batch):
                 name = self._name(column, first_row + address[0], address[1:])
-                # A caption that is not in a list has a shorter address, and serves the whole row.
+                # An address is a row number followed by list indices. It is cut to the caption
+                # column's depth, so a caption outside a list applies to all its row's pictures.
                 own = {
                     option: values[option].get(address[: 1 + words.lists])
                     for option, words in self._words.items()
@@ -156,7 +157,10 @@ class ParquetShard:
         return f"its column {other.name} holds pictures too, which were passed over; give {flags}"
 
     def _check_copy(self, output: BinaryIO) -> None:
-        """Reads the copy through, since its footer was written here and not by pyarrow."""
+        """Reads all of the signed copy, and raises `Refusal` unless it has every row.
+
+        This guards against a mistake in the Parquet footer, which we write without pyarrow.
+        """
         output.flush()
         try:
             rows = sum(len(batch) for _, batch in batches_of(open_parquet(output)))

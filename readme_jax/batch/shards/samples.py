@@ -26,7 +26,7 @@ class _File(NamedTuple):
 
 
 def sample_key(name: str) -> str:
-    """Returns a member's name up to the first dot of its last part, which its sample shares."""
+    """Returns the name that all files of one sample share: `a/0001` for `a/0001.left.jpg`."""
     folder, file_name = posixpath.split(name)
     return posixpath.join(folder, file_name.partition(".")[0])
 

@@ -210,8 +210,8 @@ class Splicer:
             write_page_index=True,
             store_schema=False,
         )
-        # Pages record nulls and list boundaries as "levels", whose meaning the schema gives. So the
-        # new pages fit the original's schema only if its highest levels are the same.
+        # Parquet encodes nulls and list boundaries as definition and repetition levels. The new
+        # pages are valid under the original's schema only if the maximum levels are equal.
         schema = pq.read_metadata(pa.BufferReader(buffer.getbuffer())).schema
         for column, column_in_table in self._replaced.items():
             old, new = self._schema.column(column), schema.column(column_in_table)
@@ -252,7 +252,7 @@ class Splicer:
             self._keep_offset_index(chunk, self._source.offset_index(chunk), shift)
 
     def _write_new_chunk(self, chunk: Struct, new: _NewChunk) -> None:
-        """Writes a column chunk's new pages, and drops all that described its old values."""
+        """Writes a column chunk's new pages, and drops the old values' statistics and indexes."""
         start, old_metadata = self._output.tell(), chunk[ColumnChunk.META_DATA]
         new.pages.seek(0)
         while data := new.pages.read(CHUNK_BYTES):
@@ -270,7 +270,7 @@ class Splicer:
             self._keep_offset_index(chunk, index, start)
 
     def _keep_offset_index(self, chunk: Struct, index: Struct, shift: int) -> None:
-        """Moves an offset index's pages by `shift` bytes, and keeps it for `finish` to write."""
+        """Adds `shift` to each page's offset in the index, and queues the index for `finish`."""
         for location in index[OffsetIndex.PAGE_LOCATIONS]:
             location[PageLocation.OFFSET] += shift
         self._offset_indexes.append((chunk, thrift.struct_bytes(index)))

@@ -126,7 +126,10 @@ class TarShard:
         return with_words(replace(picture, warnings=tuple(warnings)), values)
 
     def _numbered_by_sample(self) -> Iterator[tuple[int, Entry]]:
-        """Yields each entry with a number, which neighbouring members of one sample share."""
+        """Yields each entry with the number of its WebDataset sample.
+
+        A sample is a run of adjacent members with one base name, such as `1.jpg` and `1.txt`.
+        """
         samples = groupby(self._entries(), lambda entry: sample_key(entry.header.name))
         for number, (_, entries) in enumerate(samples):
             for entry in entries:

@@ -11,7 +11,7 @@ from readme_jax.options import SignOptions
 
 
 def with_words(picture: Member, values: Mapping[str, Any]) -> Member:
-    """Returns the picture with its caption and id. `values` has each as the shard holds it.
+    """Returns the picture with its caption and id, given their raw `values` from the shard.
 
     A null or empty value leaves the command's own option in force. A value that cannot be signed,
     such as a caption that is too long, becomes this one picture's `problem`.
