@@ -21,12 +21,14 @@ FRACTION_BITS = 3
 BAYER = np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]], np.uint8)
 # The side, in pixels, of the reduced copy on which `gains_for` measures the picture's response.
 PROBE_SIDE = 256
-# The number of levels by which that copy is brightened and darkened for the measurement.
+# The number of levels by which `gains_for` brightens and darkens a reduced copy of the picture, to
+# measure how much the displayed brightness changes.
 PROBE_STEP_LEVELS = 8
-# If a smaller share of the samples is 0 or 255, the watermark is not amplified to offset clipping.
+# The watermark is amplified to make up for clipping only if at least this share of an sRGB
+# picture's samples are 0 or 255.
 RARELY_CLIPPED = 0.01
-# If a larger share is 0 or 255, the clipping in a JPEG decoder can change the signed thumbnail. The
-# signer then simulates and checks its output more exactly.
+# If more than this share of a picture's samples are 0 or 255, the signer simulates and checks its
+# output more exactly, because clipping in a JPEG decoder can then change the signed thumbnail.
 OFTEN_CLIPPED = 0.05
 # For each mode, the sign of the change to each channel that brightens a pixel. Lab's two colour
 # channels get 0, so they stay as they are.

@@ -9,10 +9,12 @@ from readme_jax.imaging.picture import Picture, eight_bit
 
 BLOCK = 8  # the side of a JPEG block
 SAMPLED_BLOCKS = 1200
-# The quantisation steps that are searched for in the pixels. Steps under 3 are left out, because
+# The JPEG quantisation steps to look for in a picture's pixels. Steps under 3 are left out, because
 # the signer's own JPEG output may have them.
 STEPS = np.arange(3, 41, dtype=np.float32)
-COARSE_STEP = 8  # if the file declares a step this large, the pixels are not examined
+# If a file declares a quantisation step at least this large, its pixels are not searched for the
+# step of an earlier JPEG.
+COARSE_STEP = 8
 MIN_COEFFICIENTS = 30
 # A step is accepted if its score is above this threshold. The score is 1 if every DCT coefficient
 # is a multiple of the step, and about 0 if they are unrelated to it.

@@ -59,16 +59,17 @@ MOST_TAGS = 100  # the most tags that Little CMS accepts in an ICC profile
 
 @lru_cache(maxsize=16)
 def transform(mode: Mode, profile: bytes | None) -> ImageCms.ImageCmsTransform | None:
-    """Returns the conversion to sRGB, or None if none is needed.
+    """Returns the conversion to sRGB, or None if the pixels can be shown as they are.
 
-    None is needed if there is no profile, if it is sRGB's, or if viewers would ignore it.
+    The result is None if there is no profile, or if the profile is sRGB or ignored by viewers.
     """
     srgb = ImageCms.createProfile("sRGB")
     if mode == "LAB":
         return ImageCms.buildTransform(ImageCms.createProfile("LAB"), srgb, mode, "RGB")
     if not profile or not well_formed(profile):
         return None
-    if mode == "L" and profile[16:20] == b"RGB ":  # browsers apply it to three equal channels
+    # Browsers apply an RGB profile to a grey picture by treating it as three equal channels.
+    if mode == "L" and profile[16:20] == b"RGB ":
         mode = "RGB"
     try:
         own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
@@ -126,7 +127,9 @@ def other_readings(mode: Mode, profile: bytes) -> Iterator[bytes]:
     """
     if len(profile) < 132:
         return
-    if not well_formed(profile):  # browsers ignore it, but Little CMS does not check the header
+    # Browsers ignore a profile with a malformed header, but Little CMS does not check the header.
+    # So the profile is also tried with its header repaired.
+    if not well_formed(profile):
         header = len(profile).to_bytes(4) + profile[4:36] + b"acsp" + profile[40:68]
         profile = header + np.rint(D50 * 65536).astype(">i4").tobytes() + profile[80:]
         yield profile
@@ -144,7 +147,11 @@ def other_readings(mode: Mode, profile: bytes) -> Iterator[bytes]:
 
 
 def _with_only_table(profile: bytes, kept: bytes | None) -> bytes:
-    """Returns the profile with every lookup table hidden but `kept`, which becomes the default."""
+    """Returns the ICC profile, edited so that Little CMS uses only the lookup table tagged `kept`.
+
+    That table gets the default table's tag, and the others get tags that Little CMS does not know.
+    If `kept` is None, no table is used.
+    """
     edited = bytearray(profile)
     for at in range(132, 132 + 12 * min(int.from_bytes(profile[128:132]), MOST_TAGS), 12):
         if (name := profile[at : at + 4]) in TABLES:
@@ -174,7 +181,8 @@ def disputed(mode: Mode, profile: bytes) -> bool:
         return True
     if mode == "CMYK":
         return b"D2B0" in tags
-    if b"cicp" in tags:  # browsers prefer these codes to the rest of the profile
+    # Browsers take the colour space from a `cicp` tag, in preference to the rest of the profile.
+    if b"cicp" in tags:
         primaries, curve = profile[tags[b"cicp"] + 8 :][:2].ljust(2)
         coded = to_srgb(PROBE, "RGB", coded_profile(primaries, curve, "RGB"))
         if np.abs(coded.astype(int) - to_srgb(PROBE, "RGB", profile)).mean() > SAME_COLOURS:

@@ -83,7 +83,7 @@ def rectified(planes: Array, place: Affine, side: int) -> Array:
         # output's size. That drops the leftover fraction of a pixel.
         across, down = side / spans
         return cv2.resize(planes, None, fx=across, fy=down, interpolation=cv2.INTER_AREA)
-    # Warping alone would alias. So the planes are reduced to about twice the grid's resolution,
+    # Warping alone would alias. So the planes are reduced to about twice the output's resolution,
     # warped at that resolution, and then averaged down.
     shares = np.minimum(1, 2 * side / np.hypot(*place.matrix[:2, :2].T))
     width, height = np.ceil(shares * size).astype(int).tolist()

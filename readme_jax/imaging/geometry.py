@@ -15,8 +15,8 @@ Box: TypeAlias = tuple[float, float, float, float]  # left, top, right, bottom, 
 Region: TypeAlias = tuple[int, int, int, int]  # a box in the file's pixels, as a result gives it
 UNIT_BOX: Box = (0, 0, 1, 1)
 ROUNDING_PIXELS = 1.0  # the error that rounding may leave in each side of a resized picture
-# A copy may have been shrunk and then enlarged, which enlarges its rounding error too. The
-# tolerance on aspect ratio assumes that it was never shrunk below this side.
+# The tolerance on aspect ratio assumes that no side of a copy was ever shrunk below this length.
+# Shrinking rounds the size to whole pixels, and enlarging afterwards magnifies that error.
 SMALLEST_SIDE_PIXELS = 550
 INVERSES = {6: 8, 8: 6}  # EXIF orientations that undo each other; the rest undo themselves
 

@@ -14,9 +14,10 @@ from readme_jax.imaging.frame import Array
 STRIP = 64  # rows that are processed at a time, so that they stay in the CPU's cache
 # In sRGB, light is about proportional to (level + TOE) ** 2.4.
 TOE = 14.0
-VARIANCE_WEIGHT = 1.4  # that exponent minus 1, from the second-order expansion of the curve
-# The most squares along the picture's longer side in which texture is measured. It equals the
-# resolution at which the signature limits fine detail.
+# The exponent of sRGB's curve, 2.4, minus 1. It comes from the curve's second-order expansion.
+VARIANCE_WEIGHT = 1.4
+# Pixel-scale texture is measured in small squares, with at most this many along the picture's
+# longer side. The signed bounds on fine detail use the same resolution.
 MAX_CELLS = 512
 
 

@@ -30,7 +30,9 @@ class Part:
     """Something that a file holds beside its pixels. `name` is how messages refer to it."""
 
     name: str
-    group: str = ""  # such as "PNG chunk", for parts that are known only by a code
+    # The category of a part whose name is only a code, such as "PNG chunk". Messages list the parts
+    # of one category together.
+    group: str = ""
     # True if some viewer displays this part, or displays the picture differently because of it.
     visible: bool = False
 
@@ -46,7 +48,7 @@ class Source:
     subsampling: int = 0  # chroma subsampling, as in Pillow: 0 is 4:4:4, 1 is 4:2:2, 2 is 4:2:0
     # The PNG chunks that describe the colour space, such as gAMA and cHRM, as (type, body).
     colour_chunks: tuple[tuple[bytes, bytes], ...] = ()
-    # True if the ICC profile was built from colour tags like those, and the file held no profile.
+    # True if the file held no ICC profile, and one was built from its colour tags, such as gAMA.
     implied_profile: bool = False
     parts: tuple[Part, ...] = ()
 
@@ -59,10 +61,14 @@ class Picture:
     profile: bytes | None = None
     metadata: Metadata = field(default_factory=Metadata)
     source: Source = field(default_factory=Source)
-    notices: tuple[str, ...] = ()  # for a signer: what the output will not keep
-    unchecked: tuple[str, ...] = ()  # for a verifier: what the file holds beside these pixels
-    disputed: bool = False  # its format lets viewers show quite different pictures
-    mirror_ignored: bool = False  # it was mirrored by a tag that browsers do not obey
+    # Warnings for whoever signs the picture, about what the signed file will not keep.
+    notices: tuple[str, ...] = ()
+    # Notes for whoever verifies the picture, about content in the file that is not in `pixels`.
+    unchecked: tuple[str, ...] = ()
+    # True if different viewers may show quite different pictures for this file.
+    disputed: bool = False
+    # True if the pixels were mirrored as a tag in the file asks, though browsers ignore that tag.
+    mirror_ignored: bool = False
     full_size: tuple[int, int] | None = None  # set when only a reduced copy was decoded
     extra: Array | None = None  # (H, W, n): a TIFF's samples that are neither colour nor alpha
 

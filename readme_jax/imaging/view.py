@@ -29,14 +29,16 @@ WORKING_SIDE = 700
 OPAQUE = 250  # an alpha that counts as opaque, since lossy coding can lower 255 to this
 NEARLY_CLEAR = 16  # below this alpha, a pixel's colour is invisible once it is flattened
 PALETTE = 256  # the most colours that a palette holds
-# Colours are counted in samples with these sides. The small one is enough to rule out most photos.
+# To detect a palette, colours are counted in subsamples of the picture with at most these sides, in
+# pixels. The small subsample is enough to rule out most photos.
 PALETTE_SAMPLE_SIDES = (48, 400)
 # Two reduced pictures count as the same if they differ by at most `SAME_VIEW_LEVELS`, after their
 # difference is averaged to a square of `COMPARED_SIDE` pixels.
 SAME_VIEW_LEVELS = 1
 COMPARED_SIDE = 128
-# Pixel-scale texture makes the order of reducing and converting to sRGB matter. The two orders may
-# differ by `PATTERN_MARGIN` times the brightness that the texture adds.
+# Reducing a picture before converting it to sRGB gives a different result from reducing it after,
+# where there is pixel-scale texture. The two results may differ by up to `PATTERN_MARGIN` times the
+# brightness that the texture adds.
 PATTERN_MARGIN = 1.5
 
 
@@ -119,7 +121,8 @@ class View:
     # The ICC profile from which `rgb` was converted to sRGB, or None if no conversion was needed.
     profile: bytes | None = None
     paletted: bool = False  # it has so few colours that it was probably reduced to a palette
-    disputed: bool = False  # most viewers would show something else; see `averaged_first`
+    # True if `rgb` differs from what most viewers would show. Only `averaged_first` sets it.
+    disputed: bool = False
     exact_brightness: Array | None = None  # unrounded, if `rgb` was computed from floats
 
     @cached_property
@@ -201,8 +204,8 @@ def _paletted(picture: Picture) -> bool:
 def with_profile(view: View, profile: bytes) -> View:
     """Returns the view of an untagged copy as it would look if it had this colour profile.
 
-    The full-size picture, `full`, is not converted. The conversion clips some colours, which could
-    hide a forger's pixel-scale texture from the checks.
+    The full-size picture, `view.full`, is left unconverted on purpose. Converting it would clip
+    some colours, which could hide a forger's pixel-scale texture from the checks.
     """
     if profile[16:20] == b"GRAY":
         rgb = to_srgb(cv2.cvtColor(view.rgb, cv2.COLOR_RGB2GRAY)[..., None], "L", profile)
@@ -216,7 +219,8 @@ def without_profile(rgb: Array, profile: bytes) -> Array:
     own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
     try:
         back = ImageCms.buildTransform(ImageCms.createProfile("sRGB"), own, "RGB", "RGB")
-    except ImageCms.PyCMSError:  # a camera's profile converts one way only
+    except ImageCms.PyCMSError:
+        # Some profiles, such as a camera's, cannot be the target of a conversion.
         return rgb
     return np.asarray(back.apply(pillow_image(rgb, "RGB")))
 
