@@ -14,10 +14,10 @@ OFFSETS = (0, 1, 3, 7, 12, 20, 30)  # the paper's DCSS, whose gaps are 1, 2, 4, 
 
 
 def checked_offsets(offsets: Iterable[int]) -> tuple[int, ...]:
-    """Returns the offsets as a tuple of integers, if there are some and they differ modulo 64.
+    """Returns the offsets as a tuple of integers, or raises `ReadmeError` if they are invalid.
 
-    Otherwise it raises `ReadmeError`. They need not form a DCSS, because the paper's Table 4 also
-    tries consecutive offsets.
+    There must be at least one, and all must differ modulo 64. They need not pass `is_dcss`, because
+    the paper's Table 4 also tries consecutive offsets.
     """
     try:
         numbers = tuple(map(operator.index, offsets))

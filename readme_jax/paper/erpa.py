@@ -81,7 +81,9 @@ def shipped_weights() -> ErpaWeights:
 
 @partial(jax.jit, static_argnames="offsets")
 def paint(errors: ArrayLike, offsets: tuple[int, ...] = OFFSETS) -> jax.Array:
-    """Spreads each error of one patch over the DCSS offsets: `(64,)` bool to `(64,)` bool.
+    """Encodes one patch's bit errors redundantly: `(64,)` bool to `(64,)` bool.
+
+    For each error, it sets the bits at each of `offsets` from that position, modulo 64.
 
     >>> paint(jnp.arange(64) == 40).nonzero()[0].tolist()
     [6, 40, 41, 43, 47, 52, 60]
@@ -91,9 +93,10 @@ def paint(errors: ArrayLike, offsets: tuple[int, ...] = OFFSETS) -> jax.Array:
 
 @jax.jit
 def decode(painted: ArrayLike, weights: ErpaWeights | None = None) -> jax.Array:
-    """Returns each bit's chance of being an error, from one patch's painting: `(64,)` to `(64,)`.
+    """Estimates which bits were errors, from a noisy copy of `paint`'s output for one patch.
 
-    It takes bits and gives probabilities, so pass `read(...) > 0` and compare the result with 0.5.
+    It takes `(64,)` bits and returns `(64,)` probabilities of an error. So pass `read(...) > 0`,
+    and compare the result with 0.5.
 
     >>> (decode(paint(jnp.arange(64) == 40)) > 0.5).nonzero()[0].tolist()
     [40]

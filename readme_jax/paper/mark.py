@@ -2,7 +2,7 @@
 
 The message goes in the top half of the picture (the paper's A patches), and the errors in the
 bottom half (the B patches). JPEG's chroma upsampling lets a change in B leak into neighbouring
-pixels of A, and this layout confines that to one line.
+pixels of A. With this layout, that happens only along the line where the two halves meet.
 """
 
 import io

@@ -21,8 +21,9 @@ from readme_jax.paper.erpa import ErpaWeights
 from readme_jax.paper.sign import seen_frame
 from readme_jax.paper.weights import has_shipped_decoder
 
-# Every setting of this many of the least certain bits is tried. Checking those 512 signatures is
-# quicker than decoding the half of the picture that holds the error corrections.
+# The number of least certain bits that are flipped, in every combination, to find a valid
+# signature. Checking those 512 candidates is quicker than decoding the half of the picture that
+# holds the error corrections.
 FLIPPED_BITS = 9
 # A signature does not name its key, so each candidate signature is tried with every key. With more
 # keys than this, a picture that looks unmarked gets only one candidate, to save time.
@@ -66,8 +67,10 @@ def _guesses(
 ) -> Iterator[bytes]:
     """Yields candidate signatures, the cheapest first.
 
-    `raw` is the signature as read. The error patches hold ERPA's error pattern, and are decoded
-    only if that is not enough. With `sparing`, a picture that looks unmarked gets one candidate.
+    `raw` holds the log-odds that were read for the signature's bits. `error_patches` are the
+    patches in which the signer recorded which bits it expected to be misread. They are decoded only
+    if the candidates from `raw` all fail. With `sparing`, a picture that looks unmarked gets one
+    candidate.
     """
     if sparing and has_shipped_decoder(backbone) and np.abs(raw).mean() < UNMARKED_LOG_ODDS:
         yield next(_with_flips(raw))

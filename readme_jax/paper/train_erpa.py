@@ -26,7 +26,7 @@ BATCH = 64  # the paper's batch size
 STEPS = 8000  # our choice, since the paper does not give its number of training steps
 
 Layer = tuple[jax.Array, jax.Array]  # a kernel and a bias
-# The decoder's inputs (painted errors with noise added), and its targets (the errors themselves).
+# The decoder's inputs, which are `paint(errors)` with some bits flipped, and its targets, `errors`.
 Examples = tuple[jax.Array, jax.Array]
 
 
@@ -71,8 +71,8 @@ def bernoulli_examples(
 ) -> Examples:
     """Returns random inputs and targets for ERPA's decoder: noisy `paint(errors)`, and `errors`.
 
-    Both are `(count, 64)` bool. A bit is an error with probability `noise`, and each bit of the
-    painting is then flipped with that same probability.
+    Both are `(count, 64)` bool. A bit is an error with probability `noise`, and each bit of
+    `paint(errors)` is then flipped with that same probability.
     """
     errors, flips = jax.random.uniform(key, (2, count, BITS), jnp.float32) < noise
     return paint(errors, offsets) ^ flips, errors
