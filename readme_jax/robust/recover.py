@@ -61,10 +61,12 @@ def read_claim(
 
 
 def read_claim_plainly(backbone: Backbone, view: View, keys: Keyring) -> RobustReading | Unvouched:
-    """Decodes the claim of a picture that was just signed, trying nothing but a better gain.
+    """Decodes the signed payload of a picture that was just signed, as the signer's own check.
 
-    Such a picture has not moved or lost its profile, and the signer accepts no aided decoding.
-    Trying those too would multiply the cost of a picture that cannot carry the mark.
+    If the first try fails, only the watermark's amplitude is tuned. There is no search for a crop
+    or a lost profile, since the picture has had neither. Priors are not used, since the signer
+    requires the watermark to decode without them. Skipping these makes a picture that cannot carry
+    the watermark fail quickly.
     """
     alignment, log_odds = _read_in_place(backbone, view)[0]
     if layout.pilot_score(log_odds) <= MARK_PRESENT:

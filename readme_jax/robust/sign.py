@@ -81,7 +81,10 @@ def _claim(
     time: int,
     options: Options,
 ) -> Claim:
-    """Builds the payload's header and grid of mean colours. `sealed` adds the rest afterwards."""
+    """Builds the payload's header and its grid of mean colours.
+
+    The function `sealed` later adds the thumbnail's hashes and the bounds on fine detail.
+    """
     converted = transform(picture.mode, picture.profile) is not None
     profile = picture.profile if converted and picture.mode == "RGB" else None
     sample = np.ascontiguousarray(view.rgb[::4, ::4])

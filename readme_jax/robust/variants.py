@@ -40,9 +40,10 @@ def refined_content(backbone: Backbone, content: Content) -> Content | None:
 
 
 def windowed_content(backbone: Backbone, content: Content) -> Content | None:
-    """Counts only what lies inside a surrounding page or border as the picture.
+    """Returns the content, with only what shows inside a page or border counted as the picture.
 
-    A page that lies where the rest of the picture would be then makes a crop, and not an edit.
+    If the page covers part of the signed picture, that part then counts as cropped off rather than
+    edited. Returns None if nothing is covered, or if `_may_replace` refuses.
     """
     reading = content.reading
     if not (reading.refined and reading.alignment.window):

@@ -2,7 +2,7 @@
 
 Three things are bounded:
 
-- *Detail* is what a 512-pixel grid shows and the seal's thumbnail does not. Every array of
+- *Detail* is what a 512-pixel grid shows and the signed thumbnail does not. Every array of
   detail has brightness first, and then colour.
 - A *pattern* is finer still, such as a one-pixel checkerboard. It makes an area look brighter
   than the mean of its pixel values.
@@ -36,18 +36,20 @@ LIMITS = np.array([[1.5], [1.2]]) * BOUNDS + [[4], [1.3]]
 # Pixel-scale texture, such as a halftone, is called a pattern here. It is measured by how much it
 # brightens the picture, on a square grid of this side.
 PATTERN_SIDE = 128
-# The brightening allowed is `base + per_level * detail`, in grey levels. Honest grain, stars and
-# print also show as coarser detail, while a forger's one-pixel checkerboard does not. Sharpened
-# copies of the training photos reached 0.8 of this allowance.
+# Pixel-scale texture may brighten an area by `base + per_level * detail` grey levels. The allowance
+# grows with coarser detail because real grain, stars and print come with such detail, while a
+# forger's one-pixel checkerboard does not. Sharpened training photos reached 0.8 of the allowance.
 PATTERN_BASE_LEVELS = 4.5
 PATTERN_PER_DETAIL_LEVEL = 1.1
-# The allowance for each level of detail grows as the pixel count to this power, because in a larger
-# picture the same grain leaves less detail after resizing to 512 pixels.
+# The exponent in `pixel_count ** exponent`, which scales how much pixel-scale texture each level of
+# detail allows. In a larger picture, the same grain leaves less detail after resizing to 512
+# pixels.
 PATTERN_SIZE_EXPONENT = 0.25
-# The signer sets no bound on an area whose own pixel-scale texture already uses more than this
-# share of the allowance, since honest copies could exceed it.
+# The signer sets no bound on an area whose pixel-scale texture is already above this share of what
+# the verifier would accept, since honest copies could exceed the bound.
 SIGNER_SHARE = 0.75
-# The grey levels at which the brightening that a halftone print causes is estimated.
+# A halftone print looks brighter than its mean level, by an amount that depends on that level. The
+# amount is estimated at each of these grey levels.
 TONE_LEVELS = np.linspace(0, 255, 9)
 
 # How far alpha may be from 0 or 255 in a block that counts as wholly clear or wholly opaque.

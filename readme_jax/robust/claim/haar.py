@@ -5,8 +5,9 @@ import numpy as np
 
 from readme_jax.imaging.frame import Array
 
-# Applied before halving. Plain 2×2 means would alias fine texture, which every resize and JPEG
-# changes, into the thumbnail. This filter halves that noise.
+# The low-pass filter that is applied before halving a plane. Plain 2×2 means would alias fine
+# texture into the thumbnail, where it acts as noise, since every resize and JPEG changes it. This
+# filter removes half of that noise.
 SMOOTHING_KERNEL = np.array([1, 3, 3, 1], np.float32) / 8
 ROUND_TRIP_KERNEL = np.array([3, 10, 3], np.float32) / 16  # equals doubling and then halving
 # Maps a 2×2 block's pixels, row by row, to their sum and their horizontal, vertical and diagonal

@@ -31,9 +31,9 @@ from readme_jax.robust.claim.quantiser import ALPHA_QUANTISER, QUANTISERS
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary, planes_of
 
-# To save time, pixel-scale texture is first measured on every fourth strip of the picture. The
-# whole picture is measured only if that sample reaches `FULL_PATTERN_CHECK_SHARE` of the level at
-# which the signer leaves an area unbounded.
+# To save time, pixel-scale texture is first measured on every fourth strip of the picture. If the
+# result is below `FULL_PATTERN_CHECK_SHARE` times the threshold for strong texture, the rest of the
+# picture is skipped.
 PATTERN_SAMPLING_STRIDE = 4
 FULL_PATTERN_CHECK_SHARE = 0.85
 

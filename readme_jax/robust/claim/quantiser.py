@@ -1,7 +1,8 @@
 """The quantisers that put the Haar coefficients of the signed thumbnail into numbered bins.
 
-A *zone* is the half-width of the bin around zero, and the unit for the other bins of differences.
-The bins are part of the format. The estimates of noise are not.
+Haar coefficients are either means or differences. For differences, bin edges are given in *zones*:
+one zone is half the width of the bin around zero. The bins are part of the format, but the
+estimates of noise may change.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,8 @@ BIN_EDGES_ZONES = np.array([1, 2.5, 4.5, 7, 10, 14, 19, 26], np.float32)
 SIGNED_EDGES_ZONES = np.r_[-np.inf, -BIN_EDGES_ZONES[::-1], BIN_EDGES_ZONES, np.inf].astype(
     np.float32
 )
-# A lookup table from a magnitude, in whole half zones, to its bin.
+# A lookup table that gives the quantisation bin of a Haar difference. Its index is the difference's
+# magnitude in quarter-widths of the bin around zero, rounded down.
 BIN_BY_HALF_ZONE = np.searchsorted(2 * BIN_EDGES_ZONES, np.arange(53), "right").astype(np.float32)
 KIND_MEANS = 2  # the `Band.kind` of a band of means
 # The factor by which the bins are widened for the finest diagonal Haar band of a 128 px plane. The
@@ -40,13 +42,15 @@ class PlaneQuantiser:
     """The bin sizes and expected noise for one plane of the thumbnail."""
 
     side: int  # of the plane, in pixels
-    zones: tuple[float, ...]  # for each Haar level, finest first: smaller differences are in bin 0
+    # The half-width of the bin around zero, for the differences of each Haar level, finest first.
+    zones: tuple[float, ...]
     step: float  # the width of each bin of means; one bin is centred on zero
     # The error expected in a copy's smooth areas: one value for each Haar level, then one for
     # means.
     noise: tuple[float, ...]
-    # Clipping adds noise to means near black, white or a vivid colour. These are the points of a
-    # curve: values of the mean, and the extra noise at each as a multiple of the usual.
+    # The extra noise that clipping adds to means near black, white or a vivid colour, as a curve to
+    # interpolate. The first tuple holds values of the mean, and the second the extra noise at each,
+    # as a multiple of the usual noise.
     clipping: tuple[tuple[int, ...], tuple[float, ...]] = ((0, 25, 230, 255), (1.5, 0, 0, 1.5))
 
     def bands(self) -> Iterator["Band"]:

@@ -34,7 +34,9 @@ class Plane:
 @dataclass(frozen=True)
 class Summary:
     planes: tuple[Plane, ...]  # Y, Cb and Cr
-    alpha: Array | None = None  # version 1: (12, 12) classes, between ALPHA_EDGES
+    # Only in format version 1: for each of 12×12 grid cells, which of the ranges between
+    # `ALPHA_EDGES` its mean alpha is in.
+    alpha: Array | None = None
     alpha_digest: bytes = b""  # version 1: the start of the SHA-256 of the alpha channel
 
 

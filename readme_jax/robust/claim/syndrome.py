@@ -64,7 +64,9 @@ def corrections(bins: Array, signed: bytes, sureness: Array) -> Iterator[Array]:
     table, span, left = columns(len(bins), checks), Span(solved), goal << solved
     for rank in range(solved):
         span.add(_number(table[order[rank]].tobytes()), rank)
-        if not (left := span.reduced(left)) >> solved:  # a clean copy is solved after a few
+        # Stop as soon as the columns added so far explain the mismatch. For a clean copy, that
+        # takes only a few.
+        if not (left := span.reduced(left)) >> solved:
             yield order[span.members(left)]
             return
     rest = order[solved:]
@@ -125,7 +127,7 @@ class Span:
             self.pivots[vector.bit_length()] = vector
 
     def members(self, vector: int) -> list[int]:
-        """Returns the numbers of the columns that `vector`'s low bits record."""
+        """Returns the positions of the 1s in `vector`'s low bits: the columns XORed to make it."""
         return [rank for rank in range(self.size) if vector >> rank & 1]
 
     def remainders(self, words: Array) -> Array:

@@ -21,8 +21,9 @@ from readme_jax.robust.claim.profiles import PROFILE_NAMES
 from readme_jax.robust.claim.seal import ALPHA_SYNDROME_BITS, DIGEST_BYTES, SYNDROME_BITS, Seal
 from readme_jax.robust.claim.summary import Summary
 
-# The bits in each field. Version 1's seven come first. Then: source, record made, profile,
-# quantiser, has black, has white, overall clarity, busy clarity and nonce.
+# The width in bits of each header field, in order. The first seven fields are those of version 1.
+# The rest store `Claim`'s `source`, `record_made`, `profile`, `quantiser`, `has_black`,
+# `has_white`, `clarity.overall`, `clarity.busy` and `nonce`.
 HEADER_WIDTHS = (VERSION_BITS, 1, 1, 32, 36, 18, 18, 2, 1, 2, 2, 1, 1, 3, 4, 32)
 # The watermark's expected readability (`Clarity`) is at most 1 bit per cell. The header stores how
 # far it is below 1, as a whole number of these steps.

@@ -66,7 +66,9 @@ def _check_seal(content: Content, seal: Seal, alpha: Array) -> Iterator[Finding]
     ) * clear_blocks(decoded.bins)
     strays = np.maximum(impurity(alpha, alignment.box, decoded.bins), specks)
     strays *= enlarged(content.claim.pure, BLOCKS)
-    if not content.in_place:  # a border may reach into the outermost blocks
+    # Ignore the outermost blocks if the picture does not fill the copy exactly, since a border's
+    # alpha may reach into them.
+    if not content.in_place:
         strays[[0, -1]] = strays[:, [0, -1]] = 0
     log.debug(
         "alpha: strays by %.0f levels where it was pure; the limit is %d", strays.max(), MOST_IMPURE
@@ -96,6 +98,9 @@ def _wrong_cells(content: Content, alpha: Array) -> Array:
 
 
 def _inside(visible: Box, view: View) -> Box:
-    """Shrinks `visible` on each side with a border, whose alpha resizing may have blended in."""
+    """Returns `visible`, moved inwards on each side where the picture has a border.
+
+    Resizing may have blended the border's alpha into the picture's outermost pixels.
+    """
     inward = np.where(np.equal(visible, view.box), 0, (EDGE, EDGE, -EDGE, -EDGE))
     return tuple(np.add(visible, inward))

@@ -22,12 +22,16 @@ from readme_jax.robust.reading import RobustReading
 CLEAN_CLARITY = Clarity(0.88, 0.8)
 # It is also clean if it is within this many bits per cell of the figures that the signer expected.
 MAX_CLARITY_LOST = Clarity(0.05, 0.05)
-# A stricter threshold, which replaces both of the above after handling that can spoil the
-# comparison with the signed thumbnail while hardly weakening the watermark.
+# The mutual information that a copy needs to be graded clean after handling such as shrinking,
+# which can disturb the thumbnail while hardly weakening the watermark. It then replaces both
+# `CLEAN_CLARITY` and `MAX_CLARITY_LOST`.
 STRICT_CLEAN_CLARITY = Clarity(0.92, 0.88)
 FAIR_BITS_PER_CELL = 0.8
-JPEG_75_STEP = 6  # JPEG 75's quantisation step, from which a flat area can lose its watermark
-# JPEG 50 can move a flat area's Y, Cb and Cr by a level each. These are those moves, in RGB.
+# The quantisation step of JPEG quality 75. A copy with a step at least this large counts as
+# compressed, because its flat areas may have lost their watermark.
+JPEG_75_STEP = 6
+# JPEG quality 50 can move a flat area's Y, Cb and Cr up or down by one level each. These are the
+# eight combinations of those moves, converted to RGB.
 ROUNDINGS = (np.array(list(product((-1, 1), repeat=3))) @ np.linalg.inv(TO_YCBCR).T).round()
 
 

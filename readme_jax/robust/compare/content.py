@@ -28,7 +28,8 @@ GLOW_FACTOR = 2.0
 DRIFT_SHARE = 0.35
 # An edge with less colour detail than this counts as colourless, like black print on white.
 MIN_COLOUR_DETAIL_LEVELS = 2.0
-# How many of the picture's outer pixels a resize may have mixed with a border, likeliest first.
+# Guesses at how many of the picture's outermost pixels a resize has blended with a border around
+# it. They are tried in this order, the likeliest first.
 SMEARED_PIXELS = (1.0, 2.0, 0.0)
 
 

@@ -82,9 +82,9 @@ def _beside(cells: Array) -> Array:
 def unmarkable_cells(content: Content) -> Array:
     """Returns a `(64, 64)` mask of the black, white or clipped cells, which cannot hold a mark.
 
-    Lost bits in these cells are not counted as an edit. So each kind is included only if the signed
-    flags or the signed thumbnail show that the original could have had it. Otherwise, painting an
-    area black would go unnoticed.
+    Lost bits in these cells are not counted as an edit, so a forger could hide one by painting an
+    area black. To prevent that, black cells are included only if the signed flags or the signed
+    thumbnail show that the original could have had some. The same goes for white and clipped cells.
     """
     claim, view = content.claim, content.view
 
@@ -102,7 +102,9 @@ def unmarkable_cells(content: Content) -> Array:
         excused |= share(clipping.clipped_by_profile(view.rgb)) > CLIPPED_SHARE
     if content.filtered is not None:
         excused |= share(clipping.any_channel(content.filtered)) > CLIPPED_SHARE
-    if claim.transparent:  # once flattened, white may have been transparent
+    # Transparent areas hold no watermark. If the copy has lost its alpha channel, any white area
+    # may be one that was flattened onto white.
+    if claim.transparent:
         clear = view.brightness >= 255 - clipping.NEAR if view.alpha is None else view.alpha < 128
         excused |= (share(clear) > CLIPPED_SHARE) & _perhaps_transparent(claim.summary.alpha)
     return excused

@@ -68,7 +68,9 @@ def check_surround(content: Content) -> Iterator[Finding]:
     """Reports what lies around the picture: a plain border of one colour, or anything more."""
     reading = content.reading
     alignment, picture = reading.alignment, reading.visible
-    if alignment.tilt:  # `visible` is only an upright box inside a tilted picture, so use all of it
+    # In a tilted copy, `visible` is only an upright box that fits inside the picture. Use the whole
+    # picture's box instead, so that its own edges are not taken for added content.
+    if alignment.tilt:
         window = alignment.window if reading.windowed else None
         picture = overlap(alignment.box, grown(window or alignment.box, RINGING_REACH))
     if picture != alignment.view.box and _holds_more(alignment, picture):

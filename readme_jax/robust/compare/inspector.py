@@ -21,7 +21,8 @@ from readme_jax.robust.mark.cells import evidence
 # The log-odds above which a cell counts as edited. One in about 300 harsh but honest copies of
 # held-out training photos reached 8.
 ALARM = 8.5
-# A reported region grows from the cells above `ALARM` to all connected cells above these log-odds.
+# The region reported for an edit starts at the cells whose log-odds exceed `ALARM`. It takes in
+# every connected cell whose log-odds exceed this lower threshold.
 OUTLINE_LOG_ODDS = 0.0
 FEATURES = 12
 SAMPLE_SIDE = 384  # clipped pixels are counted in a square subsample of the copy with this side

@@ -34,8 +34,8 @@ MIN_MOVED_COEFFICIENTS_LOSSLESS = 3
 # A watermark cell was confidently read wrong if `cells.evidence` gives it fewer bits than this.
 WRONG_CELL_BITS = -0.5
 MIN_WRONG_CELLS = 4
-# The lowest log-odds of an edit at which the inspector network may suggest where a known edit lies.
-# They are too low to prove an edit by themselves.
+# When another check has proved an edit but not located it, the cells that the inspector network
+# suspects most are reported, if their log-odds exceed this. Log-odds this low prove no edit alone.
 MIN_HINT_LOG_ODDS = 2.0
 
 
@@ -113,9 +113,10 @@ def _wrong_in_one_window(seal: DecodedSeal, syndrome: bytes) -> Array:
     The mask is empty if no window gives a solution.
     """
     seen, windows = seal.seen, _windows(seal.quantiser)
-    # Noise flips the least reliable coefficients anywhere in the picture, so those are erased too.
-    # The parity checks can solve for only a limited number, so half of that number goes to the
-    # least reliable, and each round gives the other half to a further group.
+    # Noise can flip the least reliable coefficients anywhere in the picture, so some of those are
+    # erased along with the window. The parity checks can solve for only a limited number. Half are
+    # the very least reliable, in every round. The other half are the next least reliable, a new
+    # group each round.
     half = (8 * len(syndrome) - SPARE - windows.shape[1]) // 2
     first, *others = least_sure(seen.sureness, half * (1 + ERASURE_ROUNDS)).reshape(-1, half)
     moved = np.zeros(len(seen.bins), bool)

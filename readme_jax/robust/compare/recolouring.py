@@ -32,8 +32,9 @@ from readme_jax.robust.locate.gain import better_gain
 from readme_jax.robust.locate.refine import read_aligned
 from readme_jax.robust.reading import RobustReading
 
-# Common profiles that a claim cannot name, each as the H.273 code of its primaries and a gamma.
-# They are those of ffmpeg's frame grabs, a plain gamma, and Apple's Camera RGB and Generic RGB.
+# Common colour profiles to try that the signed payload has no name for. Each is the H.273 code of
+# its primaries, and a gamma. In order: ffmpeg's frame grabs, sRGB's primaries with a pure gamma,
+# Apple's Camera RGB, and Apple's Generic RGB.
 COMMON_PROFILES = ((1, 1.961), (1, 2.2), (22, 2.2), (22, 1.8))
 # The most guesses at a colour change that are tested against the signed thumbnail. Each test has to
 # read the watermark again.
@@ -41,14 +42,15 @@ MAX_SEAL_TRIES = 3
 # A guess is accepted only if undoing it cuts the error against the signed mean colours to this
 # share of what it was.
 MAX_MISFIT_RATIO = 0.6
-# A fitted filter matches the signed mean colours slightly better than the true cause does. So a
-# guess is preferred to the filter even if its error is larger by this much, in units of noise.
+# A guessed colour change, such as a dropped profile, is preferred to a fitted filter even if its
+# error is larger by this many units of noise. A filter is fitted to the signed mean colours, so it
+# matches them slightly better than the true cause does.
 MISFIT_MARGIN = 0.1
 # An added profile is reported as a mild change if it moves the colours by less than this, as a root
 # mean square.
 MILD_CHANGE_LEVELS = 12.0
-# A smaller shift is not blamed on a filter, since a low JPEG quality can move a flat picture so
-# far.
+# The least shift in brightness or colour that is attributed to a filter. A low JPEG quality alone
+# can shift a flat picture by nearly this much.
 MIN_FILTER_LEVELS = 2.5
 TRIAL_SIDE = 192  # the guesses are compared on a square reduction with this side
 BACKGROUND_TOLERANCE_LEVELS = 12
@@ -108,8 +110,8 @@ def _ranked(content: Content) -> list[tuple[float, _Guess]]:
     ranked = []
     for guess in _guesses(content, small):
         means = [Means(rgb := guess.undo(small), *boxes)]
-        # Parts of the picture itself may have the background's colour, so any mean between the
-        # whitened and the unchanged one is accepted.
+        # Undoing a background turns every pixel of that colour white, even those that belong to the
+        # picture. So any mean between the one before undoing and the one after is accepted.
         if guess.condition is Condition.BACKGROUND:
             means.append(Means(small, *boxes))
         # A guess that changes nothing, such as swapping a grey picture's channels, is ruled out.
@@ -192,7 +194,8 @@ def _unfiltered(backbone: Backbone, content: Content) -> Content | None:
     if (tone := fitted_tone(content)) is None:
         return None
     claim, condition = content.claim, Condition.FILTER
-    # `clipped` is set only for a picture with a profile, so it shows that one has been dropped.
+    # The signer sets `clipped` only for a picture with a colour profile. If the flag is set and the
+    # copy has no profile, the profile was dropped.
     unnamed = content.view.profile is None and claim.profile is None
     if unnamed and (claim.clipped or tone.like_a_profile):
         condition = Condition.UNKNOWN_PROFILE

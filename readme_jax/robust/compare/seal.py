@@ -30,13 +30,15 @@ CLEARLY_OVER_RATIO = 1.3
 FAR_OVER_RATIO = 2.0
 MUCH_DETAIL_RATIO = 1.5  # fine detail above this multiple of its signed limit is far over it
 # If more than this share of the picture has clipped, coloured edges, JPEG alone may stop the signed
-# thumbnail from being recovered. Training copies where that happened were all over 0.09, and most
-# photos are near 0.01.
+# thumbnail from being recovered. The share was over 0.09 in every training copy that failed in this
+# way, and it is near 0.01 in most photos.
 MUCH_CLIPPED_SHARE = 0.04
 # In a lossless copy, a colour coefficient counts as edited if it lies outside its signed bin by
 # this many times its expected noise. Lossless copies of the training pictures stayed under 1.
 MOVED_COLOUR_NOISE_UNITS = 3.0
-VIVID_CHROMA_LEVELS = 25  # the length of (Cb, Cr) above which the signed thumbnail is vivid
+# A place in the signed thumbnail counts as vivid if its chroma, the length of (Cb, Cr), exceeds
+# this.
+VIVID_CHROMA_LEVELS = 25
 
 
 def check_seal(content: Content) -> Iterator[Finding]:
@@ -139,7 +141,11 @@ def _has_new_pattern(content: Content, bins: Array) -> bool:
 
 
 def _looser_at_rim(excess: Array, content: Content) -> Array:
-    """Scales down the excess in the outermost blocks, if a border may have bled into them."""
+    """Returns `excess` with its outermost blocks scaled down, if the copy has a border.
+
+    `excess` is a square map of the copy's fine detail or texture, as a multiple of its limit.
+    Resizing blends a border into the picture's edge, so more is allowed there.
+    """
     depth = len(excess) // BLOCKS
     inner = np.ones(np.subtract(excess.shape, 2 * depth))
     return np.asarray(

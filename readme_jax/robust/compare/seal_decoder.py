@@ -27,14 +27,16 @@ class Guess(NamedTuple):
     noise: tuple[float, ...]  # a factor on the expected noise, for each of `Quantiser.kinds`
     sharpening: float = 0.0  # the share of the thumbnail's finest detail to subtract
     clipping: float = 0.0  # the share of clipping's estimated effect to subtract
-    growth: float = 0.0  # above 0, noise is expected to grow faster with contrast than usual
+    # The extra exponent on how the expected noise grows with contrast. 0 keeps the usual growth.
+    growth: float = 0.0
 
 
 # These are tried in order if error correction fails on the copy as it is. Together they recovered
 # the signed thumbnail from most training copies.
 GUESSES = (
     Guess((1, 1, 1, 1, 1), clipping=1),
-    Guess((1, 1.5, 3, 1, 4), clipping=0.6),  # a low JPEG quality moves flat areas, colour most
+    # A low JPEG quality shifts the means of flat areas, and those of colour the most.
+    Guess((1, 1.5, 3, 1, 4), clipping=0.6),
     Guess((1, 1, 3, 0.3, 1), sharpening=0.04, clipping=0.6, growth=1),
     Guess((1, 1.5, 3, 1, 1)),
     Guess((1, 1, 1, 0.5, 0.5), sharpening=-0.06, clipping=0.6),

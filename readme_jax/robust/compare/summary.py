@@ -16,7 +16,9 @@ PLANES = ("Y", "Cb", "Cr")
 def check_summary(content: Content) -> Iterator[Finding]:
     """Yields a finding for each of Y, Cb and Cr: whether its means are in their signed ranges."""
     planes, tolerance = content.claim.summary.planes, content.conditions.tolerances.summary_levels
-    if content.filtered is not None:  # the filter may have clipped or removed the colours
+    # If a filter was undone, compare only brightness. The filter may have clipped or removed the
+    # colours.
+    if content.filtered is not None:
         planes = planes[:1]
     for index, plane in enumerate(planes):
         side = len(plane.steps)

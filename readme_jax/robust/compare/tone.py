@@ -23,8 +23,8 @@ MIN_CELLS = 9
 GREY_CHROMA_LEVELS = 0.7  # a copy with less colour than this has been made grey
 FIT_ROUNDS = 6
 
-# A fitted filter resembles restoring a dropped profile if it is a gamma in this range, and a gain
-# in saturation in this range, with little colour cast.
+# A fitted filter is attributed to a dropped colour profile if it is close to one of these gammas,
+# scales saturation by a factor between these limits, and adds little colour cast.
 PROFILE_GAMMAS = np.linspace(0.7, 1.35, 66)
 PROFILE_SATURATIONS = (0.85, 2.2)
 MAX_PROFILE_CAST_LEVELS = 5.0

@@ -43,7 +43,8 @@ SURE = 0.9999
 LIKELY = 0.9
 UNEDITED_CHANCE = 0.97  # the probability that the copy is unedited, so predictions from it hold
 
-# The top bits of the signing time count eras of 2**28 seconds, or eight and a half years.
+# The top `ERA_BITS` bits of the signing time count periods (eras) of 2**28 seconds, or eight and a
+# half years. The prior expects one of `ERAS`.
 ERA_BITS = 8
 ERAS = np.arange(6, 16)  # from 2021 to 2106
 
@@ -55,7 +56,8 @@ USUAL_SIDES_PIXELS = (
 SIDE_MULTIPLE_PIXELS = 8  # most other sides are "round": a multiple of this
 MAX_ROUND_SIDE_PIXELS = 8192
 SIDE_BITS = 14  # nearly every side fits in this many bits
-# The probabilities that the signed longer side is the copy's own, a usual one, or a round one.
+# The probabilities that the signed picture's longer side equals the copy's, is in
+# `USUAL_SIDES_PIXELS`, or is a multiple of `SIDE_MULTIPLE_PIXELS`.
 SIDE_CHANCES = (0.35, 0.35, 0.2)
 # The expected error in the copy's measured width or height. The first value applies if the picture
 # fills the copy, and the second if a search had to locate its edges.
@@ -65,7 +67,9 @@ SIDE_ERRORS_PIXELS = (0.4, 1.0)
 OFFSET_DEVIATION_LEVELS = 0.15
 # The least and the most that the noise's standard deviation may be, for Y, Cb and Cr.
 NOISE_RANGES_LEVELS = ((0.05, 0.25), (0.025, 0.35), (0.025, 0.35))
-GREY_NOISE_FACTOR = 5e-14  # a grey picture's Cb and Cr are exact but for floating-point error
+# Scales the noise almost to zero for a grey picture, whose Cb and Cr have only floating-point
+# error.
+GREY_NOISE_FACTOR = 5e-14
 HYPOTHESES = 128  # how many noisy versions of the copy's means are drawn to predict the signed ones
 # The probability that a predicted number is wrong for a reason that is not modelled.
 OUTLIER_CHANCE = 0.004
@@ -174,7 +178,8 @@ class Priors:
             np.arange(SIDE_MULTIPLE_PIXELS, MAX_ROUND_SIDE_PIXELS + 1, SIDE_MULTIPLE_PIXELS),
         )
         longer = np.concatenate(groups)[:, None]
-        # Sites shrink far more often than they enlarge, and seldom by a great deal.
+        # Favour sides that are at least as long as the copy's, and the shorter of those. Sites
+        # shrink a picture far more often than they enlarge it, and seldom by a great deal.
         weights = [np.where(sides > own.max() - 3, 1, 0.05) / sides for sides in groups]
         chances = np.concatenate(list(map(np.multiply, SIDE_CHANCES, map(_normalised, weights))))
         exact = longer * own.min() / own.max()

@@ -22,7 +22,8 @@ QUARTER = (256, 256)
 EIGHTH = (128, 128)
 CODEC_BLOCK_PIXELS = (8, 16)  # the side of a JPEG block, and of a WebP macroblock
 CURVATURE = np.array([-0.5, 1, -0.5], np.float32)
-# High-pass filters that keep the mark's carrier: one for the 512 px plane, one for the 256 px.
+# High-pass filters that keep the frequencies at which the watermark is embedded. The first is for
+# the picture at 512×512, and the second for the picture at 256×256.
 FINE_PASS = np.array([-1, -3, -5, 18, -5, -3, -1], np.float32) / 24
 COARSE_PASS = np.array([-1, -4, 10, -4, -1], np.float32) / 16
 DETAIL_FLOOR_LEVELS = 0.15  # limits how much contrast normalisation amplifies faint detail

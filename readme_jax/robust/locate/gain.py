@@ -17,18 +17,20 @@ from readme_jax.robust.locate.refine import belief, fit_of
 from readme_jax.robust.mark.cells import information, read_cells
 from readme_jax.robust.mark.strength import COARSE_SCALE
 
-# The range searched for the product of the watermark's quantisation step and its gain. It runs from
-# a fine-step watermark that has faded to a coarse-step one after auto-levels.
+# The range searched for the watermark's amplitude: the signer's quantisation step times the gain
+# from any later change of contrast. It runs from a fine-step watermark that has faded to a
+# coarse-step one after auto-levels.
 MIN_PRODUCT = 0.65
 MAX_PRODUCT = 4.6
 
-# First, a coarse scan over products, each scored by how well the known pilot bits match.
+# The search starts with a coarse scan, which scores each amplitude by how well the watermark's
+# known pilot bits match.
 SCAN_RATIO = 1.07  # the ratio between products tried; small enough not to skip a match
 CLEAR_PILOT_SHARE = 0.86  # the scan stops at this share of the highest possible pilot score
 MIN_PILOT_IMPROVEMENT = 0.7  # a smaller rise in the pilot score is noise
 
-# Then hill climbing. An improvement is measured in mutual information per embedded bit, or by a
-# similar score if the embedded bits are not known yet.
+# Hill climbing then refines the amplitude. An improvement is measured in mutual information per
+# embedded bit, or by a similar score if the embedded bits are not known yet.
 CLIMB_RATIOS = (1.04, 1.015)  # the step sizes, used in turn
 MAX_CLIMB_STEPS = 8  # for each step size
 MIN_CLIMB_IMPROVEMENT = 0.004  # a smaller one is noise

@@ -46,8 +46,10 @@ SHAPES_TESTED = 5  # how many of the candidate grids with most power get the slo
 MIN_ROUGH_HEIGHT = 6.7  # a rough fit below this is not refined
 MIN_HEIGHT = 7.1  # a lattice below this is dropped
 LIKELY_HEIGHT = 8.2  # above this, the grids half a cell away are fitted too
-STRONG_HEIGHT = 10.0  # above this, it is not there by chance
-MIN_TILT_IMPROVEMENT = 10  # a slight tilt is kept only if it adds this to the squared height
+STRONG_HEIGHT = 10.0  # a grid that scores above this is too strong to be chance
+# A slightly tilted grid is preferred to an upright one only if its squared score is this much
+# higher.
+MIN_TILT_IMPROVEMENT = 10
 
 # Step sizes for hill climbing on a grid's size and tilt. Each is given as the cycles by which it
 # moves the grid's highest-frequency spectral peak.

@@ -12,8 +12,9 @@ from readme_jax.robust.locate.tilt import UPRIGHT_DEGREES, can_straighten
 from readme_jax.robust.mark.cells import read_cells
 
 DECODER_REACH_CELLS = 1.25  # the decoder uses pixels up to this many cells from a cell's centre
-# Points of a curve that lowers the trust in cells at the edge of a crop: how far the pixels that a
-# cell needs extend past that edge, and the weight that its log-odds then get.
+# A curve that lowers the trust in watermark cells at the edge of a crop. The first tuple is how far
+# the pixels that a cell needs extend past that edge. The second is the weight that its log-odds get
+# at each of those distances.
 OVERHANG_CELLS = (0.1, 0.3, 0.5, 1.0, 1.3, 1.5)
 OVERHANG_WEIGHTS = (1.0, 0.6, 0.28, 0.25, 0.12, 0.0)
 
@@ -28,9 +29,10 @@ MAX_MOVE_PROBES = 3  # one round moves an edge by at most this many probe length
 MIN_MOVE_PIXELS = 0.04  # a smaller move gains nothing measurable, so the search stops
 
 SNAP_PIXELS = 0.1  # an edge this close to the view's edge is always moved onto it
-# Once the search ends, an edge this close is moved too, if the watermark then reads no worse.
+# Once the search ends, an edge of the picture that is this close to the view's edge is moved onto
+# it, provided that the watermark then reads no worse.
 FINAL_SNAP_PIXELS = 0.5
-# A smaller tilt is rounded to zero. It moves the image's edges by at most a quarter of a pixel.
+# A tilt below this is rounded to zero, since it moves the image's edges by at most a quarter pixel.
 MIN_TILT_DEGREES = 0.03
 EQUAL_FIT_RATIO = 0.996  # two scores count as equal if the lower is this share of the higher
 SHIFT_TAPS = np.arange(-2.0, 3.0)  # pixel offsets of the interpolation kernel

@@ -35,8 +35,9 @@ MAX_READS = 14  # runs of the decoder
 MAX_LATTICES = 6
 MAX_WEAK_LATTICES = 2
 
-# The numbers of watermark cells, across and down, to expect in the searched area. Each pair starts
-# one search of the spectrum, and suits an area that shows what its comment says.
+# The numbers of watermark cells, across and down, to expect in the searched area. The spectrum is
+# searched once for each pair. The comment beside a pair says how much of the signed picture an area
+# with that many cells shows.
 WINDOW_TUNINGS = ((56, 56),)  # most of the signed picture
 WHOLE_VIEW_TUNINGS = (
     *WINDOW_TUNINGS,
@@ -55,8 +56,8 @@ SAME_LATTICE_FRAME_PIXELS = 0.25  # lattices closer than this read alike, so onl
 COMMON_ASPECTS = (4 / 3, 3 / 2, 16 / 9, 16 / 10)
 # The range of centred crops to try. Each limit is the length cut from one side, as a share of the
 # length that remains.
-MIN_CROP_SHARE = 0.01  # less is not a crop
-MAX_CROP_SHARE = 0.3  # more leaves too little to read
+MIN_CROP_SHARE = 0.01  # a smaller cut does not count as a crop
+MAX_CROP_SHARE = 0.3  # a larger cut leaves too little of the watermark to read
 # The largest offset tried between a guessed position and the watermark. A larger one would leave
 # too few of the known pilot bits to match.
 MAX_OFFSET_CELLS = CELLS // 2

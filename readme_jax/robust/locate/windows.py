@@ -12,8 +12,8 @@ EDGE = 2  # pixels over which resizing blends the picture's edge with its surrou
 RINGING = 40  # grey levels: the largest ripple that JPEG leaves beside a sharp edge
 RINGING_REACH = 18  # pixels from the edge that the ripple can reach, about one JPEG block
 MIN_SIDE_PIXELS = 160  # no mark can be read from a smaller picture
-# A colour counts as a page's or border's background if it covers either of the two shares below. A
-# photo's own colours seldom do.
+# A colour counts as the background of a page or border if it covers `MIN_RIM_SHARE` of the copy's
+# outermost pixels, or `MIN_PAGE_SHARE` of all its pixels. A photo's own colours seldom do.
 MIN_RIM_SHARE = 0.12  # of the outermost pixels
 MIN_PAGE_SHARE = 0.08  # of the whole view
 MAX_STROKE_PIXELS = 15  # thinner shapes are text or ruled lines, and are ignored

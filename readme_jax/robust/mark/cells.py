@@ -20,8 +20,8 @@ from readme_jax.networks.backbone import PIXELS, Backbone
 from readme_jax.robust.claim.fields import Clarity
 
 HALF = FRAME // 2
-# Factors to try on the log-odds. The second allows for a decoder that is overconfident because a
-# copy is noisier than it looks.
+# The log-odds are multiplied by each of these factors, and the one that gives the most information
+# is used. 0.6 corrects a decoder that is overconfident because a copy is noisier than it looks.
 TRUSTS = (1.0, 0.6)
 CUT_TOLERANCE_DIVISOR = 6  # a cell still reads with a sixth of its side cut off
 # Readability is also measured separately on this share of the cells, those with the most contrast.
@@ -139,8 +139,8 @@ def clarity_of(contrast: Array, evidence: Array) -> Clarity:
 
     `contrast` and `evidence` hold one value for each of the same cells.
     """
-    # Busy cells are picked by rank. A percentile threshold would select every cell of a blank page,
-    # where all contrasts are equal.
+    # The cells with most contrast are picked by rank. A percentile threshold would select every
+    # cell of a blank page, where all contrasts are equal.
     ranked = np.argsort(contrast, axis=None, kind="stable")
     busy = evidence.ravel()[ranked[int(np.ceil((1 - BUSY_CELL_SHARE) * (ranked.size - 1))) :]]
     return Clarity(float(evidence.mean()), float(busy.mean()))

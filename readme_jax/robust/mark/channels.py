@@ -9,7 +9,9 @@ import numpy as np
 from readme_jax.imaging.frame import Array, resize
 from readme_jax.robust.mark.strength import SMALL_SIDE
 
-MIN_SHORTER_SIDE_PIXELS = 420  # a panorama is not shrunk below this, where no mark could survive
+# A simulated upload does not shrink a panorama's shorter side below this, since no watermark could
+# survive at a smaller size.
+MIN_SHORTER_SIDE_PIXELS = 420
 USUAL_LONGER_SIDE_PIXELS = 1280  # the size to which platforms commonly shrink a picture
 MAX_SIDE_PIXELS = 16376  # of a simulated copy; WebP cannot store more than 16,383
 SIZE_MULTIPLE_PIXELS = 8  # a simulated copy's sides are rounded to a multiple of this
@@ -66,11 +68,11 @@ POSTS: dict[Channel, tuple[tuple[Post, ...], tuple[Post, ...]]] = {
 
 
 def after_jpeg(pixels: Array, posts: tuple[Post, ...], size: tuple[int, int]) -> Array:
-    """Returns the brightness of a picture after each post has resized it and saved it as JPEG.
+    """Returns the brightness of a picture after each upload in `posts` resizes and JPEG-codes it.
 
     Args:
         pixels: Grey or BGR bytes, which may already be reduced.
-        size: The picture's full width and height, from which each post's size is worked out.
+        size: The picture's full width and height, from which each upload's size is worked out.
     """
     if (first := posts[0].size_for(size)) != pixels.shape[1::-1]:
         pixels = cv2.add(resize(pixels.astype(np.float32), first), 0, dtype=cv2.CV_8U)

@@ -21,10 +21,12 @@ VISIBILITY_PER_NUDGE = 0.65
 # The trade-offs to try between robustness and visibility. Each is the mutual information, in bits
 # per cell, that a patch must gain to justify one unit of SSIMULACRA 2 error.
 VISIBILITY_PRICES = np.geomspace(0.02, 6, 28, dtype=np.float32)
-# Limits how many steps a patch's strength may be from the picture's mean. The network that detects
-# edits expects an even watermark, and could take a weak patch for an edit.
+# The most places, in the list of candidate strengths, by which one patch's strength may differ from
+# the picture's mean. The network that detects edits expects an even watermark, and could take a
+# weak patch for an edit.
 MAX_STEPS_FROM_MEAN = 2
-# If no strength is predicted to survive, the strongest that keeps this SSIMULACRA 2 score is used.
+# If the watermark is predicted to be lost in recompression at every strength, the signer uses the
+# highest strength that still reaches this SSIMULACRA 2 score.
 INVISIBLE_SCORE = 85
 LOW_SCORE_PENALTY = 6.0  # extra points lost for each point below `Aim.lowest_score`
 # When a watermark is raised from the fine quantisation step to the coarse one, it gets at least
@@ -49,9 +51,12 @@ class Aim:
     last_resort: float = 0.55  # the highest strength to use when none is predicted to survive
     # The recompression that is simulated, and after which the signed thumbnail must be recoverable.
     sealed_for: Channel = FEED
-    least_kept: float = 0.0  # a floor on the bits per cell that count as surviving any channel
+    # The least information, in bits per cell, that the watermark must keep to count as surviving a
+    # recompression. It raises any entry of `needed_bits_per_cell` that is lower.
+    least_kept: float = 0.0
     needed: dict[Channel, float] = field(default_factory=dict)  # replaces `NEEDED_BITS_PER_CELL`
-    # If the watermark would not survive even this channel, a strength up to `last_resort` is tried.
+    # The mildest recompression of interest. If the watermark is predicted to be lost even in this
+    # one, a strength up to `last_resort` is tried.
     mildest: Channel = PLAIN
     template: bool = True  # whether to add the template, from which a verifier locates a crop
 
@@ -83,8 +88,9 @@ SMALL_FAINT = Aim(
     mildest=GOOD,
     template=False,
 )
-# The GOOD channel also shrinks a camera-size picture, which `faint` does not promise to survive. So
-# fewer bits per cell are required after it.
+# The aims of the `faint` setting for a camera-size picture. `Channel.GOOD` shrinks such a picture
+# as well as compressing it, and `faint` does not promise to survive shrinking. So fewer bits per
+# cell are required.
 LARGE_FAINT = replace(SMALL_FAINT, needed={GOOD: 0.42, PLAIN: 0.15})
 # Each `strength` setting's aims: first for a camera-size picture, then for a small one.
 AIMS = {
@@ -102,7 +108,9 @@ class Choice:
     strengths: Array  # (64,): one for each patch, either all fine or all coarse
     kept: Array  # (channels,): the bits per cell predicted to survive each channel
     score: float  # the predicted SSIMULACRA 2 score
-    value: float  # the score, plus each channel's worth times the chance of surviving it
+    # What the signer maximises: `score`, plus each channel's `Aim.worth` times the chance that the
+    # watermark survives that channel.
+    value: float
 
 
 def only_coarse(aim: Aim) -> Aim:

@@ -15,7 +15,8 @@ from readme_jax.imaging.frame import Array
 NEAR = 6  # after compression, a clipped channel is still within this many levels of 0 or 255
 BLOWN_LEVELS = 3  # a channel within this many levels of 0 or 255 is taken to be fully clipped
 DARK_LEVELS = 8  # at or below this brightness, clipping and JPEG's rounding remove the mark
-# The least share of the picture that counts as an area. It is about the size of one watermark bit.
+# A mask counts as covering an area of the picture only above this share of the pixels. That is
+# about the area that carries one bit of the watermark.
 MIN_AREA_SHARE = 2e-4
 # The levels by which a clipped channel shifts, for each level of local contrast in Y, Cb and Cr.
 # Fitted to copies of the training photos, where it explains over half of the error.

@@ -24,9 +24,9 @@ from readme_jax.robust.mark.strength import COARSE_SCALE, FINEST_MOST, SMALL_SID
 from readme_jax.robust.mark.template import template_of
 from readme_jax.timing import stage
 
-# What each retry adds, after a signed picture has failed the signer's own verification.
+# The strength added on each retry, after a signed picture has failed the signer's own verification.
 RETRY_STRENGTH_STEP = 0.6
-# Added to the distance kept between the thumbnail's coefficients and the edges of their
+# Each retry also keeps the thumbnail's coefficients this much further from the edges of their
 # quantisation bins, in units of expected noise.
 RETRY_MARGIN_STEP = 1.0
 # The coarsest quantiser allowed for the signed thumbnail, as an index into `QUANTISERS`.
@@ -46,7 +46,8 @@ TRIAL_BITS = layout.WHITENING.reshape(CELLS, CELLS)  # any random-looking bits s
 # read at first. Together they hold over a quarter of those bits.
 PILOT_SIGNS = cells_to_patches(layout.PILOT_SIGNS)
 PILOT_PATCHES = np.argsort(-np.abs(PILOT_SIGNS).sum(1), kind="stable")[:GRID]
-# If their pilot bits match with a higher z-score, all patches are read.
+# All the patches are read only if the known pilot bits in `PILOT_PATCHES` match with a z-score
+# above this.
 MIN_SAMPLE_PILOT_SCORE = 2.0
 # An existing watermark is taken to have the coarse quantisation step only if its pilot bits score
 # this much higher at that step. In smooth areas, a fine one reads almost equally well at both.
@@ -116,7 +117,11 @@ class Marker:
         return self._nudger.change(mark, margin)
 
     def _mark(self, ahead: Array, bits: Array, strengths: Array) -> Array:
-        """Returns the change `ahead`, plus a watermark for the picture with that change applied."""
+        """Returns the change `ahead` plus the watermark.
+
+        `ahead` is a change that is made to the picture first, so the watermark is computed for the
+        picture with `ahead` already added.
+        """
         mark = cells.mark_for(self._backbone, self._host + ahead, bits, strengths)
         mark += ahead
         return mark
@@ -138,8 +143,9 @@ class Marker:
                 kept = cells.information(self._read(marked, aim.sealed_for, tried), TRIAL_BITS)
                 factor *= correction(choice.kept[aim.sealed_for], kept)
                 choice = best_choice(predictions, aim, factor)
-                # The choice moved to the coarse quantisation step. Keep it, and redo the trial
-                # watermark so that readability is measured at that step.
+                # The simulation has moved the choice from the fine quantisation step to the coarse
+                # one. Accept that choice, and redo the trial watermark so that readability is
+                # measured at the coarse step.
                 if scale_of(choice.strengths[0]) > scale_of(tried[0]):
                     tried, marked = choice.strengths, self._trial(choice.strengths)
                     break

@@ -34,7 +34,9 @@ RANGES = np.array([(WEAKEST, FINEST_MOST), (COARSE_FROM, STRONGEST)])  # fine an
 # coarse), the quantity predicted (robustness to each channel, then visibility), and the three
 # coefficients of a parabola in the strength.
 CURVES = (len(RANGES), len(Channel) + 1, 3)
-LEAST_KEPT = -0.05  # the lowest prediction in bits per cell; confident errors make it negative
+# The floor on the predicted information, in bits per cell. It is below zero because a bit that is
+# read wrongly with confidence counts as negative information.
+LEAST_KEPT = -0.05
 CELL_FEATURES = 10
 SIZE_FEATURES = 11
 STRENGTH_STEPS = 12  # how many strengths are evaluated in each of the two `RANGES`

@@ -32,8 +32,8 @@ USUAL_MARGIN = 2.0
 NOISE_SAFETY_FACTOR = 1.3  # scales the simulated noise, since real platforms differ from it
 # The verifier can correct any errors among this many of the least reliable coefficients.
 SOLVED_COEFFICIENTS = SYNDROME_BITS - SPARE
-# The most errors that a simulation may leave among the other coefficients. The verifier's search
-# can find only two to four of those.
+# The most errors that a simulated copy may have, on average, outside its `SOLVED_COEFFICIENTS`
+# least reliable coefficients. The verifier can find only two to four errors there.
 MAX_UNSOLVED_ERRORS = 1.5
 # A coefficient more than this many units of noise from its bin's edge is assumed never to cross it.
 MAX_RELEVANT_MARGIN = 12.0
@@ -101,7 +101,8 @@ def _least_margin(original: Measure, added: Array, margins: list[float]) -> floa
     """
     room, count = original.sureness, len(added)
     added = NOISE_SAFETY_FACTOR * added / original.noise[:count]
-    # Colour is not simulated. The noise of the least sure brightness coefficients stands in for it.
+    # Compression is simulated only for brightness. So the colour coefficients borrow the simulated
+    # errors of the brightness coefficients that are nearest to a bin's edge.
     borrowed = added[np.argpartition(room[:count], len(room) - count)[: len(room) - count]]
     near = np.flatnonzero(room < MAX_RELEVANT_MARGIN)
     if len(near) <= SOLVED_COEFFICIENTS:
@@ -169,7 +170,9 @@ class Nudger:
 
     def change(self, mark: Array, margin: float) -> Array:
         """Returns `mark` plus a small correction that keeps the thumbnail clear of bin edges."""
-        if self._room:  # clipping removes part of a nudge, so such a picture is nudged twice
+        # In a picture with pixels at 0 or 255, clipping removes part of the correction. So a rough
+        # first pass is added, and the second pass makes up what was lost.
+        if self._room:
             mark = _with_nudge(mark, self._nudge(self._marked(mark), margin, ROUGH_SOLVER_STEPS))
         return _with_nudge(mark, self._nudge(self._marked(mark), margin, SOLVER_STEPS))
 

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from readme_jax.robust.mark.strength import COARSE_FROM, COARSE_SCALE
 
-# A linear filter gives each cell one number, its reading. Along the axis of readings, bands that
-# mean 1 alternate with bands that mean 0. Both constants must equal those in `export/compact.py`.
-PERIOD = 36.0  # the distance between two bands of the same bit, for readings near zero
-KNEE = 300.0  # the reading above which the bands get wider
+# A linear filter gives each cell one number, its response. The range of responses is divided into
+# intervals that stand for bit 1 and bit 0 in turn. `PERIOD` and `KNEE` must equal the constants in
+# `export/compact.py`.
+PERIOD = 36.0  # the distance between two intervals of the same bit, for responses near zero
+KNEE = 300.0  # the response above which the intervals get wider
 # Full float32 precision for products. The default on a GPU or TPU keeps only two or three digits,
 # which is too few for a mark of a fraction of a grey level.
 EXACT = lax.Precision.HIGHEST
