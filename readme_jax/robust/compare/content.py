@@ -31,6 +31,9 @@ MIN_COLOUR_DETAIL_LEVELS = 2.0
 # Guesses at how many of the picture's outermost pixels a resize has blended with a border around
 # it. They are tried in this order, the likeliest first.
 SMEARED_PIXELS = (1.0, 2.0, 0.0)
+# JPEG's rounding error is about 2 levels after Display P3 or Adobe RGB is restored. ProPhoto RGB
+# and Rec. 2020 can make it 4 or more, which is enough to spoil an honest copy's thumbnail.
+MAGNIFIED_ROUNDING_LEVELS = 3.0
 
 
 class Content:
@@ -157,6 +160,13 @@ class Content:
             return np.zeros((side, side))
         box = self.view.box_on_square(self.reading.alignment.box, BLOCKS)
         return resample(self._rounding[..., plane], box, (side, side))
+
+    @property
+    def noise_is_magnified(self) -> bool:
+        """Whether restoring a very wide colour profile has made the JPEG errors much larger."""
+        if self.untagged is None or self._rounding is None:
+            return False
+        return bool(np.percentile(self._rounding.max(2), 99) > MAGNIFIED_ROUNDING_LEVELS)
 
     @cached_property
     def _rounding(self) -> Array | None:

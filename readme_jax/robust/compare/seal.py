@@ -52,7 +52,8 @@ def check_seal(content: Content) -> Iterator[Finding]:
     undone = content.filtered is not None
     if seal.bins is None:
         log.debug("seal: it stays shut")
-        shut = Observation.VIVID_SEAL_SHUT if _much_clipped(content) else Observation.SEAL_SHUT
+        vivid = _much_clipped(content) or content.noise_is_magnified
+        shut = Observation.VIVID_SEAL_SHUT if vivid else Observation.SEAL_SHUT
         yield Finding(Observation.SEAL_FAILS_UNFILTERED if undone else shut, side)
         return
     detail, strayed, cells = detail_excess(content, seal.bins), seal.overshoot.max(), None
