@@ -58,7 +58,7 @@ class ObjectStore:
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             respond(f"{status} {CODES[status]}", [("Content-Type", "application/xml")])
             said = f"<Code>{CODES[status]}</Code><Message>{CODES[status]}</Message>"
-            return [f"<Error>{said}</Error>".encode()]
+            return [] if asked[0] == "HEAD" else [f"<Error>{said}</Error>".encode()]
         reply = list(self._app(request, respond))
         self.moved_bytes += int(request.get("CONTENT_LENGTH") or 0) + sum(map(len, reply))
         return reply

@@ -14,7 +14,6 @@ from readme_jax.batch.jobs import Outcome, SignJob, VerifyJob
 from readme_jax.batch.lists import leads_outside
 from readme_jax.batch.rows import Row, SignRow, SpooledRows
 from readme_jax.batch.shards import Member, Shard, is_tar, open_shard
-from readme_jax.batch.shards.audit import parquet_faults, tar_faults
 from readme_jax.batch.tasks import Task
 from readme_jax.batch.workers import Workers
 from readme_jax.errors import ReadmeError, Refusal
@@ -75,6 +74,9 @@ class ShardWork:
 
     def left_undone(self, task: Task, source: BinaryIO, output: BinaryIO) -> list[str]:
         """Returns a message for each mistake that version 0.3 or earlier made in a signed shard."""
+        # Imported here so that a run with no shards does not load `tarfile`.
+        from readme_jax.batch.shards.audit import parquet_faults, tar_faults
+
         if _is_tar(task):
             return list(tar_faults(source, output, self._job.exclusions_of))
         return list(parquet_faults(source, output, self._job.shard_fields()))
