@@ -333,5 +333,5 @@ class Worded(NamedTuple):
 
 
 def page_templates() -> dict[str, str | None]:
-    """Returns the page's template for each note's code, or None where the page lists nothing."""
+    """Maps each note's code to its text on the web page, or to None if the page omits it."""
     return {note.code: note.value.plain if note.value.listed_on_page else None for note in Note}

@@ -93,10 +93,11 @@ def paint(errors: ArrayLike, offsets: tuple[int, ...] = OFFSETS) -> jax.Array:
 
 @jax.jit
 def decode(painted: ArrayLike, weights: ErpaWeights | None = None) -> jax.Array:
-    """Estimates which bits were errors, from a noisy copy of `paint`'s output for one patch.
+    """Recovers one patch's error pattern, which says which of its signature bits are wrong.
 
-    It takes `(64,)` bits and returns `(64,)` probabilities of an error. So pass `read(...) > 0`,
-    and compare the result with 0.5.
+    The signer spreads that pattern over 64 bits with `paint`, and hides them in another patch.
+    This takes those bits as they were read back, and returns `(64,)` probabilities, one for each
+    signature bit, that it is wrong.
 
     >>> (decode(paint(jnp.arange(64) == 40)) > 0.5).nonzero()[0].tolist()
     [40]

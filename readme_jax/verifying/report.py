@@ -156,9 +156,8 @@ def _closing_notes(measured: Measured, decision: Decision, required: Basis) -> I
     """Yields the notes on what the verdict as a whole does not cover."""
     verdict, basis = decision
     match = measured.match
-    # If only a piece of the signed picture was found, other notes say how well it was compared. A
-    # piece is never compared with the signed grid of mean colours, so the notes about that weak
-    # check are left out.
+    # `MAY_BE_COPIED` is about the claim's coarse summary, which is not used for a traced piece.
+    # `BASIS_TOO_WEAK` is given for a piece only if the user asked for more than the default.
     is_piece = measured.variant.piece is not None
     too_weak = rank(basis) < rank(required) and not (is_piece and required is Basis.SUMMARY)
     if verdict is not Verdict.ALTERED and too_weak:

@@ -22,7 +22,8 @@ class Member:
     data: bytes | None = field(default=None, repr=False)  # a picture's file
     problem: str | None = None  # why a picture cannot be used, such as "is null"
     is_other_format: bool = False  # it is a picture in a format that cannot be signed
-    words: tuple[tuple[str, str], ...] = ()  # the picture's own caption and id, by option name
+    # Text to sign with this picture, such as `(("caption", "A cat"), ("id", "17"))`.
+    words: tuple[tuple[str, str], ...] = ()
     warnings: tuple[str, ...] = ()  # for the user, about this member or the whole shard
 
     @property

@@ -144,7 +144,7 @@ def survey(data: bytes) -> Survey:
 
 
 def _check_plain(chunks: list[Chunk], exif: bytes | None, is_obeyed: bool) -> None:
-    """Checks the PNG's structure, and that viewers agree on whether its metadata mirrors it."""
+    """Checks the PNG's structure, and that no orientation tag flips it in only some viewers."""
     png_plain.check(chunks)
     exifs, xmps, total = [], [], 0
     for chunk in chunks:

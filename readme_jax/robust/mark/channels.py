@@ -24,7 +24,7 @@ class Post:
     longer_side: int
     quality: int
     codec: str = "JPEG"
-    share: float = 1.0  # each side shrinks to at most this share, even in a small picture
+    share: float = 1.0  # the largest scale factor, which applies even to a small picture
 
     def size_for(self, size: tuple[int, int]) -> tuple[int, int]:
         """Returns the width and height that this upload gives a picture of `size`."""
