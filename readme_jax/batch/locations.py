@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from readme_jax.errors import ReadmeError, Refusal, StorageFailure, Unreadable, naming, reason
 from readme_jax.files import storage
@@ -57,6 +57,11 @@ def parsed(given: str) -> str:
         path = os.path.expanduser(given[found.end() :])
         is_escaped = not os.path.lexists(path) and os.path.lexists(unquote(path))
         return unquote(path) if is_escaped else path
+    if is_web(given.lower()):
+        # A space would hide the rest of the query from `without_credentials`. The request is the
+        # same, since it cannot hold a space either.
+        address, mark, query = given.partition("?")
+        given = address + mark + re.sub(r"\s", lambda space: quote(space[0]), query)
     scheme, mark, rest = given.partition("://")
     return scheme.lower() + mark + rest if is_url(given) else given
 

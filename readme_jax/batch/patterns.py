@@ -4,15 +4,16 @@ A shell does not do this for a URL, for a quoted input, or on Windows. Unlike in
 that exists is always taken literally, so that `Shoot [2024]/*.jpg` means the folder of that name.
 """
 
-import logging
 import os
 import re
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from readme_jax.batch import locations, scratch
 from readme_jax.batch.exclusions import WILDCARD
+from readme_jax.batch.search import SYSTEM_FOLDERS
 from readme_jax.errors import ReadmeError, naming, reason
 from readme_jax.records.places import is_url
 from readme_jax.urls import is_web
@@ -22,8 +23,6 @@ MAX_RANGE_LENGTH = 10_000_000  # a longer range is taken for a typing mistake
 SEPARATOR = re.compile(f"[/{re.escape(os.sep)}]")
 ANY_DEPTH = "**"
 
-log = logging.getLogger("readme_jax")
-
 
 class Match(NamedTuple):
     """A file or folder that an input leads to."""
@@ -31,7 +30,8 @@ class Match(NamedTuple):
     path: str
     # The path relative to the pattern's leading folders that have no wildcard or range. For an
     # input that is not a pattern, it is the last component of the path.
-    name: str
+    name: str = ""
+    problem: str | None = None  # why a folder could not be searched, as the rest of a sentence
 
 
 def expand(given: str) -> Iterator[Match]:
@@ -77,12 +77,14 @@ def _in_folders(pattern: str) -> Iterator[Match]:
         if _is_special(part) and not _is_there(pattern[: separator.start()]):
             break
         start = separator.end()
-    for path in _walk(pattern[:start], SEPARATOR.split(pattern[start:]), must_exist=False):
-        yield Match(path, path[start:])
+    for match in _walk(pattern[:start], SEPARATOR.split(pattern[start:]), must_exist=False):
+        yield match._replace(name=match.path[start:])
 
 
-def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[str]:
-    """Yields the paths below `folder` that match these parts of a pattern.
+def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[Match]:
+    """Yields the paths below `folder` that match these parts of a pattern, without their names.
+
+    A folder that should be searched, but is missing or cannot be read, is yielded with its problem.
 
     Args:
         folder: is empty, or ends in a separator.
@@ -90,18 +92,39 @@ def _walk(folder: str, parts: Sequence[str], must_exist: bool) -> Iterator[str]:
             that a missing file in a range such as `{000..099}` is reported as an error.
     """
     part, rest = parts[0], parts[1:]
-    if not rest and part in ("", ANY_DEPTH):  # the folder itself, which is then searched
+    is_folder_itself = not rest and part in ("", ANY_DEPTH)
+    needs_listing = is_folder_itself or WILDCARD.search(part)
+    if needs_listing and not must_exist and _is_missing(folder):
+        yield Match(folder[:-1], problem="does not exist")
+    elif is_folder_itself:
         if locations.is_folder(folder or os.curdir):
-            yield folder or os.curdir
+            yield Match(folder or os.curdir)
     elif part == ANY_DEPTH:
         yield from _in_bucket(folder, parts) if is_url(folder) else _at_any_depth(folder, rest)
     else:
         separator = "/" if is_url(folder) else os.sep
-        for name, was_listed in _names_for(folder, part, only_folders=bool(rest)):
-            if rest:
-                yield from _walk(folder + name + separator, rest, must_exist or was_listed)
-            elif was_listed or not must_exist or _is_there(folder + name):
-                yield folder + name
+        try:
+            for name, was_listed in _names_for(folder, part, only_folders=bool(rest)):
+                if rest:
+                    yield from _walk(folder + name + separator, rest, must_exist or was_listed)
+                elif was_listed or not must_exist or _is_there(folder + name):
+                    yield Match(folder + name)
+        except OSError as error:
+            yield from _unreadable(folder, error)
+
+
+def _is_missing(folder: str) -> bool:
+    """Returns whether a folder is known not to exist. A bucket may refuse to say."""
+    with suppress(locations.Denied):
+        return not locations.is_folder(folder or os.curdir)
+    return False
+
+
+def _unreadable(folder: str, error: OSError) -> Iterator[Match]:
+    """Yields a local folder with its problem, unless it is a system's own, as `lost+found` is."""
+    path = os.path.dirname(folder) or os.curdir
+    if os.path.basename(path).lower() not in SYSTEM_FOLDERS:
+        yield Match(path, problem=f"cannot be read: {reason(error)}")
 
 
 def _names_for(folder: str, part: str, only_folders: bool) -> Iterator[tuple[str, bool]]:
@@ -137,13 +160,11 @@ def _children(folder: str, prefix: str, only_folders: bool) -> Iterator[str]:
             yield from scratch.in_order(names)
     except (FileNotFoundError, NotADirectoryError):
         return
-    except OSError as error:
-        log.warning("%s cannot be read, so it was passed over: %s", folder, reason(error))
 
 
 def _at_any_depth(
     folder: str, parts: Sequence[str], above: tuple[Hashable, ...] = ()
-) -> Iterator[str]:
+) -> Iterator[Match]:
     """Yields the matches in a local folder and in all below it.
 
     `above` identifies the folder's ancestors, so that a link back to one is not followed.
@@ -152,16 +173,19 @@ def _at_any_depth(
     if own in above:
         return
     yield from _walk(folder, parts, must_exist=True)
-    for name, _ in _names_for(folder, "*", only_folders=True):
-        yield from _at_any_depth(folder + name + os.sep, parts, (*above, own))
+    try:
+        for name, _ in _names_for(folder, "*", only_folders=True):
+            yield from _at_any_depth(folder + name + os.sep, parts, (*above, own))
+    except OSError as error:
+        yield from _unreadable(folder, error)
 
 
-def _in_bucket(folder: str, parts: Sequence[str]) -> Iterator[str]:
+def _in_bucket(folder: str, parts: Sequence[str]) -> Iterator[Match]:
     """Yields a `**` pattern's matches in a bucket, from a single recursive listing."""
     with naming(folder), locations.reading(folder) as store:
         for entry in store.listing(folder):
             if _fits(entry.name.split("/"), parts):
-                yield folder + entry.name
+                yield Match(folder + entry.name)
 
 
 def _fits(names: Sequence[str], parts: Sequence[str]) -> bool:

@@ -37,6 +37,7 @@ COMPRESSED_SHARDS = (".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".tar.zst")
 MIN_GROUP_TASKS = 1000
 SEARCH_NOTICE_SECONDS = 30  # the interval between progress messages while inputs are being listed
 MAP_FORMAT = "PNG"
+CACHED_FOLDER_PAIRS = 8
 
 log = logging.getLogger("readme_jax")
 
@@ -93,6 +94,9 @@ class Plan:
         self._request, self._wrote = request, wrote
         self._inputs = list(dict.fromkeys(map(locations.parsed, request.inputs)))
         self._out = request.out and locations.parsed(request.out)
+        self._named = set(self._inputs)  # any other match comes from a pattern
+        # The answers are cached, since a search or a pattern gives a folder's files together.
+        self._lies_in = lru_cache(CACHED_FOLDER_PAIRS)(lies_in)
         self.total: int | None = None
         self.has_shards = False
         self.omissions, self.exclusions = Omissions(), Exclusions(request.excluded)
@@ -141,7 +145,7 @@ class Plan:
         matches = (match for given in self._inputs for match in expand(given))
         first = list(islice(matches, 2))
         only = first[0] if len(first) == 1 and listed is None else None
-        one_file = only if only and not _is_folder(only) else None
+        one_file = only if only and not (only.problem or _is_folder(only)) else None
         if out == STREAM and not one_file:
             raise ReadmeError("standard output takes one picture; several inputs need a folder")
         state = _state_of(out)
@@ -206,14 +210,38 @@ class Plan:
 
     def _of_input(self, match: Match) -> Iterator[_Planned | Boundary]:
         """Yields the tasks for a file or folder that was named, or that a pattern matched."""
-        if not _is_folder(match):
-            if not self._passes_over(match.path, match.path, match.name):
-                yield self._of_file(match.path, match.name)
+        if match.problem or not _is_folder(match):
+            if self._passes_over(match.path, match.path, match.name):
+                return
+            if match.problem:
+                yield _failed(match.path, match.name, f"{match.path} {match.problem}")
+            else:
+                item = self._of_file(match.path, match.name)
+                yield item._replace(suspicion=self._suspicion_of(match))
             return
         # A folder that is the only input is searched even if its own name matches an exclusion.
         own_name = "" if self._inputs == [match.path] else match.name
         if not self._passes_over(match.path, own_name):
             yield from self._of_folder(match.path, "", own_name)
+
+    def _suspicion_of(self, match: Match) -> Suspicion:
+        """Returns whether a file may be an earlier output that a pattern has matched."""
+        if not self._out or match.path in self._named or is_web(match.path):
+            return Suspicion.NONE
+        searched = match.path.removesuffix(match.name) or os.curdir
+        return self._suspicion_in(searched, match.path)
+
+    def _suspicion_in(self, searched: str, path: str) -> Suspicion:
+        """Returns whether a file that was found in the folder `searched` may be an earlier output.
+
+        It also notes whether this run's outputs will lie in that folder.
+        """
+        if not (out := self._out):
+            return Suspicion.NONE
+        self._flags["among_inputs"] |= self._lies_in(out, searched)
+        if not self._lies_in(os.path.dirname(path), out):
+            return Suspicion.NONE
+        return Suspicion.ASKED_FOR if self._lies_in(searched, out) else Suspicion.IN_OUTPUT_FOLDER
 
     def _of_entry(self, entry: Entry) -> Iterator[_Planned]:
         """Yields the tasks for one line of a list. A bad line gives a task that holds its error."""
@@ -266,15 +294,9 @@ class Plan:
         self, folder: str, below: str, own_name: str = ""
     ) -> Iterator[_Planned | Boundary]:
         """Yields the tasks for a folder's pictures, whose outputs go `below` the output folder."""
-        out, suspicion = self._out, Suspicion.IN_OUTPUT_FOLDER
+        out = self._out
         if out and not below and locations.same(folder, out):
             raise ReadmeError(f"{out} is the input folder; an output never replaces an input")
-        if out and lies_in(out, folder):
-            self._flags["among_inputs"] = True
-        if out and lies_in(folder, out):
-            suspicion = Suspicion.ASKED_FOR
-        # The answer is cached for one folder, since a search gives a folder's files together.
-        is_among_outputs = lru_cache(1)(lambda parent: bool(out) and lies_in(parent, str(out)))
         for found in Search(folder, self.exclusions, own_name):
             if isinstance(found, Boundary):
                 yield found
@@ -285,7 +307,7 @@ class Plan:
                 path, name = found.location, os.path.join(below, found.name.lstrip("/"))
                 if found.problem:
                     yield _failed(path, name, f"{path} {found.problem}")
-                elif is_among_outputs(os.path.dirname(path)):
+                elif suspicion := self._suspicion_in(folder, path):
                     yield self._of_file(path, name)._replace(suspicion=suspicion)
                 else:
                     yield self._of_file(path, name)
@@ -317,6 +339,8 @@ class Plan:
 
     def _passes_over(self, path: str, *names: str) -> bool:
         """Returns whether `--exclude` matches the path or its names, and counts it if so."""
+        if is_url(path):  # so that `*.png` matches `a.png?size=2`
+            names = (*names, *map(locations.without_query, names))
         if is_excluded := self.exclusions.excludes(path, *filter(None, names)):
             self.omissions.add(Omission.EXCLUDED, path)
         return is_excluded

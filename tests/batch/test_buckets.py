@@ -4,11 +4,12 @@ from dataclasses import replace
 from itertools import count
 
 import pytest
-from folders import jpeg, planned, rows_of, tar
+from folders import jpeg, planned, rows_of, tar, touch
 from pictures import photo, stored
 
 from readme_jax.batch import locations
-from readme_jax.batch.jobs import SignJob, VerifyJob
+from readme_jax.batch.jobs import Outcome, SignJob, VerifyJob
+from readme_jax.batch.lists import Entry
 from readme_jax.batch.tasks import Task
 from readme_jax.keys.lists import keyring_of
 from readme_jax.options import SignOptions, VerifyOptions
@@ -113,3 +114,48 @@ def test_a_dry_run_knows_what_cannot_be_written(job, s3, tmp_path):
     assert outcomes(dry, *planned([str(tmp_path)], "s3://dry/out/", "PNG")) == ["planned"]
     (row,) = rows_of(dry, *planned(["s3://dry/a.jpg"], "s3://mistyped/out/"))
     assert "the bucket mistyped does not exist" in row.error
+
+
+@pytest.mark.parametrize("place", ["disk", "bucket"])
+@pytest.mark.parametrize("name", ["a.jpg", "a.tar"])
+def test_a_pattern_leaves_out_earlier_outputs(job, s3, tmp_path, place, name):
+    s3.fill("reach", {})
+    root = f"s3://reach/{tmp_path.name}" if place == "bucket" else tmp_path
+    data = jpeg() if name == "a.jpg" else tar({"0.jpg": jpeg()})
+    locations.write(f"{root}/{name}", data, replace=False)
+    for outcome in ("signed", "skipped"):
+        tasks = planned([f"{root}/**/a.*"], f"{root}/out/", wrote=job.wrote)
+        assert outcomes(job, *tasks) == [outcome]
+
+
+def test_force_never_replaces_a_shard_that_a_pattern_matches(job, tmp_path):
+    touch(tmp_path, "a.tar", "out/a.tar")
+    wrote = replace(job, force=True).wrote
+    first, _ = planned([f"{tmp_path}/**/*.tar"], f"{tmp_path}/out/", wrote=wrote, force=True)
+    assert "is an input" in first.error
+
+
+def test_a_shard_that_is_no_other_inputs_output_stays_an_input(job, tmp_path):
+    touch(tmp_path, "a.tar", "out/A.tar")
+    assert len(planned([f"{tmp_path}/**/*.tar"], f"{tmp_path}/out/", wrote=job.wrote)) == 2
+    (task,) = planned([f"{tmp_path}/*.tar"], f"{tmp_path}/", wrote=job.wrote)
+    assert "is an input" in task.error
+
+
+def test_earlier_outputs_inside_the_input_are_not_downloaded(job, s3):
+    s3.fill("inside", {"a.jpg": jpeg()})
+    for outcome in ("signed", "skipped"):
+        s3.requests.clear()
+        tasks = planned(["s3://inside/"], "s3://inside/out/", wrote=job.wrote)
+        assert outcomes(job, *tasks) == [outcome]
+    assert not [path for method, path in s3.requests if method == "GET" and path.endswith("jpg")]
+
+
+def test_no_row_holds_a_credential(job, robust):
+    url = "http://127.0.0.1:1/a.jpg?name=my photo.jpg&Signature=SECRET"
+    (task,) = planned([], "out/", listed=[Entry(url)])
+    verifying = VerifyJob(keyring_of(robust.public), VerifyOptions())
+    unwritten = replace(task, error="ftp://ada:SECRET@127.0.0.1:1/a.png is an input")
+    rows = [each.failure(task, unwritten.error) for each in (job, verifying)]
+    rows.append(verifying.with_map(unwritten, Outcome(rows[1], b"a map")))
+    assert "SECRET" not in str([row.to_dict() for row in rows])

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from folders import planned, touch
 
@@ -28,7 +30,7 @@ def root(request, tmp_path, monkeypatch):
         ("x::y.jpg", {"x::y.jpg": "x::y.jpg"}),
         ("t-{08..10}.tar", {f"t-{n}.tar": f"t-{n}.tar" for n in ("08", "09", "10")}),
         ("t-{1..2}.tar", {"t-{1..2}.tar": "t-{1..2}.tar"}),
-        ("Shoot {1..3}/*.jpg", {"Shoot 2/b.jpg": "Shoot 2/b.jpg"}),
+        ("Shoot {2..2}/*.jpg", {"Shoot 2/b.jpg": "Shoot 2/b.jpg"}),
         ("photos/**/[bc].jpg", {path: path.removeprefix("photos/") for path in PHOTOS[1:]}),
         ("photos/*/b.jpg", {"photos/private/b.jpg": "private/b.jpg"}),
     ],
@@ -77,3 +79,35 @@ def test_each_line_of_a_list_gets_a_task(s3):
     good, *bad = planned([], "out/", listed=map(Entry, lines))
     assert (good.output, good.error) == ("out/full/a.jpg", None)
     assert [task.path for task in bad] == lines[1:] and all(task.error for task in bad)
+
+
+@pytest.mark.parametrize("ending", ["/", "/*.jpg", "/**/*.jpg"])
+def test_a_folder_that_is_missing_from_a_range_is_an_error(root, ending):
+    tasks = planned([f"{root}Shoot {{1..2}}{ending}"], "out/")
+    assert {task.path: task.error for task in tasks} == {
+        f"{root}Shoot 1": f"{root}Shoot 1 does not exist",
+        f"{root}Shoot 2/b.jpg": None,
+    }
+
+
+@pytest.mark.parametrize("given", ["photos/*/*.jpg", "photos/**/*.jpg"])
+def test_a_folder_that_a_pattern_cannot_read_is_an_error(tmp_path, monkeypatch, given):
+    def scandir(folder, real=os.scandir):  # permissions would not stop root
+        if os.path.normpath(folder) in ("photos/private", "photos/lost+found"):
+            raise PermissionError(13, "Permission denied")
+        return real(folder)
+
+    def errors(**more):
+        return [task.error for task in planned([given], "out/", **more) if task.error]
+
+    touch(tmp_path, *PHOTOS, "photos/trip/d.jpg", "photos/lost+found/1")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert errors() == ["photos/private cannot be read: Permission denied"]
+    assert errors(excluded=["private"]) == []
+
+
+def test_an_exclusion_matches_a_url_that_has_a_query():
+    urls = [f"http://127.0.0.1:1/a.{suffix}?sig=1" for suffix in ("jpg", "png")]
+    tasks = planned([], None, listed=map(Entry, urls), excluded=["*.png"])
+    assert [task.path for task in tasks] == urls[:1]

@@ -23,7 +23,6 @@ from readme_jax.errors import (
     reason,
 )
 from readme_jax.networks.device import Device
-from readme_jax.urls import without_credentials
 
 CRASHED = "crashed its worker, or used up the memory"
 
@@ -115,12 +114,12 @@ class Job:
         raise NotImplementedError
 
     def failure(self, task: Task, message: str) -> Any:
-        """Returns the row of a picture that failed."""
+        """Returns the row of a picture that failed, with no URL's credentials in its error."""
         raise NotImplementedError
 
     def failure_from(self, task: Task, error: Exception) -> Any:
         """Returns the row of a picture that failed with this exception."""
-        row = self.failure(task, without_credentials(message_for(task, error)))
+        row = self.failure(task, message_for(task, error))
         return replace(row, fault=fault_of(error))
 
     def exclusions_of(self, member: str) -> list[str]:

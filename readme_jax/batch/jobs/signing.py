@@ -37,6 +37,7 @@ from readme_jax.records.places import is_url
 from readme_jax.records.store import Store, relative_path
 from readme_jax.schemes import scheme_of
 from readme_jax.signer import Signer
+from readme_jax.urls import without_credentials
 
 NO_LABEL = (
     "an earlier version signed the output, and wrote no AI label in its XMP; --force signs it again"
@@ -137,7 +138,7 @@ class SignJob(Job):
         )
 
     def failure(self, task: Task, message: str) -> SignRow:
-        return replace(self.row(task, "error"), output=None, error=message)
+        return replace(self.row(task, "error"), output=None, error=without_credentials(message))
 
     def planned(self, task: Task) -> SignRow:
         """Returns a dry run's row, which is an error if the output's format cannot be written."""
@@ -185,7 +186,15 @@ class SignJob(Job):
             task: the task that would write to `path`, if any. It is needed to find a receipt from
                 version 0.1, whose lookup key includes the input's hash.
         """
+        if Task(path).is_shard:
+            # Finding a shard's receipt means reading all of it, so that is left to `task`, which
+            # fails if there is none. With `force`, it would replace the shard instead.
+            if task is None or self.force or locations.same(task.path, path):
+                return False
+            return locations.same(str(task.output), path)
         with suppress(ReadmeError):
+            if task and task.output == path and is_url(path) and self._is_noted_output(task):
+                return True
             data, output = locations.read_if_there(path) or (b"", locations.Existing())
             output_hash = sha256(data)
             receipts = Receipts(path, read_only=self.dry_run)
@@ -195,6 +204,15 @@ class SignJob(Job):
                 hashes = Hashes(sha256(with_data(task).data or b""), output_hash)
                 return self._receipt(task, hashes, output) is not None
         return False
+
+    def _is_noted_output(self, task: Task) -> bool:
+        """Returns whether an output's version shows that we wrote it, which saves its download."""
+        receipts = self.receipts_for(task)
+        output = locations.existing(str(task.output))
+        hashes = output and VersionNotes(task, receipts).recall(output)
+        if not (output and hashes):
+            return False
+        return bool(receipts.of_output("signed", hashes.output, output.labels))
 
     def prepare(self, task: Task) -> locations.Existing | None:
         """Makes the checks that come before any reading, and returns the existing output if any."""

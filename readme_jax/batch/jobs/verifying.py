@@ -28,6 +28,7 @@ from readme_jax.keys.keyring import Keyring
 from readme_jax.networks.device import Device
 from readme_jax.options import VerifyOptions
 from readme_jax.results import Verdict
+from readme_jax.urls import without_credentials
 from readme_jax.verifier import Verifier
 
 
@@ -52,10 +53,13 @@ class VerifyJob(Job):
 
     def failure(self, task: Task, message: str) -> VerifyRow:
         place: dict[str, Any] = {"path": task.shown_path, "member": task.member}
-        return VerifyRow(verdict=Verdict.ERROR, error=message, seconds=0.0, **place)
+        error = without_credentials(message)
+        return VerifyRow(verdict=Verdict.ERROR, error=error, seconds=0.0, **place)
 
     def wrote(self, path: str, task: Task | None) -> bool:
         """Returns whether a file is a change map that an earlier run wrote, by its receipt."""
+        if Task(path).is_shard:
+            return False
         with suppress(ReadmeError):
             data, output = locations.read_if_there(path) or (b"", locations.Existing())
             return bool(Receipts(path).of_output("map", sha256(data), output.labels))
@@ -77,7 +81,8 @@ class VerifyJob(Job):
             else:
                 locations.write(output, outcome.data, may_replace)
         except Exception as error:
-            return replace(row, error=message_for(task, error), fault=fault_of(error))
+            message = without_credentials(message_for(task, error))
+            return replace(row, error=message, fault=fault_of(error))
         return replace(row, map=task.shown_output)
 
     def _run(self, task: Task, work: Work) -> VerifyRow:
