@@ -208,7 +208,10 @@ def with_profile(view: View, profile: bytes) -> View:
     some colours, which could hide a forger's pixel-scale texture from the checks.
     """
     if profile[16:20] == b"GRAY":
-        rgb = to_srgb(cv2.cvtColor(view.rgb, cv2.COLOR_RGB2GRAY)[..., None], "L", profile)
+        # The profile's tone curve is applied to each channel. Converting the copy to grey first
+        # would hide any colour that was painted on it.
+        every_level = np.arange(256, dtype=np.uint8).reshape(1, -1, 1)
+        rgb = to_srgb(every_level, "L", profile)[0, :, 1][view.rgb]
     else:
         rgb = to_srgb(view.rgb, "RGB", profile)
     return replace(view, rgb=rgb, profile=profile)

@@ -9,6 +9,7 @@ from pictures import DISPLAY_P3, REC_2020, photo, stored
 from PIL import Image
 
 import readme_jax
+from readme_jax.imaging.colour import PRIMARIES, matrix_profile
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +54,20 @@ def test_a_profile_that_only_the_record_holds_is_restored_for_the_seal_too(robus
     assert robust.verify(copy).verdict == "partial"
     result = verify_with_record(copy)
     assert (result.verdict, result.note_codes) == ("verified", ("record_profile_dropped",))
+
+
+def test_restoring_a_grey_profile_does_not_hide_added_colour(robust, tmp_path):
+    profile = matrix_profile(PRIMARIES[1], 1.8, "L")
+    original = stored(photo("astronaut").convert("L"), icc_profile=profile)
+    with repeatable():
+        data = readme_jax.Signer(robust.key, records=tmp_path, threads=1).sign_bytes(original).data
+    grey = Image.open(io.BytesIO(data))
+    grey.info = {}
+    verify = readme_jax.Verifier(robust.public, records=tmp_path, threads=1).verify
+    assert verify(grey).verdict == "verified"
+
+    # Only the mid-tones are tinted, so that no channel clips and the brightness stays as signed.
+    neutral = Image.new("L", grey.size, 128)
+    redness = grey.point(lambda level: 170 if 70 < level < 185 else 128)
+    tinted = Image.merge("YCbCr", (grey, neutral, redness)).convert("RGB")
+    assert verify(tinted).verdict == "altered"
