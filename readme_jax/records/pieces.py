@@ -26,8 +26,13 @@ from readme_jax.imaging.geometry import (
     whole_pixels,
 )
 from readme_jax.imaging.picture import Picture
-from readme_jax.imaging.view import FullView, View
-from readme_jax.records.align import MAX_SHIFT_GRID_PIXELS, blurred, polygon_mask
+from readme_jax.imaging.view import OPAQUE, FullView, View
+from readme_jax.records.align import (
+    MAX_SHIFT_GRID_PIXELS,
+    POLYGON_RIM_PIXELS,
+    blurred,
+    polygon_mask,
+)
 from readme_jax.records.compare import Position, compare_at
 from readme_jax.records.signed_picture import SignedPicture
 
@@ -46,6 +51,10 @@ MIN_TONE_LEVELS = 2.0
 # If the correction is larger than this many levels, the piece is reported as colour-filtered. JPEG
 # at quality 40 and WebP at 50 stay under 3.
 FILTER_LEVELS = 4.0
+BACKGROUND_PIXELS = 60_000  # the piece is reduced to at most this many to look at its transparency
+# The background's colour is measured where the signed picture's alpha is at most this.
+MAX_CLEAR_ALPHA = 160
+WHITE_LEVELS = 245  # a background that is at least this bright in every channel counts as white
 
 
 class _Tone(NamedTuple):
@@ -62,6 +71,12 @@ def compare_piece(
         outline: `(n, 2)`, a convex polygon in the file's pixels.
     """
     polygon = placement.inverse.points(outline)
+    findings = []
+    background = _background(signed, view, placement, polygon)
+    if background is not None:
+        signed = _on_background(signed, background)
+        colour = "the colour #" + bytes(background.round().astype(np.uint8)).hex()
+        findings.append(Finding(Observation.OTHER_BACKGROUND, details={"colour": colour}))
     tone = _fitted_tone(signed.rgb, view, placement, polygon)
     log.debug("piece: its tone differs by %.1f levels; a filter is %g", tone.shift, FILTER_LEVELS)
     retoned = tone.shift > MIN_TONE_LEVELS
@@ -71,7 +86,9 @@ def compare_piece(
     else:
         found = compare_at(compared, view, _position(Affine(placement.matrix), view, polygon))
 
-    unconfirmable = retoned or placement.in_perspective
+    unconfirmable = (
+        retoned or placement.in_perspective or _gained_alpha(signed, view, placement, polygon)
+    )
     if found.observation in (Observation.RECORD_TOO_COARSE, Observation.RECORD_OUT_OF_PLACE) or (
         unconfirmable and found.observation is not Observation.RECORD_DIFFERS and not found.share
     ):
@@ -79,8 +96,48 @@ def compare_piece(
         found = replace(found, observation=observation)
     found = replace(found, share=found.share + tone.shift * retoned / 255)
     if tone.shift > FILTER_LEVELS and not placement.in_perspective:
-        return [Finding(Observation.FILTERED), found]
-    return [found]
+        findings.append(Finding(Observation.FILTERED))
+    return [*findings, found]
+
+
+def _gained_alpha(
+    signed: SignedPicture, view: View, placement: Homography[InFrame, InFile], polygon: Array
+) -> bool:
+    """Whether the piece has transparency, though the signed picture had none.
+
+    The comparison sees the piece on white, and on another background it could show anything. That
+    proves no edit, because a cut-out with rounded corners is transparent too.
+    """
+    if signed.alpha is not None or view.alpha is None:
+        return False
+    in_view = view.from_file.points(placement.points(polygon)) / view.box[2:]
+    inside = polygon_mask(in_view, view.box[2:], rim=POLYGON_RIM_PIXELS)
+    return bool((view.alpha[inside] < OPAQUE).any())
+
+
+def _background(
+    signed: SignedPicture, view: View, placement: Homography[InFrame, InFile], polygon: Array
+) -> Array | None:
+    """Returns the RGB colour onto which a transparent piece was flattened, or None for white."""
+    if signed.alpha is None or view.alpha is not None:
+        return None
+    size = _grid_size(signed.rgb, view, placement, polygon, BACKGROUND_PIXELS)
+    alpha = resize(signed.alpha, size)
+    clear = polygon_mask(polygon, size, rim=1) & (alpha <= MAX_CLEAR_ALPHA)
+    if not clear.any():
+        return None
+    on_white = resize(signed.rgb, size)[clear].astype(np.float32)
+    darkening = on_white - _flattened(view, placement, polygon, size)[clear]
+    colour = 255 - np.median(darkening / (1 - alpha[clear, None] / 255), 0)
+    return None if colour.min() >= WHITE_LEVELS else np.asarray(colour.clip(0, 255))
+
+
+def _on_background(signed: SignedPicture, colour: Array) -> SignedPicture:
+    """Replaces the white that shows through the reference's transparent parts with this colour."""
+    assert signed.alpha is not None
+    clearness = 1 - resize(signed.alpha, signed.rgb.shape[1::-1])[..., None] / 255
+    rgb = signed.rgb - clearness * (255 - colour)
+    return replace(signed, rgb=rgb.round().clip(0, 255).astype(np.uint8))
 
 
 def _position(placement: Affine[InFrame, InFile], view: View, polygon: Array) -> Position:

@@ -168,11 +168,12 @@ def _records_in(stores: list[bytes], keys: Keyring) -> Iterator[Record]:
 def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
     """Proposes the store's records that have a similar fingerprint, and any inside the file."""
     notes, stored = list(otherwise.notes), []
+    failure: ReadmeError | None = None
     if search.lookup:
         try:
             stored = list(search.lookup(FINGERPRINT, fingerprint(copy.view.rgb)))
         except ReadmeError as error:
-            notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=error))
+            failure = error
     embedded = embedded_in(copy.file) if copy.file else None
     in_file = list(_records_in([embedded.store], search.keys)) if embedded else []
     if in_file:
@@ -183,10 +184,13 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
 
     in_store, in_file = whole(_records_in(stored, search.keys)), whole(in_file)
     try:
-        trace = _best_score(copy, search.tracer, in_store[:1] + in_file[:1], in_store)
+        trace = _best_score(copy, search.tracer, in_store, in_file)
     except ReadmeError as error:
-        notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=error))
-        trace = None
+        trace, failure = None, error
+    remarks = [Finding(Observation.MATCHED_BY_LOOK)]
+    if failure:
+        notes.append(Note.RECORD_LOOKUP_FAILED.worded(error=failure))
+        remarks.append(Finding(Observation.RECORD_LOOKUP_FAILED, details={"error": failure}))
     records = whole([trace.record, *trace.rivals]) if trace and trace.passed else in_store + in_file
     distinct = {(each.statement.key_id, each.statement.mark_id): each for each in records}
     placement: Placement = Affine.scaling(*copy.picture.size)
@@ -194,13 +198,12 @@ def _by_fingerprint(copy: Copy, search: Search, otherwise: Unvouched) -> Lead:
     for record in distinct.values():
         with suppress(Damaged):
             match = _match_of_record(copy, record, placement, trace, search.keys)
-            remark = Finding(Observation.MATCHED_BY_LOOK)
-            matches.append(replace(match, remarks=(remark,), by_look=True))
+            matches.append(replace(match, remarks=tuple(remarks), by_look=True))
     return Lead(matches, replace(otherwise, notes=tuple(notes)))
 
 
 def _best_score(
-    copy: Copy, tracer: Tracer | None, records: list[Record], in_store: list[Record]
+    copy: Copy, tracer: Tracer | None, in_store: list[Record], in_file: list[Record]
 ) -> Trace | None:
     """Correlates the copy's watermark with that of every signing of these records' pictures.
 
@@ -210,10 +213,15 @@ def _best_score(
     if tracer is None:
         return None
     traces, whole = [], Affine.onto(copy.view.box).matrix
-    for record in records:
-        with suppress(Damaged):
-            traces.append(tracer.identify(copy.view, record, whole, in_store))
-    return max(traces, key=lambda trace: (trace.passed, trace.score), default=None)
+    for records in (in_store, in_file):
+        # One undamaged record is enough, since the store's similar records are scored with it.
+        for record in records:
+            with suppress(Damaged):
+                traces.append(tracer.identify(copy.view, record, whole, in_store))
+                break
+    # The file's record may be missing from the store, and so from the first result. A result that
+    # found a close rival therefore overrules one that found none.
+    return max(traces, key=lambda each: (each.passed, bool(each.rivals), each.score), default=None)
 
 
 def _by_landmarks(copy: Copy, tracer: Tracer, keys: Keyring, otherwise: Unvouched) -> Lead:

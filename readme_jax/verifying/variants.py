@@ -8,6 +8,8 @@ The last result is the one that is reported.
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from readme_jax.evidence.observations import Observation
 from readme_jax.explain import log
 from readme_jax.imaging.geometry import polygon_area, whole_pixels
@@ -24,6 +26,9 @@ from readme_jax.verifying.policy import changes_among, decide, judge_all
 # most this share of that one's area. If it is only slightly smaller, the missing part is more
 # likely to be an edit in a corner.
 MAX_OUTLINED_SHARE = 0.85
+# The two methods must also agree on where the outlined part lies, to within this share of the
+# signed picture's sides. That is two of the watermark's cells.
+MAX_DISAGREEMENT_SHARE = 2 / 64
 
 
 def verdict_by_claim(measured: Measured) -> Verdict:
@@ -96,6 +101,9 @@ def _outlined(current: Measured) -> Variant | None:
 
     This catches a piece in a collage, whose edges the search for the watermark missed. Returns None
     if the alignment fails, or if it finds about the same area as that search did.
+
+    It also returns None if the alignment lies elsewhere than the watermark. It goes by appearance
+    alone, so it may then have found the unsigned original, or another customer's copy.
     """
     view, record, placement = current.variant.view, current.match.record, current.reading.placement
     assert record and placement
@@ -104,7 +112,11 @@ def _outlined(current: Measured) -> Variant | None:
     expected = visible_polygon(placement.then(view.from_file).matrix, view.box[2:])
     if found.covered.mean() > MAX_OUTLINED_SHARE * polygon_area(expected):
         return None
-    return replace(current.variant, content=None, piece=piece_at(found, view))
+    piece = piece_at(found, view)
+    by_features, by_mark = (at.inverse.points(piece.outline) for at in (piece.placement, placement))
+    if np.abs(by_features - by_mark).max() > MAX_DISAGREEMENT_SHARE:
+        return None
+    return replace(current.variant, content=None, piece=piece)
 
 
 def _with_lost_profile(variant: Variant) -> Variant:

@@ -1,14 +1,18 @@
 """What `verify` says about a piece, and about a whole copy whose claim cannot be decoded."""
 
+import io
+
 import numpy as np
 import pytest
 from archive import Archive, piece, recoded, skewed
 from conftest import FIXED_KEY, repeatable
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-from pictures import overlap, photo, posted
-from PIL import Image, ImageEnhance, ImageOps
+from pictures import overlap, photo, posted, stored
+from PIL import Image, ImageDraw, ImageEnhance, ImageOps
 
 import readme_jax
+from readme_jax.records.embedded import embedded_in
+from readme_jax.records.store import Store
 
 PIECE_BOX = (250, 150, 650, 420)
 TILTED_AWAY = [(90, 40), (800, 90), (860, 560), (30, 500)]
@@ -175,3 +179,69 @@ def test_a_note_says_when_the_index_cannot_be_relied_on(agency, tmp_path):
 def test_an_index_needs_its_store(agency):
     with pytest.raises(readme_jax.ReadmeError, match="--records"):
         readme_jax.Verifier(FIXED_KEY.public_key(), index=agency.index)
+
+
+def test_an_unsigned_original_does_not_stand_in_for_the_edited_copy_beside_it(agency):
+    edited = pasted(agency.first.image, (360, 200, 530, 370))
+    page = Image.new("RGB", (1640, 680), "white")
+    page.paste(edited.resize((720, 480)), (20, 40))
+    page.paste(agency.original.crop((100, 0, 800, 600)), (900, 40))
+    result = verify(agency, page)
+    assert result.verdict == "altered" and overlap(result.box, (20, 40, 740, 520)) > 0.95
+
+
+def test_transparency_that_shows_only_off_white_keeps_a_piece_from_matching_its_record(agency):
+    on_white = np.asarray(agency.first.image.crop(PIECE_BOX), float)
+    alpha = np.ones((*on_white.shape[:2], 1))
+    alpha[80:180, 100:300, 0] = (1 - on_white[80:180, 100:300].min(2) / 255).clip(0.02)
+    rgba = np.dstack([255 - (255 - on_white) / alpha, 255 * alpha])
+    result = verify(agency, rgba.round().clip(0, 255).astype(np.uint8))
+    assert (result.verdict, result.basis) == ("partial", "summary")
+    assert "record_roughly_matches" in result.note_codes
+
+
+def test_a_transparent_piece_on_black_is_not_a_change_but_a_paste_in_it_is(agency, tmp_path):
+    own, cut_out = agency.copied_to(tmp_path / "store"), photo("chelsea", (900, 600))
+    alpha = Image.new("L", cut_out.size, 255)
+    ImageDraw.Draw(alpha).ellipse((380, 240, 500, 340), fill=0)
+    cut_out.putalpha(alpha)
+    with repeatable():
+        signed = own.sign(cut_out).image
+    readme_jax.index_records(own.store)
+    page = Image.new("RGB", signed.size, "black")
+    page.paste(signed, mask=signed)
+    copy = page.crop((230, 130, 680, 450))
+    honest = verify(own, recoded(copy, 90))
+    assert honest.verdict == "partial" and {"traced", "other_background"} <= {*honest.note_codes}
+    assert verify(own, recoded(pasted(copy, (320, 200, 380, 260)), 90)).verdict == "altered"
+
+
+def test_a_store_that_fails_before_the_mark_is_scored_gives_no_words(agency, tmp_path, monkeypatch):
+    own = agency.copied_to(tmp_path / "store")
+    Store(own.store).remove([own.first.mark_id, own.second.mark_id])
+    read_record = Store.manifest
+
+    def unreachable(*arguments):
+        raise readme_jax.ReadmeError("the store went away")
+
+    def read_and_then_fail(store, mark_id):
+        monkeypatch.setattr(Store, "index_bytes", unreachable)
+        return read_record(store, mark_id)
+
+    monkeypatch.setattr(Store, "manifest", read_and_then_fail)
+    result = verify(own, worn(own.second.image))
+    assert (result.verdict, result.mark_id, result.record) == ("verified", None, None)
+    assert set(result.note_codes) == {"matched_by_look", "record_lookup_failed"}
+
+
+def test_an_average_names_neither_if_one_record_is_only_in_the_file(agency):
+    with repeatable():
+        signer = readme_jax.Signer(FIXED_KEY, c2pa=True, source="generated", threads=1)
+        data = signer.sign_bytes(stored(agency.original)).data
+    mean = Image.blend(agency.second.image, Image.open(io.BytesIO(data)), 0.45)
+    start, end = embedded_in(data).span
+    # A PNG's signature and header chunk take 33 bytes, and the record's chunk goes after them.
+    png = stored(Image.open(io.BytesIO(worn(mean))))
+    result = verify(agency, png[:33] + data[start:end] + png[33:])
+    assert result.note_codes == ("matched_by_look", "several_records")
+    assert (result.mark_id, result.record) == (None, None)
