@@ -131,7 +131,7 @@ def _copies(run: Run, steps: dict[str, Any]) -> Iterator[Case]:
 def platforms(run: Run) -> None:
     found = run.verify(_copies(run, CAMERA))
     run.tally("Copies with no metadata", found)
-    unmarked = [any("no mark was read" in note for note in row["notes"]) for _, row in found]
+    unmarked = ["matched_by_look" in row["note_codes"] for _, row in found]
     row = [share([_on_record(row) for _, row in found]), share(unmarked)]
     run.report.table("All of those", ["verified on the record", "found with no mark"], [row])
 

@@ -62,7 +62,7 @@ def test_a_copy_with_no_mark_is_found_by_its_look(recorded, original):
     result = recorded.verify(posted(original, 50, 800))
     assert (result.verdict, result.basis, result.resolution) == ("verified", "record", 800)
     assert (result.mark_id, result.source) == (None, "capture")  # only a mark names a signing
-    assert result.record.caption == recorded.caption and said(result, "no mark was read")
+    assert result.record.caption == recorded.caption and "matched_by_look" in result.note_codes
 
 
 def test_a_small_paste_is_located_though_the_claim_is_embedded_again(recorded):

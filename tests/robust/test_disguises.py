@@ -136,7 +136,7 @@ def test_wearing_the_mark_away_does_not_loosen_the_bound_on_detail(sky):
     signed, (_, verify), _ = sky
     worn = Image.open(io.BytesIO(posted(signed, 45, 1024, "WEBP"))).convert("RGB")
     result = verify(worn)
-    assert result and any("no mark was read" in note for note in result.notes)
+    assert result and "matched_by_look" in result.note_codes
     assert not verify(coded(patterned(np.asarray(worn, np.float32), words(worn.size), 2, 12)))
 
 
