@@ -48,7 +48,11 @@ def identify(
     leaders: list[tuple[float, Record]] = []
     for name in ranked:
         its_score = float(scores[name].max())
-        if is_well_ahead(leaders[0][0], its_score) if leaders else its_score < PASS_SCORE:
+        # Written so that a score which is not a number can never pass.
+        contends = (
+            not is_well_ahead(leaders[0][0], its_score) if leaders else its_score >= PASS_SCORE
+        )
+        if not contends:
             break
         if record := lookalike if name == lookalike.statement.mark_id else read_record(name):
             leaders.append((its_score, record))

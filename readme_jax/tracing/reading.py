@@ -21,6 +21,8 @@ from readme_jax.tracing.warping import UNIT_SQUARE, projected, scaling, warp_per
 TONE_GRID = 128
 TONE_BLUR_PIXELS = 1.0
 CURVE_DEGREE = 4
+# A curve that was fitted to a small piece can give absurd levels outside it.
+TONED_RANGE_LEVELS = (-32, 287)
 CURVE_POINTS = 256
 
 # A filter for the watermark's carrier wave, which has a period of 10 pixels at half resolution.
@@ -58,7 +60,8 @@ def read_placed(
             box = (*corners.min(0), *corners.max(0))
             cells = reread_cells(frame, cells, scale, box, covered.astype(np.float32))
         readings += [read_cells(backbone, frame, scale * gain), cells]
-    return np.asarray(np.stack(readings) * covered)
+    # A network can overflow on levels that it never saw in training. Such a cell says nothing.
+    return np.where(covered & np.isfinite(readings), readings, np.float32(0))
 
 
 def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
@@ -85,7 +88,8 @@ def _in_signed_tone(levels: Array, signed: Array, cells: Array) -> Array:
     full = levels / 128 - 1
     within = full.clip(unit.flat[chosen].min(), unit.flat[chosen].max())
     curved = np.polyval(curve, within) + np.polyval(np.polyder(curve), within) * (full - within)
-    return np.asarray(curved + at_black + (at_white - at_black) * (levels / 256), np.float32)
+    toned = curved + at_black + (at_white - at_black) * (levels / 256)
+    return np.asarray(toned.clip(*TONED_RANGE_LEVELS), np.float32)
 
 
 def _gain(seen: Array, signed: Array, cells: Array) -> float:

@@ -40,6 +40,8 @@ MAX_FINGERPRINT_RECORDS = 10
 UPRIGHT, MIRRORED = 1, 2  # EXIF orientations
 # If no watermark matches, a visual match is reported only if it covers this share of both pictures.
 MIN_LIKENESS_SHARE = 0.04
+# A candidate with fewer than `SURE_VOTES` must also cover this much of the copy.
+MIN_UNSURE_LIKENESS_SHARE = 0.5
 # The search stops once a visual match covers this share of the copy.
 EXPLAINED_SHARE = 0.9
 
@@ -115,7 +117,11 @@ class CandidateSearch:
         rough = query.to_copy @ candidate.similarity @ to_longer_side
         if placement := register(self._copy, query, reference, rough):
             trial = self._trial(record, reference, group)
-            self._traces.append(found := trial.at(placement))
+            found = trial.at(placement)
+            # With few votes, a small part of an unrelated picture can line up by chance.
+            is_large = placement.area >= MIN_UNSURE_LIKENESS_SHARE * self._copy.grey.size
+            if found.passed or is_large or candidate.votes >= SURE_VOTES:
+                self._traces.append(found)
             self._placed.add(candidate.picture)
             if found.passed:
                 self._ruled_on.update(trial.messages)

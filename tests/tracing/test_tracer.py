@@ -1,6 +1,7 @@
 """Tracing copies to their signings, and never to another."""
 
 import shutil
+from base64 import b64decode
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from PIL import Image, ImageEnhance, ImageOps
 import readme_jax
 from readme_jax.keys.lists import keyring_of
 from readme_jax.records.lookup import records_in
+from readme_jax.tracing.identification import identify
 from readme_jax.tracing.indexing import remove_records
 from readme_jax.tracing.registration import place
 from readme_jax.tracing.results import Identity, IndexState
@@ -111,6 +113,14 @@ def test_the_unsigned_original_only_resembles_its_record(archive):
 def test_an_unrelated_picture_finds_nothing(archive, size):
     for image in (photo("chelsea", size), Image.new("RGB", size, "grey")):
         assert archive.search(image) == (None, IndexState.CURRENT, None)
+
+
+def test_a_reading_that_is_not_a_number_names_nobody(archive):
+    found = archive.trace(piece(archive.first.image))
+    said = found.record.statement
+    messages = {said.mark_id: b64decode(said.message)}
+    readings = np.full((1, 64, 64), np.nan)
+    assert not identify(readings, found.placement, found.record, messages, {}.get).passed
 
 
 def test_an_average_of_two_copies_names_neither(archive):
