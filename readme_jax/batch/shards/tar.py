@@ -153,6 +153,7 @@ class TarShard:
                         raise Refusal(f"has a damaged header for {name}")
                     yield Entry(header, start, end)
                     start = self._file.seek(end)
+                    bounded.bytes_left = MAX_HEADER_BYTES
         except PARSING_ERRORS as error:
             if name is not None:
                 raise Refusal(f"is cut short or damaged, after {name}: {reason(error)}") from None
@@ -224,12 +225,17 @@ def _new_pax_header(header: tarfile.TarInfo, size: int) -> bytes:
 
 
 class _BoundedReads:
-    """Limits the size of each read, since `tarfile` would allocate whatever a header asks for."""
+    """Limits how much is read for one member's headers, which `tarfile` holds in memory.
+
+    The limit is on the total, because newer Pythons read a long header in several pieces.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.seek, self.tell = file, file.seek, file.tell
+        self.bytes_left = MAX_HEADER_BYTES
 
     def read(self, size: int) -> bytes:
-        if not 0 <= size <= MAX_HEADER_BYTES:
-            raise tarfile.ReadError(f"a header claims {size:,} bytes")
+        if not 0 <= size <= self.bytes_left:
+            raise tarfile.ReadError(f"a header claims more than {MAX_HEADER_BYTES:,} bytes")
+        self.bytes_left -= size
         return self._file.read(size)
