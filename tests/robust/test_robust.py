@@ -133,7 +133,7 @@ def test_an_array_keeps_its_type_and_is_not_changed_in_place(robust, kind, white
         (np.zeros((120, 180, 3), np.uint8), "180×120; signing needs at least 256"),
         (np.zeros((3, 300, 300), np.uint8), "shape"),
         (np.full((300, 300), 200.0), r"\[0, 1\]"),
-        (np.full((300, 300), np.nan), r"\[0, 1\]"),
+        (np.full((300, 300), np.nan), "not finite"),
         (np.zeros((300, 300), np.int64), "int64"),
         ("photo.jpg", "not an array"),
         (np.zeros((300, 300, 4), np.uint8), "100% of it is transparent"),
