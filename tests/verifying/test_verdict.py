@@ -96,7 +96,7 @@ def test_explain_shows_each_step_and_the_terminal_stays_short(
     plain = command("verify", "edited.jpg", "--key", robust.public)
     first, *rest = plain.stdout.splitlines()
     assert first == "altered  edited.jpg" and plain.stderr == ""
-    assert max(map(len, rest)) <= 100 and "Changed in an area of" in rest[1]
+    assert max(map(len, rest)) <= 100 and "Changed in an area of" in rest[2]
     done = command("verify", "edited.jpg", "--key", robust.public, "--explain", "--json")
     steps = {line.split(":")[1].strip() for line in done.stderr.splitlines()}
     assert {"reading", "conditions", "inspector", "summary", "seal", "finding", "verdict"} <= steps
