@@ -217,7 +217,7 @@ class Note(Enum):
         plain="Its colour settings were lost, so its colours differ from the original's.",
     )
     MATCHED_BY_LOOK = Wording(
-        "no claim could be decoded, so it was matched to its record by its look",
+        "no mark was read in full, so it was matched to its record by its look",
         plain=(
             "No signature could be read in it. It was recognised by its look, "
             "from the signer's copy."
