@@ -127,7 +127,7 @@ def plain_cases(groups: dict[str, list[Source]]) -> list[Case]:
 
 
 def hard_cases(groups: dict[str, list[Source]], each: int) -> list[Case]:
-    """Gives so many copies for each group. A third are whole, and the rest are pieces."""
+    """Gives so many copies for each group. Some are whole, and most are pieces."""
     kinds = [*PIECES, *WHOLE, *WHOLE]
     return [
         Case(group, number, kinds[number % len(kinds)], False, source)
