@@ -77,7 +77,8 @@ class Affine(Generic[From, To]):
 
     def then(self, other: "Affine[To, Next]") -> "Affine[From, Next]":
         """Returns the map that applies this one first, and then `other`."""
-        return type(other)(other.matrix @ self.matrix)  # keeps any perspective that `other` has
+        kind = Homography if isinstance(other, Homography) else Affine
+        return kind(other.matrix @ self.matrix)
 
     @property
     def inverse(self) -> "Affine[To, From]":
